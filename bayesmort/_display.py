@@ -1,0 +1,22 @@
+"""A title over a list of facts, as text for terminals and as HTML for notebooks."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from html import escape
+
+
+def as_text(title: str, facts: Mapping[str, str]) -> str:
+    width = max(map(len, facts), default=0)
+    indent = "\n" + " " * (width + 4)
+    rows = [f"  {name:<{width}}  {indent.join(text.splitlines())}" for name, text in facts.items()]
+    return "\n".join([title, *rows])
+
+
+def as_html(title: str, facts: Mapping[str, str]) -> str:
+    style = "text-align:left;vertical-align:top;white-space:pre-wrap"
+    rows = "".join(
+        f'<tr><th style="{style}">{escape(name)}</th><td style="{style}">{escape(text)}</td></tr>'
+        for name, text in facts.items()
+    )
+    return f"<div><strong>{escape(title)}</strong><table>{rows}</table></div>"

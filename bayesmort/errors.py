@@ -1,0 +1,88 @@
+"""The package's exceptions and warnings, and the checks of arguments that raise them."""
+
+from __future__ import annotations
+
+import difflib
+import sys
+import warnings
+from collections.abc import Iterable
+from numbers import Integral, Real
+from pathlib import Path
+from types import FrameType
+from typing import Any
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class BayesmortError(Exception):
+    """Base of every refusal. The message names the cause and the way out."""
+
+
+class ArgumentError(BayesmortError, ValueError):
+    """An argument has a value that cannot be used."""
+
+
+class DataError(BayesmortError, ValueError):
+    """The data are invalid, ambiguous, or unsuited to what was asked of them."""
+
+
+class FileError(BayesmortError, OSError):
+    """A file is missing, damaged, of another kind, or cannot be written."""
+
+
+class LimitError(BayesmortError, ValueError):
+    """A request is past one of the stated limits on size."""
+
+
+class FitError(BayesmortError, RuntimeError):
+    """Estimation broke down and there is no result to return."""
+
+
+class BayesmortWarning(UserWarning):
+    """Base of every warning of the package."""
+
+
+class DataWarning(BayesmortWarning):
+    """Some cells were left out or treated by a special rule."""
+
+
+class ConvergenceWarning(BayesmortWarning):
+    """The sampler or the optimiser did not finish its job."""
+
+
+class ModelWarning(BayesmortWarning):
+    """The model or the approximation does not suit the data."""
+
+
+def warn(message: str, category: type[BayesmortWarning]) -> None:
+    """Issue a warning that points at the user's line, however deep the cause lies."""
+    level = 1
+    frame: FrameType | None = sys._getframe()
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
+    """Refuse a value that is not among the choices, and suggest the nearest one."""
+    valid = list(choices)
+    if isinstance(value, str | Integral | None) and value in valid:
+        return
+    near = difflib.get_close_matches(str(value), [str(choice) for choice in valid], n=1)
+    hint = f" Did you mean {near[0]!r}?" if near else ""
+    listed = ", ".join(map(repr, valid)) or "(there are none)"
+    raise ArgumentError(f"{name} must be one of {listed}; got {value!r}.{hint}")
+
+
+def check_integer(name: str, value: Any, minimum: int = 1) -> int:
+    """Return the value as an int, or refuse it."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
+        raise ArgumentError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")
+    return int(value)
+
+
+def check_fraction(name: str, value: Any) -> float:
+    """Return a number strictly between 0 and 1 as a float, or refuse it."""
+    if not isinstance(value, Real) or not 0 < float(value) < 1:
+        raise ArgumentError(f"{name} must lie between 0 and 1, such as 0.95; got {value!r}.")
+    return float(value)

@@ -1,0 +1,1 @@
+"""Criteria, residuals, bootstraps, backtests, scores and tests."""

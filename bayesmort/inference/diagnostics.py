@@ -1,0 +1,163 @@
+"""Convergence checks, vectorised over parameters.
+
+R-hat and the bulk effective sample size follow Vehtari, Gelman, Simpson, Carpenter and Buerkner
+(2021). ArviZ computes the same one parameter at a time, which would take longer than sampling.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import fft, special
+
+from bayesmort.errors import check_fraction
+
+MAX_R_HAT = 1.01
+MIN_ESS = 400
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """How a fit went.
+
+    Attributes
+    ----------
+    problems
+        Failed convergence checks in plain words, each with what to try.
+    notes
+        Warnings about the model's suitability, which do not bear on convergence.
+    max_r_hat, min_ess, divergences
+        The worst R-hat, the smallest bulk effective sample size and the divergent draws of "nuts".
+    """
+
+    problems: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    max_r_hat: float | None = None
+    min_ess: float | None = None
+    divergences: int | None = None
+
+    def figures(self) -> str:
+        """The three figures of "nuts" in one line."""
+        if self.max_r_hat is None or self.min_ess is None:
+            return ""
+        return (
+            f"R-hat {self.max_r_hat:.3f}, bulk ESS {self.min_ess:,.0f}, "
+            f"{self.divergences} divergences"
+        )
+
+
+def check_chains(parameters: xr.Dataset, divergences: int) -> Diagnostics:
+    """Judge the draws of a Markov chain sampler."""
+    labels, draws = flatten(parameters)
+    r_hat, ess = r_hat_and_ess(draws)
+    worst, scarcest = np.nanargmax(r_hat), np.nanargmin(ess)
+    problems = []
+    if r_hat[worst] > MAX_R_HAT:
+        problems.append(
+            f"The chains disagree: R-hat is {r_hat[worst]:.3f} for {labels[worst]}, and should be "
+            f"at most {MAX_R_HAT}. Try more draws= and tune=, or a simpler model."
+        )
+    if ess[scarcest] < MIN_ESS:
+        problems.append(
+            f"The draws of {labels[scarcest]} are worth only {ess[scarcest]:.0f} independent ones, "
+            f"and intervals need {MIN_ESS}. Try more draws=."
+        )
+    if divergences:
+        problems.append(
+            f"{divergences} draws diverged, so part of the posterior may have been missed. "
+            "Try target_accept=0.99, tighter priors or a simpler model."
+        )
+    return Diagnostics(tuple(problems), (), float(r_hat[worst]), float(ess[scarcest]), divergences)
+
+
+def summarise(parameters: xr.Dataset, level: float, *, chains: bool) -> pd.DataFrame:
+    """A row for each element of each parameter."""
+    tail = (1 - check_fraction("level", level)) / 2
+    labels, draws = flatten(parameters)
+    pooled = draws.reshape(len(labels), draws.shape[1] * draws.shape[2])
+    index = pd.Index(labels, name="parameter")
+    if pooled.shape[1] == 1:
+        return pd.DataFrame({"estimate": pooled[:, 0]}, index)
+    lower, upper = np.quantile(pooled, [tail, 1 - tail], axis=1)
+    columns = {"mean": pooled.mean(1), "sd": pooled.std(1, ddof=1), "lower": lower, "upper": upper}
+    if chains:
+        columns["r_hat"], columns["ess_bulk"] = r_hat_and_ess(draws)
+    return pd.DataFrame(columns, index)
+
+
+def flatten(parameters: xr.Dataset) -> tuple[list[str], np.ndarray]:
+    """Labels such as "kappa[1990]", and the draws as an array (element, chain, draw)."""
+    shape = parameters.sizes["chain"], parameters.sizes["draw"]
+    labels: list[str] = []
+    blocks = [np.empty((0, *shape))]
+    for name, values in parameters.data_vars.items():
+        values = values.transpose(..., "chain", "draw")
+        axes = [values[dim].to_numpy().astype(str) for dim in values.dims[:-2]]
+        labels += [f"{name}[{', '.join(key)}]" if key else str(name) for key in product(*axes)]
+        blocks.append(values.to_numpy().reshape(-1, *shape))
+    return labels, np.concatenate(blocks)
+
+
+def r_hat_and_ess(draws: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Rank-normalised split R-hat and bulk ESS of (element, chain, draw); NaN for constants."""
+    r_hat, ess = np.full((2, len(draws)), np.nan)
+    spread, size = np.ptp(draws, axis=(1, 2)), np.abs(draws).max(axis=(1, 2))
+    # Elements that a constraint fixes vary by rounding error alone.
+    varying = np.flatnonzero(spread > 1e-11 * np.maximum(size, 1e-2))
+    half = draws.shape[2] // 2
+    for rows in np.array_split(varying, len(varying) // 256 + 1) if varying.size else ():
+        split = np.concatenate([draws[rows, :, :half], draws[rows, :, -half:]], axis=1)
+        bulk = _normal_scores(split)
+        tails = _normal_scores(np.abs(split - np.median(split, axis=(1, 2), keepdims=True)))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            r_hat[rows] = np.fmax(_r_hat(bulk), _r_hat(tails))
+            ess[rows] = _effective_size(bulk)
+    return r_hat, ess
+
+
+def _normal_scores(draws: np.ndarray) -> np.ndarray:
+    flat = draws.reshape(len(draws), -1)
+    count = flat.shape[1]
+    order = np.argsort(flat, axis=1)
+    ordered = np.take_along_axis(flat, order, axis=1)
+    # A rejected move repeats a draw; ties share the mean of their first and last positions.
+    position = np.arange(count)
+    starts = np.diff(ordered, axis=1, prepend=-np.inf) > 0
+    ends = np.roll(starts, -1, axis=1)
+    first = np.maximum.accumulate(np.where(starts, position, 0), axis=1)
+    last = np.minimum.accumulate(np.where(ends, position, count - 1)[:, ::-1], axis=1)[:, ::-1]
+    by_half_rank = special.ndtri((np.arange(2 * count - 1) / 2 + 5 / 8) / (count + 1 / 4))
+    scores = np.empty_like(flat)
+    np.put_along_axis(scores, order, by_half_rank[first + last], axis=1)
+    return scores.reshape(draws.shape)
+
+
+def _r_hat(draws: np.ndarray) -> np.ndarray:
+    length = draws.shape[2]
+    within = draws.var(axis=2, ddof=1).mean(axis=1)
+    return np.sqrt((length - 1) / length + draws.mean(axis=2).var(axis=1, ddof=1) / within)
+
+
+def _effective_size(draws: np.ndarray) -> np.ndarray:
+    _, n_chains, length = draws.shape
+    padded = fft.next_fast_len(2 * length)
+    spectrum = fft.rfft(draws - draws.mean(axis=2, keepdims=True), padded)
+    power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1)
+    covariance = fft.irfft(power, padded)[:, :length] / length
+    within = covariance[:, :1] * length / (length - 1)
+    total = covariance[:, :1] + draws.mean(axis=2).var(axis=1, ddof=1)[:, None]
+    correlation = 1 - (within - covariance) / total
+    correlation[:, 0] = 1
+    # Geyer's rule: sum pairs of lags while they stay positive, and force them to fall.
+    even = correlation[:, : length - 1 : 2]
+    pairs = even + correlation[:, 1:length:2]
+    positive = np.logical_and.accumulate(pairs > 0, axis=1)
+    time = 2 * (np.minimum.accumulate(pairs, axis=1) * positive).sum(axis=1) - 1
+    stop = np.minimum(positive.sum(axis=1), even.shape[1] - 1)
+    time += np.maximum(even[np.arange(len(even)), stop], 0)
+    size = n_chains * length
+    return size / np.maximum(time, 1 / np.log10(size))

@@ -1,0 +1,32 @@
+"""What a model tells the engines about its graph."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from numpy.typing import ArrayLike
+
+
+@dataclass(frozen=True)
+class Hints:
+    """Advice that changes the speed of sampling, never the posterior.
+
+    Attributes
+    ----------
+    start
+        Values of free variables near the mode, by name and on their own scale. The others start
+        at a central value of their prior.
+    scales
+        The names of positive variables, scalar or vector, that are standard deviations of other
+        Gaussian variables in the graph. Their joint mode can be zero and they make funnels, so the
+        engine integrates over the other variables to find them and rescales those as they move.
+    draws, tune, target_accept
+        The sampler's settings where the user gives none.
+    """
+
+    start: Mapping[str, ArrayLike] = field(default_factory=dict)
+    scales: tuple[str, ...] = ()
+    draws: int = 1000
+    tune: int = 300
+    target_accept: float = 0.8

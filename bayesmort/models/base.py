@@ -1,0 +1,306 @@
+"""What every model shares, and the few methods that a new one supplies."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesmort._display import as_html, as_text
+from bayesmort.data import MortalityData
+from bayesmort.errors import (
+    ArgumentError,
+    ConvergenceWarning,
+    DataError,
+    ModelWarning,
+    warn,
+)
+from bayesmort.inference.diagnostics import Diagnostics
+from bayesmort.inference.hints import Hints
+from bayesmort.inference.options import FitOptions, Seed, fixed_seed
+from bayesmort.priors import Prior, override_priors
+from bayesmort.results.fit import BAYESIAN_METHODS, Fit, Future, weighted_cells
+from bayesmort.results.observation import Binomial, Observation, Poisson
+from bayesmort.specification import Specification
+
+# A Pearson statistic this far above its expectation widens intervals by more than a tenth.
+_OVERDISPERSION = 1.25
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """What a classical estimator returns.
+
+    Attributes
+    ----------
+    parameters
+        The estimates, without the dimensions chain and draw.
+    n_parameters
+        The free parameters, or an effective number.
+    problems
+        Why the estimate cannot be trusted, and what to try. Empty if it converged.
+    log_likelihood
+        On the scale of deaths. Give it only where it is not the sum over cells.
+    """
+
+    parameters: xr.Dataset
+    n_parameters: float
+    problems: tuple[str, ...] = ()
+    log_likelihood: float | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model(Specification):
+    """An immutable specification of a mortality model.
+
+    A subclass is a frozen, keyword-only dataclass. It supplies `_describe`, `_default_priors`,
+    `_estimate`, `_define`, `_fitted_rates` and `_project`; the other underscored methods have
+    defaults.
+
+    Parameters
+    ----------
+    priors
+        Priors that replace the defaults of the same name. `print(model)` lists them.
+    """
+
+    priors: Mapping[str, Prior] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        override_priors(self._default_priors(), self.priors, self.name)
+        object.__setattr__(self, "priors", dict(self.priors))
+
+    @property
+    def name(self) -> str:
+        return type(self).__name__
+
+    def build(self, data: MortalityData) -> Any:
+        """The generative PyMC graph whose density "nuts" and "laplace" explore."""
+        data = self._accept(data)
+        return self._graph(data, self._prepare(data))[0]
+
+    def fit(
+        self,
+        data: MortalityData,
+        method: str = "nuts",
+        *,
+        seed: Seed = None,
+        draws: int | None = None,
+        chains: int | None = None,
+        tune: int | None = None,
+        target_accept: float | None = None,
+        cores: int | None = None,
+        progress: bool | None = None,
+    ) -> Fit:
+        """Fit the model. A fit that fails a check warns and has `converged` False.
+
+        Parameters
+        ----------
+        method
+            "nuts" samples the posterior, "laplace" draws from an approximation to it, and "ml" is
+            the classical fit.
+        draws, chains
+            Draws in each chain, 1,000 for most models, and chains: 4 for "nuts", 1 for "laplace".
+        tune, target_accept
+            Warm-up steps and target acceptance rate of "nuts". If these and `draws` are left
+            alone, a run that fails its checks is repeated with smaller steps and more draws.
+        cores
+            Chains that run at once. The draws do not depend on it.
+        progress
+            Whether to show a progress bar; by default, in terminals and notebooks.
+        """
+        options = FitOptions(
+            method, fixed_seed(seed), draws, chains, tune, target_accept, cores, progress
+        )
+        fit = self._fit(self._accept(data), options)
+        for problem in fit.diagnostics.problems:
+            warn(f"{self.name} did not converge. {problem}", ConvergenceWarning)
+        for note in fit.diagnostics.notes:
+            warn(f"{self.name}: {note}", ModelWarning)
+        return fit
+
+    # What a subclass supplies.
+
+    def _describe(self) -> dict[str, str]:
+        """Lines for `print(model)`, such as "Equation", "Deaths" and "Constraints"."""
+        raise NotImplementedError
+
+    def _default_priors(self) -> dict[str, Prior]:
+        """Every prior that a user may replace, by name."""
+        return {}
+
+    def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:
+        """The classical fit."""
+        raise NotImplementedError
+
+    def _define(self, data: MortalityData, constants: xr.Dataset) -> Hints:
+        """Add the variables to the PyMC model in context, which has the data's coordinates.
+
+        Whatever depends on the data goes in `pm.Data`, so that a refit compiles nothing. Variables
+        whose names end in "_" are left out of the fit's parameters.
+        """
+        raise NotImplementedError
+
+    def _fitted_rates(self, fit: Fit) -> xr.DataArray | np.ndarray:
+        """Central rates (chain, draw, age, year) from `fit.parameters` and `fit.constants`."""
+        raise NotImplementedError
+
+    def _project(self, fit: Fit, future: Future) -> xr.DataArray | np.ndarray:
+        """One path of future rates (chain, draw, age, year) for each draw in `fit.parameters`."""
+        raise NotImplementedError
+
+    # What a subclass may change.
+
+    @property
+    def _takes_pool(self) -> bool:
+        """Whether the model can be fitted to several populations at once."""
+        return False
+
+    @property
+    def _needs_counts(self) -> bool:
+        return True
+
+    @property
+    def _minimum_years(self) -> int:
+        return 4
+
+    @property
+    def _default_jump_off(self) -> str:
+        return "fitted"
+
+    @property
+    def _jump_off_scale(self) -> str:
+        """Whether an actual jump-off multiplies "m" or "q"."""
+        return "m"
+
+    def _accept(self, data: MortalityData) -> MortalityData:
+        """Refuse data that do not suit the model, and return the part that it fits."""
+        if not isinstance(data, MortalityData):
+            raise ArgumentError(
+                f"data must be a MortalityData; got {type(data).__name__}. Make one with "
+                "bm.read_hmd, bm.read_table or bm.MortalityData.from_frame."
+            )
+        if data.populations and not self._takes_pool:
+            raise DataError(
+                f"{self.name} fits one population, and the data hold {len(data.populations)}. "
+                f"Choose one with data.select(population={data.populations[0]!r})."
+            )
+        if self._needs_counts and not data.has_counts:
+            raise DataError(
+                f"{self.name} needs deaths and exposures, and the data hold rates alone. "
+                "Read the rates together with the exposures or the deaths."
+            )
+        used = data.weights.to_numpy().reshape(-1, len(data.years)).any(axis=0).sum()
+        if used < self._minimum_years:
+            raise DataError(
+                f"{self.name} needs at least {self._minimum_years} years with data; got {used}. "
+                "Select more years."
+            )
+        return data
+
+    def _prepare(self, data: MortalityData) -> xr.Dataset:
+        """Whatever is fixed or chosen before estimation. It becomes `fit.constants`."""
+        return xr.Dataset()
+
+    def _complete(self, fit: Fit, rng: np.random.Generator) -> xr.Dataset:
+        """The parameters of a Bayesian fit, with draws of any effects that were integrated out."""
+        return fit.parameters
+
+    def _reestimate(self, data: MortalityData, fit: Fit) -> Estimate:
+        """The classical fit to resampled data, which may start from an earlier `fit`."""
+        return self._estimate(data, fit.constants)
+
+    def _observation(self, fit: Fit) -> Observation:
+        """The distribution of deaths around the rates."""
+        return Poisson()
+
+    def _log_likelihood(self, fit: Fit) -> xr.DataArray:
+        """The log-density of each cell's deaths (chain, draw, age, year), before weighting."""
+        return fit._observation.log_density(fit.fitted_rates, fit.data.deaths, fit.data.exposure)
+
+    def _fit(self, data: MortalityData, options: FitOptions) -> Fit:
+        """Fit accepted data without warning. A model made of models replaces this."""
+        constants = self._prepare(data)
+        if options.method not in BAYESIAN_METHODS:
+            return self._classical_fit(
+                data, constants, self._estimate(data, constants), options.seed
+            )
+        from bayesmort.inference.posterior import draw_posterior
+
+        rng = np.random.default_rng(options.seed)
+        posterior = draw_posterior(*self._graph(data, constants), options, rng)
+        fit = Fit(
+            self,
+            data,
+            options.method,
+            posterior.parameters,
+            constants,
+            posterior.diagnostics,
+            seed=options.seed,
+            _sample_stats=posterior.sample_stats,
+        )
+        fit = replace(fit, parameters=self._complete(fit, rng))
+        notes = fit.diagnostics.notes + _overdispersion(fit)
+        return replace(fit, diagnostics=replace(fit.diagnostics, notes=notes))
+
+    # What a subclass uses.
+
+    @property
+    def _priors(self) -> dict[str, Prior]:
+        """The default priors with the user's laid over them."""
+        return {**self._default_priors(), **self.priors}
+
+    def _graph(self, data: MortalityData, constants: xr.Dataset) -> tuple[Any, Hints]:
+        import pymc as pm
+
+        coords = {dim: data.weights[dim].to_numpy() for dim in data.weights.dims}
+        with pm.Model(coords=coords) as graph:
+            hints = self._define(data, constants)
+        return graph, hints
+
+    def _classical_fit(
+        self, data: MortalityData, constants: xr.Dataset, estimate: Estimate, seed: int | None
+    ) -> Fit:
+        statistics = {"n_parameters": estimate.n_parameters}
+        if estimate.log_likelihood is not None:
+            statistics["log_likelihood"] = estimate.log_likelihood
+        return Fit(
+            self,
+            data,
+            "ml",
+            estimate.parameters.expand_dims(chain=[0], draw=[0]),
+            constants,
+            Diagnostics(estimate.problems),
+            seed=seed,
+            _statistics=statistics,
+        )
+
+    def _facts(self) -> dict[str, str]:
+        priors = "\n".join(f"{name} ~ {prior}" for name, prior in self._priors.items())
+        return self._describe() | ({"Priors": priors} if priors else {})
+
+    def __str__(self) -> str:
+        return as_text(self.name, self._facts())
+
+    def _repr_html_(self) -> str:
+        return as_html(self.name, self._facts())
+
+
+def _overdispersion(fit: Fit) -> tuple[str, ...]:
+    """A note if deaths scatter more than a Poisson or binomial likelihood allows."""
+    if not isinstance(fit._observation, Poisson | Binomial):
+        return ()
+    rates = fit._with_paths(min(fit._n_draws, 50)).fitted_rates
+    residuals = fit._observation.pearson_residuals(rates, fit.data.deaths, fit.data.exposure)
+    # Averaged over the posterior, a squared residual has expectation 1 with no allowance for
+    # the parameters.
+    squares = weighted_cells((residuals**2).mean(("chain", "draw")), fit.data).to_numpy()
+    ratio = squares.mean()
+    if ratio < max(_OVERDISPERSION, 1 + 3 * squares.std() / np.sqrt(squares.size)):
+        return ()
+    return (
+        f"deaths are overdispersed, with {ratio:.1f} times the variance that the likelihood "
+        'allows, so intervals are too narrow. Use likelihood="negative_binomial".',
+    )

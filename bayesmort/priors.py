@@ -1,0 +1,106 @@
+"""Priors as plain data, so that they print, compare and save without PyMC."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+from bayesmort.errors import ArgumentError, check_choice
+from bayesmort.specification import Specification
+
+_PARAMETERS = {
+    "Beta": ("alpha", "beta"),
+    "Cauchy": ("alpha", "beta"),
+    "Exponential": ("lam",),
+    "Gamma": ("alpha", "beta"),
+    "HalfCauchy": ("beta",),
+    "HalfNormal": ("sigma",),
+    "HalfStudentT": ("nu", "sigma"),
+    "InverseGamma": ("alpha", "beta"),
+    "Laplace": ("mu", "b"),
+    "LogNormal": ("mu", "sigma"),
+    "Normal": ("mu", "sigma"),
+    "StudentT": ("nu", "mu", "sigma"),
+    "TruncatedNormal": ("mu", "sigma", "lower", "upper"),
+    "Uniform": ("lower", "upper"),
+}
+_POSITIVE = {
+    "Exponential", "Gamma", "HalfCauchy", "HalfNormal", "HalfStudentT", "InverseGamma", "LogNormal",
+}  # fmt: skip
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Prior(Specification):
+    """A PyMC distribution, by its name and the values of its parameters.
+
+    Examples
+    --------
+    >>> Prior("HalfNormal", sigma=0.1)
+    HalfNormal(sigma=0.1)
+    """
+
+    distribution: str
+    parameters: Mapping[str, float]
+
+    def __init__(
+        self, distribution: str, parameters: Mapping[str, float] | None = None, **values: float
+    ) -> None:
+        check_choice("A prior's distribution", distribution, _PARAMETERS)
+        given = {**(parameters or {}), **values}
+        names = _PARAMETERS[distribution]
+        if set(given) != set(names):
+            raise ArgumentError(
+                f"A {distribution} prior takes {', '.join(names)}; got {', '.join(given) or 'none'}."
+            )
+        for name, value in given.items():
+            signed = name in ("mu", "lower", "upper") or (distribution, name) == ("Cauchy", "alpha")
+            if not isinstance(value, Real) or not math.isfinite(value) or not (signed or value > 0):
+                kind = "finite" if signed else "positive"
+                raise ArgumentError(
+                    f"{name} of a {distribution} prior must be a {kind} number; got {value!r}."
+                )
+        if given.get("lower", -math.inf) >= given.get("upper", math.inf):
+            raise ArgumentError(f"lower of a {distribution} prior must be below upper.")
+        object.__setattr__(self, "distribution", distribution)
+        object.__setattr__(self, "parameters", {name: float(given[name]) for name in names})
+
+    def __repr__(self) -> str:
+        values = ", ".join(f"{name}={value:.4g}" for name, value in self.parameters.items())
+        return f"{self.distribution}({values})"
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """The lowest and the highest value that the prior allows."""
+        if self.distribution == "Beta":
+            return 0.0, 1.0
+        lowest = 0.0 if self.distribution in _POSITIVE else -math.inf
+        return self.parameters.get("lower", lowest), self.parameters.get("upper", math.inf)
+
+    def variable(self, name: str, **kwargs: Any) -> Any:
+        """Add a variable with this prior to the PyMC model in context."""
+        import pymc as pm
+
+        return getattr(pm, self.distribution)(name, **self.parameters, **kwargs)
+
+
+def override_priors(defaults: Mapping[str, Prior], chosen: Any, owner: str) -> dict[str, Prior]:
+    """Lay a user's priors over a model's defaults, refusing names and supports that do not fit."""
+    if not isinstance(chosen, Mapping):
+        raise ArgumentError(f"priors must be a dictionary of name and bm.Prior; got {chosen!r}.")
+    for name, prior in chosen.items():
+        check_choice(f"The name of a prior of {owner}", name, defaults)
+        if not isinstance(prior, Prior):
+            raise ArgumentError(
+                f"priors[{name!r}] must be a bm.Prior, such as bm.Prior('HalfNormal', sigma=1); "
+                f"got {prior!r}."
+            )
+        lower, upper = defaults[name].support
+        if prior.support[0] < lower or prior.support[1] > upper:
+            raise ArgumentError(
+                f"priors[{name!r}] is {prior}, but {name} lies between {lower:g} and {upper:g}. "
+                f"Choose a distribution within that range; the default is {defaults[name]}."
+            )
+    return {**defaults, **chosen}

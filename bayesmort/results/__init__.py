@@ -1,0 +1,1 @@
+"""Fits, forecasts and their storage."""

@@ -1,0 +1,341 @@
+"""A model fitted to data, by any method."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmort._display import as_html, as_text
+from bayesmort.data import MortalityData
+from bayesmort.data.limits import check_forecast_size
+from bayesmort.errors import ArgumentError, check_choice, check_integer
+from bayesmort.inference.diagnostics import Diagnostics, summarise
+from bayesmort.inference.options import Seed, make_rng
+from bayesmort.results.forecast import SAMPLE_DIMS, Forecast, start_from_actual, usable_jump_off
+from bayesmort.results.observation import Observation
+
+if TYPE_CHECKING:
+    from bayesmort.models.base import Model
+
+BAYESIAN_METHODS = ("nuts", "laplace")
+_CLASSICAL_PATHS = 1000
+
+
+@dataclass(frozen=True, eq=False)
+class Future:
+    """What a model is asked to simulate.
+
+    Attributes
+    ----------
+    years
+        The years after the data.
+    rng
+        The source of randomness, or None for the path with every index at its expected value.
+    shocks
+        Whether new transient shocks may occur, in a model that has them.
+    """
+
+    years: np.ndarray
+    rng: np.random.Generator | None
+    shocks: bool = True
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """The result of `model.fit(data)`.
+
+    Attributes
+    ----------
+    model, data, method
+        What was fitted, to what, and how.
+    parameters
+        Draws (chain, draw, ...). An "ml" fit has one chain and one draw.
+    constants
+        What the model fixed or chose before estimation, such as a basis or a first year.
+    diagnostics
+        The convergence checks, with every problem in plain words.
+    members
+        The fits that an ensemble is made of.
+    seed
+        The seed that repeats the fit.
+    """
+
+    model: Model
+    data: MortalityData
+    method: str
+    parameters: xr.Dataset
+    constants: xr.Dataset = field(default_factory=xr.Dataset)
+    diagnostics: Diagnostics = field(default_factory=Diagnostics)
+    members: Mapping[str, Fit] = field(default_factory=dict)
+    seed: int | None = None
+    _sample_stats: xr.Dataset = field(default_factory=xr.Dataset)
+    # "n_parameters" of a classical fit, and "log_likelihood" where it is not a sum over cells.
+    _statistics: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def converged(self) -> bool:
+        """Whether every convergence check passed, in every member too."""
+        return not self.diagnostics.problems and all(m.converged for m in self.members.values())
+
+    @cached_property
+    def fitted_rates(self) -> xr.DataArray:
+        """Central death rates (chain, draw, age, year)."""
+        return self._on_grid(self.model._fitted_rates(self), self.data.years)
+
+    @cached_property
+    def central(self) -> xr.DataArray:
+        """The median of the fitted rates (age, year), over at most 1,000 evenly spaced draws."""
+        rates = self._with_paths(min(self._n_draws, 1000)).fitted_rates
+        return rates.median(SAMPLE_DIMS, skipna=False).rename("central")
+
+    @cached_property
+    def pointwise_log_likelihood(self) -> xr.DataArray:
+        """The weighted log-density of deaths (chain, draw, cell), for cells of positive weight."""
+        return weighted_cells(self.model._log_likelihood(self), self.data).rename("deaths")
+
+    @cached_property
+    def idata(self) -> Any:
+        """The fit in ArviZ's container: `InferenceData` under ArviZ 0.23, else a `DataTree`."""
+        from bayesmort.inference.compat import arviz_container
+
+        groups = {"posterior": self.parameters, "sample_stats": self._sample_stats}
+        if self.data.has_counts:
+            groups["log_likelihood"] = self.pointwise_log_likelihood.to_dataset()
+            groups["observed_data"] = used_cells(self.data.deaths, self.data).to_dataset()
+            groups["constant_data"] = used_cells(self.data.exposure, self.data).to_dataset()
+        return arviz_container({name: group for name, group in groups.items() if group.data_vars})
+
+    @property
+    def log_likelihood(self) -> float:
+        """The maximised log-likelihood of an "ml" fit, on the scale of deaths."""
+        self._require_classical("log_likelihood")
+        if "log_likelihood" in self._statistics:
+            return float(self._statistics["log_likelihood"])
+        return float(self.pointwise_log_likelihood.sum(skipna=False))
+
+    @property
+    def deviance(self) -> float:
+        """Twice the log-likelihood that an "ml" fit loses against a rate for each cell."""
+        self._require_classical("deviance")
+        cells = self._observation.deviance(self.fitted_rates, self.data.deaths, self.data.exposure)
+        return float(weighted_cells(cells, self.data).sum(skipna=False))
+
+    @property
+    def n_parameters(self) -> float:
+        """The free parameters of an "ml" fit; an effective number for a penalised one."""
+        self._require_classical("n_parameters")
+        if "n_parameters" not in self._statistics:
+            raise ArgumentError(
+                f"{self.model.name} has no single likelihood and so no parameter count. "
+                "Judge it with bm.backtest."
+            )
+        return self._statistics["n_parameters"]
+
+    @property
+    def n_cells(self) -> int:
+        """The cells of positive weight."""
+        return int((self.data.weights > 0).sum())
+
+    @property
+    def aic(self) -> float:
+        """2 k - 2 log L, of an "ml" fit."""
+        return 2 * self.n_parameters - 2 * self.log_likelihood
+
+    @property
+    def aicc(self) -> float:
+        """AIC + 2 k (k + 1) / (n - k - 1), of an "ml" fit."""
+        count = self.n_parameters
+        spare = self.n_cells - count - 1
+        return self.aic + 2 * count * (count + 1) / spare if spare > 0 else math.inf
+
+    @property
+    def bic(self) -> float:
+        """k log n - 2 log L, of an "ml" fit."""
+        return self.n_parameters * math.log(self.n_cells) - 2 * self.log_likelihood
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """A row for each parameter: mean, sd and interval, and for "nuts" R-hat and ESS.
+
+        An "ml" fit has the one column `estimate`.
+        """
+        return summarise(self.parameters, level, chains=self.method == "nuts")
+
+    def forecast(
+        self,
+        horizon: int,
+        *,
+        jump_off: str | None = None,
+        n_paths: int | None = None,
+        shocks: bool = True,
+        seed: Seed = None,
+    ) -> Forecast:
+        """Simulate the years after the data.
+
+        Parameters
+        ----------
+        horizon
+            Years ahead. With grouped years, enough whole periods to cover them.
+        jump_off
+            "fitted" continues the fitted rates. "actual" multiplies the paths by the last year's
+            ratio of observed to fitted. The default is "fitted", unless the method prescribes
+            otherwise.
+        n_paths
+            By default one for each draw, or 1,000 for an "ml" fit.
+        shocks
+            Whether a model with transient shocks draws new ones.
+        """
+        horizon = check_integer("horizon", horizon)
+        jump_off = self.model._default_jump_off if jump_off is None else jump_off
+        check_choice("jump_off", jump_off, ("fitted", "actual"))
+        check_choice("shocks", shocks, (True, False))
+        if n_paths is None:
+            n_paths = _CLASSICAL_PATHS if self._n_draws == 1 else self._n_draws
+        n_paths = check_integer("n_paths", n_paths)
+        step = int(self.data.year_widths.max())
+        n_years = math.ceil(horizon / step)
+        rows = self.data.weights.size // len(self.data.years)
+        check_forecast_size({"paths": n_paths, "ages": rows, "years": n_years})
+        years = self.data.years[-1] + self.data.year_widths[-1] + step * np.arange(n_years)
+
+        drawn = self._with_paths(n_paths)
+        paths = drawn._paths(Future(years, make_rng(seed), shocks))
+        expected = self._paths(Future(years, None, shocks)) if self.method == "ml" else None
+        if jump_off == "actual":
+            actual, scale = usable_jump_off(self._last_crude_rates()), self.model._jump_off_scale
+            source = self if self._n_draws == 1 else drawn
+            fitted = source.fitted_rates.isel(year=-1)
+            if self._n_draws == 1:
+                fitted = fitted.squeeze(SAMPLE_DIMS, drop=True)
+            paths = start_from_actual(paths, fitted, actual, scale).rename(paths.name)
+            if expected is not None:
+                expected = start_from_actual(expected, fitted, actual, scale)
+        return Forecast(
+            death_rates=paths,
+            data=self.data,
+            fitted_rates=self.central,
+            model_name=self.model.name,
+            method=self.method,
+            jump_off=jump_off,
+            converged=self.converged,
+            _observation=drawn._observation,
+            _expected=None if expected is None else expected.squeeze(SAMPLE_DIMS, drop=True),
+        )
+
+    def predict_deaths(self, *, seed: Seed = None) -> xr.DataArray:
+        """Posterior predictive deaths (chain, draw, age, year) for the fitted years."""
+        return self._observation.simulate(self.fitted_rates, self.data.exposure, make_rng(seed))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write one netCDF file that `bm.load` reads. An interrupted save leaves the old file."""
+        from bayesmort.results.storage import save
+
+        save(self, path)
+
+    @cached_property
+    def _observation(self) -> Observation:
+        return self.model._observation(self)
+
+    @property
+    def _n_draws(self) -> int:
+        return self.parameters.sizes["chain"] * self.parameters.sizes["draw"]
+
+    def _with_paths(self, n_paths: int) -> Fit:
+        """The fit with `n_paths` draws: its own, or one chain of them thinned or repeated."""
+        if n_paths == self._n_draws:
+            return self
+        chosen = np.arange(n_paths) * self._n_draws // n_paths
+        chain, draw = np.divmod(chosen, self.parameters.sizes["draw"])
+        parameters = (
+            self.parameters.drop_vars(SAMPLE_DIMS)
+            .isel(chain=xr.Variable("path", chain), draw=xr.Variable("path", draw))
+            .rename(path="draw")
+            if self.parameters.data_vars
+            else xr.Dataset()
+        )
+        parameters = parameters.assign_coords(draw=np.arange(n_paths)).expand_dims(chain=[0])
+        return replace(self, parameters=parameters)
+
+    def _paths(self, future: Future) -> xr.DataArray:
+        return self._on_grid(self.model._project(self, future), future.years)
+
+    def _on_grid(self, rates: xr.DataArray | np.ndarray, years: np.ndarray) -> xr.DataArray:
+        """Give a model's rates the standard order of dimensions and all their coordinates."""
+        grid = self.data.weights
+        dims = (*SAMPLE_DIMS, *grid.dims)
+        values = rates.transpose(*dims).to_numpy() if isinstance(rates, xr.DataArray) else rates
+        widths = self.data.year_widths
+        if years[0] != self.data.years[0]:
+            widths = np.full(len(years), widths.max())
+        coords: dict[Any, Any] = {
+            **{name: coord for name, coord in grid.coords.items() if "year" not in coord.dims},
+            **{dim: self.parameters[dim].to_numpy() for dim in SAMPLE_DIMS},
+            "year": years,
+            "year_width": ("year", widths),
+        }
+        return xr.DataArray(values, coords, dims, name="death_rates")
+
+    def _last_crude_rates(self) -> xr.DataArray:
+        if not self.data.has_counts:
+            return self.data.death_rates.isel(year=-1)
+        return self._observation.crude_rates(self.data.deaths, self.data.exposure).isel(year=-1)
+
+    def _require_classical(self, name: str) -> None:
+        if self.method != "ml":
+            raise ArgumentError(
+                f'{name} belongs to a fit by method="ml", and this one is by "{self.method}". '
+                "Compare Bayesian fits with bm.compare."
+            )
+
+    def _facts(self) -> dict[str, str]:
+        data, sizes = self.data, self.parameters.sizes
+        facts = {
+            "Data": data.label or ", ".join(data.populations) or "unnamed",
+            "Ages": f"{data.ages[0]}-{data.ages[-1]}",
+            "Years": f"{data.years[0]}-{data.years[-1]}",
+        }
+        if self._n_draws > 1:
+            facts["Draws"] = f"{sizes['chain']} x {sizes['draw']:,}"
+        elif "n_parameters" in self._statistics and data.has_counts:
+            facts["Log-likelihood"] = f"{self.log_likelihood:,.1f}"
+            facts["Parameters"] = f"{self.n_parameters:g}"
+        facts["Converged"] = "yes" if self.converged else "NO"
+        if self.method == "nuts" and not self.members:
+            facts["Checks"] = self.diagnostics.figures()
+        if self.diagnostics.problems or self.diagnostics.notes:
+            facts["Warnings"] = "\n".join(self.diagnostics.problems + self.diagnostics.notes)
+        return facts
+
+    def __repr__(self) -> str:
+        return as_text(f"{self.model.name} fitted by {self.method}", self._facts())
+
+    def _repr_html_(self) -> str:
+        return as_html(f"{self.model.name} fitted by {self.method}", self._facts())
+
+
+def used_cells(values: xr.DataArray, data: MortalityData) -> xr.DataArray:
+    """Flatten the cells of positive weight into a last dimension `cell`, labelled by the grid's."""
+    used = data.weights.to_numpy() > 0
+    grid_dims = data.weights.dims
+    ordered = values.transpose(..., *grid_dims)
+    leading = ordered.dims[: -len(grid_dims)]
+    coords: dict[Any, Any] = {dim: values[dim] for dim in leading}
+    for dim, index in zip(grid_dims, np.nonzero(used), strict=True):
+        coords[f"cell_{dim}"] = ("cell", data.weights[dim].to_numpy()[index])
+    coords["cell"] = np.arange(used.sum())
+    flat = ordered.to_numpy().reshape(*ordered.shape[: len(leading)], -1)
+    flat = flat if used.all() else flat.take(np.flatnonzero(used), axis=-1)
+    return xr.DataArray(flat, coords, (*leading, "cell"), name=values.name)
+
+
+def weighted_cells(values: xr.DataArray, data: MortalityData) -> xr.DataArray:
+    """`used_cells`, each multiplied by its weight."""
+    cells, weights = used_cells(values, data), used_cells(data.weights, data)
+    return cells if (weights == 1).all() else cells * weights

@@ -1,0 +1,193 @@
+"""Simulated paths of future mortality."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmort._display import as_html, as_text
+from bayesmort.data import MortalityData
+from bayesmort.errors import ArgumentError, DataWarning, check_choice, check_fraction, warn
+from bayesmort.inference.options import Seed, make_rng
+from bayesmort.results.observation import Observation, to_probabilities, to_rates, to_scale
+
+SAMPLE_DIMS = ("chain", "draw")
+SCALES = ("m", "log_m", "q", "logit_q")
+
+# Above this, probabilities scaled to an actual jump-off are bent so that they stay below 1.
+_HIGHEST_SCALED_PROBABILITY = 0.95
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Forecast:
+    """Paths of future death rates, with parameter and process uncertainty.
+
+    Attributes
+    ----------
+    death_rates
+        Central rates (chain, draw, age, year), with `population` before `age` for a pool.
+    data
+        The data that the model was fitted to.
+    fitted_rates
+        The fit's central estimate for those years, so that tables and plots can join the two.
+    model_name, method, jump_off, converged
+        Where the forecast came from.
+    """
+
+    death_rates: xr.DataArray
+    data: MortalityData
+    fitted_rates: xr.DataArray
+    model_name: str
+    method: str
+    jump_off: str
+    converged: bool
+    _observation: Observation
+    _expected: xr.DataArray | None = field(default=None)
+
+    @property
+    def death_probabilities(self) -> xr.DataArray:
+        """Paths of q = 1 - exp(-m)."""
+        return to_probabilities(self.death_rates).rename("death_probabilities")
+
+    @cached_property
+    def central(self) -> xr.DataArray:
+        """The point forecast of the rate (age, year).
+
+        It is the median of the paths; for an "ml" fit, every index is at its expected value.
+        """
+        if self._expected is not None:
+            return self._expected.rename("central")
+        return self.death_rates.median(SAMPLE_DIMS, skipna=False).rename("central")
+
+    @property
+    def ages(self) -> np.ndarray:
+        return self.death_rates["age"].to_numpy()
+
+    @property
+    def years(self) -> np.ndarray:
+        return self.death_rates["year"].to_numpy()
+
+    def interval(self, level: float = 0.95, *, scale: str = "m") -> xr.DataArray:
+        """Equal-tailed limits (bound, age, year) of the underlying rate, by `bound` lower and upper.
+
+        Observed rates scatter around it; for their interval see `predict_deaths`.
+        """
+        check_choice("scale", scale, SCALES)
+        return to_scale(equal_tailed_interval(self.death_rates, level), scale).rename("interval")
+
+    def to_frame(self, level: float = 0.95, *, scale: str = "m") -> pd.DataFrame:
+        """A row for each age and year, with the columns central, lower and upper."""
+        limits = self.interval(level, scale=scale).to_dataset("bound")
+        table = limits.assign(central=to_scale(self.central, scale))[["central", "lower", "upper"]]
+        return table.reset_coords(drop=True).to_dataframe(self.central.dims).reset_index()
+
+    def predict_deaths(self, exposure: Any, *, seed: Seed = None) -> xr.DataArray:
+        """Paths of deaths, with observation noise.
+
+        Parameters
+        ----------
+        exposure
+            Central exposures: one number, one for each age, an array (age, year), or a
+            `DataArray` or `MortalityData` over some of the forecast's ages and years.
+        """
+        exposure = _labelled_exposure(exposure, self.central)
+        labels = {str(dim): exposure[dim].to_numpy() for dim in exposure.dims}
+        observation = self._observation.select(**labels)
+        return observation.simulate(self.death_rates.sel(labels), exposure, make_rng(seed))
+
+    def select(self, *, population: str) -> Forecast:
+        """The forecast of one population of a pool."""
+        data = self.data.select(population=population)
+
+        def pick(rates: xr.DataArray) -> xr.DataArray:
+            return rates.sel(population=population, drop=True)
+
+        return replace(
+            self,
+            death_rates=pick(self.death_rates),
+            data=data,
+            fitted_rates=pick(self.fitted_rates),
+            _observation=self._observation.select(population=population),
+            _expected=None if self._expected is None else pick(self._expected),
+        )
+
+    def _facts(self) -> dict[str, str]:
+        sizes = self.death_rates.sizes
+        return {
+            "Data": self.data.label or ", ".join(self.data.populations) or "unnamed",
+            "Ages": f"{self.ages[0]}-{self.ages[-1]}",
+            "Years": f"{self.years[0]}-{self.years[-1]}",
+            "Paths": f"{sizes['chain'] * sizes['draw']:,}",
+            "Jump-off": self.jump_off,
+            "Fit": self.method + ("" if self.converged else ", NOT converged"),
+        }
+
+    def __repr__(self) -> str:
+        return as_text(f"Forecast by {self.model_name}", self._facts())
+
+    def _repr_html_(self) -> str:
+        return as_html(f"Forecast by {self.model_name}", self._facts())
+
+
+def equal_tailed_interval(paths: xr.DataArray, level: float) -> xr.DataArray:
+    """Limits over chains and draws, along a first dimension `bound` of lower and upper."""
+    tail = (1 - check_fraction("level", level)) / 2
+    limits = paths.quantile([tail, 1 - tail], SAMPLE_DIMS, skipna=False)
+    return limits.rename(quantile="bound").assign_coords(bound=["lower", "upper"])
+
+
+def _labelled_exposure(exposure: Any, grid: xr.DataArray) -> xr.DataArray:
+    if isinstance(exposure, MortalityData):
+        exposure = exposure.exposure
+    if not isinstance(exposure, xr.DataArray):
+        try:
+            values = np.asarray(exposure, dtype=float)
+            values = np.broadcast_to(values[:, None] if values.ndim == 1 else values, grid.shape)
+        except (TypeError, ValueError) as error:
+            raise ArgumentError(
+                f"exposure must be a number, a value for each age, or an array of shape "
+                f"{grid.shape} {grid.dims}."
+            ) from error
+        exposure = grid.copy(data=values)
+    for dim in exposure.dims:
+        check_choice("A dimension of exposure", dim, grid.dims)
+        outside = np.setdiff1d(exposure[dim], grid[dim])
+        if outside.size:
+            raise ArgumentError(
+                f"exposure has the {dim} {outside[0]}, but the forecast covers "
+                f"{grid[dim].values[0]} to {grid[dim].values[-1]}. Select within that range."
+            )
+    if (exposure < 0).any() or np.isinf(exposure).any():
+        raise ArgumentError("exposure must be finite and not negative.")
+    return exposure.reset_coords(drop=True)
+
+
+def usable_jump_off(crude: xr.DataArray) -> xr.DataArray:
+    """The last year's observed rates, with NaN and a warning where they cannot start a forecast."""
+    unusable = ~(crude > 0)
+    if unusable.any():
+        ages = np.unique(crude["age"].broadcast_like(crude).to_numpy()[unusable.to_numpy()])
+        warn(
+            f"The last year has no deaths or no data at ages {', '.join(map(str, ages))}. "
+            "The forecast starts from the fitted rates there.",
+            DataWarning,
+        )
+    return crude.where(~unusable)
+
+
+def start_from_actual(
+    paths: xr.DataArray, fitted: xr.DataArray, actual: xr.DataArray, scale: str
+) -> xr.DataArray:
+    """Multiply paths of m or q by the last year's ratio of actual to fitted."""
+    ratio = (to_scale(actual, scale) / to_scale(fitted, scale)).fillna(1.0)
+    scaled = to_scale(paths, scale) * ratio.reset_coords(drop=True)
+    if scale == "m":
+        return scaled
+    knee = _HIGHEST_SCALED_PROBABILITY
+    # Beyond the knee the rate continues along its tangent, so q tends to 1 and never reaches it.
+    return to_rates(np.minimum(scaled, knee)) + np.maximum(scaled - knee, 0) / (1 - knee)

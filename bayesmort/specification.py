@@ -1,0 +1,113 @@
+"""Immutable settings that can be written as JSON and read back without running any code."""
+
+from __future__ import annotations
+
+import dataclasses
+import importlib
+from collections.abc import Mapping
+from typing import Any, ClassVar, NoReturn, Self
+
+import numpy as np
+
+from bayesmort.errors import ArgumentError, FileError, check_choice
+
+
+class _CheckedArguments(type):
+    """Turns a misspelt keyword into an error that lists the valid ones."""
+
+    def __call__(cls, *args: Any, **kwargs: Any) -> Any:
+        if dataclasses.is_dataclass(cls) and cls.__dataclass_params__.init:  # type: ignore[attr-defined]
+            for name in kwargs:
+                check_choice(f"An option of {cls.__name__}", name, _options(cls))
+        return super().__call__(*args, **kwargs)
+
+
+def _options(cls: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(cls) if field.init]
+
+
+class Specification(metaclass=_CheckedArguments):
+    """Base of models, priors and processes: frozen dataclasses of plain values.
+
+    A saved file names the class, so class and field names are part of the file format.
+    """
+
+    _classes: ClassVar[dict[str, type[Specification]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        Specification._classes[cls._saved_name()] = cls
+
+    @classmethod
+    def _saved_name(cls) -> str:
+        # The prefix keeps a user's class from standing in for one of ours of the same name.
+        ours = cls.__module__.partition(".")[0] == "bayesmort"
+        return cls.__name__ if ours else f"user:{cls.__name__}"
+
+    def replace(self, **changes: Any) -> Self:
+        """Return a copy with some options changed."""
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+
+@dataclasses.dataclass(frozen=True)
+class UnsavedFunction:
+    """Stands for a user's function in a loaded fit, since files hold no code."""
+
+    name: str
+
+    def __call__(self, *args: Any, **kwargs: Any) -> NoReturn:
+        raise ArgumentError(
+            f"The function {self.name!r} was not saved with the fit, since files hold no code. "
+            "The loaded fit forecasts as before; to fit again, create the model again."
+        )
+
+
+def encode(value: Any) -> Any:
+    """Turn a specification into values that `json.dumps` accepts."""
+    if isinstance(value, Specification):
+        options = {name: encode(getattr(value, name)) for name in _options(value)}
+        return {"class": value._saved_name(), "options": options}
+    if isinstance(value, Mapping):
+        return {"mapping": [[encode(key), encode(item)] for key, item in value.items()]}
+    if isinstance(value, np.ndarray | np.generic):
+        return encode(value.tolist())
+    if isinstance(value, tuple | list | range):
+        return [encode(item) for item in value]
+    if isinstance(value, str | bool | int | float | None):
+        return value
+    if isinstance(value, UnsavedFunction):
+        return {"function": value.name}
+    if callable(value):
+        return {"function": getattr(value, "__name__", type(value).__name__)}
+    raise ArgumentError(
+        f"An option of type {type(value).__name__} cannot be saved. "
+        "Use numbers, text, tuples, dictionaries or other specifications."
+    )
+
+
+def decode(value: Any) -> Any:
+    """Invert `encode`. Sequences come back as tuples."""
+    if isinstance(value, list):
+        return tuple(decode(item) for item in value)
+    if not isinstance(value, dict):
+        return value
+    if "mapping" in value:
+        return {decode(key): decode(item) for key, item in value["mapping"]}
+    if "function" in value:
+        return UnsavedFunction(str(value["function"]))
+    # Finding the class first imports the module that defines the classes of its options.
+    found = _find_class(value["class"])
+    return found(**{name: decode(item) for name, item in value["options"].items()})
+
+
+def _find_class(name: str) -> type[Specification]:
+    if name not in Specification._classes:
+        # Public classes are imported on first use, which is also when they register.
+        package = importlib.import_module("bayesmort")
+        if name in package.__all__:
+            getattr(package, name)
+    if name not in Specification._classes:
+        raise FileError(
+            f"it uses the class {name.removeprefix('user:')!r}, which is not defined. Define or "
+            "import that class before loading, or upgrade bayesmort if it is one of ours."
+        )
+    return Specification._classes[name]
