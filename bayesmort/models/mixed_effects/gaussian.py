@@ -1,0 +1,264 @@
+"""The linear algebra of the mixed-effects model, with its effects integrated out.
+
+The effects u = (alpha, trend, gamma) have the prior covariance K = L L', and y = Z u + noise with
+precisions W. By Woodbury's identity everything follows from Z'WZ and I + L'Z'WZ L, whose size is
+the number of effects and not of cells. K is singular to rounding and is never inverted.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+EFFECTS = ("alpha", "trend", "gamma")
+HYPERPARAMETERS = (*(f"{name}_{part}" for name in EFFECTS for part in ("sd", "length")), "sigma")
+
+# What a correlation matrix has left below this is rounding error.
+_ROUNDING = 1e-14
+# The share of a cohort effect's variance that is treated as unknown when it is continued. It keeps
+# the Cholesky factor stable, and is far below what any data resolve.
+_NUGGET = 1e-11
+
+
+def correlation(squared_distances: np.ndarray, length: float) -> np.ndarray:
+    """The squared-exponential kernel exp(-d^2 / (2 length^2))."""
+    # The floor avoids subnormal numbers, which slow every product that they enter.
+    return np.exp(np.maximum(squared_distances * (-0.5 / length**2), -80.0))
+
+
+def _squared_distances(points: np.ndarray) -> np.ndarray:
+    return np.subtract.outer(points, points).astype(float) ** 2
+
+
+def _thin_root(matrix: np.ndarray) -> np.ndarray:
+    """L with L L' equal to a correlation matrix to rounding, and as few columns as that takes."""
+    factor, order, rank, _ = lapack.dpstrf(matrix, tol=_ROUNDING, lower=1)
+    root = np.empty((len(matrix), rank))
+    root[order - 1] = np.tril(factor[:, :rank])
+    return root
+
+
+def _cholesky(matrix: np.ndarray) -> np.ndarray:
+    factor, failed = lapack.dpotrf(matrix, lower=1)
+    if failed:
+        raise np.linalg.LinAlgError("The covariance is not positive definite.")
+    return factor
+
+
+@dataclass(frozen=True, eq=False)
+class Surface:
+    """Observed logits on a grid (age, year), and the design that the effects have on it.
+
+    Attributes
+    ----------
+    logits, weights
+        Any finite number may stand where the weight is zero.
+    count_variance
+        What each cell adds to the noise variance sigma^2.
+    times
+        The years, measured from their mean.
+    cohorts, cohort_index
+        The years of birth in ascending order, and each cell's position among them.
+    """
+
+    logits: np.ndarray
+    weights: np.ndarray
+    count_variance: np.ndarray
+    ages: np.ndarray
+    times: np.ndarray
+    cohorts: np.ndarray
+    cohort_index: np.ndarray
+
+    @cached_property
+    def blocks(self) -> tuple[slice, slice, slice]:
+        """Where alpha, trend and gamma lie in a vector of effects."""
+        count = len(self.ages)
+        return slice(count), slice(count, 2 * count), slice(2 * count, None)
+
+    @cached_property
+    def squared_distances(self) -> tuple[np.ndarray, ...]:
+        """Between the ages or cohorts of each of the three effects."""
+        return tuple(map(_squared_distances, (self.ages, self.ages, self.cohorts)))
+
+    @cached_property
+    def fixed_design(self) -> np.ndarray:
+        """Two columns that add the mean level and the mean trend to the effects."""
+        design = np.zeros((2 * len(self.ages) + len(self.cohorts), 2))
+        design[self.blocks[0], 0] = design[self.blocks[1], 1] = 1
+        return design
+
+    def predict(self, effects: np.ndarray) -> np.ndarray:
+        """Z u, on the grid."""
+        alpha, trend, gamma = (effects[block] for block in self.blocks)
+        return alpha[:, None] + trend[:, None] * self.times + gamma[self.cohort_index]
+
+    def collect(self, cells: np.ndarray) -> np.ndarray:
+        """Z' x, for x on the grid."""
+        by_cohort = np.bincount(self.cohort_index.ravel(), cells.ravel(), len(self.cohorts))
+        return np.concatenate([cells.sum(axis=1), cells @ self.times, by_cohort])
+
+    def gram(self, cells: np.ndarray) -> np.ndarray:
+        """Z' diag(x) Z, for x on the grid."""
+        count = len(self.ages)
+        level, slope = np.arange(count), np.arange(count, 2 * count)
+        born = 2 * count + self.cohort_index
+        sums = self.collect(cells)
+        gram = np.diag(sums)
+        gram[slope, slope] = cells @ self.times**2
+        gram[level, slope] = gram[slope, level] = sums[slope]
+        gram[level[:, None], born] = cells
+        gram[slope[:, None], born] = cells * self.times
+        gram[2 * count :, : 2 * count] = gram[: 2 * count, 2 * count :].T
+        return gram
+
+    def cell_variances(self, covariance: np.ndarray) -> np.ndarray:
+        """The diagonal of Z C Z', on the grid."""
+        count, times = len(self.ages), self.times
+        level = np.arange(count)[:, None]
+        slope, born = level + count, 2 * count + self.cohort_index
+        own = covariance.diagonal()
+        shared = covariance[level, born] + times * (
+            covariance[level, slope] + covariance[slope, born]
+        )
+        return own[level] + times**2 * own[slope] + own[born] + 2 * shared
+
+    def prior_root(self, hyperparameters: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+        """Each effect's correlation matrix, and L followed by the two fixed columns."""
+        sds, lengths = hyperparameters[:6:2], hyperparameters[1:6:2]
+        kernels = list(map(correlation, self.squared_distances, lengths))
+        roots = [_thin_root(kernel) for kernel in kernels]
+        root = np.zeros((len(self.fixed_design), sum(part.shape[1] for part in roots) + 2))
+        first = 0
+        for block, sd, part in zip(self.blocks, sds, roots, strict=True):
+            root[block, first : first + part.shape[1]] = sd * part
+            first += part.shape[1]
+        root[:, -2:] = self.fixed_design
+        return kernels, root
+
+
+@dataclass(frozen=True, eq=False)
+class FixedPrior:
+    """Independent normal priors on the mean level and the mean trend."""
+
+    mean: np.ndarray
+    sd: np.ndarray
+
+
+class Conditional:
+    """The posterior of the effects given the hyperparameters, and the likelihood of those.
+
+    The effects include their two means. These are integrated out under a `prior`; without one
+    the likelihood is maximised over them, and the posterior is that of a flat prior.
+    """
+
+    def __init__(
+        self, surface: Surface, hyperparameters: np.ndarray, prior: FixedPrior | None = None
+    ) -> None:
+        if not (np.isfinite(hyperparameters).all() and hyperparameters.min() > 0):
+            raise np.linalg.LinAlgError("The hyperparameters must be positive and finite.")
+        self._surface, self._hyperparameters, self._prior = surface, hyperparameters, prior
+        self._noise = hyperparameters[-1] ** 2 + surface.count_variance
+        self._precision = surface.weights / self._noise
+        self._kernels, self._root = surface.prior_root(hyperparameters)
+        self._gram = surface.gram(self._precision)
+        self._gram_root = self._gram @ self._root
+
+        penalty = np.ones(self._root.shape[1])
+        penalty[-2:] = 0.0 if prior is None else prior.sd**-2.0
+        information = self._root.T @ self._gram_root
+        information.flat[:: len(penalty) + 1] += penalty
+        self._factor = _cholesky(information)
+
+        self._centre = np.zeros(2) if prior is None else prior.mean
+        offset = surface.fixed_design @ self._centre
+        score = surface.collect(self._precision * surface.logits) - self._gram @ offset
+        self._whitened = lapack.dpotrs(self._factor, self._root.T @ score, lower=1)[0]
+        self._penalty = penalty @ self._whitened**2
+        self._errors = surface.logits - surface.predict(offset + self._root @ self._whitened)
+        # The fixed columns come last, so the leading part of the factor is that without them.
+        self._integrated = slice(-2 if prior is None else None)
+
+    @property
+    def log_density(self) -> float:
+        """The log-density of the logits, each cell's term multiplied by its weight."""
+        noise = np.vdot(self._surface.weights, np.log(2 * np.pi * self._noise))
+        misfit = np.vdot(self._precision, self._errors**2) + self._penalty
+        volume = np.log(self._factor.diagonal()[self._integrated]).sum()
+        if self._prior is not None:
+            volume += np.log(self._prior.sd).sum()
+        return float(-0.5 * (noise + misfit) - volume)
+
+    def gradient(self) -> np.ndarray:
+        """Of `log_density`, by the logarithms of the hyperparameters.
+
+        With V the covariance of y and r = Z'V^-1 (y - mean), the derivative by K is
+        (r r' - Z'V^-1 Z) / 2.
+        """
+        surface = self._surface
+        inverse = self._inverse_factor[self._integrated]
+        explained = self._gram_root @ inverse.T
+        pull = surface.collect(self._precision * self._errors)
+        gradient = np.empty(len(HYPERPARAMETERS))
+        for index, block in enumerate(surface.blocks):
+            sd, length = self._hyperparameters[2 * index : 2 * index + 2]
+            by_kernel = explained[block] @ explained[block].T - self._gram[block, block]
+            by_kernel += np.outer(pull[block], pull[block])
+            by_kernel *= self._kernels[index]
+            gradient[2 * index] = sd**2 * by_kernel.sum()
+            stretch = np.vdot(by_kernel, surface.squared_distances[index])
+            gradient[2 * index + 1] = 0.5 * (sd / length) ** 2 * stretch
+        spread = self._root @ inverse.T
+        if surface.count_variance.any():
+            variances = surface.cell_variances(spread @ spread.T)
+            unsure = np.vdot(self._precision / self._noise, variances)
+        else:
+            unsure = np.vdot(spread, explained) / self._hyperparameters[-1] ** 2
+        surplus = np.vdot(self._precision, self._errors**2 / self._noise - 1) + unsure
+        gradient[-1] = self._hyperparameters[-1] ** 2 * surplus
+        return gradient
+
+    def mean(self) -> np.ndarray:
+        """The expected effects, followed by their two means."""
+        return self._to_effects(self._whitened)
+
+    def draw(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Exact joint draws, a row each, laid out like `mean`."""
+        normal = rng.standard_normal((count, len(self._whitened)))
+        deviations = lapack.dtrtrs(self._factor, normal.T, lower=1, trans=1)[0].T
+        return self._to_effects(self._whitened + deviations)
+
+    def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's error, and its standard deviation, when predicted from all the others."""
+        spread = self._root @ self._inverse_factor.T
+        variances = self._surface.cell_variances(spread @ spread.T)
+        kept = 1 - self._precision * variances
+        return self._errors / kept, np.sqrt(self._noise + variances / kept)
+
+    @cached_property
+    def _inverse_factor(self) -> np.ndarray:
+        return lapack.dtrtri(self._factor, lower=1)[0]
+
+    def _to_effects(self, whitened: np.ndarray) -> np.ndarray:
+        effects = whitened @ self._root.T + self._surface.fixed_design @ self._centre
+        return np.concatenate([effects, whitened[..., -2:] + self._centre], axis=-1)
+
+
+def continue_cohorts(
+    gamma: np.ndarray,
+    cohorts: np.ndarray,
+    sd: float,
+    length: float,
+    rng: np.random.Generator | None,
+) -> np.ndarray:
+    """Extend rows of effects of the first cohorts to all `cohorts`; without `rng`, by the mean."""
+    known = gamma.shape[1]
+    kernel = correlation(_squared_distances(cohorts), length)
+    factor = _cholesky(kernel + _NUGGET * np.eye(len(cohorts)))
+    shape = len(gamma), len(cohorts)
+    normal = np.zeros(shape) if rng is None else rng.standard_normal(shape)
+    blurred = gamma / sd + np.sqrt(_NUGGET) * normal[:, :known]
+    normal[:, :known] = lapack.dtrtrs(factor[:known, :known], blurred.T, lower=1)[0].T
+    return np.concatenate([gamma, sd * normal @ factor[known:].T], axis=1)

@@ -1,0 +1,86 @@
+"""Finding the best of the several optima of the hyperparameters."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import optimize
+
+from bayesmort.errors import FitError
+from bayesmort.models.mixed_effects.gaussian import Surface
+
+# A log-density and its gradient, both as functions of the logarithms of the hyperparameters.
+Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
+
+# Lengths under a third of a step are all white noise, and those over 1,000 years all straight.
+_LOWEST = np.log([1e-5, 0.3, 1e-7, 0.3, 1e-5, 0.3, 1e-4])
+_HIGHEST = np.log([30.0, 1000.0, 1.0, 1000.0, 30.0, 1000.0, 10.0])
+
+# Optima differ in which effects are smooth and which are rough. For each effect: the position of
+# its standard deviation, and the pairs of standard deviation and length from which to try again.
+_RESTARTS = (
+    (4, ((0.05, 1.2), (0.1, 6.0), (0.3, 20.0))),
+    (0, ((0.8, 2.0), (1.0, 9.0), (2.5, 33.0), (9.0, 130.0))),
+    (2, ((0.003, 1.5), (0.004, 7.0), (0.008, 25.0))),
+)
+_SAME_LENGTH = np.log(1.7)
+# A gradient this small leaves less than a thousandth of a unit of log-likelihood for each cell.
+_FLAT = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Optimum:
+    """The end of one climb."""
+
+    logs: np.ndarray
+    height: float
+    converged: bool
+
+
+def climb(objective: Objective, start: np.ndarray, n_cells: int) -> Optimum:
+    """Go uphill from `start`, which holds the logarithms of the hyperparameters."""
+    # The first step has the length of the gradient, and unscaled it would jump to a bound.
+    scale = np.sqrt(n_cells)
+
+    def loss(logs: np.ndarray) -> tuple[float, np.ndarray]:
+        try:
+            height, gradient = objective(logs)
+        except np.linalg.LinAlgError:
+            return 1e12, np.zeros_like(logs)
+        return -height / scale, -gradient / scale
+
+    result = optimize.minimize(
+        loss,
+        np.clip(start, _LOWEST, _HIGHEST),
+        jac=True,
+        method="L-BFGS-B",
+        bounds=optimize.Bounds(_LOWEST, _HIGHEST),
+        options={"maxiter": 300, "maxcor": 20, "gtol": 1e-4, "ftol": 1e-10},
+    )
+    free_gradient = result.x - np.clip(result.x - result.jac, _LOWEST, _HIGHEST)
+    flat = np.abs(free_gradient).max() * scale < _FLAT * n_cells
+    return Optimum(result.x, -result.fun * scale, bool(flat and result.fun < 1e12))
+
+
+def best_optimum(objective: Objective, surface: Surface) -> Optimum:
+    """Climb once, then again with each effect in turn made rougher or smoother."""
+    n_cells = int(np.count_nonzero(surface.weights))
+    start = np.log([2.0, 30.0, 0.004, 12.0, 0.1, 6.0, 0.05])
+    best = climb(objective, start, n_cells)
+    for first, pairs in _RESTARTS:
+        for pair in np.log(pairs):
+            if abs(pair[1] - best.logs[first + 1]) < _SAME_LENGTH:
+                continue
+            start = best.logs.copy()
+            start[first : first + 2] = pair
+            other = climb(objective, start, n_cells)
+            if other.height > best.height:
+                best = other
+    if best.height <= -1e12:
+        raise FitError(
+            "MixedEffectsGP found no hyperparameters at which the likelihood can be computed. "
+            "Check the data for absurd rates or weights."
+        )
+    return best
