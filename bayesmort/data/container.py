@@ -2,28 +2,55 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from bayesmort._display import as_html, as_text
+from bayesmort.data import regrouping
+from bayesmort.data.assembly import announce, check_text, check_values, finish, lay_out
+from bayesmort.data.axis import parse_groups
+from bayesmort.data.datasets import from_dataset
+from bayesmort.data.grid import Grid
+from bayesmort.data.summary import DataSummary, outline, summarise
 from bayesmort.errors import ArgumentError, DataError, check_choice, check_integer
 
+Span = tuple[int | None, int | None]
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True, eq=False, repr=False)
 class MortalityData:
     """Deaths and central exposures by age and year, and in a pool by population too.
 
-    Ages and years are the lower ends of their groups. Every array carries the coordinates
-    `age_width` (infinite for an open group) and `year_width`. Missing cells hold NaN. Cells that
-    are missing, unexposed or clipped have zero weight.
+    Make one with a reader or a `from_` method. Ages and years are the lower ends of their groups.
+    Every array is read-only and carries the coordinates `age_width` (infinite for an open group)
+    and `year_width`. Missing cells hold NaN. Cells that are missing, unexposed or clipped have
+    zero weight. Two objects are equal if their cells, weights and groups are.
+
+    Attributes
+    ----------
+    label
+        The name in displays and plots.
+    source
+        Whom to credit for the figures.
     """
 
-    _grid: xr.Dataset
+    _grid: Grid
     label: str = ""
+    source: str = ""
+
+    def __post_init__(self) -> None:
+        if not isinstance(self._grid, Grid):
+            raise ArgumentError(
+                "Make data with MortalityData.from_arrays, from_rates, from_frame or from_xarray, "
+                "or with a reader such as bm.read_table."
+            )
+        check_text("label", self.label)
 
     @classmethod
     def from_arrays(
@@ -34,87 +61,160 @@ class MortalityData:
         ages: ArrayLike,
         years: ArrayLike,
         open_age: bool = False,
+        age_widths: ArrayLike | None = None,
+        year_widths: ArrayLike | None = None,
+        exposure_type: str = "central",
+        unexposed_deaths: str = "error",
         label: str = "",
     ) -> MortalityData:
-        """Make data from two arrays with a row for each age and a column for each year."""
-        ages, years = np.asarray(ages), np.asarray(years)
-        deaths, exposure = np.array(deaths, dtype=float), np.array(exposure, dtype=float)
-        widths = np.diff(ages, append=2 * ages[-1] - ages[-2] if len(ages) > 1 else ages + 1)
-        widths = widths.astype(float)
-        if open_age:
-            widths[-1] = np.inf
-        usable = np.isfinite(deaths) & (exposure > 0)
-        dims = ("age", "year")
-        grid = xr.Dataset(
-            {
-                "deaths": (dims, deaths),
-                "exposure": (dims, exposure),
-                "weights": (dims, usable * 1.0),
-            },
-            coords={
-                "age": ages,
-                "year": years,
-                "age_width": ("age", widths),
-                "year_width": ("year", np.ones(len(years), dtype=int)),
-            },
-        )
-        return cls(grid, label)
+        """Make data from two arrays with a row for each age and a column for each year.
+
+        Parameters
+        ----------
+        deaths, exposure
+            Fractions are kept. NaN marks a missing cell.
+        ages, years
+            Lower ends of groups, or labels such as "1-4", "110+" and "1960-1964", in any order.
+            Even steps, and ages like 0, 1, 5, 10, are groups; other steps leave missing cells.
+        open_age
+            Whether the last age includes all above it.
+        age_widths, year_widths
+            One width, or one for each group, where the steps do not tell them.
+        exposure_type
+            "central" for person-years; "initial" for lives at the start, which become E - D/2.
+        unexposed_deaths
+            Deaths in a cell with zero exposure are an "error"; "ignore" gives it zero weight.
+        """
+        groups = parse_groups("age", ages, age_widths), parse_groups("year", years, year_widths)
+        raw = lay_out({"deaths": deaths, "exposure": exposure}, *groups, open_age)
+        return cls._checked(raw, [], label, exposure_type, unexposed_deaths)
+
+    @classmethod
+    def from_rates(
+        cls,
+        death_rates: ArrayLike,
+        *,
+        ages: ArrayLike,
+        years: ArrayLike,
+        deaths: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        open_age: bool = False,
+        age_widths: ArrayLike | None = None,
+        year_widths: ArrayLike | None = None,
+        label: str = "",
+    ) -> MortalityData:
+        """Make data from central rates (age, year). The arguments are those of `from_arrays`.
+
+        With `deaths` or `exposure`, m = D / E gives the other. Rates alone serve the models that
+        need no counts.
+        """
+        if deaths is not None and exposure is not None:
+            raise ArgumentError("Give deaths or exposure with the rates; for both use from_arrays.")
+        counts = {k: v for k, v in (("deaths", deaths), ("exposure", exposure)) if v is not None}
+        groups = parse_groups("age", ages, age_widths), parse_groups("year", years, year_widths)
+        raw = lay_out({"death_rates": death_rates, **counts}, *groups, open_age)
+        return cls._checked(raw, [], label)
+
+    @classmethod
+    def from_frame(cls, frame: pd.DataFrame, **options: Any) -> MortalityData:
+        """Make data from a frame with a row for each age and year.
+
+        It takes the options of `read_table`, such as `deaths="Dx"` or `sex="female"`.
+        """
+        from bayesmort.data.table import read_table
+
+        if not isinstance(frame, pd.DataFrame):
+            raise ArgumentError(
+                f"frame must be a pandas DataFrame; got {type(frame).__name__}. For a file, use "
+                "bm.read_table."
+            )
+        return read_table(frame, **options)
 
     @classmethod
     def from_xarray(cls, dataset: xr.Dataset) -> MortalityData:
-        """Invert `to_xarray`."""
-        return cls(dataset.drop_attrs(), str(dataset.attrs.get("label", "")))
+        """Make data from `deaths` and `exposure`, or `death_rates`, over `age` and `year`.
+
+        It inverts `to_xarray`. A dataset with `weights` has had its unusable cells announced
+        already, so it gives no warning.
+        """
+        raw = from_dataset(dataset, {})
+        label, source = (str(dataset.attrs.get(name, "")) for name in ("label", "source"))
+        if "weights" in raw.arrays:
+            return cls(finish(raw, []), label, source)
+        return replace(cls._checked(raw, [], label), source=source)
+
+    @classmethod
+    def _checked(
+        cls,
+        raw: Grid,
+        notes: list[str],
+        label: str,
+        exposure_type: str = "central",
+        unexposed_deaths: str = "error",
+    ) -> MortalityData:
+        grid = finish(raw, notes, exposure_type, unexposed_deaths)
+        announce(grid, notes, label)
+        return cls(grid, label)
 
     def to_xarray(self) -> xr.Dataset:
-        """Everything that the data hold, as one dataset."""
-        return self._grid.copy(deep=True).assign_attrs(label=self.label)
+        """Everything that the data hold, as one dataset that may be changed freely."""
+        arrays = {name: self._grid.labelled(name) for name in self._grid.arrays}
+        return xr.Dataset(arrays, attrs={"label": self.label, "source": self.source}).copy(True)
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each cell, which `from_frame` reads back."""
+        return self.to_xarray().to_dataframe(self._grid.dims).reset_index()
 
     @property
     def deaths(self) -> xr.DataArray:
-        return self._grid["deaths"]
+        """Deaths (age, year), which may be fractional."""
+        return self._grid.labelled("deaths")
 
     @property
     def exposure(self) -> xr.DataArray:
         """Central exposure, in person-years."""
-        return self._grid["exposure"]
+        return self._grid.labelled("exposure")
 
     @property
     def weights(self) -> xr.DataArray:
         """What each cell's log-likelihood is multiplied by."""
-        return self._grid["weights"]
+        return self._grid.labelled("weights")
 
     @property
     def death_rates(self) -> xr.DataArray:
         """Observed central rates; NaN where a cell is missing or unexposed."""
-        return (self.deaths / self.exposure.where(self.exposure > 0)).rename("death_rates")
+        return self._grid.labelled("death_rates")
 
     @property
     def has_counts(self) -> bool:
         """False for data that hold rates alone, whose deaths and exposures are NaN."""
-        return True
+        return self._grid.has_counts
 
     @property
     def ages(self) -> np.ndarray:
-        return self._grid["age"].to_numpy()
+        return self._grid.age.starts
 
     @property
     def years(self) -> np.ndarray:
-        return self._grid["year"].to_numpy()
+        return self._grid.year.starts
 
     @property
     def age_widths(self) -> np.ndarray:
-        return self._grid["age_width"].to_numpy()
+        return self._grid.age.widths
 
     @property
     def year_widths(self) -> np.ndarray:
-        return self._grid["year_width"].to_numpy()
+        return self._grid.year.widths
+
+    @property
+    def open_age(self) -> bool:
+        """Whether the last age includes all above it."""
+        return self._grid.age.is_open
 
     @property
     def populations(self) -> tuple[str, ...]:
         """The names in a pool; empty for a single population."""
-        if "population" not in self._grid.dims:
-            return ()
-        return tuple(str(name) for name in self._grid["population"].to_numpy())
+        return self._grid.populations
 
     @property
     def cohorts(self) -> xr.DataArray:
@@ -123,51 +223,149 @@ class MortalityData:
         if len(widths) > 1:
             raise DataError(
                 "Cohorts need age groups and periods of one width, so that a cohort stays on a "
-                "diagonal. Regroup the data, or use a model without cohort effects."
+                f"diagonal; these have widths {', '.join(f'{w:g}' for w in sorted(widths))}. "
+                "Regroup the data, or use a model without cohort effects."
             )
-        return (self._grid["year"] - self._grid["age"]).transpose("age", "year").rename("cohort")
+        cells = self.weights.isel(population=0, drop=True) if self.populations else self.weights
+        return cells.copy(deep=False, data=self.years - self.ages[:, None]).rename("cohort")
 
     def select(
         self,
         *,
-        ages: tuple[int, int] | None = None,
-        years: tuple[int, int] | None = None,
+        ages: Span | None = None,
+        years: Span | None = None,
         population: str | Sequence[str] | None = None,
     ) -> MortalityData:
-        """Keep inclusive ranges of ages and years, and one population or several of a pool."""
+        """Keep inclusive ranges of ages and years, and one population or several of a pool.
+
+        An end that is None is the data's own. A range ends on the first or last value of a group.
+        """
         grid, label = self._grid, self.label
-        for dim, span in (("age", ages), ("year", years)):
-            if span is not None:
-                values = grid[dim].to_numpy()
-                if span[0] < values[0] or span[1] > values[-1] or span[0] > span[1]:
-                    raise ArgumentError(f"{dim}s={span} is outside {values[0]}-{values[-1]}.")
-                grid = grid.sel({dim: slice(*span)})
-        if isinstance(population, str):
-            check_choice("population", population, self.populations)
-            grid, label = grid.sel(population=population, drop=True), population
-        elif population is not None:
-            grid = grid.sel(population=list(population))
-        return MortalityData(grid, label)
+        if population is not None:
+            grid = grid.take_populations(self._chosen(population))
+            label = str(population) if isinstance(population, str) else label
+        grid = grid.take(grid.age.locate(ages), grid.year.locate(years))
+        return MortalityData(grid, label, self.source)
+
+    def drop_empty_years(self) -> MortalityData:
+        """Leave out the first and last years in which no cell has weight."""
+        used = self.years[self._grid.arrays["weights"].reshape(-1, len(self.years)).any(axis=0)]
+        if not used.size:
+            raise DataError("No cell has any weight. Select other ages, years or populations.")
+        return self.select(years=(used[0], used[-1]))
+
+    def regroup(
+        self, *, ages: int | Sequence[int] | None = None, years: int | Sequence[int] | None = None
+    ) -> MortalityData:
+        """Add cells into groups of one width, or with the listed lower ends.
+
+        The last group runs to the end of the data. A group with a missing cell is missing.
+        """
+        grid = self._grid
+        for name, groups in (("age", ages), ("year", years)):
+            if groups is not None:
+                grid = regrouping.regroup(grid, name, groups)
+        return replace(self, _grid=grid)
+
+    def pool_oldest(self, age: int) -> MortalityData:
+        """Add `age` and all above it into one group, which is open if the last age was."""
+        age = check_integer("age", age, minimum=int(self.ages[0]))
+        return self.regroup(ages=[*self.ages[self.ages < age], age])
 
     def with_weights(self, weights: Any) -> MortalityData:
-        """Multiply the weight of each cell by the given one."""
-        return MortalityData(self._grid.assign(weights=self.weights * weights), self.label)
+        """Multiply the weight of each cell by the given one.
+
+        A `DataArray` is matched by its labels, so `data.weights.year != 2020` leaves out a year.
+        """
+        factors = self._grid.conform("weights", weights)
+        if not (valid := np.isfinite(factors) & (factors >= 0)).all():
+            raise ArgumentError(
+                f"weights must be finite and not negative; got {factors[~valid][0]:g} at "
+                f"{self._grid.place(~valid)}. Use 0 to leave a cell out."
+            )
+        product = self._grid.arrays["weights"] * factors
+        return replace(self, _grid=self._grid.with_arrays(weights=product))
 
     def with_deaths(self, deaths: ArrayLike) -> MortalityData:
-        """The same grid, exposures and weights with other deaths, as in a simulation."""
-        changed = self.deaths.copy(data=np.array(deaths, dtype=float))
-        return MortalityData(self._grid.assign(deaths=changed), self.label)
+        """The same grid, exposures and weights with other deaths, as in a simulation.
+
+        A cell whose new deaths are NaN is missing.
+        """
+        if not self.has_counts:
+            raise DataError("The data hold rates alone. Read them with exposures to set deaths.")
+        values = self._grid.conform("deaths", deaths)
+        check_values(self._grid, "deaths", values, "Use NaN for a missing cell.")
+        weights = np.where(np.isnan(values), 0.0, self._grid.arrays["weights"])
+        return replace(self, _grid=self._grid.with_arrays(deaths=values, weights=weights))
 
     def clip_cohorts(self, count: int) -> MortalityData:
         """Give zero weight to the `count` oldest and the `count` youngest cohorts."""
         count = check_integer("count", count, minimum=0)
-        born = np.unique(self.cohorts)
-        return self.with_weights(self.cohorts.isin(born[count : len(born) - count]))
+        cohorts = self.cohorts.to_numpy()
+        born = np.unique(cohorts)
+        if 2 * count >= len(born):
+            raise ArgumentError(
+                f"count={count} would clip all {len(born)} cohorts. Use at most "
+                f"{(len(born) - 1) // 2}."
+            )
+        return self.with_weights(np.isin(cohorts, born[count : len(born) - count]))
+
+    def summary(self) -> DataSummary:
+        """Ranges, gaps, zeros, the open group, implausible rates and likely shock years."""
+        return summarise(self._grid, self._title)
+
+    def _chosen(self, population: Any) -> str | tuple[str, ...]:
+        if not self.populations:
+            raise ArgumentError(
+                f"population={population!r} chooses from a pool, and these data are of one "
+                "population. Leave it out, or make a pool with bm.combine."
+            )
+        several = isinstance(population, Iterable) and not isinstance(population, str)
+        names = tuple(population) if several else (population,)
+        for name in names:
+            check_choice("population", name, self.populations)
+        if not names or len(set(names)) < len(names):
+            raise ArgumentError(f"population must list one or more names, once each; got {names}.")
+        return tuple(map(str, names)) if several else str(population)
+
+    @property
+    def _title(self) -> str:
+        return "Mortality data" + (f": {self.label}" if self.label else "")
+
+    def _facts(self) -> dict[str, str]:
+        return outline(self._grid) | ({"Source": self.source} if self.source else {})
+
+    def __eq__(self, other: object) -> bool:
+        return self._grid.equals(other._grid) if isinstance(other, MortalityData) else False
+
+    def __hash__(self) -> int:
+        return hash((self.populations, self.ages.tobytes(), self.years.tobytes()))
+
+    def __repr__(self) -> str:
+        return as_text(self._title, self._facts())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._title, self._facts())
 
 
-def combine(populations: Mapping[str, MortalityData]) -> MortalityData:
-    """Pool populations along a first dimension `population`, over the union of their years."""
-    grids = [data._grid.reset_coords("year_width", drop=True) for data in populations.values()]
-    grid = xr.concat(grids, "population", join="outer", fill_value={"weights": 0.0})
-    widths = ("year", np.ones(grid.sizes["year"], dtype=int))
-    return MortalityData(grid.assign_coords(population=list(populations), year_width=widths))
+def combine(populations: Mapping[str, MortalityData], *, label: str = "") -> MortalityData:
+    """Pool populations along a first dimension `population`.
+
+    They need the same age groups. The pool covers all their years, and a population's cells have
+    zero weight in the years that it lacks.
+    """
+    if not isinstance(populations, Mapping) or not populations:
+        raise ArgumentError(
+            'populations must map names to data, as in {"JPN": japan, "SWE": sweden}; got '
+            f"{'nothing' if isinstance(populations, Mapping) else type(populations).__name__}."
+        )
+    for name, data in populations.items():
+        check_text("The name of a population", name)
+        if not isinstance(data, MortalityData) or data.populations:
+            raise ArgumentError(
+                f"populations[{name!r}] must be the MortalityData of one population. From a pool, "
+                "take one with select(population=...)."
+            )
+    grid = regrouping.stack({str(name): data._grid for name, data in populations.items()})
+    sources = dict.fromkeys(data.source for data in populations.values() if data.source)
+    return MortalityData(grid, label, "; ".join(sources))

@@ -2,29 +2,39 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import cache
 from importlib.resources import files
 
 import pandas as pd
 
 from bayesmort.data.container import MortalityData
-from bayesmort.errors import check_choice
+from bayesmort.data.names import check_sex
+
+_SOURCE = "Statistics Denmark, as tabulated in M.dk of the R package Epi"
 
 
 def load_denmark(sex: str) -> MortalityData:
     """Danish deaths and person-years, ages 0-98 and 99+, 1974-2012.
 
     Source: Statistics Denmark, as tabulated in `M.dk` of the R package Epi.
+
+    Parameters
+    ----------
+    sex
+        "female", "male", or "total" for their sum.
     """
-    check_choice("sex", sex, ("female", "male"))
-    with files("bayesmort.data").joinpath("denmark.csv").open() as file:
-        table = pd.read_csv(file)
-    wide = table[table["sex"] == sex].pivot(index="age", columns="year")
+    return _load(check_sex(sex))
+
+
+@cache
+def _load(sex: str) -> MortalityData:
+    with files("bayesmort.data").joinpath("denmark.csv").open(encoding="utf-8") as file:
+        table = pd.read_csv(file, float_precision="round_trip")
+    rows = table if sex == "total" else table[table["sex"] == sex]
+    wide = rows.groupby(["age", "year"])[["deaths", "exposure"]].sum().unstack()
     deaths = wide["deaths"]
-    return MortalityData.from_arrays(
-        deaths,
-        wide["exposure"],
-        ages=deaths.index,
-        years=deaths.columns,
-        open_age=True,
-        label=f"Denmark, {sex}",
+    data = MortalityData.from_arrays(
+        deaths, wide["exposure"], ages=deaths.index, years=deaths.columns, open_age=True
     )
+    return replace(data, label=f"Denmark, {sex}", source=_SOURCE)

@@ -19,5 +19,9 @@ def read_hmd(
         table["Age"] = table["Age"].str.rstrip("+").astype(int)
         grids.append(table.pivot(index="Age", columns="Year", values=sex.capitalize()))
     return MortalityData.from_arrays(
-        *grids, ages=grids[0].index, years=grids[0].columns, open_age=True
+        *grids,
+        ages=grids[0].index,
+        years=grids[0].columns,
+        open_age=True,
+        unexposed_deaths="ignore",
     )

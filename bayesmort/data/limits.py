@@ -6,15 +6,34 @@ import math
 
 from bayesmort.errors import LimitError
 
+MAX_FILE_BYTES = 1_000_000_000
+MAX_UNPACKED_BYTES = 4_000_000_000
+MAX_TABLE_CELLS = 50_000_000
 MAX_GRID_CELLS = 20_000_000
 MAX_FORECAST_VALUES = 250_000_000
+
+MAX_AGE = 150
+MAX_YEAR = 9999
+MAX_YEAR_GAP = 50
+
+
+def check_grid_size(shape: dict[str, int]) -> None:
+    """Refuse data that would hold more than `MAX_GRID_CELLS` cells."""
+    if math.prod(shape.values()) > MAX_GRID_CELLS:
+        raise LimitError(
+            f"A grid of {_product(shape)} is past the limit of {MAX_GRID_CELLS:,} cells. "
+            "Look for a mistyped year, or take fewer populations."
+        )
 
 
 def check_forecast_size(shape: dict[str, int]) -> None:
     """Refuse paths that would hold more than `MAX_FORECAST_VALUES` numbers."""
     if math.prod(shape.values()) > MAX_FORECAST_VALUES:
-        sizes = " x ".join(f"{size:,} {name}" for name, size in shape.items())
         raise LimitError(
-            f"A forecast of {sizes} is past the limit of {MAX_FORECAST_VALUES:,} values. "
+            f"A forecast of {_product(shape)} is past the limit of {MAX_FORECAST_VALUES:,} values. "
             "Shorten the horizon or ask for fewer paths with n_paths=."
         )
+
+
+def _product(shape: dict[str, int]) -> str:
+    return " x ".join(f"{size:,} {name}" for name, size in shape.items())

@@ -1,0 +1,169 @@
+"""From raw arrays to a checked grid, with one warning about the cells that cannot be used."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from bayesmort.data.axis import build_axis, group_label
+from bayesmort.data.grid import Grid, as_floats
+from bayesmort.data.labels import Group
+from bayesmort.data.limits import check_grid_size
+from bayesmort.errors import ArgumentError, DataError, DataWarning, check_choice, warn
+
+
+def lay_out(
+    arrays: Mapping[str, Any],
+    ages: Sequence[Group],
+    years: Sequence[Group],
+    open_age: bool = False,
+    populations: tuple[str, ...] = (),
+) -> Grid:
+    """Put arrays with labelled rows and columns in order, with NaN in the gaps between them."""
+    for name, groups in (("age", ages), ("year", years)):
+        seen = set()
+        for group in groups:
+            if group.start in seen:
+                raise DataError(f"The {name} {group_label(group)} occurs twice. Give each once.")
+            seen.add(group.start)
+    age, rows = build_axis("age", ages, open_age)
+    year, columns = build_axis("year", years)
+    leading = {"populations": len(populations)} if populations else {}
+    check_grid_size(leading | {"ages": len(age), "years": len(year)})
+    shape = (*leading.values(), len(ages), len(years))
+    placed = {}
+    for name, given in arrays.items():
+        try:
+            values = as_floats(given)
+        except (TypeError, ValueError) as error:
+            raise DataError(
+                f"{name} must be a rectangular array of numbers, with NaN where a cell is "
+                f"missing ({error})."
+            ) from error
+        if values.shape != shape:
+            hint = " Transpose it." if values.shape == shape[::-1] else ""
+            raise DataError(
+                f"{name} has the shape {values.shape}, but {len(ages)} ages and {len(years)} "
+                f"years need {shape}: a row for each age and a column for each year.{hint}"
+            )
+        placed[name] = np.full((*leading.values(), len(age), len(year)), np.nan)
+        placed[name][..., rows[:, None], columns] = values
+    return Grid(placed, age, year, populations)
+
+
+def finish(
+    raw: Grid,
+    notes: list[str],
+    exposure_type: str = "central",
+    unexposed_deaths: str = "error",
+) -> Grid:
+    """Check a grid of any two of deaths, exposure and rates, or of rates alone, and weight it.
+
+    What the user should know is appended to `notes`.
+    """
+    check_choice("exposure_type", exposure_type, ("central", "initial"))
+    check_choice("unexposed_deaths", unexposed_deaths, ("error", "ignore"))
+    for name, values in raw.arrays.items():
+        check_values(raw, name, values, "Correct it, or leave the cell empty (NaN) if unknown.")
+    arrays = _counts(raw, exposure_type, notes)
+    grid = Grid(arrays, raw.age, raw.year, raw.populations)
+    weights = np.nan_to_num(raw.arrays.get("weights", np.ones(raw.shape)))
+    stranded = grid.unexposed & (grid.values("deaths") > 0) & (weights > 0)
+    if stranded.any() and unexposed_deaths == "error":
+        raise DataError(
+            f"There are deaths but no exposure at {grid.place(stranded)}. Correct the exposure, "
+            'or pass unexposed_deaths="ignore" to give such cells zero weight.'
+        )
+    return grid.with_arrays(weights=np.where(grid.missing | grid.unexposed, 0.0, weights))
+
+
+def check_values(grid: Grid, name: str, values: np.ndarray, remedy: str) -> None:
+    """Refuse negative and infinite values."""
+    bad = (values < 0) | np.isinf(values)
+    if bad.any():
+        raise DataError(
+            f"{name} cannot be negative or infinite; got {values[bad][0]:g} at "
+            f"{grid.place(bad)}. {remedy}"
+        )
+
+
+def announce(grid: Grid, notes: Sequence[str], subject: str = "") -> None:
+    """Refuse new data with nothing in them, or else warn once of all that was set aside."""
+    prefix = f"{subject}: " if subject else ""
+    if (grid.missing | grid.unexposed).all():
+        raise DataError(
+            f"{prefix}Every cell is missing or has no exposure. Check that deaths and exposures "
+            "cover the same ages and years."
+        )
+    sentences = [*_unusable_cells(grid), *dict.fromkeys(notes)]
+    if grid.has_counts and np.median(grid.values("death_rates")[_usable(grid)]) > 2:
+        sentences.append(
+            "Deaths are over twice the exposure in most cells: check that the two are not swapped "
+            "and have the same unit."
+        )
+    if sentences:
+        warn(prefix + " ".join(sentences), DataWarning)
+
+
+def check_text(name: str, value: Any) -> None:
+    if not isinstance(value, str):
+        raise ArgumentError(f"{name} must be text; got {value!r}.")
+
+
+def _usable(grid: Grid) -> np.ndarray:
+    return ~(grid.missing | grid.unexposed)
+
+
+def describe_cells(grid: Grid, cells: np.ndarray) -> str:
+    """Where the marked cells lie, such as "ages 104-110+; years 1914-1918"."""
+    flat = cells.reshape(-1, *grid.shape[-2:]).any(axis=0)
+    return f"ages {grid.age.runs(flat.any(axis=1), 3)}; years {grid.year.runs(flat.any(axis=0), 3)}"
+
+
+def _unusable_cells(grid: Grid) -> list[str]:
+    counts = [
+        f"{cells.sum():,} {kind} ({describe_cells(grid, cells)})"
+        for kind, cells in (("missing", grid.missing), ("unexposed", grid.unexposed))
+        if cells.any()
+    ]
+    if not counts:
+        return []
+    sentences = [f"Of {grid.missing.size:,} cells, {' and '.join(counts)} get zero weight."]
+    if lost := grid.values("deaths")[grid.unexposed].sum():
+        sentences.append(f"The unexposed cells hold {lost:g} deaths.")
+    return sentences
+
+
+def _counts(raw: Grid, exposure_type: str, notes: list[str]) -> dict[str, np.ndarray]:
+    deaths, exposure, rates = map(raw.arrays.get, ("deaths", "exposure", "death_rates"))
+    if exposure_type == "initial":
+        if deaths is None or exposure is None:
+            raise ArgumentError('exposure_type="initial" needs both deaths and exposures.')
+        if (deaths > exposure).any():
+            raise DataError(
+                f"Deaths exceed the initial exposure at {raw.place(deaths > exposure)}. Correct "
+                'them, or pass exposure_type="central" if the exposure is in person-years.'
+            )
+        exposure = exposure - deaths / 2
+    if deaths is not None and exposure is not None:
+        return {"deaths": deaths, "exposure": exposure}
+    if rates is None:
+        raise DataError("Data need deaths and exposures, rates with either, or rates alone.")
+    with np.errstate(over="ignore"):
+        if exposure is not None:
+            deaths = np.where(exposure == 0, 0.0, rates * exposure)
+        elif deaths is not None:
+            exposure = np.divide(deaths, rates, out=np.full(raw.shape, np.nan), where=rates > 0)
+            if zeros := int((rates == 0).sum()):
+                notes.append(
+                    f"A rate of zero does not tell the exposure, so {zeros:,} such cells count as "
+                    "missing, which biases rates upwards; give exposures to keep them."
+                )
+        else:
+            return {"death_rates": rates}
+    counts = {"deaths": deaths, "exposure": exposure}
+    for name, values in counts.items():
+        check_values(raw, name, values, "Check the rate there.")
+    return counts

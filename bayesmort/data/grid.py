@@ -1,0 +1,146 @@
+"""The plain, read-only arrays under `MortalityData`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesmort.data.axis import Axis
+from bayesmort.errors import ArgumentError
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Arrays (age, year), or (population, age, year), by name.
+
+    They are "weights" with either "deaths" and "exposure" or "death_rates" alone. Slicing them
+    takes microseconds, where a dataset takes milliseconds; labels are put on when asked for.
+    """
+
+    arrays: Mapping[str, np.ndarray]
+    age: Axis
+    year: Axis
+    populations: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        for array in self.arrays.values():
+            array.flags.writeable = False
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Copies pass through the constructor, to be read-only too.
+        return Grid, (self.arrays, self.age, self.year, self.populations)
+
+    @property
+    def has_counts(self) -> bool:
+        return "deaths" in self.arrays
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return ("population", "age", "year") if self.populations else ("age", "year")
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (len(self.populations), len(self.age), len(self.year))[-len(self.dims) :]
+
+    @cached_property
+    def missing(self) -> np.ndarray:
+        return np.isnan([v for name, v in self.arrays.items() if name != "weights"]).any(axis=0)
+
+    @cached_property
+    def unexposed(self) -> np.ndarray:
+        return (self.values("exposure") == 0) & ~self.missing
+
+    def values(self, name: str) -> np.ndarray:
+        """A stored array, the rates of counts, or the NaN counts of rates."""
+        if name in self.arrays:
+            return self.arrays[name]
+        values = np.full(self.shape, np.nan)
+        if self.has_counts:
+            exposure = self.arrays["exposure"]
+            np.divide(self.arrays["deaths"], exposure, out=values, where=exposure > 0)
+        values.flags.writeable = False
+        return values
+
+    def with_arrays(self, **arrays: np.ndarray) -> Grid:
+        return replace(self, arrays={**self.arrays, **arrays})
+
+    def take(self, ages: slice, years: slice) -> Grid:
+        arrays = {k: np.ascontiguousarray(v[..., ages, years]) for k, v in self.arrays.items()}
+        return Grid(arrays, self.age[ages], self.year[years], self.populations)
+
+    def take_populations(self, names: str | tuple[str, ...]) -> Grid:
+        position = self.populations.index
+        index = position(names) if isinstance(names, str) else [position(name) for name in names]
+        arrays = {name: values[index] for name, values in self.arrays.items()}
+        return Grid(arrays, self.age, self.year, () if isinstance(names, str) else names)
+
+    def equals(self, other: Grid) -> bool:
+        return (
+            self.populations == other.populations
+            and self.has_counts == other.has_counts
+            and self.age.equals(other.age)
+            and self.year.equals(other.year)
+            and all(
+                np.array_equal(values, other.arrays[name], equal_nan=True)
+                for name, values in self.arrays.items()
+            )
+        )
+
+    def place(self, cells: np.ndarray) -> str:
+        """The first marked cell in words, and how many more there are."""
+        *population, age, year = np.argwhere(cells)[0]
+        where = f"age {self.age.label(age)} in {self.year.label(year)}"
+        where += "".join(f" of {self.populations[index]}" for index in population)
+        others = int(cells.sum()) - 1
+        return where + (f" (and in {others:,} more cell{'s' * (others > 1)})" if others else "")
+
+    def labelled(self, name: str) -> xr.DataArray:
+        array = self._template.copy(deep=False, data=self.values(name))
+        array.name = name
+        return array
+
+    def conform(self, name: str, values: Any) -> np.ndarray:
+        """A new array of the grid's shape. A `DataArray` is matched by its labels."""
+        try:
+            if isinstance(values, xr.DataArray):
+                values = self._by_labels(values)
+            return np.array(np.broadcast_to(as_floats(values), self.shape), order="C")
+        except (TypeError, ValueError, KeyError) as error:
+            raise ArgumentError(
+                f"{name} must be numbers for every cell: an array that broadcasts to {self.shape} "
+                f"{self.dims}, or a DataArray that covers ages {self.age} and years {self.year}."
+            ) from error
+
+    def _by_labels(self, values: xr.DataArray) -> np.ndarray:
+        for dim, index in values.indexes.items():
+            wanted = self._template.indexes[dim]
+            if not index.equals(wanted):
+                values = values.sel({dim: wanted})
+        return values.variable.set_dims(self.dims).to_numpy()
+
+    @cached_property
+    def _template(self) -> xr.DataArray:
+        coords: dict[str, Any] = {"population": list(self.populations)} if self.populations else {}
+        coords |= {
+            "age": self.age.starts,
+            "year": self.year.starts,
+            "age_width": ("age", self.age.widths),
+            "year_width": ("year", self.year.widths),
+        }
+        return xr.DataArray(self.arrays["weights"], coords, self.dims)
+
+
+def as_floats(values: Any) -> np.ndarray:
+    """Numbers as floats, with NaN for masked cells and pandas' NA."""
+    if isinstance(values, np.ma.MaskedArray):
+        return values.astype(float).filled(np.nan)
+    if hasattr(values, "iloc"):
+        return values.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
+    if values is None or np.asarray(values).dtype.kind in "cmM":
+        raise TypeError("not real numbers")
+    return np.asarray(values, dtype=float)

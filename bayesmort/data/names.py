@@ -1,0 +1,95 @@
+"""The names that people give to columns, sheets and sexes."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from typing import Any
+
+from bayesmort.errors import check_choice
+
+SEXES = ("female", "male", "total")
+
+_ROLES = {
+    "age": "age ages x agegroup agegrp ageband ageclass ageatdeath agelastbirthday attainedage "
+    "singleyearofage alter edad eta leeftijd alder idade",
+    "year": "year years t yr period time timeperiod calendaryear yearofdeath yearofregistration "
+    "registrationyear jahr annee ano anno jaar ar",
+    "deaths": "deaths death d dx dxt dth dths ndeaths numdeaths numberofdeaths noofdeaths "
+    "deathcount deathcounts totaldeaths observeddeaths actualdeaths deces sterbefalle",
+    "exposure": "exposure exposures e ex ext exc expo expos personyears py pyrs pyears lifeyears "
+    "exposuretorisk exposedtorisk centralexposure initialexposure etr population pop popn "
+    "populations midyearpopulation populationestimate populationestimates",
+    "death_rates": "deathrates deathrate rate rates mx m mxt nmx mortalityrate mortalityrates "
+    "centraldeathrate centralrate",
+    "weights": "weight weights",
+    "sex": "sex gender geschlecht sexe sexo",
+    "population": "country countrycode countryname region geo location area state province "
+    "popname portfolio scheme",
+    "age_width": "agewidth ageinterval agegrpspan",
+    "year_width": "yearwidth yearinterval",
+    "open_age": "openinterval openage",
+}
+_ROLE_OF = {name: role for role, names in _ROLES.items() for name in names.split()}
+
+_SEX_WORDS = {
+    "female": "female females women woman femmes frauen weiblich kvinder kvinner kvinnor mujeres",
+    "male": "male males men man hommes manner mannlich mænd menn hombres",
+    "total": "total persons person both bothsexes all",
+}
+_SEX_OF = {word: sex for sex, words in _SEX_WORDS.items() for word in words.split()}
+_SEX_LETTERS = {"f": "female", "w": "female", "m": "male", "t": "total", "b": "total"}
+
+_QUANTITY_WORDS = {
+    "deaths": {"death", "deaths", "dx"},
+    "exposure": {"exposure", "exposures", "population", "populations", "pop", "pops", "ex"},
+    "death_rates": {"rate", "rates", "mx"},
+}
+
+
+def words(text: Any) -> list[str]:
+    """The words of a name in lower case, without accents. "DeathsMale" has two."""
+    plain = "".join(
+        char for char in unicodedata.normalize("NFKD", str(text)) if not unicodedata.combining(char)
+    )
+    return re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", plain).lower())
+
+
+def key(text: Any) -> str:
+    """A name without case, spaces, accents or punctuation."""
+    return "".join(words(text))
+
+
+def role_of(name: Any) -> str | None:
+    """What a column of this name holds, if that is plain."""
+    bare = re.sub(
+        r"[(\[](years?|x|x, ?t|[de]x?|count|number|note ?\d+)[)\]]", "", str(name).lower()
+    )
+    return _ROLE_OF.get(key(name)) or _ROLE_OF.get(key(bare))
+
+
+def sex_of(label: Any) -> str | None:
+    """ "female", "male" or "total" for a label such as "F", "Males" or "Both sexes"."""
+    return _SEX_OF.get(key(label)) or _SEX_LETTERS.get(key(label))
+
+
+def sexes_in(text: Any) -> set[str]:
+    """The sexes that a title names."""
+    phrase = " ".join(words(text)).replace("person years", "").replace("isle of man", "")
+    found = {_SEX_OF[word] for word in phrase.split() if word in _SEX_OF and word != "all"}
+    return found - {"total"} or found
+
+
+def quantities_in(text: Any) -> set[str]:
+    """Which of deaths, exposure and rates a title names."""
+    said = set(" ".join(words(text)).replace("person years", "exposure").split())
+    found = {quantity for quantity, names in _QUANTITY_WORDS.items() if said & names}
+    return {"death_rates"} if "death_rates" in found else found
+
+
+def check_sex(sex: Any) -> str:
+    """Return "female", "male" or "total", or refuse the argument."""
+    known = sex_of(sex) if isinstance(sex, str) else None
+    if known is None:
+        check_choice("sex", sex, SEXES)
+    return str(known)

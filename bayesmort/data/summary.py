@@ -1,0 +1,157 @@
+"""What a person should know about data before fitting them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesmort._display import as_html, as_text
+from bayesmort.data.assembly import describe_cells
+from bayesmort.data.axis import Axis
+from bayesmort.data.grid import Grid
+
+# A shock year's mortality is above that of the years around it by this share at least, and by
+# this many robust standard deviations of such differences.
+_SHOCK_SIZE, _SHOCK_SCORE, _SHOCK_WINDOW = 0.08, 4.0, 5
+# An implausible cell is this many times off both neighbouring years or ages, beyond chance.
+_OUTLIER_RATIO, _OUTLIER_SCORE = 3.0, 6.0
+
+
+@dataclass(frozen=True, repr=False)
+class DataSummary:
+    """The result of `data.summary()`. Print it, or show it in a notebook.
+
+    Attributes
+    ----------
+    n_missing, n_unexposed, n_zero_deaths, n_implausible
+        Numbers of cells.
+    shock_years
+        Years whose mortality stands well above that of the years around them, in any population.
+    """
+
+    n_missing: int
+    n_unexposed: int
+    n_zero_deaths: int
+    n_implausible: int
+    shock_years: tuple[int, ...]
+    _title: str
+    _facts: dict[str, str]
+
+    def __repr__(self) -> str:
+        return as_text(self._title, self._facts)
+
+    def _repr_html_(self) -> str:
+        return as_html(self._title, self._facts)
+
+
+def outline(grid: Grid) -> dict[str, str]:
+    """The ranges and totals."""
+    facts = {"Populations": ", ".join(grid.populations)} if grid.populations else {}
+    facts |= {"Ages": _extent(grid.age), "Years": _extent(grid.year)}
+    used = grid.arrays["weights"] > 0
+    facts["Cells"] = f"{used.size:,}" + ("" if used.all() else f", {used.sum():,} of them in use")
+    if not grid.has_counts:
+        return facts | {"Counts": "none: rates alone"}
+    return facts | {
+        "Deaths": f"{np.nansum(grid.arrays['deaths']):,.0f}",
+        "Exposure": f"{np.nansum(grid.arrays['exposure']):,.0f} person-years",
+    }
+
+
+def summarise(grid: Grid, title: str) -> DataSummary:
+    def cells(marked: np.ndarray) -> str:
+        return f"{marked.sum():,} ({describe_cells(grid, marked)})" if marked.any() else "none"
+
+    used = grid.arrays["weights"] > 0
+    rates = np.where(used, grid.values("death_rates"), np.nan)
+    zeros, implausible = rates == 0, _implausible(grid, rates)
+    facts = outline(grid) | {
+        "Open group": _open_group(grid),
+        "Missing cells": cells(grid.missing),
+        "Unexposed cells": cells(grid.unexposed),
+    }
+    if (clipped := ~(used | grid.missing | grid.unexposed)).any():
+        facts["Other zero weights"] = cells(clipped)
+    facts["Zero deaths"] = cells(zeros)
+    if (deathless := ~(rates > 0).any(axis=-1).reshape(-1, len(grid.age)).all(axis=0)).any():
+        facts["Ages with no deaths"] = (
+            f"{grid.age.runs(deathless)}; leave them out with select, or use regroup or pool_oldest"
+        )
+    facts["Rates above 1"] = cells(rates > 1)
+    facts["Implausible rates"] = (
+        f"{rates[implausible][0]:.3g} at {grid.place(implausible)}" if implausible.any() else "none"
+    )
+    shocks = np.array([_shocks(one) for one in rates.reshape(-1, *rates.shape[-2:])])
+    named = zip([f"{name}: " for name in grid.populations] or [""], shocks, strict=True)
+    lines = [name + grid.year.runs(years, 12) for name, years in named if years.any()]
+    facts["Likely shock years"] = "\n".join(lines) or "none"
+    return DataSummary(
+        n_missing=int(grid.missing.sum()),
+        n_unexposed=int(grid.unexposed.sum()),
+        n_zero_deaths=int(zeros.sum()),
+        n_implausible=int(implausible.sum()),
+        shock_years=tuple(grid.year.starts[shocks.any(axis=0)].tolist()),
+        _title=title,
+        _facts=facts,
+    )
+
+
+def _extent(axis: Axis) -> str:
+    widths = sorted({int(width) for width in axis.widths if np.isfinite(width)})
+    if widths in ([], [1]):
+        return str(axis)
+    return f"{axis}, in {len(axis)} groups of {' or '.join(map(str, widths))} years"
+
+
+def _open_group(grid: Grid) -> str:
+    if grid.age.is_open:
+        return grid.age.label(-1)
+    if grid.has_counts and len(grid.age) > 1 and grid.age.starts[-1] >= 85:
+        before, last = np.nansum(grid.arrays["exposure"][..., -2:, :], -1).reshape(-1, 2).sum(0)
+        if last > before:
+            return (
+                f"none, but age {grid.age.label(-1)} has more exposure than the age before; "
+                "if it is open, read the data with open_age=True"
+            )
+    return "none"
+
+
+def _implausible(grid: Grid, rates: np.ndarray) -> np.ndarray:
+    """Rates above 1 before old age, and spikes or holes against the years on both sides."""
+    found = (rates > 1) & (grid.age.starts < 80)[:, None]
+    if not grid.has_counts or len(grid.year) < 3:
+        return found
+    deaths, exposure = grid.arrays["deaths"], grid.arrays["exposure"]
+    padded = np.pad(rates, [(0, 0)] * (rates.ndim - 1) + [(1, 1)], mode="reflect")
+    sides = np.array([padded[..., :-2], padded[..., 2:]])
+    # The square root of a Poisson count has a standard deviation near 1/2. The noise of the
+    # neighbour is scaled to this cell's exposure.
+    beside = np.pad(exposure, [(0, 0)] * (rates.ndim - 1) + [(1, 1)], mode="reflect")
+    with np.errstate(all="ignore"):
+        spread = np.sqrt(1 + exposure / np.array([beside[..., :-2], beside[..., 2:]])) / 2
+        score = (np.sqrt(deaths) - np.sqrt(sides * exposure)) / spread
+        # A mistyped exposure inflates that spread, so very large counts are judged by ratio alone.
+        sure = (np.abs(score) > _OUTLIER_SCORE) | (deaths > 4 * _OUTLIER_SCORE**2)
+        spike = (sure & (rates > _OUTLIER_RATIO * sides) & (sides > 0)).all(axis=0)
+        hole = (sure & (rates * _OUTLIER_RATIO < sides)).all(axis=0)
+    return found | spike | hole
+
+
+def _shocks(rates: np.ndarray) -> np.ndarray:
+    """Years in which the mean log rate is far above a robust local line."""
+    from scipy.ndimage import median_filter
+
+    found = np.zeros(rates.shape[1], dtype=bool)
+    present = np.isfinite(rates).any(axis=0)
+    steady = (rates[:, present] > 0).all(axis=1)
+    if present.sum() < 2 * _SHOCK_WINDOW or not steady.any():
+        return found
+    level = np.log(rates[np.ix_(steady, present)]).mean(axis=0)
+    time = np.flatnonzero(present)
+    # Without the drift, a running median is unbiased at the ends of the series too.
+    level -= time * np.median(np.diff(level) / np.diff(time))
+    excess = level - median_filter(level, size=2 * _SHOCK_WINDOW + 1, mode="mirror")
+    noise = 1.4826 * np.median(np.abs(np.diff(level))) / np.sqrt(2)
+    found[present] = excess > max(np.log1p(_SHOCK_SIZE), _SHOCK_SCORE * noise)
+    return found
