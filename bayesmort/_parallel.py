@@ -1,0 +1,188 @@
+"""Independent tasks on several cores, safely from notebooks and from scripts with no main guard."""
+
+from __future__ import annotations
+
+import threading
+import time
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from concurrent import futures
+from contextlib import ExitStack, contextmanager
+from functools import cache
+from itertools import islice
+from typing import Any, TypeVar
+
+from bayesmort.errors import ArgumentError, FitError, check_integer
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+# Starting workers takes a second or two, which less work than this does not repay.
+_SECONDS_WORTH_WORKERS = 6.0
+# Enough to keep a cluster busy without holding every task's data in its queue.
+_MOST_PENDING = 256
+
+
+def check_executor(cores: int | None, executor: Any) -> None:
+    """Refuse a bad `cores=` or `executor=` before any work is done."""
+    if cores is not None:
+        check_integer("cores", cores)
+    if executor is None:
+        return
+    if isinstance(executor, type) or not hasattr(executor, "submit"):
+        raise ArgumentError(
+            "executor must be a running concurrent.futures executor or a Dask client; "
+            f"got {executor!r}."
+        )
+    if cores is not None:
+        raise ArgumentError("Give cores or executor, not both: an executor has its own workers.")
+
+
+def run_tasks(
+    function: Callable[[Task], Result],
+    tasks: Iterable[Task],
+    count: int,
+    *,
+    cores: int | None = None,
+    executor: Any = None,
+) -> Iterator[tuple[int, Result]]:
+    """Yield the position and the result of each of `count` tasks as it finishes.
+
+    BLAS has one thread in every task, so results do not depend on where they ran. By default tasks
+    run in this process until they prove slow enough to be worth a worker on each core.
+    """
+    check_executor(cores, executor)
+    numbered = enumerate(tasks)
+    if executor is not None:
+        dask = hasattr(executor, "get_executor")
+        yield from _submit(
+            executor.get_executor(pure=False) if dask else executor, function, numbered
+        )
+        return
+    if cores is None or cores == 1 or count < 2:
+        started = time.perf_counter()
+        for position, task in numbered:
+            yield position, _call(function, task)
+            left = count - position - 1
+            expected = (time.perf_counter() - started) / (position + 1) * left
+            if cores is None and left > 1 and expected > _SECONDS_WORTH_WORKERS and _cores() > 1:
+                cores, count = _cores(), left
+                break
+        else:
+            return
+    # Unlike multiprocessing, loky neither forks nor imports the user's script again.
+    from joblib.externals.loky import ProcessPoolExecutor
+
+    threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+    # The timeout ends the workers of a parent that was killed.
+    pool = ProcessPoolExecutor(min(cores, count), timeout=30, env=threads)
+    try:
+        yield from _submit(pool, function, numbered)
+    except BaseException:
+        pool.shutdown(kill_workers=True)
+        raise
+    pool.shutdown()
+
+
+def _cores() -> int:
+    from joblib import cpu_count
+
+    return 1 if getattr(_local, "in_task", False) else cpu_count()
+
+
+def _submit(
+    executor: Any, function: Callable[[Task], Result], numbered: Iterator[tuple[int, Task]]
+) -> Iterator[tuple[int, Result]]:
+    pending: dict[futures.Future[Result], int] = {}
+    try:
+        while True:
+            for position, task in islice(numbered, _MOST_PENDING - len(pending)):
+                pending[executor.submit(_call, function, task)] = position
+            if not pending:
+                return
+            for done in futures.wait(pending, return_when=futures.FIRST_COMPLETED).done:
+                yield pending.pop(done), done.result()
+    except futures.BrokenExecutor as error:
+        raise FitError(
+            "A worker process died: it ran out of memory, or could not import the model's class. "
+            "Run again with cores=1."
+        ) from error
+    finally:
+        for waiting in pending:
+            waiting.cancel()
+
+
+def _call(function: Callable[[Task], Result], task: Task) -> Result:
+    outer, _local.in_task = getattr(_local, "in_task", False), True
+    try:
+        with _one_blas_thread.held():
+            return function(task)
+    finally:
+        _local.in_task = outer
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[list[str]]:
+    """Collect this thread's warnings; `warnings.catch_warnings` alone would mix up threads."""
+    messages: list[str] = []
+    outer, _local.messages = getattr(_local, "messages", None), messages
+    try:
+        with _routed_warnings.held():
+            yield messages
+    finally:
+        _local.messages = outer
+
+
+class _SharedSetting:
+    """A process-wide setting, made by the first thread that needs it and undone by the last."""
+
+    def __init__(self, make: Callable[[ExitStack], None]) -> None:
+        self._make, self._lock, self._holders, self._undo = make, threading.Lock(), 0, ExitStack()
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        with self._lock:
+            if not self._holders:
+                self._make(self._undo)
+            self._holders += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._holders -= 1
+                if not self._holders:
+                    self._undo.close()
+
+
+def _limit_blas(undo: ExitStack) -> None:
+    undo.enter_context(_blas_libraries().limit(limits=1))
+
+
+@cache
+def _blas_libraries() -> Any:
+    # SciPy has a BLAS of its own, which can be limited only once it is loaded.
+    import scipy.linalg  # noqa: F401
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def _route_warnings(undo: ExitStack) -> None:
+    undo.enter_context(warnings.catch_warnings())
+    show = warnings.showwarning
+
+    def route(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
+        messages = getattr(_local, "messages", None)
+        if messages is None or not issubclass(category, UserWarning | RuntimeWarning):
+            show(message, category, *where, **more)
+        elif str(message) not in messages:
+            messages.append(str(message))
+
+    warnings.showwarning = route
+    warnings.simplefilter("always", UserWarning)
+    warnings.simplefilter("always", RuntimeWarning)
+
+
+_local = threading.local()
+_one_blas_thread = _SharedSetting(_limit_blas)
+_routed_warnings = _SharedSetting(_route_warnings)
