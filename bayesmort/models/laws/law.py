@@ -1,0 +1,276 @@
+"""What all laws of mortality share."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from bayesmort.data import MortalityData
+from bayesmort.errors import ArgumentError, DataError, check_choice
+from bayesmort.inference.hints import Hints
+from bayesmort.models.base import Estimate, Model
+from bayesmort.models.dispersion import (
+    COUNT_LIKELIHOODS,
+    DISPERSION_PRIOR,
+    estimate_dispersion,
+    weighted_counts,
+)
+from bayesmort.models.laws.parameter import Parameter
+from bayesmort.models.laws.scoring import Curves, maximise
+from bayesmort.models.laws.walk import walk_curves
+from bayesmort.priors import Prior
+from bayesmort.results.fit import Fit, Future
+from bayesmort.results.observation import Observation, count_observation
+
+_OPEN_GROUP_SPAN = 80
+_CURVES_AT_ONCE = 4096
+
+
+@dataclass(frozen=True, kw_only=True)
+class Law(Model):
+    """A formula for the force of mortality by age, fitted to each year's deaths separately.
+
+    An age group's rate is the force at its middle. That of an open group is 1 / e_x.
+
+    Parameters
+    ----------
+    likelihood
+        "poisson", or "negative_binomial" with one dispersion for all years.
+    """
+
+    likelihood: str = "poisson"
+
+    _equation: ClassVar[str]
+    _parameters: ClassVar[Mapping[str, Parameter]]
+    _target_accept: ClassVar[float] = 0.8
+
+    def __post_init__(self) -> None:
+        check_choice("likelihood", self.likelihood, COUNT_LIKELIHOODS)
+        super().__post_init__()
+
+    def death_rates(self, fit: Fit, ages: ArrayLike) -> xr.DataArray:
+        """A fit's rates (chain, draw, age, year) at any single ages, inside the data or beyond.
+
+        Examples
+        --------
+        >>> fit.model.death_rates(fit, range(80, 121))  # doctest: +SKIP
+        """
+        if not isinstance(fit, Fit) or type(fit.model) is not type(self):
+            raise ArgumentError(f"fit must be a fit of {self.name}; use fit.model.death_rates.")
+        labels = np.atleast_1d(ages)
+        if labels.ndim > 1 or labels.dtype.kind not in "iuf" or not (labels >= 0).all():
+            raise ArgumentError(f"ages must be a list of numbers from 0 upwards; got {ages!r}.")
+        rates = self._hazard(np, labels + 0.5, self._draws(fit))
+        coords = {dim: fit.parameters[dim].to_numpy() for dim in ("chain", "draw", "year")}
+        labelled = xr.DataArray(rates, coords | {"age": labels}, name="death_rates")
+        return labelled.transpose("chain", "draw", "age", "year")
+
+    # What a law supplies.
+
+    def _hazard(self, xp: Any, x: Any, p: Mapping[str, Any]) -> Any:
+        """The force of mortality at exact ages x, with `xp` either NumPy or PyTensor."""
+        raise NotImplementedError
+
+    def _starts(self, points: np.ndarray, curves: Curves) -> list[dict[str, Any]]:
+        """One or more guesses of the parameters, each a number or an array over curves."""
+        raise NotImplementedError
+
+    def _bounds(self, points: np.ndarray) -> dict[str, tuple[float, float]]:
+        return {name: (spec.lower, spec.upper) for name, spec in self._parameters.items()}
+
+    def _open_rate(self, xp: Any, age: Any, p: Mapping[str, Any]) -> Any:
+        """1 / e_x, as in a stationary population."""
+        hazard = self._hazard(xp, age + np.arange(_OPEN_GROUP_SPAN) + 0.5, p)
+        hazard = xp.minimum(hazard, 100.0)
+        alive = xp.exp(hazard - xp.cumsum(hazard, axis=-1))
+        lived = xp.sum(alive * -xp.expm1(-hazard) / hazard, axis=-1, keepdims=True)
+        return 1 / (lived + (alive * xp.exp(-hazard) / hazard)[..., -1:])
+
+    def _variables(self, points: np.ndarray, start: dict[str, Any]) -> tuple[dict[str, Any], Hints]:
+        """Add the law's parameters to the graph."""
+        priors = self._priors
+        variables = {name: priors[name].variable(name, dims="year") for name in self._parameters}
+        return variables, Hints({name: _typical(priors[name], start[name]) for name in start})
+
+    # The hooks of a model.
+
+    @property
+    def _minimum_years(self) -> int:
+        return 1
+
+    def _describe(self) -> dict[str, str]:
+        limits = [
+            f"{spec.lower:g} <= {name}" + (f" <= {spec.upper:g}" if spec.upper < np.inf else "")
+            for name, spec in self._parameters.items()
+            if spec.lower > -np.inf
+        ]
+        facts = {"Equation": self._equation, "Deaths": self.likelihood.replace("_", " ")}
+        return facts | ({"Range of ml": ", ".join(limits)} if limits else {})
+
+    def _default_priors(self) -> dict[str, Prior]:
+        priors = {name: spec.prior for name, spec in self._parameters.items()}
+        return priors | ({} if self.likelihood == "poisson" else {"dispersion": DISPERSION_PRIOR})
+
+    def _accept(self, data: MortalityData) -> MortalityData:
+        data = super()._accept(data)
+        needed = len(self._parameters)
+        scarce = (weighted_counts(data)[0] > 0).sum(axis=0) < needed
+        if scarce.any():
+            raise DataError(
+                f"{self.name} needs deaths at {needed} or more ages in every year, and "
+                f"{data.years[scarce][0]} has fewer. Select other years or more ages, or pool "
+                "the years."
+            )
+        return data
+
+    def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:
+        curves = Curves(*(values.T for values in weighted_counts(data)))
+        grid = _points(data), bool(np.isinf(data.age_widths[-1]))
+        values, converged = self._search(*grid, curves)
+        parameters = xr.Dataset(coords={"year": data.years})
+        if self.likelihood == "negative_binomial":
+            dispersion = 0.0
+            for _ in range(50):
+                previous = dispersion
+                dispersion = estimate_dispersion(data, self._group_rates(np, *grid, values).T)
+                values, converged = self._search(*grid, curves, dispersion, values)
+                if abs(dispersion - previous) < 1e-4 * dispersion:
+                    break
+            parameters["dispersion"] = dispersion
+        count = len(parameters) + len(self._parameters) * len(data.years)
+        parameters = parameters.assign({name: ("year", values[name][:, 0]) for name in values})
+        problem = (
+            f"The likelihood was still rising in {', '.join(map(str, data.years[~converged]))}. "
+            'The ages may not determine every parameter: try a simpler law, or method="nuts".'
+        )
+        return Estimate(parameters, count, () if converged.all() else (problem,))
+
+    def _define(self, data: MortalityData, constants: xr.Dataset) -> Hints:
+        import pymc as pm
+        import pytensor.tensor as pt
+
+        from bayesmort.inference.counts import observe_deaths
+
+        classical = self._estimate(data, constants).parameters
+        start = {name: classical[name].to_numpy() for name in self._parameters}
+        variables, hints = self._variables(_points(data), start)
+        rates = self._group_rates(
+            pt,
+            pm.Data("mid_age", _points(data), dims="age"),
+            bool(np.isinf(data.age_widths[-1])),
+            {name: variable[:, None] for name, variable in variables.items()},
+        )
+        dispersion = None
+        if self.likelihood == "negative_binomial":
+            dispersion = self._priors["dispersion"].variable("dispersion")
+        observe_deaths(pt.log(rates).T, data, self.likelihood, dispersion)
+        return replace(hints, target_accept=self._target_accept)
+
+    def _fitted_rates(self, fit: Fit) -> np.ndarray:
+        is_open = bool(np.isinf(fit.data.age_widths[-1]))
+        return self._group_rates(np, _points(fit.data), is_open, self._draws(fit)).swapaxes(2, 3)
+
+    def _project(self, fit: Fit, future: Future) -> np.ndarray:
+        if len(fit.data.years) < 3:
+            raise DataError(
+                f"{self.name} forecasts from the changes between years, and needs at least 3; the "
+                f"fit has {len(fit.data.years)}. Fit it to more years. For other ages in the "
+                "fitted years, use fit.model.death_rates(fit, ages)."
+            )
+        return np.exp(walk_curves(np.log(self._fitted_rates(fit)), future))
+
+    def _observation(self, fit: Fit) -> Observation:
+        return count_observation(self.likelihood, fit.parameters)
+
+    # Plain arrays.
+
+    def _extend(
+        self,
+        rates: np.ndarray,
+        ages: ArrayLike,
+        new_ages: ArrayLike,
+        weights: ArrayLike | None = None,
+    ) -> np.ndarray:
+        """Fit each curve (..., age) by Poisson likelihood, and read it at other exact ages.
+
+        `weights` act as exposures; by default every age has one expected death. NaN rates are
+        skipped, and a curve with fewer positive rates than parameters gives NaN.
+        """
+        points, new_points = np.asarray(ages, dtype=float), np.asarray(new_ages, dtype=float)
+        if weights is None:
+            weights = np.divide(1.0, rates, out=np.zeros(rates.shape), where=rates > 0)
+        flat = rates.reshape(-1, len(points))
+        exposure = np.broadcast_to(weights, rates.shape).reshape(flat.shape)
+        used = np.isfinite(flat) & (exposure > 0)
+        exposure = np.where(used, exposure, 0.0)
+        curves = Curves(np.where(used, flat, 0.0) * exposure, exposure, used * 1.0)
+        enough = np.flatnonzero((curves.deaths > 0).sum(axis=1) >= len(self._parameters))
+        extended = np.full((len(flat), len(new_points)), np.nan)
+        for first in range(0, len(enough), _CURVES_AT_ONCE):
+            rows = enough[first : first + _CURVES_AT_ONCE]
+            values, _ = self._search(points, False, curves[rows])
+            extended[rows] = self._hazard(np, new_points, values)
+        return extended.reshape(*rates.shape[:-1], len(new_points))
+
+    def _search(
+        self,
+        points: np.ndarray,
+        is_open: bool,
+        curves: Curves,
+        dispersion: float = 0.0,
+        start: dict[str, np.ndarray] | None = None,
+    ) -> tuple[dict[str, np.ndarray], np.ndarray]:
+        """The best parameters (curve, 1) over all starts, and whether each search converged."""
+        specs, count = self._parameters, len(curves.deaths)
+
+        def pack(values: Mapping[str, Any], rows: int) -> np.ndarray:
+            columns = [np.ravel(specs[name].to_search(values[name])) for name in specs]
+            return np.stack([np.broadcast_to(column, rows) for column in columns], axis=1)
+
+        def unpack(values: np.ndarray) -> dict[str, np.ndarray]:
+            return {name: specs[name].from_search(values[:, [i]]) for i, name in enumerate(specs)}
+
+        starts = self._starts(points, curves) if start is None else [start]
+        lower, upper = pack(self._bounds(points), 2)
+        values, loss, converged = maximise(
+            lambda values: self._group_rates(np, points, is_open, unpack(values)),
+            np.concatenate([pack(guess, count) for guess in starts]),
+            (lower, upper),
+            curves[np.tile(np.arange(count), len(starts))],
+            dispersion,
+        )
+        best = loss.reshape(-1, count).argmin(axis=0) * count + np.arange(count)
+        return unpack(values[best]), converged[best]
+
+    def _group_rates(self, xp: Any, points: Any, is_open: bool, p: Mapping[str, Any]) -> Any:
+        """Rates (..., age) from parameters (..., 1)."""
+        if not is_open:
+            return self._hazard(xp, points, p)
+        parts = [self._hazard(xp, points[:-1], p), self._open_rate(xp, points[-1] - 0.5, p)]
+        return xp.concatenate(parts, axis=-1)
+
+    def _draws(self, fit: Fit) -> dict[str, np.ndarray]:
+        return {
+            name: fit.parameters[name].transpose("chain", "draw", "year").to_numpy()[..., None]
+            for name in self._parameters
+        }
+
+
+def _points(data: MortalityData) -> np.ndarray:
+    """The middle of each age group, and of the first year of an open one."""
+    return data.ages + np.where(np.isinf(data.age_widths), 1.0, data.age_widths) / 2
+
+
+def _typical(prior: Prior, estimate: np.ndarray) -> np.ndarray:
+    """Classical estimates, moved to where the prior has mass; they can lie on a boundary."""
+    if prior.distribution == "LogNormal":
+        centre, reach = prior.parameters["mu"], 2.5 * prior.parameters["sigma"]
+        return np.clip(estimate, np.exp(centre - reach), np.exp(centre + reach))
+    lower, upper = prior.support
+    margin = 1e-3 * (upper - lower) if np.isfinite(upper - lower) else 1e-30
+    return np.clip(estimate, lower + margin, upper - margin)
