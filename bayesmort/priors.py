@@ -53,7 +53,7 @@ class Prior(Specification):
         names = _PARAMETERS[distribution]
         if set(given) != set(names):
             raise ArgumentError(
-                f"A {distribution} prior takes {', '.join(names)}; got {', '.join(given) or 'none'}."
+                f"A {distribution} prior takes {', '.join(names)}; got {sorted(given)}."
             )
         for name, value in given.items():
             signed = name in ("mu", "lower", "upper") or (distribution, name) == ("Cauchy", "alpha")

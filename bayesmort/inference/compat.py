@@ -44,3 +44,9 @@ def smooth_importance_weights(
 
         # ArviZ 1 takes the log-likelihood, which is minus the log-ratio.
         return array_stats.psislw(-log_ratios, r_eff=relative_efficiency, axis=-1)
+
+
+def differentiable_op(cls: Any) -> Any:
+    """Give an operation's `backward` method the name that the installed PyTensor looks for."""
+    setattr(cls, "pullback" if hasattr(cls, "pullback") else "L_op", cls.backward)
+    return cls

@@ -1,3 +1,6 @@
+from .actuarial import life_expectancy as life_expectancy
+from .actuarial import price_distribution as price_distribution
+from .age_components import components as components
 from .animation import animate as animate
 from .backtests import calibration as calibration
 from .backtests import error_by_horizon as error_by_horizon
@@ -6,10 +9,7 @@ from .checks import predictive_check as predictive_check
 from .checks import residual_map as residual_map
 from .checks import residuals as residuals
 from .checks import robustness as robustness
-from .age_components import components as components
-from .forecasts import fan_chart as fan_chart
-from .actuarial import life_expectancy as life_expectancy
-from .actuarial import price_distribution as price_distribution
 from .estimates import parameters as parameters
+from .forecasts import fan_chart as fan_chart
 from .rates import rainbow as rainbow
 from .selections import selection as selection

@@ -73,7 +73,7 @@ class Forecast:
         return self.death_rates["year"].to_numpy()
 
     def interval(self, level: float = 0.95, *, scale: str = "m") -> xr.DataArray:
-        """Equal-tailed limits (bound, age, year) of the underlying rate, by `bound` lower and upper.
+        """Equal-tailed limits (bound, age, year) of the underlying rate: lower and upper.
 
         Observed rates scatter around it; for their interval see `predict_deaths`.
         """

@@ -1,0 +1,105 @@
+"""An observed variable whose density, with the effects integrated out, is computed by NumPy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph.basic import Apply
+from pytensor.link.c.type import Generic
+
+from bayesmort.errors import ArgumentError
+from bayesmort.inference.compat import differentiable_op
+
+MarginalDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
+Simulator = Callable[[np.ndarray, np.random.Generator], np.ndarray]
+
+
+def observe_marginal(
+    name: str,
+    parameters: Any,
+    *,
+    density: MarginalDensity,
+    simulate: Simulator,
+    observed: np.ndarray,
+    dims: Sequence[str] | str | None = None,
+) -> Any:
+    """Add an observed variable to the PyMC model in context.
+
+    Parameters
+    ----------
+    parameters
+        One PyTensor vector of everything that the density depends on.
+    density
+        Gives the log-density of `observed` and its gradient, at values of the parameters.
+    simulate
+        Draws an array like `observed`, at values of the parameters.
+    """
+    observed = np.asarray(observed, dtype=float)
+    # The density travels as data, so that every data set shares one function.
+    closure = pytensor.shared(_Closure(density, observed), name=f"{name}_density")
+
+    def log_density(value: Any, vector: Any, template: Any) -> Any:
+        return MarginalLogDensity()(closure, vector, value)[0]
+
+    def draw(vector: np.ndarray, template: Any, rng: np.random.Generator, size: Any) -> np.ndarray:
+        return np.asarray(simulate(np.asarray(vector), rng), dtype=float)
+
+    value = pm.Data(f"observed_{name}", observed, dims=dims)
+    core = ",".join(f"d{axis}" for axis in range(observed.ndim))
+    return pm.CustomDist(
+        name,
+        pt.as_tensor(parameters).astype("float64"),
+        pt.zeros_like(value),  # PyMC reads the variable's shape from a parameter.
+        logp=log_density,
+        random=draw,
+        signature=f"(p),({core})->({core})",
+        observed=value,
+        dims=dims,
+    )
+
+
+class _Closure:
+    def __init__(self, density: MarginalDensity, observed: np.ndarray) -> None:
+        self.density, self.observed = density, observed
+
+
+@differentiable_op
+class MarginalLogDensity(pytensor.graph.Op):
+    """(closure, parameters, value) -> (log-density, its gradient in the parameters)."""
+
+    __props__ = ()
+
+    def make_node(self, closure: Any, parameters: Any, value: Any) -> Any:
+        assert isinstance(closure.type, Generic)
+        inputs = [closure, pt.as_tensor(parameters), pt.as_tensor(value)]
+        return Apply(self, inputs, [pt.dscalar(), pt.dvector()])
+
+    def perform(self, node: Any, inputs: list[Any], outputs: list[list[Any]]) -> None:
+        closure, parameters, value = inputs
+        if not np.array_equal(value, closure.observed, equal_nan=True):
+            raise ArgumentError(
+                "This graph's likelihood is tied to the data that it was built on. "
+                "Call model.build with the new data."
+            )
+        total, gradient = -np.inf, np.zeros_like(parameters)
+        if np.isfinite(parameters).all():
+            try:
+                total, gradient = closure.density(parameters)
+            except np.linalg.LinAlgError:
+                total = -np.inf
+        outputs[0][0], outputs[1][0] = np.asarray(total, float), np.asarray(gradient, float)
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[False, False], [True, True], [False, False]]
+
+    def backward(self, inputs: list[Any], outputs: list[Any], cotangents: list[Any]) -> list[Any]:
+        gradient = cotangents[0] * outputs[1]
+        if not isinstance(cotangents[1].type, DisconnectedType):
+            gradient = grad_not_implemented(self, 1, inputs[1], "It has no second derivative.")
+        return [DisconnectedType()(), gradient, DisconnectedType()()]

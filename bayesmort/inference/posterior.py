@@ -1,0 +1,95 @@
+"""From a PyMC graph to checked draws, by "nuts" or "laplace"."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from threadpoolctl import threadpool_limits
+
+from bayesmort.inference.density import Density
+from bayesmort.inference.diagnostics import Diagnostics, check_chains
+from bayesmort.inference.geometry import find_transport
+from bayesmort.inference.hints import Hints
+from bayesmort.inference.laplace import centre_of_mass
+from bayesmort.inference.options import FitOptions
+from bayesmort.inference.transport import Transport
+
+_CHAINS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    parameters: xr.Dataset
+    diagnostics: Diagnostics
+    sample_stats: xr.Dataset = field(default_factory=xr.Dataset)
+
+
+def draw_posterior(
+    graph: Any, hints: Hints, options: FitOptions, rng: np.random.Generator
+) -> Posterior:
+    """Draw from the posterior that the graph defines."""
+    density = Density(graph, hints)
+    # The matrices are small and the chains take the cores; one thread also fixes the rounding.
+    with threadpool_limits(1), np.errstate(all="ignore"):
+        transport, at_mode = find_transport(density, density.start, density.scales)
+        if options.method == "laplace":
+            shape = options.chains or 1, options.draws or 1000
+            return _approximate(density, transport, at_mode, shape, rng)
+        settings = replace(
+            options,
+            chains=options.chains or _CHAINS,
+            draws=options.draws or hints.draws,
+            tune=options.tune or hints.tune,
+            target_accept=options.target_accept or hints.target_accept,
+        )
+        posterior = _sample(density, transport, settings, rng)
+        if (options.draws, options.tune, options.target_accept) == (None, None, None):
+            for target_accept, length in ((0.95, 2), (0.995, 2)):
+                if posterior.diagnostics.problems:
+                    careful = replace(
+                        settings,
+                        draws=length * hints.draws,
+                        tune=2 * hints.tune,
+                        target_accept=max(target_accept, hints.target_accept),
+                    )
+                    posterior = _sample(density, transport, careful, rng)
+        return posterior
+
+
+def _sample(
+    density: Density, transport: Transport, settings: FitOptions, rng: np.random.Generator
+) -> Posterior:
+    from bayesmort.inference.nuts import sample_nuts
+
+    size = len(density.start)
+    standard, statistics = sample_nuts(transport.pull_back(density), size, settings, rng)
+    parameters = density.parameters(transport.points(standard))
+    statistics = statistics.assign_coords(chain=parameters["chain"], draw=parameters["draw"])
+    statistics.attrs = {"tuning_steps": settings.tune, "target_accept": settings.target_accept}
+    return Posterior(
+        parameters, check_chains(parameters, int(statistics["diverging"].sum())), statistics
+    )
+
+
+def _approximate(
+    density: Density,
+    transport: Transport,
+    at_mode: bool,
+    shape: tuple[int, int],
+    rng: np.random.Generator,
+) -> Posterior:
+    size, standardised = len(density.start), transport.pull_back(density)
+    mean = centre_of_mass(standardised, size, rng) if density.is_compiled else np.zeros(size)
+    parameters = density.parameters(transport.points(mean + rng.standard_normal((*shape, size))))
+    problems = (
+        ()
+        if at_mode
+        else (
+            "The search for the posterior's mode did not settle, so the approximation may be far "
+            'off. Try method="nuts", tighter priors or a simpler model.',
+        )
+    )
+    return Posterior(parameters, Diagnostics(problems))
