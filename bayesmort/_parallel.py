@@ -5,7 +5,7 @@ from __future__ import annotations
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent import futures
 from contextlib import ExitStack, contextmanager
 from functools import cache
@@ -45,7 +45,7 @@ def run_tasks(
     *,
     cores: int | None = None,
     executor: Any = None,
-) -> Iterator[tuple[int, Result]]:
+) -> Generator[tuple[int, Result], None, None]:
     """Yield the position and the result of each of `count` tasks as it finishes.
 
     BLAS has one thread in every task, so results do not depend on where they ran. By default tasks

@@ -1,0 +1,178 @@
+"""Which model is fitted to which years of which population, and which cells score it."""
+
+from __future__ import annotations
+
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesmort.data import MortalityData
+from bayesmort.errors import ArgumentError, DataError, check_choice, check_integer
+from bayesmort.evaluation.backtesting.trial import Settings, Trial, held_out_cells
+from bayesmort.inference.options import FitOptions
+from bayesmort.models.base import Model
+
+Models = Model | Mapping[str, Model | Mapping[str, Model]]
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """The years of a backtest."""
+
+    origins: tuple[int, ...]
+    horizons: tuple[int, ...]
+    test_years: tuple[int, int] | None
+    window: int | None
+    clip_cohorts: int
+
+    def scored_years(self, data: MortalityData, origin: int) -> np.ndarray:
+        years = data.years[np.isin(data.years - origin, self.horizons)]
+        first, last = self.test_years or (-np.inf, np.inf)
+        return years[(first <= years) & (years <= last)]
+
+    def training(self, data: MortalityData, origin: int) -> MortalityData:
+        """The data up to the origin, less any empty first years that a pool added."""
+        earliest = data.years[0] if self.window is None else origin - self.window + 1
+        kept = (earliest <= data.years) & (data.years <= origin)
+        filled = data.weights.to_numpy().reshape(-1, len(kept)).any(axis=0)
+        first = data.years[np.argmax(kept & filled if (kept & filled).any() else kept)]
+        part = data.select(years=(int(first), origin))
+        return part.clip_cohorts(self.clip_cohorts) if self.clip_cohorts else part
+
+    def check(self, name: str, data: MortalityData) -> None:
+        span = f"the data of {name} cover {data.years[0]}-{data.years[-1]}"
+        for origin in self.origins:
+            if origin not in data.years[:-1]:
+                raise ArgumentError(
+                    f"origins has {origin}, but {span}. An origin is the last year that is "
+                    "fitted: one of the data's years, before the last."
+                )
+            if self.window is not None and origin - self.window + 1 < data.years[0]:
+                raise ArgumentError(
+                    f"window={self.window} reaches back to {origin - self.window + 1} from the "
+                    f"origin {origin}, but {span}. Shorten it or use later origins."
+                )
+
+
+def whole_numbers(name: str, values: Any, minimum: int) -> tuple[int, ...]:
+    """One number or several, sorted and without repeats."""
+    if isinstance(values, str) or not isinstance(values, Iterable):
+        values = [values]
+    numbers = sorted({check_integer(f"Each of {name}", value, minimum) for value in values})
+    if not numbers:
+        raise ArgumentError(f"{name} is empty. Give at least one.")
+    return tuple(numbers)
+
+
+def year_range(name: str, span: Any) -> tuple[int, int]:
+    """An inclusive pair of whole numbers, or a refusal."""
+    if not (
+        isinstance(span, tuple | list)
+        and len(span) == 2
+        and all(isinstance(end, Integral) for end in span)
+        and span[0] <= span[1]
+    ):
+        raise ArgumentError(f"{name} must be a pair (first, last) of whole numbers; got {span!r}.")
+    return int(span[0]), int(span[1])
+
+
+def split_populations(data: Any, chosen: Any) -> dict[str, MortalityData]:
+    """The populations to score, by name."""
+    if isinstance(data, MortalityData):
+        parts = {name: data.select(population=name) for name in data.populations}
+        parts = parts or {data.label or "unnamed": data}
+    elif (
+        isinstance(data, Mapping)
+        and data
+        and all(isinstance(part, MortalityData) and not part.populations for part in data.values())
+    ):
+        parts = {str(name): part for name, part in data.items()}
+    else:
+        raise ArgumentError(
+            "data must be a MortalityData, or a dictionary of name and single population; "
+            f"got {type(data).__name__}. Pool populations with bm.combine."
+        )
+    if chosen is not None:
+        names = [chosen] if isinstance(chosen, str) or not isinstance(chosen, Iterable) else chosen
+        names = list(names)
+        for name in names or [None]:
+            check_choice("Each of populations", name, parts)
+        parts = {name: parts[name] for name in names}
+    if len({part.has_counts for part in parts.values()}) > 1:
+        raise DataError(
+            "Some populations hold rates alone and others deaths and exposures, so their scores "
+            "would differ in kind. Backtest them apart."
+        )
+    return parts
+
+
+def named_models(models: Any, populations: Iterable[str]) -> dict[str, Any]:
+    """By name, a model or a model for each population."""
+    models = {models.name: models} if isinstance(models, Model) else models
+    if not isinstance(models, Mapping) or not models:
+        raise ArgumentError(
+            "models must be a model or a dictionary of name and model, such as "
+            f"{{'LC': bm.LeeCarter()}}; got {models!r}."
+        )
+    for name, entry in models.items():
+        if not isinstance(name, str):
+            raise ArgumentError(f"The names of models must be text; got {name!r}.")
+        for population in populations:
+            model = entry.get(population) if isinstance(entry, Mapping) else entry
+            if not isinstance(model, Model):
+                raise ArgumentError(
+                    f"models[{name!r}] must be an unfitted model such as bm.LeeCarter(), or a "
+                    f"dictionary with one for each population; for {population} it is {model!r}."
+                )
+    return dict(models)
+
+
+def plan_trials(
+    models: Mapping[str, Any],
+    pool: MortalityData | None,
+    populations: Mapping[str, MortalityData],
+    schedule: Schedule,
+    options: FitOptions,
+    settings: Settings,
+) -> Iterator[tuple[str, int, Trial]]:
+    """The model's name, the origin and the trial of every fit. Models share the cut data."""
+    for origin in schedule.origins:
+        years = {name: schedule.scored_years(part, origin) for name, part in populations.items()}
+        tests = {name: held_out_cells(part, years[name]) for name, part in populations.items()}
+        tests = {name: test for name, test in tests.items() if test["scored"].to_numpy().any()}
+        training = {name: schedule.training(populations[name], origin) for name in tests}
+        cut_pool = None if pool is None else schedule.training(pool, origin)
+        for name, entry in models.items():
+            for model, scored in _assignments(entry, tests, pool is not None):
+                first = next(iter(scored))
+                pooled = cut_pool is not None and model._takes_pool
+                # A seed follows from what is fitted, not from the trial's place in the queue.
+                key = [options.seed, origin, zlib.crc32(b"" if pooled else first.encode())]
+                seed = int(np.random.SeedSequence(key).generate_state(1)[0] >> 1)
+                trial = Trial(
+                    model,
+                    cut_pool if cut_pool is not None and pooled else training[first],
+                    scored,
+                    int(years[first][-1] - origin),
+                    replace(options, seed=seed),
+                    settings,
+                )
+                yield name, origin, trial
+
+
+def _assignments(
+    entry: Any, tests: dict[str, xr.Dataset], pooled: bool
+) -> list[tuple[Model, dict[str, xr.Dataset]]]:
+    if isinstance(entry, Mapping):
+        return [(entry[name], {name: test}) for name, test in tests.items()]
+    if not (pooled and entry._takes_pool):
+        return [(entry, {name: test}) for name, test in tests.items()]
+    target = getattr(entry, "target", None)
+    if isinstance(target, str) and target in tests:
+        return [(entry, {target: tests[target]})]
+    return [(entry, tests)] if tests else []

@@ -1,0 +1,227 @@
+"""Running a backtest."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import closing
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmort._parallel import check_executor, run_tasks
+from bayesmort._progress import track
+from bayesmort.data import MortalityData
+from bayesmort.errors import (
+    ArgumentError,
+    ConvergenceWarning,
+    ModelWarning,
+    check_choice,
+    check_fraction,
+    check_integer,
+    warn,
+)
+from bayesmort.evaluation.backtesting import plan
+from bayesmort.evaluation.backtesting.result import Backtest
+from bayesmort.evaluation.backtesting.store import Store
+from bayesmort.evaluation.backtesting.trial import Outcome, Settings, Trial, run_trial
+from bayesmort.inference.options import FitOptions, Seed, fixed_seed
+
+
+def backtest(
+    models: plan.Models,
+    data: MortalityData | Mapping[str, MortalityData],
+    *,
+    origins: int | Iterable[int],
+    horizon: int | Iterable[int],
+    method: str = "nuts",
+    window: int | None = None,
+    test_years: tuple[int, int] | None = None,
+    populations: str | Sequence[str] | None = None,
+    clip_cohorts: int = 0,
+    levels: Sequence[float] = (0.5, 0.8, 0.9, 0.95),
+    jump_off: str | None = None,
+    n_paths: int = 1000,
+    shocks: bool = True,
+    draws: int | None = None,
+    chains: int | None = None,
+    tune: int | None = None,
+    target_accept: float | None = None,
+    seed: Seed = None,
+    store: str | os.PathLike[str] | None = None,
+    cores: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> Backtest:
+    """Fit each model to the years up to each origin, and score its forecasts of the later ones.
+
+    A fit sees nothing after its origin. One that fails is recorded, and the others go on.
+
+    Parameters
+    ----------
+    models
+        A model, or a dictionary of name and model. An entry may itself be a dictionary with a
+        model for each population.
+    data
+        One population, a pool, or a dictionary of separate populations. A model of several
+        populations is given the whole pool up to the origin; any other, each population in turn.
+    origins
+        The last year fitted: one, or several for a rolling origin.
+    horizon
+        Score every year up to this many ahead, or only the listed horizons. Years past the end of
+        the data are not scored.
+    method, draws, chains, tune, target_accept
+        As in `Model.fit`.
+    window
+        Fit only this many years up to each origin. By default the window expands.
+    test_years
+        Score only the years in this inclusive range.
+    populations
+        Score only these; the rest of a pool still informs models of several populations.
+    clip_cohorts
+        Give zero weight to this many of the oldest and youngest cohorts of each fitted window.
+    levels
+        The intervals to keep, for coverage and the interval score.
+    jump_off, n_paths, shocks
+        As in `Fit.forecast`.
+    seed
+        Each fit's seed follows from this, its population and its origin, so that results do not
+        depend on the other models, the order or the executor.
+    store
+        A folder in which each result is written as it finishes. A later call reuses those whose
+        model, data and settings are unchanged.
+    cores
+        Worker processes. By default one a core, once the work proves long enough to repay them.
+    executor
+        A `concurrent.futures` executor or a Dask client to run the fits instead.
+    progress
+        Whether to show a progress bar; by default, in terminals and notebooks.
+    """
+    parts = plan.split_populations(data, populations)
+    named = plan.named_models(models, parts)
+    schedule = plan.Schedule(
+        plan.whole_numbers("origins", origins, 0),
+        tuple(range(1, check_integer("horizon", horizon) + 1))
+        if isinstance(horizon, Integral)
+        else plan.whole_numbers("horizon", horizon, 1),
+        None if test_years is None else plan.year_range("test_years", test_years),
+        None if window is None else check_integer("window", window),
+        check_integer("clip_cohorts", clip_cohorts, minimum=0),
+    )
+    for name, part in parts.items():
+        schedule.check(name, part)
+    settings = _settings(levels, n_paths, jump_off, shocks)
+    check_executor(cores, executor)
+    # The fits run side by side, so each keeps to one core.
+    options = FitOptions(method, fixed_seed(seed), draws, chains, tune, target_accept, 1, False)
+    saved = None if store is None else Store(store)
+    if seed is None and saved is not None:
+        options = replace(options, seed=saved.seed())
+
+    pool = data if isinstance(data, MortalityData) and data.populations else None
+    planned = list(plan.plan_trials(named, pool, parts, schedule, options, settings))
+    if not planned:
+        raise ArgumentError(
+            "No cell with data lies at the given horizons from the origins and within test_years. "
+            "Widen one of the three."
+        )
+    outcomes = _run([trial for _, _, trial in planned], saved, cores, executor, progress)
+    fits, cells = _tables(planned, outcomes, {"model": list(named), "population": list(parts)})
+    _warn_of_trouble(fits)
+    return Backtest(fits, cells, method, settings.levels, options.seed)
+
+
+def _settings(levels: Any, n_paths: int, jump_off: str | None, shocks: bool) -> Settings:
+    listed = levels if isinstance(levels, Iterable) else [levels]
+    checked = tuple(sorted({check_fraction("Each of levels", level) for level in listed}))
+    if not checked:
+        raise ArgumentError("levels is empty. Give at least one, such as 0.95.")
+    check_choice("jump_off", jump_off, (None, "fitted", "actual"))
+    check_choice("shocks", shocks, (True, False))
+    # With fewer, even the most extreme paths would lie inside the widest interval.
+    fewest = int(np.ceil(2 / (1 - checked[-1]) - 1e-9)) - 1
+    return Settings(checked, check_integer("n_paths", n_paths, fewest), jump_off, shocks)
+
+
+def _run(
+    trials: list[Trial], store: Store | None, cores: int | None, executor: Any, progress: Any
+) -> list[Outcome]:
+    paths = [store.path(trial) for trial in trials] if store else []
+    found = {number: store.read(path) for number, path in enumerate(paths)} if store else {}
+    outcomes = {number: outcome for number, outcome in found.items() if outcome is not None}
+    left = [number for number in range(len(trials)) if number not in outcomes]
+    tasks = (trials[number] for number in left)
+    with closing(run_tasks(run_trial, tasks, len(left), cores=cores, executor=executor)) as results:
+        for position, outcome in track(results, "Backtest", progress, len(left)):
+            outcomes[left[position]] = outcome
+            # A failure may be passing, such as a lack of memory, so it is tried again on resuming.
+            if store and not outcome.error:
+                store.write(paths[left[position]], outcome)
+    return [outcomes[number] for number in range(len(trials))]
+
+
+def _tables(
+    planned: list[tuple[str, int, Trial]], outcomes: list[Outcome], order: dict[str, list[str]]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A row for each fit and population, and one for each cell; a failed fit's cells hold NaN."""
+    rows, blocks = [], []
+    for (name, origin, trial), outcome in zip(planned, outcomes, strict=True):
+        for population in trial.tests if outcome.error else outcome.cells:
+            rows.append(
+                {
+                    "model": name,
+                    "population": population,
+                    "origin": origin,
+                    "failed": bool(outcome.error),
+                    "converged": outcome.converged,
+                    "error": outcome.error,
+                    "warnings": "\n".join(outcome.warnings),
+                    "seconds": outcome.seconds,
+                }
+            )
+            test = {key: array.values for key, array in trial.tests[population].variables.items()}
+            age, year = np.nonzero(test["scored"])
+            blocks.append(
+                {
+                    "horizon": test["year"][year] - origin,
+                    "year": test["year"][year],
+                    "age": test["age"][age],
+                    "exposure": test["exposure"][age, year],
+                    "observed": test["observed"][age, year],
+                    "central": np.full(len(age), np.nan),
+                    **outcome.cells.get(population, {}),
+                }
+            )
+    keys = ["model", "population", "origin"]
+    fits = pd.DataFrame(rows).astype({key: pd.CategoricalDtype(order[key]) for key in order})
+    fits = fits.sort_values(keys)
+    blocks = [blocks[number] for number in fits.index]
+    sizes = [len(block["age"]) for block in blocks]
+    columns = {
+        column: np.concatenate(
+            [block.get(column, np.full(len(block["age"]), np.nan)) for block in blocks]
+        )
+        for column in max(blocks, key=len)
+    }
+    labels = fits[keys].iloc[np.repeat(np.arange(len(fits)), sizes)].reset_index(drop=True)
+    return fits.reset_index(drop=True), labels.assign(**columns)
+
+
+def _warn_of_trouble(fits: pd.DataFrame) -> None:
+    finished = ~fits["failed"]
+    for chosen, what, column, category in (
+        (fits["failed"], "failed", "error", ConvergenceWarning),
+        (finished & ~fits["converged"], "did not converge", "warnings", ConvergenceWarning),
+        (fits["converged"] & (fits["warnings"] != ""), "warned", "warnings", ModelWarning),
+    ):
+        if chosen.any():
+            first = fits[chosen].iloc[0]
+            warn(
+                f"{chosen.sum()} of {len(fits)} fits {what}; the backtest's `fits` lists them. "
+                f"The first is {first['model']} on {first['population']} up to {first['origin']}: "
+                f"{first[column]}",
+                category,
+            )
