@@ -1,0 +1,271 @@
+"""A model made of models."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesmort._parallel import recorded_warnings
+from bayesmort.data import MortalityData
+from bayesmort.ensembles.members import SEPARATOR, Members
+from bayesmort.ensembles.mixture import Mixture, combine_paths, member_of_each_path
+from bayesmort.ensembles.stacking import SPREAD_LIMITS, VALIDATION_PATHS, PastForecasts, validate
+from bayesmort.errors import ArgumentError, BayesmortError, DataError, check_choice, check_integer
+from bayesmort.inference.diagnostics import Diagnostics
+from bayesmort.inference.options import FitOptions
+from bayesmort.models.base import Model
+from bayesmort.results.fit import BAYESIAN_METHODS, Fit, Future
+from bayesmort.results.forecast import SAMPLE_DIMS
+from bayesmort.results.observation import Observation
+
+
+def _default_members() -> dict[str, Model]:
+    from bayesmort.models.gapc import APC, LeeCarter
+
+    return {"LeeCarter": LeeCarter(), "APC": APC()}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ensemble(Model):
+    """A weighted combination of models.
+
+    The centre c of the log rates is the weighted mean of the members' centres c_k. A share w_k of
+    the paths are member k's own, moved to that centre:
+
+        log m = c + spread (x_k - c_k + sum_j sqrt(w_j) z_j (c_j - c)),  z_j ~ Normal(0, 1).
+
+    So each keeps its member's dependence over ages and years, and the variance is the members' mean
+    variance plus their disagreement; an average of independent paths would have about 1/K of it.
+
+    Parameters
+    ----------
+    members
+        A dictionary of name and model, or a list of models. By default Lee-Carter and APC.
+    weights
+        "equal"; a dictionary of name and relative weight; or "stacking", for the weights with the
+        lowest CRPS of log rates on forecasts from past origins within the data.
+    spread
+        A factor on the paths' distance from the centre, or "stacking" to choose it in that way.
+    disagreement
+        Whether the differences between the members' centres add to the spread.
+    validation_horizon, validation_origins
+        Stacking forecasts the last `validation_horizon` years from this many origins, spaced evenly
+        from the start of that period. Under "nuts" those fits use "laplace".
+    """
+
+    members: Mapping[str, Model] = field(default_factory=_default_members)
+    weights: str | Mapping[str, float] = "equal"
+    spread: float | str = 1.0
+    disagreement: bool = True
+    validation_horizon: int = 10
+    validation_origins: int = 5
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        object.__setattr__(self, "members", _named(self.members))
+        if isinstance(self.weights, Mapping):
+            object.__setattr__(self, "weights", _checked_weights(self.weights, self.members))
+        else:
+            check_choice("weights, unless a dictionary,", self.weights, ("equal", "stacking"))
+        if self.spread != "stacking" and not (_is_finite(self.spread) and float(self.spread) > 0):
+            raise ArgumentError(
+                f'spread must be a positive number or "stacking"; got {self.spread!r}.'
+            )
+        check_choice("disagreement", self.disagreement, (True, False))
+        check_integer("validation_horizon", self.validation_horizon)
+        check_integer("validation_origins", self.validation_origins)
+
+    def build(self, data: MortalityData) -> Any:
+        """Refuse: the members are fitted apart, and each has a graph of its own."""
+        raise ArgumentError(
+            f"{self.name} has no single graph. Build a member's, such as "
+            f"model.members[{next(iter(self.members))!r}].build(data)."
+        )
+
+    def _describe(self) -> dict[str, str]:
+        given = isinstance(self.weights, Mapping)
+        return {
+            "Equation": "log m = weighted mean of the members' centres + a member's own deviation",
+            "Members": "\n".join(f"{name}: {model.name}" for name, model in self.members.items()),
+            "Weights": ", ".join(f"{w:.3g}" for w in self._given()) if given else str(self.weights),
+            "Spread": f"{self.spread}{', with the disagreement' if self.disagreement else ''}",
+        }
+
+    @property
+    def _takes_pool(self) -> bool:
+        return any(model._takes_pool for model in self.members.values())
+
+    @property
+    def _needs_counts(self) -> bool:
+        return "stacking" in (self.weights, self.spread)
+
+    @property
+    def _minimum_years(self) -> int:
+        return max(model._minimum_years for model in self.members.values())
+
+    @property
+    def target(self) -> str | None:
+        """The one population of a pool that is forecast, if a member names one."""
+        targets = [getattr(model, "target", None) for model in self.members.values()]
+        return next((target for target in targets if isinstance(target, str)), None)
+
+    def _given(self) -> np.ndarray:
+        chosen = self.weights if isinstance(self.weights, Mapping) else {}
+        weights = np.array([chosen.get(name, 1.0) for name in self.members])
+        return weights / weights.sum()
+
+    def _fit(self, data: MortalityData, options: FitOptions) -> Fit:
+        weights = None if self.weights == "stacking" else self._given()
+        spread = None if self.spread == "stacking" else float(self.spread)
+        members = Members.fit(self.members, data, options)
+        problems, notes = _remarks(members)
+        constants = xr.Dataset(coords={"member": list(self.members)})
+        if weights is None or spread is None:
+            past, remarks = self._past_forecasts(data, options)
+            weights, found, converged = past.best(weights, spread, self.disagreement)
+            notes += remarks
+            if not converged:
+                problems += ('The search for weights failed. Use weights="equal" and a spread.',)
+            if spread is None and np.isclose(found, SPREAD_LIMITS).any():
+                notes += (f"stacking stopped at the limit of {found:g} on the spread.",)
+            spread = found
+            alone = [past.crps(own, 1.0, False) for own in np.eye(len(weights))]
+            constants["validation_crps"] = ("member", alone)
+        constants = constants.assign(weights=("member", weights), spread=spread)
+        largest = max(members.fits.values(), key=lambda fit: fit._n_draws)
+        samples = {dim: largest.parameters[dim].to_numpy() for dim in SAMPLE_DIMS}
+        return Fit(
+            self,
+            members.data,
+            options.method,
+            constants[["weights", "spread"]].expand_dims(samples).copy(deep=True),
+            constants,
+            Diagnostics(problems, notes),
+            members.fits,
+            options.seed,
+        )
+
+    def _past_forecasts(
+        self, data: MortalityData, options: FitOptions
+    ) -> tuple[PastForecasts, tuple[str, ...]]:
+        """Refit the members at each validation origin, and compare them with the years after."""
+        years = data.years
+        candidates = years[:-1][years[:-1] >= years[-1] - self.validation_horizon]
+        if not len(candidates) or (years <= candidates[0]).sum() < self._minimum_years:
+            raise DataError(
+                f"Stacking holds back {self.validation_horizon} years and needs "
+                f"{self._minimum_years} before them; the data cover {years[0]}-{years[-1]}. Change "
+                'validation_horizon, or use weights="equal" and a number for spread.'
+            )
+        count = min(self.validation_origins, len(candidates))
+        if options.method in BAYESIAN_METHODS:
+            options = FitOptions("laplace", options.seed, VALIDATION_PATHS, progress=False)
+        rng, parts, notes = np.random.default_rng(options.seed), [], []
+        for origin in candidates[np.arange(count) * len(candidates) // count]:
+            try:
+                # Warnings about the data repeat those of the final fit.
+                with recorded_warnings():
+                    training = data.select(years=(years[0], origin))
+                    members = Members.fit(self.members, training, options)
+                    parts.append(validate(members, data, rng))
+            except BayesmortError as error:
+                raise type(error)(f"Stacking, with data up to {origin}. {error}") from error
+            notes += [f"in stacking up to {origin}, {text}" for text in _remarks(members)[0]]
+        moments = np.concatenate(parts, axis=2)
+        if not moments.size or not np.isfinite(moments).all():
+            raise DataError(
+                "Stacking found no data in its years, or a member's forecast of them is not "
+                'finite. Change validation_horizon, or use weights="equal" and a number for spread.'
+            )
+        return PastForecasts(*moments), tuple(notes)
+
+    def _fitted_rates(self, fit: Fit) -> np.ndarray:
+        logs = combine_paths(*_members(fit).fitted(fit._n_draws), _weights(fit))
+        return _by_chain(np.exp(logs), fit)
+
+    def _project(self, fit: Fit, future: Future) -> np.ndarray:
+        paths, centres = _members(fit).paths(future, fit._n_draws)
+        if future.rng is None:
+            return _by_chain(np.exp(np.tensordot(_weights(fit), centres, 1))[None], fit)
+        rng = future.rng if self.disagreement else None
+        logs = combine_paths(paths, centres, _weights(fit), float(fit.constants["spread"]), rng)
+        return _by_chain(np.exp(logs), fit)
+
+    def _observation(self, fit: Fit) -> Observation:
+        chosen = _by_chain(member_of_each_path(_weights(fit), fit._n_draws), fit)
+        return Mixture(
+            _members(fit).observations(fit.parameters),
+            tuple(map(xr.DataArray, _weights(fit))),
+            xr.DataArray(chosen, {dim: fit.parameters[dim] for dim in SAMPLE_DIMS}, SAMPLE_DIMS),
+        )
+
+    def _log_likelihood(self, fit: Fit) -> xr.DataArray:
+        if fit.method not in BAYESIAN_METHODS:
+            return super()._log_likelihood(fit)
+        # Importance sampling needs true posterior draws, so each keeps its own member's density.
+        own = _members(fit).log_likelihoods(fit._n_draws)
+        values = combine_paths(own, np.zeros(len(own)), _weights(fit))
+        return fit._on_grid(_by_chain(values, fit), fit.data.years)
+
+
+def _members(fit: Fit) -> Members:
+    return Members(tuple(map(str, fit.constants["member"].to_numpy())), fit.members, fit.data)
+
+
+def _weights(fit: Fit) -> np.ndarray:
+    return fit.constants["weights"].to_numpy()
+
+
+def _by_chain(values: np.ndarray, fit: Fit) -> np.ndarray:
+    return values.reshape(fit.parameters.sizes["chain"], -1, *values.shape[1:])
+
+
+def _remarks(members: Members) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The members' problems and notes, each under its member's name."""
+    checks = [(name, fit.diagnostics) for name, fit in members.fits.items()]
+    return (
+        tuple(f"{name}: {text}" for name, own in checks for text in own.problems),
+        tuple(f"{name}: {text}" for name, own in checks for text in own.notes),
+    )
+
+
+def _is_finite(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _named(members: Any) -> dict[str, Model]:
+    if isinstance(members, tuple | list) and all(isinstance(model, Model) for model in members):
+        if len({model.name for model in members}) < len(members):
+            raise ArgumentError("Two members have one name. Give a dictionary of name and model.")
+        members = {model.name: model for model in members}
+    if not isinstance(members, Mapping) or not members:
+        raise ArgumentError(
+            f"members must be a dictionary of name and model, or a list of models; got {members!r}."
+        )
+    for name, model in members.items():
+        if not isinstance(name, str) or SEPARATOR in name:
+            raise ArgumentError(
+                f"A member's name must be text without {SEPARATOR!r}; got {name!r}."
+            )
+        if not isinstance(model, Model):
+            raise ArgumentError(
+                f"members[{name!r}] must be a model such as bm.LeeCarter(); got {model!r}."
+            )
+    return dict(members)
+
+
+def _checked_weights(weights: Mapping[str, Any], members: Mapping[str, Model]) -> dict[str, float]:
+    if set(weights) != set(members):
+        raise ArgumentError(f"weights must name the members {list(members)}; got {list(weights)}.")
+    values = weights.values()
+    if not all(_is_finite(value) and value >= 0 for value in values) or not any(values):
+        raise ArgumentError(
+            f"weights must be numbers, none negative and not all zero; got {weights}."
+        )
+    return {name: float(weights[name]) for name in members}

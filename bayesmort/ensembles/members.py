@@ -1,0 +1,173 @@
+"""An ensemble's members: fitting them, and reading their results on one grid.
+
+On a pool, a model of one population is fitted to each, under the name "member / population".
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmort.data import MortalityData
+from bayesmort.ensembles.mixture import map_arrays
+from bayesmort.errors import BayesmortError, DataError
+from bayesmort.inference.options import FitOptions, fixed_seed
+from bayesmort.models.base import Model
+from bayesmort.results.fit import Fit, Future
+from bayesmort.results.forecast import SAMPLE_DIMS
+from bayesmort.results.observation import Observation
+
+SEPARATOR = " / "
+# The median of fewer paths would be too noisy a centre.
+_PATHS_FOR_A_CENTRE = 400
+
+
+@dataclass(frozen=True, eq=False)
+class Members:
+    """The fits of the named members, and the data that all of them cover."""
+
+    names: tuple[str, ...]
+    fits: Mapping[str, Fit]
+    data: MortalityData
+
+    @classmethod
+    def fit(cls, models: Mapping[str, Model], data: MortalityData, options: FitOptions) -> Members:
+        rng = np.random.default_rng(options.seed)
+        fits: dict[str, Fit] = {}
+
+        def add(name: str, model: Model, part: MortalityData) -> None:
+            try:
+                fits[name] = model._fit(model._accept(part), replace(options, seed=fixed_seed(rng)))
+            except BayesmortError as error:
+                raise type(error)(f"The ensemble's member {name!r}: {error}") from error
+
+        for name, model in models.items():
+            if model._takes_pool or not data.populations:
+                add(name, model, data)
+        if data.populations:
+            data = _forecast_populations(fits, data)
+            for name in [name for name in models if name not in fits]:
+                for population in data.populations:
+                    part = data.select(population=population).drop_empty_years()
+                    add(name + SEPARATOR + population, models[name], part)
+                if not data.populations:
+                    add(name, models[name], data.drop_empty_years())
+        return cls(tuple(models), fits, _common_cells(fits, data))
+
+    def paths(self, future: Future, n_paths: int) -> tuple[list[np.ndarray], np.ndarray]:
+        """Each member's paths of log rates (path, ...), and their centres (member, ...)."""
+        horizon = int(future.years[-1] - self.data.years[-1])
+        jump_off = "fitted" if getattr(future, "jump_off", None) == "actual" else None
+
+        def forecast(fit: Fit) -> xr.DataArray:
+            options: dict[str, Any] = {"jump_off": jump_off, "shocks": future.shocks}
+            # The expected path uses no random numbers, so any seed serves for it.
+            options["seed"] = 0 if future.rng is None else future.rng
+            own = centred = fit.forecast(horizon, n_paths=n_paths, **options)
+            if fit.method != "ml" and n_paths < _PATHS_FOR_A_CENTRE:
+                centred = fit.forecast(horizon, n_paths=_PATHS_FOR_A_CENTRE, **options)
+            return _under_centre(centred.central, own.death_rates)
+
+        return self._logarithms(forecast, future.years)
+
+    def fitted(self, n_paths: int) -> tuple[list[np.ndarray], np.ndarray]:
+        """As `paths`, for the fitted years."""
+        return self._logarithms(
+            lambda fit: _under_centre(fit.central, fit._with_paths(n_paths).fitted_rates),
+            self.data.years,
+        )
+
+    def log_likelihoods(self, n_paths: int) -> list[np.ndarray]:
+        def by_path(fit: Fit) -> xr.DataArray:
+            values = fit.model._log_likelihood(fit._with_paths(n_paths))
+            return _by_path(values.transpose(*SAMPLE_DIMS, *fit.data.weights.dims))
+
+        return [self._on_grid(name, by_path, self.data.years) for name in self.names]
+
+    def observations(self, samples: xr.Dataset) -> tuple[Observation, ...]:
+        """Each member's noise, with its parameters laid out over the chains and draws given."""
+        shape = samples.sizes["chain"], samples.sizes["draw"]
+        labels = {"age": self.data.ages, "population": self._population_labels}
+
+        def relabel(arrays: list[xr.DataArray]) -> xr.DataArray:
+            array = arrays[0].reset_coords(drop=True)
+            if "draw" not in array.dims:
+                return array
+            array = array.transpose(*SAMPLE_DIMS, ...)
+            coords = {dim: (samples if dim in SAMPLE_DIMS else array)[dim] for dim in array.dims}
+            return xr.DataArray(array.values.reshape(*shape, *array.shape[2:]), coords, array.dims)
+
+        def own(key: str) -> Observation:
+            drawn = self.fits[key]._with_paths(shape[0] * shape[1])
+            return map_arrays([drawn._observation.select(**labels)], relabel)
+
+        def pooled(name: str) -> Observation:
+            parts = [own(name + SEPARATOR + population) for population in self.data.populations]
+            return map_arrays(parts, self._stack)
+
+        return tuple(own(name) if name in self.fits else pooled(name) for name in self.names)
+
+    @property
+    def _population_labels(self) -> Any:
+        return list(self.data.populations) or self.data.label
+
+    def _stack(self, parts: list[xr.DataArray]) -> xr.DataArray:
+        return xr.concat(parts, pd.Index(self.data.populations, name="population"), join="inner")
+
+    def _logarithms(
+        self, read: Callable[[Fit], xr.DataArray], years: np.ndarray
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        logs = [np.log(self._on_grid(name, read, years)) for name in self.names]
+        return [own[1:] for own in logs], np.stack([own[0] for own in logs])
+
+    def _on_grid(
+        self, name: str, read: Callable[[Fit], xr.DataArray], years: np.ndarray
+    ) -> np.ndarray:
+        if name in self.fits:
+            values = read(self.fits[name])
+        else:
+            keys = [name + SEPARATOR + population for population in self.data.populations]
+            values = self._stack([read(self.fits[key]) for key in keys])
+        if "population" in values.dims:
+            values = values.sel(population=self._population_labels)
+        return values.sel(age=self.data.ages, year=years).transpose("path", ...).to_numpy()
+
+
+def _by_path(values: xr.DataArray) -> xr.DataArray:
+    dims = values.dims[2:]
+    flat = values.to_numpy().reshape(-1, *values.shape[2:])
+    return xr.DataArray(flat, {dim: values[dim].to_numpy() for dim in dims}, ("path", *dims))
+
+
+def _under_centre(centre: xr.DataArray, paths: xr.DataArray) -> xr.DataArray:
+    """The centre as path 0, and the paths after it."""
+    flat = _by_path(paths)
+    return xr.DataArray(np.concatenate([[centre.to_numpy()], flat]), flat.coords, flat.dims)
+
+
+def _forecast_populations(fits: Mapping[str, Fit], pool: MortalityData) -> MortalityData:
+    """The part of a pool that every member forecasts: one population if any has a target."""
+    covered = {name: fit.data.populations or (fit.data.label,) for name, fit in fits.items()}
+    shared = [name for name in pool.populations if all(name in own for own in covered.values())]
+    if not shared:
+        listed = "; ".join(f"{name}: {', '.join(own)}" for name, own in covered.items())
+        raise DataError(f"The members forecast different populations ({listed}). Give one target.")
+    single = any(not fit.data.populations for fit in fits.values())
+    return pool.select(population=shared[0] if single else shared)
+
+
+def _common_cells(fits: Mapping[str, Fit], data: MortalityData) -> MortalityData:
+    parts = [fit.data for fit in fits.values()]
+    ends = {name: fit.data.years[-1] for name, fit in fits.items()}
+    if len(set(ends.values())) > 1:
+        listed = ", ".join(f"{name} in {year}" for name, year in ends.items())
+        raise DataError(f"The members' data end in different years: {listed}. Select common years.")
+    return data.select(
+        ages=(max(part.ages[0] for part in parts), min(part.ages[-1] for part in parts)),
+        years=(max(part.years[0] for part in parts), parts[0].years[-1]),
+    )

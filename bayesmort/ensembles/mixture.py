@@ -1,0 +1,122 @@
+"""How an ensemble's paths and observation noise are put together from its members'."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import islice
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from bayesmort.results.observation import Observation
+
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
+
+
+def member_of_each_path(weights: np.ndarray, n_paths: int) -> np.ndarray:
+    """Members in proportion to their weights, in any run of paths and in any thinning of them."""
+    places = (0.5 + _GOLDEN_RATIO * np.arange(n_paths)) % 1
+    return np.searchsorted(np.cumsum(weights) / weights.sum(), places)
+
+
+def combine_paths(
+    paths: Sequence[np.ndarray],
+    centres: np.ndarray,
+    weights: np.ndarray,
+    spread: float = 1.0,
+    rng: np.random.Generator | None = None,
+) -> np.ndarray:
+    """Move whole paths (path, ...) of the members to the weighted mean of their centres.
+
+    Path s of member k becomes c + spread (x_ks - c_k + sum_j sqrt(w_j) z_sj (c_j - c)). The sum,
+    with standard normal z, is the members' disagreement; it is left out without `rng`.
+    """
+    centre = np.tensordot(weights, centres, 1)
+    chosen = member_of_each_path(weights, len(paths[0]))
+    deviations = np.empty_like(paths[0])
+    for number, own in enumerate(paths):
+        deviations[chosen == number] = own[chosen == number] - centres[number]
+    if rng is not None:
+        leanings = np.sqrt(weights) * rng.standard_normal((len(chosen), len(weights)))
+        deviations += np.tensordot(leanings, centres - centre, 1)
+    return centre + spread * deviations
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture(Observation):
+    """The members' noise: densities are their weighted mean, and a path has its own member's."""
+
+    observations: tuple[Observation, ...]
+    weights: tuple[xr.DataArray, ...]
+    chosen: xr.DataArray
+
+    def select(self, **labels: Any) -> Self:
+        def cut(array: xr.DataArray) -> xr.DataArray:
+            return array.sel({dim: labels[dim] for dim in labels if dim in array.dims})
+
+        return replace(
+            self,
+            observations=tuple(each.select(**labels) for each in self.observations),
+            weights=tuple(map(cut, self.weights)),
+            chosen=cut(self.chosen),
+        )
+
+    def _arrays(self) -> dict[str, xr.DataArray]:
+        own = [array for each in self.observations for array in each._arrays().values()]
+        return {str(key): array for key, array in enumerate([*own, *self.weights, self.chosen])}
+
+    def _by_member(self, arrays: Sequence[Any]) -> list[tuple[Observation, list[Any], Any]]:
+        """Deal out plain arrays in the order of `_arrays`: each member's parameters and weight."""
+        rest = iter(arrays)
+        own = [list(islice(rest, len(each._arrays()))) for each in self.observations]
+        return list(zip(self.observations, own, islice(rest, len(own)), strict=True))
+
+    def _mean(self, method: str, arrays: Sequence[Any]) -> Any:
+        return sum(
+            weight * getattr(each, method)(*arrays[:3], *own)
+            for each, own, weight in self._by_member(arrays[3:])
+        )
+
+    def _log_density(self, *arrays: Any) -> np.ndarray:
+        terms = [
+            np.log(weight) + each._log_density(*arrays[:3], *own)
+            for each, own, weight in self._by_member(arrays[3:])
+        ]
+        return reduce(np.logaddexp, terms)
+
+    def _cdf(self, *arrays: Any) -> np.ndarray:
+        return self._mean("_cdf", arrays)
+
+    def _deviance(self, *arrays: Any) -> np.ndarray:
+        return self._mean("_deviance", arrays)
+
+    def _pearson(self, *arrays: Any) -> np.ndarray:
+        return self._mean("_pearson", arrays)
+
+    def _simulate(self, rng: np.random.Generator, *arrays: Any) -> np.ndarray:
+        rate, exposure = np.broadcast_arrays(*arrays[:2])
+        deaths = np.empty(rate.shape)
+        for number, (each, own, _) in enumerate(self._by_member(arrays[2:])):
+            mine = np.broadcast_to(arrays[-1] == number, rate.shape)
+            values = [np.broadcast_to(array, rate.shape)[mine] for array in (rate, exposure, *own)]
+            deaths[mine] = each._simulate(rng, *values)
+        return deaths
+
+
+def map_arrays(observations: Sequence[Observation], join: Any) -> Observation:
+    """One observation from several of a kind: `join` makes each parameter from theirs."""
+    first: Any = observations[0]
+
+    def across(name: str) -> list[Any]:
+        return [getattr(each, name) for each in observations]
+
+    if not isinstance(first, Mixture):
+        return replace(first, **{name: join(across(name)) for name in first._arrays()})
+    return Mixture(
+        tuple(map_arrays(alike, join) for alike in zip(*across("observations"), strict=True)),
+        tuple(join(list(alike)) for alike in zip(*across("weights"), strict=True)),
+        join(across("chosen")),
+    )
