@@ -1,0 +1,157 @@
+"""The amplitudes of the structural model: their priors, and their most probable values."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from bayesmort.models.structural.design import Design
+from bayesmort.models.structural.posterior import Posterior
+from bayesmort.models.structural.surface import Cells
+from bayesmort.priors import Prior
+
+# The median of each amplitude, and the standard deviation of its logarithm.
+TYPICAL = {
+    "level_smooth": (0.7, 1.0),
+    "level_rough": (0.005, 1.0),
+    "slope_broad": (0.006, 0.5),
+    "slope_local": (0.002, 0.5),
+    "walk_broad": (0.008, 0.5),
+    "walk_local": (0.003, 0.5),
+    "drift_broad": (0.006, 0.5),
+    "drift_local": (0.002, 0.5),
+    "year_broad": (0.012, 0.5),
+    "year_local": (0.004, 0.5),
+    "cohort_smooth": (0.03, 0.5),
+    "cohort_rough": (0.01, 0.7),
+    "noise": (0.008, 0.7),
+}
+_MAX_STEPS = 200
+# The mode is sought within this factor of each prior's median.
+_REACH = 1e4
+
+
+def default_priors(terms: Sequence[str]) -> dict[str, Prior]:
+    """Log-normal priors for one population, and for what the populations of a pool share."""
+    kept = {"level", "slope", "noise", *terms}
+    own = {
+        name: Prior("LogNormal", mu=math.log(median), sigma=spread)
+        for name, (median, spread) in TYPICAL.items()
+        if name.partition("_")[0] in kept
+    }
+    return own | {f"common_{name}": prior for name, prior in own.items() if name != "noise"}
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """The marginal log-likelihood and its gradient, at a vector of amplitudes."""
+
+    design: Design
+    cells: Sequence[Cells]
+    names: Sequence[str]
+
+    def posterior(self, values: np.ndarray) -> Posterior:
+        return Posterior(self.design, self.cells, dict(zip(self.names, values, strict=True)))
+
+    def __call__(self, values: np.ndarray) -> tuple[float, np.ndarray]:
+        posterior = self.posterior(values)
+        gradient = posterior.gradient
+        return posterior.log_density, np.array([gradient[name] for name in self.names])
+
+
+def medians(priors: Mapping[str, Prior]) -> np.ndarray:
+    return np.array([_on_log_scale(prior)[1] for prior in priors.values()])
+
+
+def find_mode(
+    likelihood: Likelihood, priors: Mapping[str, Prior], start: np.ndarray, tolerance: float
+) -> tuple[np.ndarray, bool]:
+    """The posterior mode of the log-amplitudes, to `tolerance` in rough standard deviations."""
+    densities = [_on_log_scale(prior)[0] for prior in priors.values()]
+    units = _rough_uncertainty(likelihood, priors)
+    supports = np.array([prior.support for prior in priors.values()]) * [1 + 1e-4, 1 - 1e-4]
+    limits = np.clip(np.outer(medians(priors), [1 / _REACH, _REACH]), *supports.T[..., None])
+
+    def objective(point: np.ndarray) -> tuple[float, np.ndarray]:
+        logs = point * units
+        try:
+            total, gradient = likelihood(np.exp(logs))
+        except np.linalg.LinAlgError:
+            return 1e15, np.zeros_like(point)
+        around = np.array(
+            [f(x + np.array([-1e-5, 0, 1e-5])) for f, x in zip(densities, logs, strict=True)]
+        )
+        gradient = gradient * np.exp(logs) + (around[:, 2] - around[:, 0]) / 2e-5
+        return -total - around[:, 1].sum(), -gradient * units
+
+    bounds = np.log(limits) / units[:, None]
+    options = {"gtol": tolerance, "ftol": 0.0, "maxcor": 30, "maxiter": _MAX_STEPS}
+    found = optimize.minimize(
+        objective,
+        np.log(start) / units,
+        jac=True,
+        method="L-BFGS-B",
+        bounds=bounds,
+        options=options,
+    )
+    # Rounding can end a line search just short of the tolerance, which does no harm.
+    remaining = np.clip(found.x - found.jac, *bounds.T) - found.x
+    return np.exp(found.x * units), bool(found.fun < 1e15 and np.abs(remaining).max() < 0.25)
+
+
+def _rough_uncertainty(likelihood: Likelihood, priors: Mapping[str, Prior]) -> np.ndarray:
+    """A guess at each log-amplitude's posterior spread, which about halves the optimiser's steps."""
+    n_ages, n_years = len(likelihood.design.ages), len(likelihood.design.years)
+    # The share of cells in which the noise can be told from chance.
+    clarity = np.mean([(1 - 1 / (1 + 1e-4 * each.precision)) ** 2 for each in likelihood.cells])
+    evidence = {
+        "noise": 2 * n_ages * n_years * clarity,
+        "level_smooth": n_ages / 4,
+        "year_broad": n_years,
+        "year_local": 4 * n_years * clarity**0.5,
+        "cohort_rough": n_ages + n_years,
+    }
+    counts = [
+        evidence.get(name.removeprefix("common_"), 4.0)
+        * (1 if name.startswith("common_") else len(likelihood.cells))
+        for name in priors
+    ]
+    sharpness = [
+        prior.parameters["sigma"] ** -2 if prior.distribution == "LogNormal" else 1.0
+        for prior in priors.values()
+    ]
+    return np.add(counts, sharpness) ** -0.5
+
+
+def _on_log_scale(prior: Prior) -> tuple[Callable[[np.ndarray], np.ndarray], float]:
+    """The log-density of the amplitude's logarithm, up to a constant, and the amplitude's median."""
+    if prior.distribution == "LogNormal":
+        mu, sigma = prior.parameters["mu"], prior.parameters["sigma"]
+        return lambda logs: -(((logs - mu) / sigma) ** 2) / 2, math.exp(mu)
+    twin = _scipy_twin(prior)
+    folded = prior.distribution == "HalfStudentT"
+    return lambda logs: twin.logpdf(np.exp(logs)) + logs, float(twin.ppf(0.75 if folded else 0.5))
+
+
+def _scipy_twin(prior: Prior) -> Any:
+    from scipy import stats
+
+    twins: dict[str, Callable[..., Any]] = {
+        "Beta": stats.beta,
+        "Exponential": lambda lam: stats.expon(scale=1 / lam),
+        "Gamma": lambda alpha, beta: stats.gamma(alpha, scale=1 / beta),
+        "HalfCauchy": lambda beta: stats.halfcauchy(scale=beta),
+        "HalfNormal": lambda sigma: stats.halfnorm(scale=sigma),
+        "HalfStudentT": lambda nu, sigma: stats.t(nu, scale=sigma),
+        "InverseGamma": lambda alpha, beta: stats.invgamma(alpha, scale=beta),
+        "TruncatedNormal": lambda mu, sigma, lower, upper: stats.truncnorm(
+            (lower - mu) / sigma, (upper - mu) / sigma, mu, sigma
+        ),
+        "Uniform": lambda lower, upper: stats.uniform(lower, upper - lower),
+    }
+    return twins[prior.distribution](*prior.parameters.values())

@@ -1,0 +1,120 @@
+"""How the terms of the structural model vary over ages, years and cohorts."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, fields
+
+import numpy as np
+import xarray as xr
+
+PROFILE_AGES = (0, 10, 25, 50, 70, 85, 100)
+PERIOD_TERMS = ("walk", "drift", "year")
+# An open age group stands where a group of this width would.
+_OPEN_WIDTH = 5.0
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The fixed part of the kernels. `benchmarks/tune_structural.py` says where it comes from.
+
+    Lengths in age are on the scale of `stretched`. A profile holds values at `PROFILE_AGES`.
+    """
+
+    child_stretch: float = 12.0
+    broad_length: float = 80.0
+    local_length: float = 15.0
+    level_length: float = 40.0
+    smooth_cohort_length: float = 12.0
+    rough_cohort_length: float = 0.7
+    basis_spacing: float = 11.0
+    usual_slope: tuple[float, ...] = (-0.04, -0.03, -0.015, -0.015, -0.017, -0.011, -0.003)
+    trend_profile: tuple[float, ...] = (1.6, 1.6, 1.8, 1.2, 1.0, 0.8, 0.6)
+    year_profile: tuple[float, ...] = (1.0, 1.0, 1.0, 0.8, 1.0, 1.5, 2.0)
+    cohort_profile: tuple[float, ...] = (0.5, 0.5, 0.7, 1.0, 1.0, 1.0, 1.0)
+    noise_profile: tuple[float, ...] = (2.0, 2.0, 1.5, 1.0, 1.0, 1.0, 2.0)
+
+    def to_constants(self) -> xr.Dataset:
+        """Kept in a fit, so that it forecasts the same whatever later versions choose."""
+        return xr.Dataset(
+            {k: (("profile_age",)[: np.ndim(v)], np.array(v)) for k, v in asdict(self).items()},
+            {"profile_age": list(PROFILE_AGES)},
+        )
+
+    @classmethod
+    def from_constants(cls, constants: xr.Dataset) -> Shape:
+        return cls(**{each.name: constants[each.name].to_numpy().tolist() for each in fields(cls)})
+
+    def stretched(self, ages: np.ndarray) -> np.ndarray:
+        """Age with childhood drawn out, since mortality changes fastest there."""
+        return ages + self.child_stretch * np.log1p(ages)
+
+    def age_kernels(self, ages: np.ndarray, term: str) -> dict[str, np.ndarray]:
+        """The broad and the local covariance over ages of a term, at unit amplitude."""
+        size = at_ages(self.year_profile if term == "year" else self.trend_profile, ages)
+        lengths = {"broad": self.broad_length, "local": self.local_length}
+        return {
+            reach: np.outer(size, size) * matern(self.stretched(ages), length)
+            for reach, length in lengths.items()
+        }
+
+    def cohort_kernels(self, cohorts: np.ndarray) -> dict[str, np.ndarray]:
+        gaps = np.abs(cohorts[:, None] - cohorts)
+        return {
+            "smooth": matern(cohorts, self.smooth_cohort_length),
+            "rough": np.exp(-gaps / self.rough_cohort_length),
+        }
+
+    def age_basis(self, ages: np.ndarray, rank: int | None) -> np.ndarray:
+        """Orthonormal columns, smoothest first: the leading eigenvectors of the age kernels."""
+        if rank is None:
+            rank = 4 + round(np.ptp(self.stretched(ages)) / self.basis_spacing)
+        kernel = sum(self.age_kernels(ages, "walk").values())
+        vectors = np.linalg.eigh(kernel)[1][:, ::-1][:, :rank]
+        return np.ascontiguousarray(vectors * np.where(vectors[0] < 0, -1.0, 1.0))
+
+
+def at_ages(profile: tuple[float, ...], ages: np.ndarray) -> np.ndarray:
+    return np.interp(ages, PROFILE_AGES, profile)
+
+
+def midpoints(starts: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """The mean of the single ages or years in each group."""
+    return starts + (np.where(np.isfinite(widths), widths, _OPEN_WIDTH) - 1) / 2
+
+
+def matern(points: np.ndarray, length: float) -> np.ndarray:
+    """The Matern-3/2 correlation (1 + d) exp(-d), with d = sqrt(3) |x - x'| / length."""
+    distance = np.sqrt(3) * np.abs(points[:, None] - points) / length
+    return (1 + distance) * np.exp(-distance)
+
+
+def time_roots(n_years: int, step: int, persistence: float) -> dict[str, np.ndarray]:
+    """For each period term, F such that F F' is its covariance over time at unit amplitude.
+
+    There is a row for each year, and one more for the drift in the last year. The walk and the
+    drift are counted back from zero in the last year, so the age level is the jump-off.
+    """
+    kept = persistence**step
+    back = np.arange(n_years)[::-1]
+    later = np.triu(np.ones((n_years, n_years)), 1)
+    drifts = np.triu(kept ** np.abs(back[:, None] - back))
+    drifts[:, :-1] *= np.sqrt(1 - kept**2)
+    none = np.zeros(n_years)
+    return {
+        "walk": np.vstack([-np.sqrt(step) * later, none]),
+        "drift": np.vstack([-step * later @ drifts, drifts[-1]]),
+        "year": np.vstack([np.eye(n_years) / np.sqrt(step), none]),
+    }
+
+
+def differencing(n_years: int, step: int, persistence: float) -> np.ndarray:
+    """The unit triangular filter after which no period term is correlated beyond two years."""
+    difference = np.eye(n_years) - np.eye(n_years, k=1)
+    difference[:-2] -= persistence**step * difference[1:-1].copy()
+    return difference
+
+
+def covariance_root(covariance: np.ndarray) -> np.ndarray:
+    """F with F F' equal to a covariance matrix, which may be singular."""
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T

@@ -1,0 +1,260 @@
+"""A Gaussian process over ages and years, built from the parts of a structural time series."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesmort.data import MortalityData
+from bayesmort.errors import ArgumentError, DataError, check_choice, check_integer
+from bayesmort.inference.hints import Hints
+from bayesmort.models.base import Estimate, Model
+from bayesmort.models.structural import labels, paths
+from bayesmort.models.structural.amplitudes import Likelihood, default_priors, find_mode, medians
+from bayesmort.models.structural.counts import Counts, leave_one_out, with_shocks
+from bayesmort.models.structural.design import Design
+from bayesmort.models.structural.kernels import Shape
+from bayesmort.models.structural.shocks import find_shocks
+from bayesmort.priors import Prior
+from bayesmort.results.fit import BAYESIAN_METHODS, Fit, Future
+from bayesmort.results.observation import NegativeBinomial, Observation
+
+TERMS = ("walk", "drift", "year", "cohort")
+
+
+@dataclass(frozen=True, kw_only=True)
+class StructuralGP(Model):
+    """DOC"""
+
+    terms: tuple[str, ...] = TERMS
+    persistence: float = 0.92
+    shocks: tuple[int, ...] | str = ()
+    window: int | None = None
+    rank: int | None = None
+
+    def __post_init__(self) -> None:
+        if isinstance(self.terms, str) or not isinstance(self.terms, Iterable):
+            raise ArgumentError(f"terms must be a tuple from {TERMS}; got {self.terms!r}.")
+        terms = tuple(self.terms)
+        for term in terms:
+            check_choice("Each of terms", term, TERMS)
+        object.__setattr__(self, "terms", tuple(term for term in TERMS if term in terms))
+        if not isinstance(self.persistence, Real) or not 0 <= self.persistence < 1:
+            raise ArgumentError(
+                f"persistence must be at least 0 and below 1; got {self.persistence!r}."
+            )
+        if self.shocks != "auto":
+            object.__setattr__(self, "shocks", tuple(self.shocks))
+        for name, minimum in (("window", self._minimum_years), ("rank", 1)):
+            if getattr(self, name) is not None:
+                check_integer(name, getattr(self, name), minimum)
+        super().__post_init__()
+
+    @property
+    def _takes_pool(self) -> bool:
+        return True
+
+    @property
+    def _shape(self) -> Shape:
+        return Shape()
+
+    def _describe(self) -> dict[str, str]:
+        terms = "".join(
+            " + gamma(t - x)" if term == "cohort" else f" + {term}(x, t)" for term in self.terms
+        )
+        shock = " + shock(x, t)" if self.shocks else ""
+        facts = {
+            "Equation": f"log m(x, t) = alpha(x) + slope(x) (t - T){terms}{shock}",
+            "Deaths": "Poisson, around a rate with noise of its own in each cell",
+            "Constraints": "the walk and the drift add nothing in the last year T",
+            "Pools": "each effect is common plus own; priors named common_ apply to pools alone",
+        }
+        if "drift" in self.terms:
+            facts["Drift"] = f"keeps {self.persistence:g} of itself from year to year"
+        if self.shocks:
+            marked = ", ".join(map(str, self.shocks))
+            facts["Shocks"] = "found from the data" if self.shocks == "auto" else marked
+        return facts | ({"Years": f"the last {self.window}"} if self.window else {})
+
+    def _default_priors(self) -> dict[str, Prior]:
+        return default_priors(self.terms)
+
+    def _accept(self, data: MortalityData) -> MortalityData:
+        data = super()._accept(data)
+        if self.window is not None:
+            first = data.years[-1] + data.year_widths[-1] - self.window
+            kept = data.years[data.years + data.year_widths > first]
+            data = super()._accept(data.select(years=(int(kept[0]), int(kept[-1]))))
+        counts = Counts.of(data)
+        totals = (counts.deaths * counts.weights).sum(axis=(1, 2))
+        for name, total in zip(data.populations or ("The data",), totals, strict=True):
+            if not total:
+                raise DataError(
+                    f"{name}: there are no deaths in {data.years[0]}-{data.years[-1]}, so "
+                    f"{self.name} has no level to fit. Select other ages, years or populations."
+                )
+        return data
+
+    def _prepare(self, data: MortalityData) -> xr.Dataset:
+        design = self._design(data, self._shape)
+        shocked = np.zeros((len(data.populations) or 1, len(data.years)), dtype=bool)
+        if self.shocks != "auto":
+            for year in self.shocks:
+                shocked |= (data.years <= year) & (year < data.years + data.year_widths)
+        return self._linearise(design, shocked, search=self.shocks == "auto")
+
+    def _linearise(self, design: Design, shocked: np.ndarray, *, search: bool) -> xr.Dataset:
+        """Settle the stand-ins for the counts and the shock years, with amplitudes that suit both."""
+        counts, priors = Counts.of(design.data), self._amplitude_priors(design)
+        names, values = tuple(priors), medians(priors)
+        cells = counts.first_cells(shocked)
+        # Shocks are first sought at typical amplitudes, which a shock has had no chance to inflate.
+        for tuned in (False, True):
+            if tuned:
+                values, _ = find_mode(Likelihood(design, cells, names), priors, values, 0.5)
+            amplitudes = dict(zip(names, values, strict=True))
+            if search:
+                alone = self._design(design.data, design.shape, pooled=False)
+                plain = with_shocks(cells, np.zeros_like(shocked))
+                own = (
+                    dict(zip(names, medians(priors), strict=True)) if design.pooled else amplitudes
+                )
+                cells = with_shocks(cells, np.stack([find_shocks(alone, c, own) for c in plain]))
+            cells, settled = counts.refine(design, cells, amplitudes)
+        return labels.to_constants(design, cells, amplitudes, settled)
+
+    def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:
+        likelihood = self._likelihood(data, constants)
+        priors = self._amplitude_priors(likelihood.design)
+        values, converged = find_mode(likelihood, priors, constants["start"].to_numpy(), 0.05)
+        posterior = likelihood.posterior(values)
+        effects = labels.to_parameters(likelihood.design, constants, posterior.effects(1, None))
+        problems = ()
+        if not (converged and constants["settled"]):
+            problems = ("The search stopped short of the mode. Try tighter priors or fewer terms.",)
+        return Estimate(
+            effects.squeeze("draw").assign(posterior.amplitudes),
+            len(values),
+            problems,
+            Counts.of(data).log_likelihood(posterior),
+        )
+
+    def _reestimate(self, data: MortalityData, fit: Fit) -> Estimate:
+        design = self._design(data, Shape.from_constants(fit.constants))
+        shocked = np.stack([each.shocked for each in labels.to_cells(fit.data, fit.constants)])
+        return self._estimate(data, self._linearise(design, shocked, search=False))
+
+    def _define(self, data: MortalityData, constants: xr.Dataset) -> Hints:
+        import pytensor.tensor as pt
+
+        from bayesmort.inference.marginal import observe_marginal
+
+        likelihood = self._likelihood(data, constants)
+        priors = self._amplitude_priors(likelihood.design)
+        observe_marginal(
+            "log_rates",
+            pt.stack([prior.variable(name) for name, prior in priors.items()]),
+            density=likelihood,
+            simulate=partial(_simulate, likelihood),
+            observed=constants["log_rates"].to_numpy(),
+            dims=[str(dim) for dim in data.weights.dims],
+        )
+        start = dict(zip(priors, constants["start"].to_numpy(), strict=True))
+        return Hints(start=start, draws=500, tune=150)
+
+    def _complete(self, fit: Fit, rng: np.random.Generator) -> xr.Dataset:
+        likelihood = self._likelihood(fit.data, fit.constants)
+        drawn = [
+            likelihood.posterior(values).effects(count, rng)
+            for values, count in _runs(fit, likelihood)
+        ]
+        effects = {name: np.concatenate([each[name] for each in drawn]) for name in drawn[0]}
+        flat = labels.to_parameters(likelihood.design, fit.constants, effects)
+        return fit.parameters.merge(labels.to_chains(flat, fit.parameters.sizes["chain"]))
+
+    def _fitted_rates(self, fit: Fit) -> np.ndarray:
+        design = self._design(fit.data, Shape.from_constants(fit.constants))
+        return _as_rates(fit, paths.fitted_log_rates(design, labels.to_effects(fit, design)))
+
+    def _project(self, fit: Fit, future: Future) -> np.ndarray:
+        likelihood = self._likelihood(fit.data, fit.constants)
+        values = _amplitude_draws(fit, likelihood)
+        if fit.method in BAYESIAN_METHODS or future.rng is None:
+            effects = labels.to_effects(fit, likelihood.design)
+        else:
+            # A classical fit holds only the mean of the effects, and they are uncertain too.
+            starts = np.flatnonzero(np.diff(values, axis=0, prepend=np.nan).any(axis=1))
+            drawn = [
+                likelihood.posterior(values[start]).effects(count, future.rng)
+                for start, count in zip(starts, np.diff(starts, append=len(values)), strict=True)
+            ]
+            effects = {name: np.concatenate([each[name] for each in drawn]) for name in drawn[0]}
+        amplitudes = dict(zip(likelihood.names, values.T, strict=True))
+        return _as_rates(
+            fit, paths.future_log_rates(likelihood.design, effects, amplitudes, future)
+        )
+
+    def _observation(self, fit: Fit) -> Observation:
+        design = self._design(fit.data, Shape.from_constants(fit.constants))
+        profile = xr.DataArray(design.noise_profile, {"age": fit.data.ages})
+        return NegativeBinomial((fit.parameters["noise"] * profile) ** 2)
+
+    def _log_likelihood(self, fit: Fit) -> xr.DataArray:
+        likelihood = self._likelihood(fit.data, fit.constants)
+        runs = list(_runs(fit, likelihood))
+        moments = np.array([leave_one_out(likelihood.posterior(values)) for values, _ in runs])
+        moments = moments.repeat([count for _, count in runs], axis=0).mT
+        rates, dispersion = (
+            fit._on_grid(moments[:, which].reshape(_grid_shape(fit)), fit.data.years)
+            for which in range(2)
+        )
+        return NegativeBinomial(dispersion).log_density(rates, fit.data.deaths, fit.data.exposure)
+
+    def _design(self, data: MortalityData, shape: Shape, *, pooled: bool = True) -> Design:
+        pooled = pooled and len(data.populations) > 1
+        return Design(data, self.terms, float(self.persistence), self.rank, shape, pooled)
+
+    def _amplitude_priors(self, design: Design) -> dict[str, Prior]:
+        priors = self._priors.items()
+        return {k: prior for k, prior in priors if design.pooled or not k.startswith("common_")}
+
+    def _likelihood(self, data: MortalityData, constants: xr.Dataset) -> Likelihood:
+        design = self._design(data, Shape.from_constants(constants))
+        names = tuple(self._amplitude_priors(design))
+        return Likelihood(design, labels.to_cells(data, constants), names)
+
+
+def _amplitude_draws(fit: Fit, likelihood: Likelihood) -> np.ndarray:
+    return np.stack([fit.parameters[name].to_numpy().ravel() for name in likelihood.names], axis=1)
+
+
+def _runs(fit: Fit, likelihood: Likelihood) -> Iterator[tuple[np.ndarray, int]]:
+    """Amplitudes, and the number of draws in a row that use them.
+
+    A pool of n populations costs n times as much and pins its amplitudes down n times as well, so
+    n draws of its effects share the amplitudes of the first.
+    """
+    values, length = _amplitude_draws(fit, likelihood), len(likelihood.cells)
+    for start in range(0, len(values), length):
+        yield values[start], min(length, len(values) - start)
+
+
+def _grid_shape(fit: Fit) -> tuple[int, ...]:
+    sizes = fit.parameters.sizes
+    return (sizes["chain"], sizes["draw"], *fit.data.weights.shape[:-1], -1)
+
+
+def _as_rates(fit: Fit, log_rates: np.ndarray) -> np.ndarray:
+    return np.exp(log_rates, out=log_rates).reshape(_grid_shape(fit))
+
+
+def _simulate(likelihood: Likelihood, values: np.ndarray, rng: np.random.Generator) -> Any:
+    amplitudes = dict(zip(likelihood.names, values, strict=True))
+    drawn = paths.prior_log_rates(likelihood.design, likelihood.cells, amplitudes, rng)
+    return drawn.mT.reshape(likelihood.design.data.weights.shape)

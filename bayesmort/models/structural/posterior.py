@@ -1,0 +1,182 @@
+"""The exact Gaussian posterior of every effect, given the amplitudes."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+
+from bayesmort.models.structural.banded import inverse_root
+from bayesmort.models.structural.design import Amplitudes, Covariance, Design
+from bayesmort.models.structural.surface import Cells, Smoothed, Surface
+
+
+class _Prior:
+    """Independent blocks of coefficients, each normal with mean zero."""
+
+    def __init__(
+        self, blocks: Mapping[str, Covariance], design: Design, amplitudes: Amplitudes
+    ) -> None:
+        self._blocks = [(design.columns[kind], block) for kind, block in blocks.items()]
+        size = max(rows.stop for rows, _ in self._blocks)
+        self.precision, self.log_determinant = np.zeros((size, size)), 0.0
+        for rows, block in self._blocks:
+            root, log_determinant = inverse_root(block.at(amplitudes))
+            self.precision[rows, rows] = root.T @ root
+            self.log_determinant += log_determinant
+
+    def gradient(self, mean: np.ndarray, covariance: np.ndarray) -> dict[str, float]:
+        """By squared amplitude, given each copy's posterior mean, and their summed covariance."""
+        gradient = {}
+        for rows, block in self._blocks:
+            precision = self.precision[rows, rows]
+            pull = mean[:, rows] @ precision
+            excess = precision @ covariance[rows, rows] @ precision - len(mean) * precision
+            excess += pull.T @ pull
+            gradient |= {name: np.vdot(excess, part) / 2 for name, part in block.parts.items()}
+        return gradient
+
+
+class _Conditional:
+    """A population's own coefficients given the common ones c: mean - gain c, and a root."""
+
+    def __init__(self, surface: Surface, prior: _Prior, pooled: bool) -> None:
+        own = slice(len(prior.precision))
+        information = surface.information
+        inverse, self.log_determinant = inverse_root(information[own, own] + prior.precision)
+        self.root = inverse.T
+        self.mean = self.root @ (inverse @ information[own, -1])
+        if pooled:
+            whitened = inverse @ information[own]
+            self.gain = self.root @ whitened[:, :-1]
+            # What is left for the common coefficients, once these are integrated out.
+            self.information = information - whitened.T @ whitened
+
+
+class Posterior:
+    """The effects of one population, or of a pool whose coefficients are own plus common."""
+
+    def __init__(self, design: Design, cells: Sequence[Cells], amplitudes: Amplitudes) -> None:
+        self.design, self.amplitudes = design, amplitudes
+        self.surfaces = [
+            Surface(design, each, amplitudes, period_columns=design.pooled) for each in cells
+        ]
+        self._prior = _Prior(design.own_priors, design, amplitudes)
+        self._own = [_Conditional(each, self._prior, design.pooled) for each in self.surfaces]
+        if design.pooled:
+            self._common_prior = _Prior(design.common_priors, design, amplitudes)
+            information = np.sum([own.information for own in self._own], axis=0)
+            precision = information[:-1, :-1] + self._common_prior.precision
+            inverse, self._common_log_determinant = inverse_root(precision)
+            self._common_root = inverse.T
+            self._common_mean = inverse.T @ (inverse @ information[:-1, -1])
+
+    @cached_property
+    def log_density(self) -> float:
+        """The marginal log-density of the cells' log rates."""
+        common, total = None, 0.0
+        if self.design.pooled:
+            common = self._common_mean
+            total += self._common_log_determinant + self._common_prior.log_determinant
+            total += common @ self._common_prior.precision @ common
+        for surface, own in zip(self.surfaces, self._own, strict=True):
+            mean = own.mean if common is None else own.mean - own.gain @ common
+            total += surface.log_determinant + own.log_determinant + self._prior.log_determinant
+            total += mean @ self._prior.precision @ mean + surface.misfit(_plus(mean, common))
+        return -float(total) / 2
+
+    @property
+    def smoothed(self) -> list[Smoothed]:
+        """Each population's fitted log rates."""
+        return self._smoothing[0]
+
+    @property
+    def gradient(self) -> dict[str, float]:
+        """The derivative of `log_density` in each amplitude."""
+        return {name: 2 * self.amplitudes[name] * by for name, by in self._smoothing[1].items()}
+
+    def effects(self, count: int, rng: np.random.Generator | None) -> dict[str, np.ndarray]:
+        """Joint draws (draw, population, ...) of the effects, or without `rng` their mean."""
+
+        def scatter(root: np.ndarray) -> np.ndarray:
+            shape = (len(root), count)
+            return np.zeros(shape) if rng is None else root @ rng.standard_normal(shape)
+
+        common = None
+        if self.design.pooled:
+            common = self._common_mean[:, None] + scatter(self._common_root)
+        shocked = np.any([surface.cells.shocked for surface in self.surfaces], axis=0)
+        populations = []
+        for surface, own in zip(self.surfaces, self._own, strict=True):
+            drawn = own.mean[:, None] + scatter(own.root)
+            coefficients = drawn if common is None else _plus(drawn - own.gain @ common, common)
+            periods = surface.period_effects(coefficients, rng)
+            populations.append(_named_effects(self.design, coefficients, periods, shocked))
+        effects = {name: np.stack([p[name] for p in populations], 1) for name in populations[0]}
+        if common is not None:
+            effects["common_gamma"] = common[self.design.columns["gamma"]].T
+        return effects
+
+    @cached_property
+    def _smoothing(self) -> tuple[list[Smoothed], dict[str, float]]:
+        gradient: Counter[str] = Counter()
+        smoothed, means, summed = [], [], np.zeros_like(self._prior.precision)
+        if self.design.pooled:
+            common = self._common_root @ self._common_root.T
+            gradient.update(self._common_prior.gradient(self._common_mean[None], common))
+        for surface, own in zip(self.surfaces, self._own, strict=True):
+            mean = total = own.mean
+            covariance = joint = own.root @ own.root.T
+            if self.design.pooled:
+                mean = mean - own.gain @ self._common_mean
+                total = _plus(mean, self._common_mean)
+                cross = -own.gain @ common
+                covariance = covariance - cross @ own.gain.T
+                joint = _plus(cross, _plus(cross, common).T)
+                joint[: len(mean), : len(mean)] += covariance
+            means.append(mean)
+            summed += covariance
+            smoothed.append(surface.smooth(total, joint))
+            gradient.update(smoothed[-1].gradient)
+        gradient.update(self._prior.gradient(np.array(means), summed))
+        return smoothed, dict(gradient)
+
+
+def yearly_information(design: Design, cells: Cells, amplitudes: Amplitudes) -> np.ndarray:
+    """What one population says of a further effect in each year, on the leading age functions.
+
+    The last column is the score, and the rest is the information matrix.
+    """
+    surface = Surface(design, cells, amplitudes, period_columns=True)
+    own = _Conditional(surface, _Prior(design.own_priors, design, amplitudes), pooled=True)
+    rows = design.columns["period"].start + np.arange(len(design.years) * design.n_leading)
+    return own.information[np.ix_(rows, np.append(rows, -1))]
+
+
+def _plus(own: np.ndarray, common: np.ndarray | None) -> np.ndarray:
+    if common is None:
+        return own
+    total = common.copy()
+    total[: len(own)] += own
+    return total
+
+
+def _named_effects(
+    design: Design, coefficients: np.ndarray, periods: dict[str, np.ndarray], shocked: np.ndarray
+) -> dict[str, np.ndarray]:
+    columns, basis, count = design.columns, design.basis, coefficients.shape[1]
+    nothing = np.zeros((len(design.years) + 1, design.n_terms, count))
+    total = sum(periods.values(), nothing.copy())
+    if design.pooled:
+        common = coefficients[columns["period"]].reshape(-1, design.n_leading, count)
+        total[:, : design.n_leading] += common
+    return {
+        "alpha": coefficients[columns["alpha"]].T,
+        "slope": design.usual_slope + (basis @ coefficients[columns["slope"]]).T,
+        "drift": (basis @ total[-1]).T,
+        "gamma": coefficients[columns["gamma"]].T,
+        "kappa": total[:-1].T,
+        "shock": periods.get("shock", nothing)[:-1][shocked].T,
+    }

@@ -1,0 +1,235 @@
+"""One population's log rates, with its period terms integrated out.
+
+Each year's cells are reduced to weighted least-squares coefficients on the age basis. After a
+filter over years their covariance is block-banded, so the cost is linear in the years.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from bayesmort.models.structural.banded import LAGS, BandedCholesky
+from bayesmort.models.structural.design import Amplitudes, Design
+from bayesmort.models.structural.kernels import covariance_root
+
+# A trace of precision keeps a year without data invertible.
+_RIDGE = 1e-5
+# The band holds one triangle, so each block off the diagonal stands for two.
+_COPIES = np.array([1.0, 2.0, 2.0])
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """A population's Gaussian stand-ins for its deaths (year, age), and its shock years.
+
+    `precision` is that of the counts alone. `weights` are the data's, so zero where there are none.
+    """
+
+    log_rates: np.ndarray
+    precision: np.ndarray
+    weights: np.ndarray
+    shocked: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Smoothed:
+    """The posterior of each cell's log rate, and the gradient in the squared amplitudes."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    gradient: dict[str, float]
+
+
+class Surface:
+    """The likelihood of the coefficients g, which is exp(-v' information v / 2) for v = (g, -1)."""
+
+    def __init__(
+        self, design: Design, cells: Cells, amplitudes: Amplitudes, *, period_columns: bool
+    ) -> None:
+        self.design, self.cells, self.amplitudes = design, cells, amplitudes
+        self._response = cells.log_rates - np.outer(design.elapsed, design.usual_slope)
+        self.noise = design.noise_variance(amplitudes, cells.shocked)
+        self.weights = cells.weights * cells.precision / (1 + cells.precision * self.noise)
+
+        weighted = design.basis.T * self.weights[:, None, :]
+        root = np.linalg.cholesky(weighted @ design.basis + _RIDGE * np.eye(design.n_terms))
+        inverse_root = np.linalg.inv(root)
+        self._error_root = inverse_root.mT
+        self._error = self._error_root @ inverse_root
+        self._projection = self._error @ weighted
+
+        self._covariances = {
+            term: design.over_ages[term].at(amplitudes) for term in (*design.period_terms, "shock")
+        }
+        self._factor = BandedCholesky(self._band())
+        self.log_determinant = (
+            self._factor.log_determinant
+            + 2 * np.log(np.einsum("tii->ti", root)).sum()
+            - np.log(self.weights[self.weights > 0] / (2 * np.pi)).sum()
+        )
+
+        inside = [design.slope_loadings, *([design.period_loadings] if period_columns else [])]
+        self._loadings = self._by_column(self._projection, inside)
+        self._whitened = self._factor.whiten(_along_years(design.filter, self._loadings))
+        self.information = _flat(self._whitened).T @ _flat(self._whitened)
+        self._add_information_outside_basis(inverse_root @ weighted)
+
+    def misfit(self, coefficients: np.ndarray) -> float:
+        """v' information v, from residuals, since the terms of that product nearly cancel."""
+        left, projected = self._split_residuals(coefficients)
+        whitened = _flat(self._whitened) @ np.append(coefficients, -1.0)
+        return (self.weights * left**2).sum() + _RIDGE * (projected**2).sum() + whitened @ whitened
+
+    def smooth(self, mean: np.ndarray, covariance: np.ndarray) -> Smoothed:
+        """Condition on the data, given the posterior mean and covariance of the coefficients."""
+        design, basis = self.design, self.design.basis
+        solved = self._factor.finish_solve(self._whitened)
+        inverse = self._factor.inverse_band()
+        # What each coefficient adds on the age basis, net of what the period terms take back.
+        net = self._error @ _along_years(design.filter_transposed, solved)
+        at_mean = np.append(mean, -1.0)
+        residuals = self._split_residuals(mean)[0] - (net @ at_mean) @ basis.T
+        covariance = np.pad(covariance, (0, 1))
+        variance = self._cell_variance(covariance, net, inverse)
+
+        # Fisher's identity: the gradient is the posterior mean of the gradient given the effects.
+        scaled = _times(solved, covariance)
+        pull = solved @ at_mean
+        excess = -inverse
+        for lag in range(LAGS):
+            earlier = slice(len(solved) - lag)
+            excess[lag, lag:] += scaled[lag:] @ solved[earlier].mT
+            excess[lag, lag:] += pull[lag:, :, None] * pull[earlier, None]
+        gradient = {}
+        for term, band in design.time_bands.items():
+            total = (band * _COPIES[:, None]).ravel() @ excess.reshape(band.size, -1)
+            for name, part in design.over_ages[term].parts.items():
+                gradient[name] = total @ part.ravel() / 2
+        by_cell = (self.weights * (residuals**2 + variance) - 1) * (self.weights > 0)
+        by_cell *= self.cells.precision / (1 + self.cells.precision * self.noise)
+        gradient["noise"] = by_cell.sum(axis=0) @ design.noise_profile**2 / 2
+        return Smoothed(self.cells.log_rates - residuals, variance, gradient)
+
+    def period_effects(
+        self, coefficients: np.ndarray, rng: np.random.Generator | None
+    ) -> dict[str, np.ndarray]:
+        """Each period term (year + 1, term, draw) given the coefficients (column, draw).
+
+        A draw is one from the prior, corrected by the smoother (Matheron's rule). Without `rng`
+        it is the mean. The extra row is the drift in the last year.
+        """
+        design = self.design
+        n_years, count = len(design.years), coefficients.shape[1]
+        shape = (n_years, design.n_terms, count)
+        roots = {term: design.time_roots[term] for term in design.period_terms}
+        if self.cells.shocked.any():
+            roots["shock"] = np.eye(n_years + 1, n_years) * self.cells.shocked
+        residuals = -self._loadings @ np.vstack([coefficients, -np.ones(count)])
+        effects = {term: np.zeros((n_years + 1, *shape[1:])) for term in roots}
+        if rng is not None:
+            residuals -= self._error_root @ rng.standard_normal(shape)
+            for term, root in roots.items():
+                steps = covariance_root(self._covariances[term]) @ rng.standard_normal(shape)
+                effects[term] = _along_years(root, steps)
+                residuals -= effects[term][:-1]
+        whitened = self._factor.whiten(_along_years(design.filter, residuals))
+        solved = _along_years(design.filter_transposed, self._factor.finish_solve(whitened))
+        for term, root in roots.items():
+            steps = _along_years(root[:-1].T, self._covariances[term] @ solved)
+            effects[term] += _along_years(root, steps)
+        return effects
+
+    def _band(self) -> np.ndarray:
+        design = self.design
+        independent = self._error + self.cells.shocked[:, None, None] * self._covariances["shock"]
+        band = _along_years(design.spread, independent).reshape(LAGS, *independent.shape)
+        for term, over_time in design.time_bands.items():
+            band += over_time[:, :, None, None] * self._covariances[term]
+        return band
+
+    def _by_column(self, operator: np.ndarray, inside: list[np.ndarray]) -> np.ndarray:
+        """Apply each year's operator (year, term, age) to the levels, cohorts and response."""
+        design = self.design
+        end = design.columns["gamma"].stop
+        width = end + sum(each.shape[2] for each in inside)
+        columns = np.zeros((*operator.shape[:2], width + 1))
+        columns[..., design.columns["alpha"]] = operator
+        years = np.arange(len(operator))[:, None]
+        columns[years, :, len(design.ages) + design.cohort_index] = (
+            operator * design.cohort_loading
+        ).mT
+        if inside:
+            np.concatenate(inside, axis=2, out=columns[..., end:width])
+        columns[..., width:] = operator @ self._response[..., None]
+        return columns
+
+    def _add_information_outside_basis(self, whitening: np.ndarray) -> None:
+        """Add what the part of each year that the age basis misses says of levels and cohorts."""
+        design, weights = self.design, self.weights
+        n_ages, end = len(design.ages), design.columns["gamma"].stop
+        age = np.broadcast_to(np.arange(n_ages), weights.shape).ravel()
+        cohort = n_ages + design.cohort_index.ravel()
+        loading, response = design.cohort_loading[age], self._response.ravel()
+        weight = weights.ravel()
+
+        total = np.zeros((end + 1, end + 1))
+        total[cohort, age] = weight * loading
+        total[end, :end] = np.bincount(age, weight * response, end)
+        total[end, :end] += np.bincount(cohort, weight * loading * response, end)
+        total += total.T
+        diagonal = np.bincount(age, weight, end) + np.bincount(cohort, weight * loading**2, end)
+        np.fill_diagonal(total, np.append(diagonal, weight @ response**2))
+        explained = _flat(self._by_column(whitening, []))
+        total -= explained.T @ explained
+        self.information[:end, :end] += total[:end, :end]
+        self.information[-1, :end] += total[end, :end]
+        self.information[:end, -1] += total[end, :end]
+        self.information[-1, -1] += total[end, end]
+
+    def _split_residuals(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What the levels and cohorts leave: off the age basis (year, age), and on it."""
+        design = self.design
+        cohorts = coefficients[design.columns["gamma"]][design.cohort_index] * design.cohort_loading
+        residuals = self._response - coefficients[design.columns["alpha"]] - cohorts
+        projected = (self._projection @ residuals[..., None])[..., 0]
+        return residuals - projected @ design.basis.T, projected
+
+    def _cell_variance(
+        self, covariance: np.ndarray, net: np.ndarray, inverse: np.ndarray
+    ) -> np.ndarray:
+        """The posterior variance (year, age) of the log rates. It overwrites `net`."""
+        design, basis, loading = self.design, self.design.basis, self.design.cohort_loading
+        age = np.arange(len(basis))
+        cohort = len(basis) + design.cohort_index
+        variance = covariance[age, age] + loading * (
+            2 * covariance[age, cohort] + loading * covariance[cohort, cohort]
+        )
+        # How the posterior mean on the age basis moves with each coefficient.
+        outside = slice(design.columns["gamma"].stop)
+        net[..., outside] -= self._loadings[..., outside]
+        cross = _times(net, covariance)
+        with_cohorts = cross[np.arange(len(cross))[:, None], :, cohort] * loading[:, None]
+        diagonal = _along_years(design.gather, _flat_band(inverse * _COPIES[:, None, None, None]))
+        on_basis = cross @ net.mT + self._error - self._error @ diagonal @ self._error
+        both = basis @ on_basis + 2 * (cross[..., : len(basis)].mT + with_cohorts)
+        return variance + np.einsum("tak,ak->ta", both, basis)
+
+
+def _along_years(operator: np.ndarray | sparse.csr_array, values: np.ndarray) -> np.ndarray:
+    return (operator @ values.reshape(len(values), -1)).reshape(-1, *values.shape[1:])
+
+
+def _times(values: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+    return (_flat(values) @ matrix).reshape(values.shape)
+
+
+def _flat(values: np.ndarray) -> np.ndarray:
+    return values.reshape(-1, values.shape[-1])
+
+
+def _flat_band(band: np.ndarray) -> np.ndarray:
+    """Lags and years as one axis, with each block made symmetric."""
+    return ((band + band.mT) / 2).reshape(-1, *band.shape[2:])
