@@ -119,7 +119,9 @@ class Index:
             priors = {"scaled_mean": _MEAN_PRIOR, **priors}
         return {f"{self.name}_{name}": prior for name, prior in priors.items()}
 
-    def define(self, priors: Mapping[str, Prior], start: ArrayLike, unit: Any = 1.0) -> IndexGraph:
+    def define(
+        self, priors: Mapping[str, Prior], start: ArrayLike, unit: ArrayLike = 1.0, size: Any = None
+    ) -> IndexGraph:
         """Add the index and its process to the PyMC model in context, which must have `dims`.
 
         Parameters
@@ -130,7 +132,9 @@ class Index:
             A rough estimate of the index, with no gaps.
         unit
             For each series, the change in the index that moves a typical log rate by 1. The priors
-            named "scaled" are in this unit. It may be a variable of the graph.
+            named "scaled" are in this unit.
+        size
+            One over the unit, where that is a variable of the graph; `unit` is then its start.
         """
         import pymc as pm
 
@@ -138,6 +142,8 @@ class Index:
             raise self.process._classical_only("A look-back window")
         index = np.atleast_2d(np.asarray(start, dtype=float))
         builder = Builder(self.name, self.dims, priors, index, unit, max(self.constraints, 1))
+        if size is not None:
+            builder.unit = (1 / size).reshape((len(index),))
         for name, length in (("correlation", 0), ("ar", getattr(self.process, "order", [0])[0])):
             builder.labels[name] = self._labels(name, len(index), length)
         scaled = self.process._define(builder)

@@ -1,0 +1,164 @@
+"""The maximum-likelihood estimate of the effects, and what to say when there is none."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bayesmort.data import MortalityData
+from bayesmort.errors import DataError
+from bayesmort.models.gapc.likelihood import Counts, predictor_from, rates_from
+from bayesmort.models.gapc.newton import Solution, maximise
+from bayesmort.models.gapc.starts import search
+from bayesmort.models.gapc.structure import Effects, Structure
+from bayesmort.results.observation import HALF_A_DEATH
+
+# Expected deaths below which a cell's fitted rate is taken to be on its way to zero.
+_VANISHING = 1e-6
+# A range of the cohort term, on the scale of the predictor, that no real cohort effect has.
+_RUNAWAY = 5.0
+
+
+@dataclass(frozen=True, eq=False)
+class Support:
+    """The ages, years and cohorts whose effects have a finite estimate: those with deaths."""
+
+    ages: np.ndarray
+    years: np.ndarray
+    cohorts: np.ndarray
+    cells: np.ndarray
+
+    @classmethod
+    def of(cls, structure: Structure, counts: Counts) -> Support:
+        deaths = counts.deaths * counts.weights
+        ages = deaths.any(axis=1) | (not structure.has_alpha)
+        years = deaths.any(axis=0)
+        cells, cohorts = ages[:, None] & years, np.zeros(0, dtype=bool)
+        if structure.loading is not None:
+            # A cohort seen only where its loading is zero has no estimate, but its cells count.
+            felt = structure.loading[:, None] != 0
+            cohorts = structure.by_cohort(deaths * felt) > 0
+            cells &= cohorts[structure.position] | ~felt
+        return cls(ages, years, cohorts, cells)
+
+
+@dataclass(frozen=True, eq=False)
+class Maximum:
+    """Identified effects, with NaN for the years and cohorts outside the support."""
+
+    effects: Effects
+    dispersion: float
+    n_parameters: int
+    problems: tuple[str, ...]
+
+
+def find_maximum(
+    structure: Structure,
+    counts: Counts,
+    data: MortalityData,
+    start: Effects | None = None,
+) -> Maximum:
+    """Maximise the likelihood, from `start` or from starting values of its own."""
+    support = Support.of(structure, counts)
+    if support.years.sum() < 3 or (structure.n_cohorts and support.cohorts.sum() < 4):
+        raise DataError(
+            f"Only {support.years.sum()} years have deaths and are not shocks, or too few cohorts "
+            "do, so there is no maximum-likelihood fit. Select more years and ages."
+        )
+    used = counts.only(support.cells)
+    solution = search(structure, used) if start is None else maximise(structure, used, start)
+    if counts.likelihood == "negative_binomial":
+        solution, used = _with_dispersion(structure, used, solution)
+    problems = _problems(structure, used, solution, data)
+    effects = solution.effects
+    if not support.ages.all():
+        effects = _with_deathless_ages(structure, counts, effects, support)
+    effects = structure.identified(effects, support.years, support.cohorts)
+    if start is not None:
+        # The rule that fixes the sign of an age function can flip in a refit.
+        signs = np.where((effects.beta * start.beta).sum(axis=1, keepdims=True) < 0, -1, 1)
+        signs[: int(structure.sums_to_one)] = 1
+        effects = replace(effects, beta=effects.beta * signs, kappa=effects.kappa * signs)
+    effects = replace(
+        effects,
+        kappa=np.where(support.years, effects.kappa, np.nan),
+        gamma=np.where(support.cohorts, effects.gamma, np.nan),
+    )
+    n_parameters = solution.n_parameters + (counts.likelihood == "negative_binomial")
+    return Maximum(effects, used.dispersion, n_parameters, problems)
+
+
+def _with_dispersion(
+    structure: Structure, counts: Counts, solution: Solution
+) -> tuple[Solution, Counts]:
+    """Alternate between the dispersion and the effects, which are nearly orthogonal."""
+    for _ in range(30):
+        earlier = counts.dispersion
+        best = counts.with_best_dispersion(structure.predictor(solution.effects))
+        if abs(best.dispersion - earlier) <= 1e-3 * best.dispersion:
+            return solution, counts
+        counts = best
+        solution = maximise(structure, counts, solution.effects)
+        if solution.status != "converged":
+            return solution, counts
+    return replace(solution, status="unfinished"), counts
+
+
+def _with_deathless_ages(
+    structure: Structure, counts: Counts, effects: Effects, support: Support
+) -> Effects:
+    """Give such ages their neighbours' age functions, and half a death over all the years."""
+    known, missing = support.ages, ~support.ages
+
+    def spread(values: np.ndarray) -> np.ndarray:
+        return np.interp(structure.ages, structure.ages[known], values[known])
+
+    beta = effects.beta.copy()
+    for term in np.flatnonzero(structure.free):
+        beta[term] = spread(beta[term])
+    bare = replace(
+        effects,
+        alpha=np.zeros(len(known)),
+        beta=beta,
+        loading=spread(effects.loading) if structure.free_loading else effects.loading,
+    )
+    exposure = (counts.exposure * (counts.weights > 0) * support.years)[missing]
+    total = np.maximum(exposure.sum(axis=1), HALF_A_DEATH)
+    rest = (exposure * structure.predictor(bare)[missing]).sum(axis=1) / total
+    alpha = effects.alpha.copy()
+    alpha[missing] = predictor_from(HALF_A_DEATH / total, counts.link) - rest
+    return replace(bare, alpha=alpha)
+
+
+def _problems(
+    structure: Structure, counts: Counts, solution: Solution, data: MortalityData
+) -> tuple[str, ...]:
+    if solution.status == "converged":
+        return ()
+    effects = solution.effects
+    with np.errstate(over="ignore"):
+        expected = rates_from(structure.predictor(effects), counts.link) * counts.exposure
+    ages, years = np.nonzero((expected < _VANISHING) & (counts.weights > 0) & (counts.deaths == 0))
+    if ages.size:
+        return (
+            f"The likelihood has no finite maximum: it keeps rising as the rates of {ages.size} "
+            f"cells with no deaths go to zero, such as age {data.ages[ages[0]]} in "
+            f'{data.years[years[0]]}. Group or drop the sparse ages, or use method="nuts".',
+        )
+    if structure.n_cohorts and np.ptp(effects.gamma) * np.abs(effects.loading).max() > _RUNAWAY:
+        remedy = "fewer free age functions" if structure.trendless else "hunt_villegas=True"
+        return (
+            "The likelihood has no finite maximum that could be found: it keeps rising as the "
+            "period and cohort effects take ever larger trends that cancel. The fitted rates are "
+            f'usable, but not the effects or forecasts. Use {remedy}, or method="nuts".',
+        )
+    if solution.status == "singular":
+        return (
+            "The data do not determine every parameter, as when an age or a year has fewer cells "
+            'than effects. Drop the sparse ages or years, use fewer terms, or use method="nuts".',
+        )
+    return (
+        "Newton's method stopped short of a maximum. Use fewer free age functions, more data, or "
+        'method="nuts".',
+    )

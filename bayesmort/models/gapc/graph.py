@@ -1,0 +1,162 @@
+"""The PyMC graph of a model, and its default priors."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from bayesmort.inference.hints import Hints
+from bayesmort.models.gapc.age_functions import is_free
+from bayesmort.models.gapc.layout import Layout
+from bayesmort.models.gapc.shocks import SHOCK_ROUGHNESS, SHOCK_SIZE
+from bayesmort.models.gapc.starts import rough_fit
+from bayesmort.models.gapc.structure import Effects
+from bayesmort.priors import Prior
+from bayesmort.processes import Index
+from bayesmort.processes.graph import complement, graph_data, within_support
+
+if TYPE_CHECKING:
+    from bayesmort.models.gapc.model import GAPC
+
+
+def default_priors(model: GAPC) -> dict[str, Prior]:
+    priors = {}
+    if model.age_level:
+        priors["alpha"] = Prior("Normal", mu=-4, sigma=3)
+    if any(map(is_free, model.period_terms)):
+        priors["beta_deviation"] = Prior("Normal", mu=0, sigma=1)
+    priors |= model._period_index.priors(several=len(model.period_terms) > 1)
+    if model._linear_loading:
+        priors["pivot_age"] = Prior("Normal", mu=110, sigma=25)
+    elif is_free(model.cohort_term):
+        priors["cohort_loading_deviation"] = Prior("Normal", mu=0, sigma=0.5)
+    if model.cohort_term is not None:
+        priors |= model._cohort_index(model._typical_cohort_constraints or 0).priors()
+    if model.shocks:
+        priors["shock_size"] = Prior("Normal", mu=0, sigma=SHOCK_SIZE)
+        priors["shock_roughness"] = Prior("LogNormal", mu=np.log(SHOCK_ROUGHNESS), sigma=0.7)
+    if model._likelihood == "negative_binomial":
+        priors["dispersion"] = Prior("LogNormal", mu=-7, sigma=2)
+    return priors
+
+
+def define(layout: Layout) -> Hints:
+    """Add the model to the PyMC model in context."""
+    import pymc as pm
+
+    from bayesmort.inference.counts import observe_deaths
+
+    for dim in ("term", "cohort", "shock_year"):
+        if dim in layout.constants.coords:
+            pm.modelcontext(None).add_coord(dim, layout.constants[dim].to_numpy())
+    parts = _Parts(layout, rough_fit(layout.structure, layout.counts.only(~layout.shocks)))
+    predictor = parts.period_terms()
+    if layout.structure.has_alpha:
+        predictor += parts.variable("alpha", parts.guess.alpha, dims="age")[:, None]
+    if layout.structure.n_cohorts:
+        predictor += parts.cohort_term()
+    if layout.shocks.any():
+        predictor += parts.shocks()
+    dispersion = None
+    if layout.counts.likelihood == "negative_binomial":
+        dispersion = parts.variable("dispersion", 1e-3)
+    log_rates = _log_rates(predictor, layout.model.link)
+    observe_deaths(log_rates, layout.data, layout.counts.likelihood, dispersion)
+    return Hints(start=parts.start, scales=tuple(parts.scales))
+
+
+def _log_rates(predictor: Any, link: str) -> Any:
+    import pytensor.tensor as pt
+
+    if link == "logit":
+        return pt.log(pt.softplus(predictor))
+    if link == "probit":
+        return pt.log(-pt.log1mexp(pt.log(pt.erfc(-predictor / np.sqrt(2)) / 2)))
+    return predictor
+
+
+class _Parts:
+    """Builds the terms of the predictor, and gathers the hints for their variables."""
+
+    def __init__(self, layout: Layout, guess: Effects) -> None:
+        self.layout, self.structure, self.guess = layout, layout.structure, guess
+        self.priors = layout.model._priors
+        self.start: dict[str, ArrayLike] = {}
+        self.scales: list[str] = []
+
+    def variable(self, name: str, start: ArrayLike, dims: str | None = None) -> Any:
+        """A variable with the prior of that name, less the "_" that hides it."""
+        prior = self.priors[name.removesuffix("_")]
+        self.start[name] = within_support(prior, start)
+        return prior.variable(name, **({"dims": dims} if dims else {"shape": np.shape(start)}))
+
+    def index(self, index: Index, start: np.ndarray, unit: Any, size: Any = None) -> Any:
+        part = index.define(self.priors, start, unit, size)
+        self.start.update(part.start)
+        self.scales += part.scales
+        return part.values
+
+    def period_terms(self) -> Any:
+        import pymc as pm
+
+        structure, guess = self.structure, self.guess.beta
+        centre = guess.copy()
+        if structure.sums_to_one:
+            centre[0] = 1 / len(structure.ages)
+        size = np.sqrt((centre**2).mean(axis=1))
+        beta = graph_data("beta_centre_", centre)
+        if structure.free.any():
+            # Holding the free functions' projections on the centres fixes their scale and rotation.
+            basis, free = complement(centre.T), structure.free
+            start = (guess - centre)[free] @ basis.T / size[free, None]
+            deviation = self.variable("beta_deviation_", start) @ graph_data("beta_basis_", basis)
+            if len(guess) == 1:
+                beta = beta + deviation * graph_data("beta_size_", size[0])
+            else:
+                beta = beta + graph_data("beta_size_", np.diag(size)[:, free]) @ deviation
+            beta = pm.Deterministic("beta", beta, dims=("term", "age"))
+        kappa = self.index(self.layout.period, self.guess.kappa, 1 / size)
+        return beta.T @ kappa
+
+    def cohort_term(self) -> Any:
+        import pymc as pm
+        import pytensor.tensor as pt
+
+        structure, guess, size = self.structure, self.guess.loading, None
+        typical = np.sqrt(np.mean(guess**2))
+        if structure.linear_loading:
+            pivot = self.variable("pivot_age", guess[0] + structure.ages[0])
+            loading = pivot - graph_data("ages_", structure.ages)
+            size = pt.sqrt(pt.mean(loading**2))
+        elif structure.free_loading:
+            typical = 1 / len(guess)
+            basis = complement(np.ones((len(guess), 1)))
+            deviation = self.variable("cohort_loading_deviation_", basis @ guess / typical)
+            loading = (1 + deviation @ graph_data("cohort_loading_basis_", basis)) * typical
+        else:
+            loading = graph_data("cohort_loading_", guess)
+        if structure.free_loading:
+            loading = pm.Deterministic("cohort_loading", loading, dims="age")
+        gamma = self.index(self.layout.cohort, self.guess.gamma, 1 / typical, size)
+        position = pm.Data("cohort_position_", structure.position.ravel())
+        return loading[:, None] * gamma[position].reshape(structure.position.shape)
+
+    def shocks(self) -> Any:
+        """A size for each marked year, plus a random walk over age with mean zero."""
+        import pymc as pm
+
+        layout, ages = self.layout, self.structure.ages
+        observed, precision = (cells[:, layout.shocks] for cells in layout.counts.crude())
+        excess = observed - self.structure.predictor(self.guess)[:, layout.shocks]
+        mean = (excess * precision).sum(axis=0) / precision.sum(axis=0)
+        size = self.variable("shock_size", mean, dims="shock_year")
+        roughness = self.variable("shock_roughness", SHOCK_ROUGHNESS)
+        self.scales.append("shock_roughness")
+        self.start["shock_steps_"] = np.zeros((len(mean), len(ages) - 1))
+        steps = pm.Normal("shock_steps_", 0, roughness, shape=(len(mean), len(ages) - 1))
+        sums = np.triu(np.ones((len(ages) - 1, len(ages))), 1) * np.sqrt(np.diff(ages))[:, None]
+        shape = steps @ graph_data("shock_sums_", sums - sums.mean(axis=1, keepdims=True))
+        shock = pm.Deterministic("shock", size[:, None] + shape, dims=("shock_year", "age"))
+        return shock.T @ graph_data("shock_years_", np.eye(len(layout.shocks))[layout.shocks])

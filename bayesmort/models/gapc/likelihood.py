@@ -1,0 +1,131 @@
+"""Links, and the log-likelihood of a grid of deaths as a function of the predictor."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from bayesmort.data import MortalityData
+from bayesmort.results.observation import NegativeBinomial, to_probabilities
+
+LINKS = {"log": "log m", "logit": "logit q", "probit": "probit q", "cloglog": "cloglog q"}
+LIKELIHOODS = ("poisson", "negative_binomial", "binomial")
+
+# The range of the negative binomial's dispersion. At its lower end the model is Poisson.
+_LOG_DISPERSION = (np.log(1e-10), np.log(1e2))
+
+
+def rates_from(predictor: np.ndarray, link: str) -> np.ndarray:
+    """Central rates. Since q = 1 - exp(-m), cloglog q is log m."""
+    if link == "logit":
+        return np.logaddexp(0.0, predictor)
+    return -special.log_ndtr(-predictor) if link == "probit" else np.exp(predictor)
+
+
+def predictor_from(rates: np.ndarray, link: str) -> np.ndarray:
+    """Invert `rates_from`."""
+    if link == "logit":
+        return rates + np.log(to_probabilities(rates))
+    return -special.ndtri_exp(-rates) if link == "probit" else np.log(rates)
+
+
+@dataclass(frozen=True, eq=False)
+class Counts:
+    """Deaths, exposures and weights (age, year), all finite, with their distribution."""
+
+    deaths: np.ndarray
+    exposure: np.ndarray
+    weights: np.ndarray
+    link: str
+    likelihood: str
+    dispersion: float = 0.0
+
+    @classmethod
+    def of(cls, data: MortalityData, link: str, likelihood: str) -> Counts:
+        weights = data.weights.to_numpy()
+        used = weights > 0
+        deaths = np.where(used, data.deaths.to_numpy(), 0.0)
+        return cls(deaths, np.where(used, data.exposure.to_numpy(), 1.0), weights, link, likelihood)
+
+    def only(self, kept: np.ndarray) -> Counts:
+        """The counts with zero weight outside `kept`."""
+        return replace(self, weights=self.weights * kept)
+
+    def crude(self) -> tuple[np.ndarray, np.ndarray]:
+        """The observed predictor, made finite, and its rough precision."""
+        rates = np.minimum((self.deaths + 0.25) / self.exposure, 3.0)
+        return predictor_from(rates, self.link), self.weights * (self.deaths + 0.25)
+
+    def log_likelihood(self, predictor: np.ndarray) -> float:
+        """Up to terms that do not depend on the predictor; -inf where it overflows."""
+        with np.errstate(all="ignore"):
+            predictor = np.where(self.weights > 0, predictor, 0.0)
+            rates = rates_from(predictor, self.link)
+            if self.likelihood == "binomial":
+                survivors = self.exposure - self.deaths / 2
+                cells = special.xlogy(self.deaths, to_probabilities(rates)) - survivors * rates
+            else:
+                loss = self.exposure * rates
+                if self.dispersion:
+                    loss = (self.deaths + 1 / self.dispersion) * np.log1p(self.dispersion * loss)
+                log_rates = predictor if self.link in ("log", "cloglog") else np.log(rates)
+                cells = self.deaths * log_rates - loss
+            total = float(np.vdot(self.weights, cells))
+        return total if np.isfinite(total) else -np.inf
+
+    def derivatives(self, predictor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's score and observed information, the latter kept positive."""
+        predictor = np.where(self.weights > 0, predictor, 0.0)
+        rates = np.clip(rates_from(predictor, self.link), 1e-150, 300.0)
+        score, information = self._by_log_rate(rates)
+        if self.link in ("logit", "probit"):
+            slope, bend = _log_rate_derivatives(predictor, rates, self.link)
+            information = information * slope**2
+            score, information = (
+                score * slope,
+                np.maximum(information - score * bend, information / 10),
+            )
+        return self.weights * score, self.weights * information
+
+    def with_best_dispersion(self, predictor: np.ndarray) -> Counts:
+        """The counts with the dispersion of greatest likelihood, given the predictor."""
+        from scipy import optimize
+
+        used = self.weights > 0
+        cells = rates_from(predictor[used], self.link), self.deaths[used], self.exposure[used]
+        weights, density = self.weights[used], NegativeBinomial(None)._log_density  # type: ignore[arg-type]
+        mean = cells[0] * cells[2]
+        if weights @ ((cells[1] - mean) ** 2 - cells[1]) <= 0:
+            return replace(self, dispersion=float(np.exp(_LOG_DISPERSION[0])))
+        best = optimize.minimize_scalar(
+            lambda value: -weights @ density(*cells, np.exp(value)),
+            bounds=_LOG_DISPERSION,
+            options={"xatol": 1e-4},
+        )
+        return replace(self, dispersion=float(np.exp(best.x)))
+
+    def _by_log_rate(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self.likelihood == "binomial":
+            ratio, survival = rates / np.expm1(rates), (self.exposure - self.deaths / 2) * rates
+            died = self.deaths * ratio
+            return died - survival, survival + died * np.maximum(ratio + rates - 1, 0)
+        mean = self.exposure * rates
+        if not self.dispersion:
+            return self.deaths - mean, mean
+        excess = 1 + self.dispersion * mean
+        return (self.deaths - mean) / excess, mean * (1 + self.dispersion * self.deaths) / excess**2
+
+
+def _log_rate_derivatives(predictor: np.ndarray, rates: np.ndarray, link: str) -> tuple[Any, Any]:
+    """The first two derivatives of log m by the predictor."""
+    if link == "logit":
+        first = special.expit(predictor)
+        second = first * (1 - first)
+    else:
+        first = np.exp(rates - predictor**2 / 2) / np.sqrt(2 * np.pi)
+        second = first * (first - predictor)
+    slope = first / rates
+    return slope, second / rates - slope**2

@@ -1,0 +1,201 @@
+"""The general age-period-cohort model, of which the named ones are presets."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesmort.data import MortalityData
+from bayesmort.errors import ArgumentError, DataError, check_choice
+from bayesmort.inference.hints import Hints
+from bayesmort.inference.options import FitOptions
+from bayesmort.models.base import Estimate, Model
+from bayesmort.models.gapc import graph, paths
+from bayesmort.models.gapc.age_functions import AgeFunction, checked, evaluate, is_free
+from bayesmort.models.gapc.description import describe
+from bayesmort.models.gapc.layout import Layout, prepare
+from bayesmort.models.gapc.likelihood import LIKELIHOODS, LINKS
+from bayesmort.models.gapc.shocks import checked_shocks
+from bayesmort.models.gapc.structure import Structure
+from bayesmort.priors import Prior
+from bayesmort.processes import ARIMA, Index, Process, RandomWalk, check_process
+from bayesmort.results.fit import Fit, Future
+from bayesmort.results.observation import Observation, count_observation
+
+
+@dataclass(frozen=True, kw_only=True)
+class GAPC(Model):
+    """link(x, t) = alpha(x) + sum of beta_i(x) kappa_i(t) + cohort_loading(x) gamma(t - x).
+
+    The generalised age-period-cohort family, as set out by Bozikas and Pitselis (2018). The
+    constraints that identify a model are worked out from its age functions.
+
+    An age function is "free" (estimated at each age), "constant", "linear" (x - mean x),
+    "falling" (mean x - x), "young" (max(mean x - x, 0)), "quadratic" ((x - mean x)^2 - var x), a
+    function of the array of ages, or a number for each age.
+
+    Parameters
+    ----------
+    age_level
+        Whether the model has alpha.
+    period_terms
+        The age function of each period index.
+    cohort_term
+        The age function of the cohort effect, or None for no such effect.
+    hunt_villegas
+        Whether to deny gamma a linear trend, which steadies a model with free age functions.
+    link
+        "log" of the rate m, or "logit", "probit" or "cloglog" of the probability q.
+    likelihood
+        "poisson", "negative_binomial" or "binomial". By default Poisson with the log link and
+        binomial with the others.
+    period, cohort
+        The processes that kappa and gamma follow.
+    shocks
+        Years whose mortality is a passing shock, such as (2020, 2021, 2022), or "auto" to find
+        them. They move neither the trend nor the jump-off.
+    priors
+        Priors that replace the defaults of the same name. `print(model)` lists them.
+
+    Examples
+    --------
+    >>> model = GAPC(period_terms=("constant", "free"), cohort_term="constant", link="logit")
+    """
+
+    age_level: bool = True
+    period_terms: tuple[AgeFunction, ...] = ("free",)
+    cohort_term: AgeFunction | None = None
+    hunt_villegas: bool = False
+    link: str = "log"
+    likelihood: str | None = None
+    period: Process = field(default_factory=RandomWalk)
+    cohort: Process = field(default_factory=ARIMA)
+    shocks: str | tuple[int, ...] | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("age_level", self.age_level, (True, False))
+        check_choice("hunt_villegas", self.hunt_villegas, (True, False))
+        check_choice("link", self.link, LINKS)
+        check_choice("likelihood", self.likelihood, (*LIKELIHOODS, None))
+        check_process("period", self.period)
+        check_process("cohort", self.cohort)
+        if not isinstance(self.period_terms, tuple | list) or not self.period_terms:
+            raise ArgumentError(
+                'period_terms must be a tuple of at least one age function, such as ("free",) or '
+                f'("constant", "linear"); got {self.period_terms!r}.'
+            )
+        terms = [checked(f"period_terms[{i}]", term) for i, term in enumerate(self.period_terms)]
+        self._set(period_terms=tuple(terms), shocks=checked_shocks(self.shocks))
+        if self.cohort_term is not None:
+            self._set(cohort_term=checked("cohort_term", self.cohort_term))
+        if self.hunt_villegas and (self.cohort_term is None or not self.age_level):
+            raise ArgumentError("hunt_villegas needs a cohort_term and age_level=True.")
+        super().__post_init__()
+
+    def _set(self, **values: Any) -> None:
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+
+    @property
+    def _likelihood(self) -> str:
+        return self.likelihood or ("poisson" if self.link == "log" else "binomial")
+
+    @property
+    def _linear_loading(self) -> bool:
+        """Whether a free cohort loading is held to the form pivot_age - x."""
+        return False
+
+    @property
+    def _loading_text(self) -> str:
+        return "cohort_loading(x) "
+
+    @property
+    def _period_index(self) -> Index:
+        return Index("kappa", self.period, ("term", "year"), int(self.age_level))
+
+    def _cohort_index(self, constraints: int) -> Index:
+        return Index("gamma", self.cohort, ("cohort",), constraints)
+
+    @property
+    def _typical_cohort_constraints(self) -> int | None:
+        """Their number on any ordinary grid; None if it depends on a user's own age functions."""
+        functions = (*self.period_terms, self.cohort_term)
+        if not all(isinstance(function, str) for function in functions):
+            return None
+        ages = np.arange(55.0, 90)
+        values = np.array([evaluate("", function, ages) for function in functions])  # type: ignore[arg-type]
+        return Structure(
+            ages,
+            self.age_level,
+            values[:-1],
+            values[-1],
+            np.zeros((0, 0)),
+            self._linear_loading,
+            self.hunt_villegas,
+        ).cohort_constraints
+
+    @property
+    def _jump_off_scale(self) -> str:
+        return "m" if self.link == "log" else "q"
+
+    def _describe(self) -> dict[str, str]:
+        return describe(self)
+
+    def _default_priors(self) -> dict[str, Prior]:
+        return graph.default_priors(self)
+
+    def _accept(self, data: MortalityData) -> MortalityData:
+        data = super()._accept(data)
+        used = data.weights.to_numpy() > 0
+        if len(set(data.year_widths)) > 1:
+            raise DataError(
+                f"{self.name} steps its indices through periods of one length, and the data have "
+                f"lengths {sorted(set(data.year_widths.tolist()))}. Select whole periods."
+            )
+        by_age = self.age_level or any(map(is_free, (*self.period_terms, self.cohort_term)))
+        if by_age and not used.any(axis=1).all():
+            raise DataError(
+                f"{self.name} has parameters for each age, and there are no data at ages "
+                f"{', '.join(map(str, data.ages[~used.any(axis=1)]))}. Leave them out with "
+                "data.select(ages=...), or group them with data.pool_oldest or data.regroup."
+            )
+        if self._likelihood == "binomial":
+            ages, years = np.nonzero(used & (data.deaths.to_numpy() > 2 * data.exposure.to_numpy()))
+            if ages.size:
+                raise DataError(
+                    f"A binomial likelihood counts deaths among E + D/2 lives, and {ages.size} "
+                    f"cells have more deaths than that, such as age {data.ages[ages[0]]} in "
+                    f'{data.years[years[0]]}. Select younger ages, or use likelihood="poisson".'
+                )
+        return data
+
+    def _prepare(self, data: MortalityData) -> xr.Dataset:
+        return prepare(self, data)
+
+    def _fit(self, data: MortalityData, options: FitOptions) -> Fit:
+        fit = super()._fit(data, options)
+        if options.method == "ml" and (notes := Layout(self, data, fit.constants).notes()):
+            notes = fit.diagnostics.notes + notes
+            return replace(fit, diagnostics=replace(fit.diagnostics, notes=notes))
+        return fit
+
+    def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:
+        return Layout(self, data, constants).estimate()
+
+    def _reestimate(self, data: MortalityData, fit: Fit) -> Estimate:
+        return Layout(self, data, fit.constants).estimate(fit.parameters)
+
+    def _define(self, data: MortalityData, constants: xr.Dataset) -> Hints:
+        return graph.define(Layout(self, data, constants))
+
+    def _observation(self, fit: Fit) -> Observation:
+        return count_observation(self._likelihood, fit.parameters)
+
+    def _fitted_rates(self, fit: Fit) -> np.ndarray:
+        return paths.fitted_rates(Layout(self, fit.data, fit.constants), fit)
+
+    def _project(self, fit: Fit, future: Future) -> np.ndarray:
+        return paths.future_rates(Layout(self, fit.data, fit.constants), fit, future)
