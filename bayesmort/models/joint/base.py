@@ -1,0 +1,176 @@
+"""What the models of several populations share."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import xarray as xr
+from scipy import optimize
+
+from bayesmort.data import MortalityData
+from bayesmort.errors import check_choice
+from bayesmort.inference.hints import Hints
+from bayesmort.inference.options import FitOptions
+from bayesmort.models.base import Estimate, Model
+from bayesmort.models.joint.cells import MINIMUM_YEARS, check_grid, require_pool, zero_death_notes
+from bayesmort.priors import Prior
+from bayesmort.processes.graph import within_support
+from bayesmort.processes.index import IndexGraph
+from bayesmort.results.fit import Fit, Future
+from bayesmort.results.observation import NegativeBinomial, Observation, count_observation
+
+LIKELIHOODS = {
+    "negative_binomial": "negative binomial with mean mu = E m and variance mu + dispersion mu^2",
+    "poisson": "Poisson with mean E m",
+    "binomial": "binomial among E + D/2 lives, with q = 1 - exp(-m)",
+}
+ALPHA_PRIOR = Prior("Normal", mu=-5, sigma=4)
+DISPERSION_PRIOR = Prior("LogNormal", mu=-7, sigma=2)
+
+
+class Structure(ABC):
+    """The rates of a joint model, apart from how deaths scatter around them."""
+
+    least_squares: ClassVar[bool] = True
+
+    @abstractmethod
+    def estimate(self, data: MortalityData) -> Estimate:
+        """The classical fit, with the coordinates of every dimension that the data lack."""
+
+    @abstractmethod
+    def define(
+        self, data: MortalityData, start: xr.Dataset, priors: Mapping[str, Prior]
+    ) -> tuple[Any, Hints]:
+        """Add the variables to the graph in context, and return the log rates."""
+
+    @abstractmethod
+    def log_rates(self, fit: Fit, future: Future | None) -> np.ndarray:
+        """Fitted or future log rates (chain, draw, population, age, year)."""
+
+    def signed_like(self, parameters: xr.Dataset, earlier: xr.Dataset) -> xr.Dataset:
+        """The same estimate with the arbitrary signs of an earlier one."""
+        return parameters
+
+
+@dataclass(frozen=True, kw_only=True)
+class JointModel(Model):
+    """A model of every population of a pool. A subclass supplies its `Structure`."""
+
+    likelihood: str = "negative_binomial"
+
+    def __post_init__(self) -> None:
+        check_choice("likelihood", self.likelihood, LIKELIHOODS)
+        super().__post_init__()
+
+    def _structure(self, data: MortalityData, constants: xr.Dataset) -> Structure:
+        raise NotImplementedError
+
+    @property
+    def _takes_pool(self) -> bool:
+        return True
+
+    @property
+    def _minimum_years(self) -> int:
+        return MINIMUM_YEARS
+
+    def _default_priors(self) -> dict[str, Prior]:
+        return dispersion_priors(self.likelihood)
+
+    def _accept(self, data: MortalityData) -> MortalityData:
+        data = super()._accept(data)
+        require_pool(data, self.name)
+        check_grid(data, self.name)
+        return data
+
+    def _fit(self, data: MortalityData, options: FitOptions) -> Fit:
+        fit = super()._fit(data, options)
+        if options.method == "ml" and self._structure(data, fit.constants).least_squares:
+            return with_notes(fit, zero_death_notes(data))
+        return fit
+
+    def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:
+        estimate = self._structure(data, constants).estimate(data)
+        if self.likelihood != "negative_binomial":
+            return estimate
+        rates = self._classical_fit(data, constants, estimate, None).fitted_rates.to_numpy()[0, 0]
+        cells = (data.deaths.to_numpy(), data.exposure.to_numpy(), data.weights.to_numpy())
+        dispersion = [best_dispersion(*own) for own in zip(rates, *cells, strict=True)]
+        parameters = estimate.parameters.assign(dispersion=("population", dispersion))
+        return Estimate(parameters, estimate.n_parameters + len(dispersion), estimate.problems)
+
+    def _reestimate(self, data: MortalityData, fit: Fit) -> Estimate:
+        estimate = self._estimate(data, fit.constants)
+        earlier = fit.parameters.isel(chain=0, draw=0, drop=True)
+        signed = self._structure(data, fit.constants).signed_like(estimate.parameters, earlier)
+        return replace(estimate, parameters=signed)
+
+    def _define(self, data: MortalityData, constants: xr.Dataset) -> Hints:
+        import pymc as pm
+
+        from bayesmort.inference.counts import observe_deaths
+
+        start, priors = self._estimate(data, constants).parameters, self._priors
+        graph = pm.modelcontext(None)
+        for dim in start.dims:
+            if dim not in graph.coords:
+                graph.add_coord(dim, start[dim].to_numpy())
+        log_rates, hints = self._structure(data, constants).define(data, start, priors)
+        dispersion = None
+        if self.likelihood == "negative_binomial":
+            prior = priors["dispersion"]
+            dispersion = prior.variable("dispersion", dims="population")[:, None, None]
+            guess = within_support(prior, np.maximum(start["dispersion"].to_numpy(), 1e-4))
+            hints = replace(hints, start={**hints.start, "dispersion": guess})
+        observe_deaths(log_rates, data, self.likelihood, dispersion)
+        return hints
+
+    def _fitted_rates(self, fit: Fit) -> np.ndarray:
+        return np.exp(self._structure(fit.data, fit.constants).log_rates(fit, None))
+
+    def _project(self, fit: Fit, future: Future) -> np.ndarray:
+        return np.exp(self._structure(fit.data, fit.constants).log_rates(fit, future))
+
+    def _observation(self, fit: Fit) -> Observation:
+        return count_observation(self.likelihood, fit.parameters)
+
+
+def dispersion_priors(likelihood: str) -> dict[str, Prior]:
+    return {"dispersion": DISPERSION_PRIOR} if likelihood == "negative_binomial" else {}
+
+
+def best_dispersion(
+    rates: np.ndarray, deaths: np.ndarray, exposure: np.ndarray, weights: np.ndarray
+) -> float:
+    """The negative binomial dispersion of greatest likelihood, given the rates."""
+    used = weights > 0
+    cells, counted = (rates[used], deaths[used], exposure[used]), weights[used]
+    density = NegativeBinomial(xr.DataArray(0.0))._log_density
+    found = optimize.minimize_scalar(
+        lambda log_dispersion: -counted @ density(*cells, np.exp(log_dispersion)),
+        bounds=(-16, 2),
+        options={"xatol": 1e-2},
+    )
+    return float(np.exp(found.x))
+
+
+def with_notes(fit: Fit, notes: tuple[str, ...]) -> Fit:
+    return replace(fit, diagnostics=replace(fit.diagnostics, notes=fit.diagnostics.notes + notes))
+
+
+def joined_hints(start: Mapping[str, Any], *indices: IndexGraph) -> Hints:
+    starts = {name: value for index in indices for name, value in index.start.items()}
+    return Hints({**start, **starts}, tuple(name for index in indices for name in index.scales))
+
+
+def years_with_data(data: MortalityData) -> np.ndarray:
+    """True for each (population, year) with a cell of positive weight."""
+    return (data.weights.to_numpy() > 0).any(axis=1)
+
+
+def last_years(values: np.ndarray, future: Future | None) -> np.ndarray:
+    """The future years of values (..., year), or all of them if none are asked for."""
+    return values if future is None else values[..., -len(future.years) :]

@@ -1,0 +1,139 @@
+"""A common age-period term and each population's own: the structure of Li-Lee and of ACF-ts."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesmort.data import MortalityData
+from bayesmort.inference.hints import Hints
+from bayesmort.models.base import Estimate
+from bayesmort.models.joint.base import (
+    ALPHA_PRIOR,
+    Structure,
+    joined_hints,
+    last_years,
+    years_with_data,
+)
+from bayesmort.models.joint.cells import log_rates, weighted_counts
+from bayesmort.models.joint.common_factor_svd import (
+    averaged_factor,
+    pooled_factor,
+    specific_factors,
+)
+from bayesmort.models.joint.indices import JointIndex
+from bayesmort.models.joint.loadings import LOADING_PRIOR, define_loadings, turned_like, with_signs
+from bayesmort.models.joint.timeline import Timeline, by_population
+from bayesmort.priors import Prior
+from bayesmort.processes.graph import graph_data, within_support
+from bayesmort.results.fit import Fit, Future
+
+
+def common_factor_priors(*, coherent: bool, specific: bool = True) -> dict[str, Prior]:
+    priors = {"alpha": ALPHA_PRIOR, "beta_departure": LOADING_PRIOR}
+    priors |= JointIndex("kappa", ("term", "year"), "walk").priors()
+    if specific:
+        priors |= {"specific_beta_departure": LOADING_PRIOR, **_specific_index(coherent).priors()}
+    return priors
+
+
+def _specific_index(coherent: bool) -> JointIndex:
+    kind: Any = "stationary" if coherent else "free"
+    return JointIndex("specific_kappa", ("specific_term", "year"), kind)
+
+
+@dataclass(frozen=True)
+class CommonFactor(Structure):
+    """Populations may have different numbers of own terms, so all lie along `specific_term`."""
+
+    timeline: Timeline
+    n_specific: tuple[int, ...]
+    coherent: bool
+    averaged: bool = False
+
+    @property
+    def _common(self) -> JointIndex:
+        return JointIndex("kappa", ("term", self.timeline.dim), "walk")
+
+    @property
+    def _owners(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.n_specific)), self.n_specific)
+
+    def estimate(self, data: MortalityData) -> Estimate:
+        values, offsets = log_rates(data), self.timeline.offsets
+        if self.averaged:
+            common = averaged_factor(values)
+        else:
+            common = pooled_factor(values, weighted_counts(data)[1], offsets)
+        own = specific_factors(values, common, offsets, self.n_specific)
+        variables = {
+            "alpha": (("population", "age"), np.stack([factors.level for factors in own])),
+            "beta": (("term", "age"), common.beta),
+            **self._common.estimate(common.kappa),
+        }
+        coords = {**self.timeline.coords(data), "age": data.ages, "term": [1]}
+        if any(self.n_specific):
+            loadings = np.concatenate([factors.beta for factors in own])
+            variables["specific_beta"] = (("specific_term", "age"), loadings)
+            indices = np.concatenate([factors.kappa for factors in own])
+            variables |= _specific_index(self.coherent).estimate(indices)
+            coords["specific_term"] = [
+                name if number == 1 else f"{name} ({number})"
+                for name, count in zip(data.populations, self.n_specific, strict=True)
+                for number in range(1, count + 1)
+            ]
+        n_ages, terms = len(data.ages), np.array(self.n_specific)
+        count = (len(own) + 1) * n_ages + np.isfinite(common.kappa).sum() - 2
+        count += terms @ (n_ages + years_with_data(data).sum(axis=1) - 1 - terms)
+        return Estimate(xr.Dataset(variables, coords), int(min(count, np.isfinite(values).sum())))
+
+    def signed_like(self, parameters: xr.Dataset, earlier: xr.Dataset) -> xr.Dataset:
+        if not any(self.n_specific):
+            return parameters
+        signs = turned_like(parameters["specific_beta"], earlier["specific_beta"])
+        return with_signs(parameters, {"specific_beta": signs, "specific_kappa": signs})
+
+    def define(
+        self, data: MortalityData, start: xr.Dataset, priors: Mapping[str, Prior]
+    ) -> tuple[Any, Hints]:
+        n_ages = len(data.ages)
+        alpha = priors["alpha"].variable("alpha", dims=("population", "age"))
+        flat = np.full((1, n_ages), 1 / n_ages)
+        beta, starts = define_loadings(
+            "beta", "term", flat, np.zeros(1), start["beta"].values, priors
+        )
+        starts["alpha"] = within_support(priors["alpha"], start["alpha"].values)
+        kappa = self._common.define(priors, start, n_ages)
+        common = self.timeline.read(kappa.values[0], data)
+        predictor = alpha[:, :, None] + beta[0][None, :, None] * common[:, None, :]
+        if not any(self.n_specific):
+            return predictor, joined_hints(starts, kappa)
+
+        anchors = start["specific_beta"].values
+        loadings, own_start = define_loadings(
+            "specific_beta", "specific_term", anchors, self._owners, anchors, priors
+        )
+        index = _specific_index(self.coherent).define(priors, start, np.sqrt(n_ages))
+        terms = loadings[:, :, None] * index.values[:, None, :]
+        if set(self.n_specific) != {1}:
+            owned = graph_data("owned_", np.arange(len(self.n_specific))[:, None] == self._owners)
+            terms = (owned @ terms.reshape((len(anchors), -1))).reshape(predictor.shape)
+        return predictor + terms, joined_hints(starts | own_start, kappa, index)
+
+    def log_rates(self, fit: Fit, future: Future | None) -> np.ndarray:
+        parameters, used = fit.parameters, years_with_data(fit.data)
+        kappa = self._common.values(fit, future, self.timeline.covered(used))
+        common = last_years(by_population(kappa, self.timeline.offsets), future)
+        beta = parameters["beta"].to_numpy()[..., None]
+        values = beta * common[:, :, 0, :, None, :]
+        values += parameters["alpha"].to_numpy()[..., None]
+        if any(self.n_specific):
+            index = _specific_index(self.coherent).values(fit, future, used[self._owners])
+            index, loadings = last_years(index, future), parameters["specific_beta"].to_numpy()
+            for term, owner in enumerate(self._owners):
+                values[:, :, owner] += loadings[:, :, term, :, None] * index[:, :, term, None, :]
+        return values

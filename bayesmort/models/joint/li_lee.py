@@ -1,0 +1,103 @@
+"""Li and Lee's augmented common factor model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import xarray as xr
+
+from bayesmort.data import MortalityData
+from bayesmort.errors import DataError, check_choice, check_integer
+from bayesmort.models.joint.base import LIKELIHOODS, JointModel, years_with_data
+from bayesmort.models.joint.common_factor import CommonFactor, common_factor_priors
+from bayesmort.models.joint.timeline import Timeline
+from bayesmort.priors import Prior
+
+
+@dataclass(frozen=True, kw_only=True)
+class LiLee(JointModel):
+    """log m(p, x, t) = alpha(p, x) + beta(x) kappa(t) + sum_j b_j(p, x) k_j(p, t).
+
+    The augmented common factor model of Li and Lee (2005), with several specific terms as in Meng
+    (2022, section 2.2.1). The common index is a random walk with drift. method="ml" is their
+    two-stage singular value decomposition of the log rates. Populations may cover different years.
+
+    Parameters
+    ----------
+    n_specific
+        The terms of each population's own. A dictionary gives them by population, with 1 for those
+        that it leaves out.
+    coherent
+        True makes each specific index a stationary AR(1), so that the ratios between populations
+        settle. False lets it trend.
+    common
+        How method="ml" finds the common term: from the "pooled" deaths and exposures (Li and Lee),
+        or as the "average" of the populations' own Lee-Carter terms (Meng).
+    likelihood
+        "negative_binomial", with a dispersion for each population, "poisson" or "binomial".
+    priors
+        Priors that replace the defaults of the same name. `print(model)` lists them.
+    """
+
+    n_specific: int | Mapping[str, int] = 1
+    coherent: bool = True
+    common: str = "pooled"
+
+    def __post_init__(self) -> None:
+        if isinstance(self.n_specific, Mapping):
+            counts = {
+                name: check_integer(f"n_specific[{name!r}]", count, 0)
+                for name, count in self.n_specific.items()
+            }
+            object.__setattr__(self, "n_specific", counts)
+        else:
+            check_integer("n_specific", self.n_specific, 0)
+        check_choice("coherent", self.coherent, (True, False))
+        check_choice("common", self.common, ("pooled", "average"))
+        super().__post_init__()
+
+    def _describe(self) -> dict[str, str]:
+        return {
+            "Equation": "log m(p, x, t) = alpha(p, x) + beta(x) kappa(t)"
+            + (" + sum_j specific_beta_j(p, x) specific_kappa_j(p, t)" * (self.n_specific != 0)),
+            "Deaths": LIKELIHOODS[self.likelihood],
+            "Indices": "kappa is a random walk with drift; each specific_kappa "
+            + ("is a stationary AR(1)" if self.coherent else "may trend"),
+            "Constraints": "beta sums to 1 and every index to 0; specific_beta has a product of 1 "
+            "with its classical estimate, of length 1",
+        }
+
+    def _default_priors(self) -> dict[str, Prior]:
+        priors = common_factor_priors(coherent=self.coherent, specific=self.n_specific != 0)
+        return priors | super()._default_priors()
+
+    def _accept(self, data: MortalityData) -> MortalityData:
+        data = super()._accept(data)
+        used = years_with_data(data)
+        for name, count, years in zip(data.populations, self._counts(data), used, strict=True):
+            if count > (most := min(len(data.ages), years.sum() - 1)):
+                raise DataError(
+                    f"n_specific is {count} for {name}, whose ages and years allow {most}. Ask for "
+                    "fewer terms, or select more data."
+                )
+        reached = used[0]
+        for _ in data.populations:
+            reached = used[(used & reached).any(axis=1)].any(axis=0)
+        if not (linked := (used & reached).any(axis=1)).all():
+            raise DataError(
+                f"No chain of shared years links {data.populations[linked.argmin()]} to "
+                f"{data.populations[0]}, so they have no common index. Fit them apart."
+            )
+        return data
+
+    def _counts(self, data: MortalityData) -> tuple[int, ...]:
+        if not isinstance(self.n_specific, Mapping):
+            return (self.n_specific,) * len(data.populations)
+        for name in self.n_specific:
+            check_choice("A population in n_specific", name, data.populations)
+        return tuple(self.n_specific.get(name, 1) for name in data.populations)
+
+    def _structure(self, data: MortalityData, constants: xr.Dataset) -> CommonFactor:
+        timeline = Timeline((0,) * len(data.populations))
+        return CommonFactor(timeline, self._counts(data), self.coherent, self.common == "average")

@@ -1,0 +1,95 @@
+"""A shared level and each population's own slope in age: the structure of CBD-ts and M6-ts."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesmort.data import MortalityData
+from bayesmort.inference.hints import Hints
+from bayesmort.models.base import Estimate
+from bayesmort.models.joint.base import Structure, joined_hints, last_years, years_with_data
+from bayesmort.models.joint.cbd_newton import cohort_positions, fit_shifted_cbd, logits
+from bayesmort.models.joint.cells import weighted_counts
+from bayesmort.models.joint.indices import JointIndex
+from bayesmort.models.joint.timeline import Timeline, by_population
+from bayesmort.priors import Prior
+from bayesmort.processes.graph import graph_data
+from bayesmort.results.fit import Fit, Future
+
+SLOPE = JointIndex("slope", ("population", "year"), "walk", centred=False)
+COHORT = JointIndex("gamma", ("population", "cohort"), "stationary", centred=False)
+
+
+def shifted_cbd_priors(*, cohorts: bool) -> dict[str, Prior]:
+    priors = JointIndex("kappa", ("term", "year"), "walk", centred=False).priors() | SLOPE.priors()
+    if cohorts:
+        # Only this prior parts the mean of the two cohort effects from the level of kappa.
+        priors |= COHORT.priors() | {"gamma_scaled_mean": Prior("Normal", mu=0, sigma=0.3)}
+    return priors
+
+
+def centred_ages(data: MortalityData) -> np.ndarray:
+    return data.ages - data.ages.mean()
+
+
+@dataclass(frozen=True)
+class ShiftedCBD(Structure):
+    timeline: Timeline
+    cohorts: bool
+
+    least_squares = False
+
+    @property
+    def _common(self) -> JointIndex:
+        return JointIndex("kappa", ("term", self.timeline.dim), "walk", centred=False)
+
+    def estimate(self, data: MortalityData) -> Estimate:
+        found = fit_shifted_cbd(
+            *weighted_counts(data), centred_ages(data), self.timeline.offsets, cohorts=self.cohorts
+        )
+        variables = self._common.estimate(found.kappa[None]) | SLOPE.estimate(found.slope)
+        coords = {**self.timeline.coords(data), "term": [1]}
+        if found.gamma is not None:
+            variables |= COHORT.estimate(found.gamma)
+            coords["cohort"] = np.unique(data.cohorts)
+        problem = "Newton's method did not settle. Select ages with more deaths, or clip cohorts."
+        problems = () if found.converged else (problem,)
+        return Estimate(xr.Dataset(variables, coords), found.n_parameters, problems)
+
+    def define(
+        self, data: MortalityData, start: xr.Dataset, priors: Mapping[str, Prior]
+    ) -> tuple[Any, Hints]:
+        import pymc as pm
+        import pytensor.tensor as pt
+
+        ages = centred_ages(data)
+        indices = [
+            self._common.define(priors, start, 1),
+            SLOPE.define(priors, start, 1 / ages.std()),
+        ]
+        level, slope = self.timeline.read(indices[0].values[0], data), indices[1].values
+        predictor = (
+            level[:, None, :] + graph_data("centred_ages_", ages)[:, None] * slope[:, None, :]
+        )
+        if self.cohorts:
+            indices.append(COHORT.define(priors, start, 1))
+            positions = pm.Data("cohort_positions_", cohort_positions(len(ages), len(data.years)))
+            predictor += indices[-1].values[:, positions]
+        return pt.log(pt.softplus(predictor)), joined_hints({}, *indices)
+
+    def log_rates(self, fit: Fit, future: Future | None) -> np.ndarray:
+        data, used, gamma = fit.data, years_with_data(fit.data), None
+        kappa = self._common.values(fit, future, self.timeline.covered(used))[:, :, 0]
+        level = last_years(by_population(kappa, self.timeline.offsets), future)
+        slope = last_years(SLOPE.values(fit, future, used), future)
+        if self.cohorts:
+            positions = cohort_positions(len(data.ages), len(data.years))
+            born = np.arange(positions.max() + 1)
+            seen = [np.isin(born, positions[cells]) for cells in data.weights.to_numpy() > 0]
+            gamma = COHORT.values(fit, future, np.array(seen))
+        return np.log(np.logaddexp(0.0, logits(level, slope, gamma, centred_ages(data))))
