@@ -1,0 +1,231 @@
+"""The specification of Hyndman and Ullah's functional model."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from numbers import Real
+
+import numpy as np
+import xarray as xr
+
+from bayesmort.data import MortalityData
+from bayesmort.errors import ArgumentError, DataError, check_choice, check_integer
+from bayesmort.inference.hints import Hints
+from bayesmort.models.base import Estimate, Model
+from bayesmort.models.components import component_log_rates, label_components, project_indices
+from bayesmort.models.dispersion import DISPERSION_PRIOR, estimate_dispersion
+from bayesmort.models.hyndman_ullah.decomposition import (
+    choose_decay,
+    geometric_weights,
+    outlying_years,
+    principal_components,
+)
+from bayesmort.models.hyndman_ullah.graph import define_graph
+from bayesmort.models.hyndman_ullah.smoothing import age_basis, smooth_curves, smoothable_years
+from bayesmort.models.log_rates import accept_zero_rates, from_first_year, observed_log_rates
+from bayesmort.priors import Prior
+from bayesmort.processes import AutoARIMA, Index, Process, RandomWalk, check_process
+from bayesmort.results.fit import BAYESIAN_METHODS, Fit, Future
+from bayesmort.results.observation import GaussianNoise, NegativeBinomial, Observation
+
+_USUAL_COMPONENTS = 6
+
+
+@dataclass(frozen=True, kw_only=True)
+class HyndmanUllah(Model):
+    """log m(x, t) = alpha(x) + sum_j beta_j(x) kappa_j(t) + e(x, t), with smooth alpha and beta.
+
+    "ml" is the method of Hyndman and Ullah (2007): smooth each year over age, take principal
+    components of the curves, and forecast each score. The Bayesian methods estimate the curves and
+    the scores together.
+
+    Parameters
+    ----------
+    n_components
+        The number of terms. None is 6, or as many as a small table allows.
+    monotone_from
+        The age from which the smoothed curves may not fall, or None.
+    robust
+        Whether to find outlying years and leave them out. Their `fit.constants["year_weights"]`
+        are zero.
+    outlier_threshold
+        A year is outlying if its integrated squared error exceeds s + outlier_threshold sqrt(s),
+        where s is the median over years.
+    decay
+        Each year has 1 - decay times the weight of the next (Shang, Booth and Hyndman, 2011).
+        "auto" chooses it by forecasts of the last ten years.
+    first_year
+        Earlier years are left out.
+    period
+        The time series that each score follows. None is an automatic ARIMA for "ml", and a random
+        walk with drift for the Bayesian methods.
+    """
+
+    n_components: int | None = None
+    monotone_from: int | None = 65
+    robust: bool = False
+    outlier_threshold: float = 3.0
+    decay: float | str = 0.0
+    first_year: int | None = None
+    period: Process | None = None
+
+    def __post_init__(self) -> None:
+        for name, minimum in (("n_components", 1), ("monotone_from", 0), ("first_year", 1)):
+            if getattr(self, name) is not None:
+                check_integer(name, getattr(self, name), minimum)
+        check_choice("robust", self.robust, (True, False))
+        threshold, decay = self.outlier_threshold, self.decay
+        if not (isinstance(threshold, Real) and 0 < threshold < math.inf):
+            raise ArgumentError(f"outlier_threshold must be a positive number; got {threshold!r}.")
+        if decay != "auto" and not (isinstance(decay, Real) and 0 <= float(decay) < 1):
+            raise ArgumentError(
+                f'decay must be "auto", or at least 0 and below 1, such as 0.1; got {decay!r}.'
+            )
+        if self.period is not None:
+            check_process("period", self.period)
+        super().__post_init__()
+
+    @property
+    def _needs_counts(self) -> bool:
+        return False
+
+    def _index(self, sampled: bool) -> Index:
+        usual = RandomWalk(correlated=False) if sampled else AutoARIMA(max_p=2)
+        return Index("kappa", self.period or usual)
+
+    def _describe(self) -> dict[str, str]:
+        process = self.period or 'automatic ARIMA by "ml", else random walks with drift'
+        weights = "equal" if self.decay == 0 else f"geometric, with decay {self.decay}"
+        return {
+            "Equation": "log m(x, t) = alpha(x) + sum_j beta_j(x) kappa_j(t) + e(x, t)",
+            "Terms": str(self.n_components or f"up to {_USUAL_COMPONENTS}"),
+            "Constraints": "beta is scaled and rotated by the data's principal components",
+            "Years' weights": weights + (", and zero for outliers" if self.robust else ""),
+            "First year": str(self.first_year or "that of the data"),
+            "Period": str(process),
+        }
+
+    def _default_priors(self) -> dict[str, Prior]:
+        return {
+            "alpha_coefficients": Prior("Normal", mu=0, sigma=10),
+            "beta_coefficients": Prior("Normal", mu=0, sigma=0.5),
+            "dispersion": DISPERSION_PRIOR,
+            "noise_factor": Prior("LogNormal", mu=0, sigma=1),
+            **self._index(sampled=True).priors(),
+        }
+
+    def _accept(self, data: MortalityData) -> MortalityData:
+        data = from_first_year(super()._accept(data), self.first_year)
+        if not data.has_counts:
+            data = accept_zero_rates(data, self.name)
+        n_years = smoothable_years(data).sum()
+        if n_years < self._minimum_years:
+            raise DataError(
+                f"{self.name} needs {self._minimum_years} or more years that have data at 3 or "
+                f"more ages; got {n_years}. Select more ages or years, or use bm.LeeCarterSVD."
+            )
+        if (self.n_components or 0) > (most := _most_components(data)):
+            raise DataError(
+                f"n_components is {self.n_components}, and these ages and years allow at most "
+                f"{most}. Lower it, or select more data."
+            )
+        return data
+
+    def _prepare(self, data: MortalityData) -> xr.Dataset:
+        count = self.n_components or min(_USUAL_COMPONENTS, _most_components(data))
+        smooth, usable = smooth_curves(data, self.monotone_from), smoothable_years(data)
+        curves = smooth.log_rates
+        if self.robust:
+            widths = np.where(np.isinf(data.age_widths), 1.0, data.age_widths)
+            outlying = outlying_years(curves[:, usable], widths, count, self.outlier_threshold)
+            usable[usable] = ~outlying
+        decay = choose_decay(curves, usable, count) if self.decay == "auto" else float(self.decay)
+        weights = geometric_weights(len(usable), decay) * usable
+        shares = weights / weights.sum()
+        residuals = curves - principal_components(curves, weights, count).curves()
+        values, vectors = np.linalg.eigh(np.tensordot(shares**2, smooth.covariances, 1))
+        mean_root = age_basis(data) @ vectors * np.sqrt(np.maximum(values, 0))
+        grid = ("age", "year")
+        return xr.Dataset(
+            {
+                "smooth_log_rates": (grid, curves),
+                "year_weights": ("year", weights),
+                "decay": decay,
+                # Square roots of the covariances over age of e(x, t) and of the error in alpha.
+                "residual_root": (grid, np.where(usable, residuals, 0.0) * np.sqrt(shares)),
+                "alpha_root": (("age", "knot"), mean_root),
+            },
+            {"age": data.ages, "year": data.years, "term": np.arange(1, count + 1)},
+        )
+
+    def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:
+        return self._from_curves(data, constants, constants["smooth_log_rates"].to_numpy(), None)
+
+    def _reestimate(self, data: MortalityData, fit: Fit) -> Estimate:
+        curves = smooth_curves(data, self.monotone_from).log_rates
+        return self._from_curves(data, fit.constants, curves, fit.parameters)
+
+    def _from_curves(
+        self,
+        data: MortalityData,
+        constants: xr.Dataset,
+        curves: np.ndarray,
+        like: xr.Dataset | None,
+    ) -> Estimate:
+        weights, count = constants["year_weights"].to_numpy(), constants.sizes["term"]
+        found = principal_components(curves, weights, count)
+        if like is not None:
+            agreement = (found.loadings * like["beta"].to_numpy()[0, 0]).sum(axis=1, keepdims=True)
+            signs = np.where(agreement < 0, -1, 1)
+            found = replace(found, loadings=found.loadings * signs, scores=found.scores * signs)
+        index, known = self._index(sampled=False), np.where(weights > 0, found.scores, np.nan)
+        process = index.estimate(known, like)
+        found = replace(found, scores=index.fill(process, known))
+        parameters = label_components(
+            found.mean, found.loadings, found.scores, data.ages, data.years
+        )
+        parameters = parameters.merge(process).assign(_noise(data, found.curves(), weights))
+        rank = np.linalg.matrix_rank(age_basis(data))
+        return Estimate(
+            parameters, int(rank + count * (rank + (weights > 0).sum() - count - 1) + 1)
+        )
+
+    def _define(self, data: MortalityData, constants: xr.Dataset) -> Hints:
+        return define_graph(data, constants, self._priors, self._index(sampled=True))
+
+    def _fitted_rates(self, fit: Fit) -> np.ndarray:
+        return np.exp(component_log_rates(fit))
+
+    def _project(self, fit: Fit, future: Future) -> np.ndarray:
+        sampled, constants = fit.method in BAYESIAN_METHODS, fit.constants
+        known = constants["year_weights"].to_numpy() > 0
+        logs = component_log_rates(fit, project_indices(fit, self._index(sampled), future, known))
+        if future.rng is not None and not sampled:
+            root = constants["residual_root"].to_numpy()
+            logs += root @ future.rng.standard_normal((*logs.shape[:2], len(known), logs.shape[3]))
+        if future.rng is not None and fit.method == "ml":
+            root = constants["alpha_root"].to_numpy()
+            logs += root @ future.rng.standard_normal((*logs.shape[:2], root.shape[1], 1))
+        return np.exp(logs)
+
+    def _observation(self, fit: Fit) -> Observation:
+        if fit.data.has_counts:
+            return NegativeBinomial(fit.parameters["dispersion"])
+        return GaussianNoise(fit.parameters["sigma"])
+
+
+def _most_components(data: MortalityData) -> int:
+    return int(min(np.linalg.matrix_rank(age_basis(data)), smoothable_years(data).sum() - 1))
+
+
+def _noise(data: MortalityData, fitted: np.ndarray, year_weights: np.ndarray) -> dict[str, object]:
+    """The scatter of the observations around the fitted log rates."""
+    data = data.with_weights(np.broadcast_to(year_weights, fitted.shape))
+    if data.has_counts:
+        return {"dispersion": estimate_dispersion(data, np.exp(fitted))}
+    logs, weights = observed_log_rates(data)
+    squares = (weights * (logs - fitted) ** 2).sum(axis=1)
+    seen = weights.any(axis=1)
+    variances = np.interp(data.ages, data.ages[seen], squares[seen] / weights.sum(axis=1)[seen])
+    return {"sigma": ("age", np.maximum(np.sqrt(variances), 1e-12))}

@@ -1,0 +1,152 @@
+"""The least-squares Lee-Carter fit, and the second-stage estimates of its index."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from bayesmort.data import MortalityData
+from bayesmort.errors import FitError
+from bayesmort.models.dispersion import weighted_counts
+from bayesmort.models.log_rates import observed_log_rates
+
+# Past this age the last rate can stand for the rest of life. Below it, doing so would make life
+# expectancy depend on that one rate.
+_OLD_AGE = 80
+_MAX_SWEEPS = 5000
+
+# For trial values of the index and the positions of their years, what should be zero.
+Equation = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+@dataclass(frozen=True, eq=False)
+class Decomposition:
+    """alpha and beta by age, and kappa by year with NaN where a year has no data."""
+
+    alpha: np.ndarray
+    beta: np.ndarray
+    kappa: np.ndarray
+    problems: tuple[str, ...] = ()
+
+    def rates(self, kappa: np.ndarray) -> np.ndarray:
+        return np.exp(np.clip(self.alpha[:, None] + np.outer(self.beta, kappa), -200, 200))
+
+
+def decompose(data: MortalityData) -> Decomposition:
+    """The first singular vectors; with gaps or weights, alternating least squares from them."""
+    logs, weights = observed_log_rates(data)
+    known = weights.any(axis=0)
+    logs, weights = logs[:, known], weights[:, known]
+    alpha = np.average(logs, axis=1, weights=weights)
+    left, singular, right = np.linalg.svd((logs - alpha[:, None]) * (weights > 0), False)
+    beta, index, settled = left[:, 0], singular[0] * right[0], True
+    if np.ptp(weights) > 0:
+        alpha, beta, index, settled = _alternate(logs, weights, alpha, beta)
+    if abs(beta.sum()) < 1e-9 * np.abs(beta).sum():
+        raise FitError(
+            "The ages' loadings sum to zero, so they cannot be scaled to sum to one. Mortality "
+            "rises at some ages as much as it falls at others: fit those ages apart."
+        )
+    kappa = np.full(len(known), np.nan)
+    kappa[known] = (index - index.mean()) * beta.sum()
+    problem = "Least squares was still moving. Select the ages and years with few gaps."
+    return Decomposition(
+        alpha + beta * index.mean(), beta / beta.sum(), kappa, () if settled else (problem,)
+    )
+
+
+def _alternate(
+    logs: np.ndarray, weights: np.ndarray, alpha: np.ndarray, beta: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
+    fitted = np.zeros(logs.shape)
+    mean = np.average(logs, axis=1, weights=weights)
+    for _ in range(_MAX_SWEEPS):
+        index = beta @ (weights * (logs - alpha[:, None])) / np.maximum(beta**2 @ weights, 1e-300)
+        centre = weights @ index / weights.sum(axis=1)
+        centred = index - centre[:, None]
+        spread = (weights * centred**2).sum(axis=1)
+        beta = (weights * centred * logs).sum(axis=1) / np.maximum(spread, 1e-300)
+        alpha = mean - beta * centre
+        previous, fitted = fitted, alpha[:, None] + np.outer(beta, index)
+        if np.abs(fitted - previous).max() < 1e-8:
+            return alpha, beta, index, True
+    return alpha, beta, index, False
+
+
+def adjust_index(fit: Decomposition, data: MortalityData, target: str) -> Decomposition:
+    """Solve again for each year's index, so that the fit reproduces the target."""
+    if target == "none":
+        return fit
+    from scipy.optimize import elementwise
+
+    equation = (_life_expectancy if target == "life_expectancy" else _deaths)(fit, data, target)
+    years = np.flatnonzero(np.isfinite(fit.kappa))
+    start, step = fit.kappa[years], 0.02 / np.abs(fit.beta).max()
+
+    def error(kappa: np.ndarray, positions: np.ndarray) -> np.ndarray:
+        return equation(kappa.ravel(), positions.ravel().astype(int)).reshape(kappa.shape)
+
+    search = elementwise.bracket_root(error, start - step, start + step, args=(years,), maxiter=9)
+    root = elementwise.find_root(
+        error, search.bracket, args=(years,), tolerances={"xatol": 1e-8 * step}
+    )
+    kappa = fit.kappa.copy()
+    kappa[years] = np.where(root.success, root.x, start)
+    if root.success.all():
+        return replace(fit, kappa=kappa)
+    problem = (
+        f"No index reproduces the {target.replace('_', ' ')} of "
+        f"{', '.join(map(str, data.years[years[~root.success]]))}, where it is left unadjusted. "
+        'That happens when beta has both signs or a year has no deaths: try adjust="deaths_by_age" '
+        'or "none".'
+    )
+    return replace(fit, kappa=kappa, problems=(*fit.problems, problem))
+
+
+def _deaths(fit: Decomposition, data: MortalityData, target: str) -> Equation:
+    """The excess of fitted deaths; weighted by beta, it is the Poisson score of the index."""
+    deaths, exposure, weights = weighted_counts(data)
+    if target == "deaths_by_age":
+        weights = weights * fit.beta[:, None]
+
+    def error(kappa: np.ndarray, years: np.ndarray) -> np.ndarray:
+        excess = fit.rates(kappa) * exposure[:, years] - deaths[:, years]
+        return (weights[:, years] * excess).sum(axis=0)
+
+    return error
+
+
+def _life_expectancy(fit: Decomposition, data: MortalityData, target: str) -> Equation:
+    logs, weights = observed_log_rates(data)
+    widths = data.age_widths.astype(float)[:, None]
+    if data.ages[-1] >= _OLD_AGE:
+        widths[-1] = np.inf
+
+    def years_lived(rates: np.ndarray) -> np.ndarray:
+        hazard = rates * widths
+        before = np.cumsum(np.vstack([np.zeros_like(hazard[0]), hazard[:-1]]), axis=0)
+        return (np.exp(-before) * -np.expm1(-hazard) / rates).sum(axis=0)
+
+    observed = years_lived(np.where(weights > 0, np.exp(logs), fit.rates(fit.kappa)))
+    return lambda kappa, years: years_lived(fit.rates(kappa)) - observed[years]
+
+
+def deviance_ratio(data: MortalityData, target: str) -> float:
+    """The mean Poisson deviance with a straight index, over that with the fitted one.
+
+    Booth, Maindonald and Smith (2002). With n ages and m years, the degrees of freedom are
+    n (m - 2) and (n - 1) (m - 2). The line has the index's mean and its mean step.
+    """
+    fit = adjust_index(decompose(data), data, target)
+    deaths, exposure, weights = weighted_counts(data)
+    known = np.flatnonzero(np.isfinite(fit.kappa))
+    kappa = fit.kappa[known]
+    line = kappa.mean() + (kappa[-1] - kappa[0]) / (known[-1] - known[0]) * (known - known.mean())
+    straight, fitted = (
+        np.vdot(weights[:, known], special.kl_div(deaths[:, known], means))
+        for means in (fit.rates(index) * exposure[:, known] for index in (line, kappa))
+    )
+    return float(straight / max(fitted, 1e-9) * (1 - 1 / max(len(data.ages), 2)))

@@ -1,0 +1,224 @@
+"""The specification and graph of Lee-Carter with Gaussian errors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmort.data import MortalityData
+from bayesmort.errors import DataError, check_choice, check_integer
+from bayesmort.inference.hints import Hints
+from bayesmort.models.base import Estimate, Model
+from bayesmort.models.components import component_log_rates, label_components, project_indices
+from bayesmort.models.lee_carter_svd.decomposition import adjust_index, decompose, deviance_ratio
+from bayesmort.models.log_rates import (
+    accept_zero_rates,
+    from_first_year,
+    observe_log_rates,
+    observed_log_rates,
+)
+from bayesmort.priors import Prior
+from bayesmort.processes import Index, Process, RandomWalk, check_process
+from bayesmort.processes.graph import complement, within_support
+from bayesmort.results.fit import Fit, Future
+from bayesmort.results.observation import GaussianNoise, Observation
+
+_ADJUSTMENTS = ("auto", "none", "total_deaths", "deaths_by_age", "life_expectancy")
+
+
+@dataclass(frozen=True, kw_only=True)
+class LeeCarterSVD(Model):
+    """log m(x, t) = alpha(x) + beta(x) kappa(t) + e, with e ~ Normal(0, sigma).
+
+    "ml" is Lee and Carter's (1992) own method: a singular value decomposition, and then a second
+    estimate of kappa. The Bayesian methods fit the same equation to the same years, with the same
+    jump-off and no second stage.
+
+    Parameters
+    ----------
+    adjust
+        What the second estimate of kappa reproduces in each year: "total_deaths", "deaths_by_age"
+        (by Poisson regression), "life_expectancy", or "none". "auto" is "total_deaths", or "none"
+        for data that hold rates alone.
+    first_year
+        Earlier years are left out. "auto" takes the year from which kappa is straightest, by
+        `deviance_ratios`.
+    minimum_years
+        The fewest years that `first_year="auto"` keeps.
+    jump_off
+        The default of `fit.forecast`: "fitted" or "actual".
+    period
+        The time series that kappa follows.
+    """
+
+    adjust: str = "auto"
+    first_year: int | str | None = None
+    minimum_years: int = 20
+    jump_off: str = "fitted"
+    period: Process = field(default_factory=RandomWalk)
+
+    def __post_init__(self) -> None:
+        check_choice("adjust", self.adjust, _ADJUSTMENTS)
+        if self.first_year not in (None, "auto"):
+            check_integer('first_year, unless None or "auto",', self.first_year)
+        check_integer("minimum_years", self.minimum_years, minimum=4)
+        check_choice("jump_off", self.jump_off, ("fitted", "actual"))
+        check_process("period", self.period)
+        super().__post_init__()
+
+    def deviance_ratios(self, data: MortalityData) -> pd.Series:
+        """For each possible first year, how much worse the fit gets when kappa is made straight.
+
+        It is the ratio of mean deviances of Booth, Maindonald and Smith (2002), and
+        `first_year="auto"` takes the year of the smallest.
+        """
+        data = self.replace(first_year="auto")._check(data)
+        widths = data.year_widths
+        long_enough = widths[::-1].cumsum()[::-1] >= self.minimum_years
+        ratios = {}
+        for position, year in enumerate(data.years):
+            period = from_first_year(data, year)
+            used = period.weights.to_numpy() > 0
+            fits = used[:, 0].any() and used.any(axis=0).sum() >= 4 and used.sum(axis=1).min() >= 2
+            if position == 0 or (long_enough[position] and fits):
+                ratios[year] = deviance_ratio(period, self._adjustment(data))
+        return pd.Series(ratios, name="deviance_ratio").rename_axis("first_year")
+
+    @property
+    def _needs_counts(self) -> bool:
+        return False
+
+    @property
+    def _default_jump_off(self) -> str:
+        return self.jump_off
+
+    @property
+    def _index(self) -> Index:
+        return Index("kappa", self.period)
+
+    def _adjustment(self, data: MortalityData) -> str:
+        if self.adjust != "auto":
+            return self.adjust
+        return "total_deaths" if data.has_counts else "none"
+
+    def _describe(self) -> dict[str, str]:
+        adjust = "total deaths, if there are counts" if self.adjust == "auto" else self.adjust
+        return {
+            "Equation": "log m(x, t) = alpha(x) + beta(x) kappa(t) + Normal(0, sigma)",
+            "Constraints": "sum of beta = 1; sum of kappa = 0 before adjustment",
+            "Adjustment": adjust.replace("_", " ") + ' (by "ml")',
+            "First year": str(self.first_year or "that of the data"),
+            "Jump-off": self.jump_off,
+            "Period": str(self.period),
+        }
+
+    def _default_priors(self) -> dict[str, Prior]:
+        return {
+            "alpha": Prior("Normal", mu=-5, sigma=4),
+            "scaled_beta": Prior("Normal", mu=0, sigma=1),
+            "sigma": Prior("LogNormal", mu=-2.5, sigma=1.5),
+            **self._index.priors(several=False),
+        }
+
+    def _accept(self, data: MortalityData) -> MortalityData:
+        data = self._check(data)
+        first = self.first_year
+        if isinstance(first, str):
+            first = int(self.deviance_ratios(data).idxmin())
+        return accept_zero_rates(self._check(from_first_year(data, first)), self.name)
+
+    def _check(self, data: MortalityData) -> MortalityData:
+        data = super()._accept(data)
+        if not data.has_counts and ("deaths" in self.adjust or self.first_year == "auto"):
+            raise DataError(
+                f"{self.name} with adjust={self.adjust!r} and first_year={self.first_year!r} needs "
+                "deaths and exposures, and the data hold rates alone. Read the exposures too, or "
+                'use adjust="life_expectancy" or "none" with a given first_year.'
+            )
+        scarce = (observed_log_rates(data)[1] > 0).sum(axis=1) < 2
+        if scarce.any():
+            raise DataError(
+                f"{self.name} needs two or more years of data at every age, and age "
+                f"{data.ages[scarce][0]} has fewer. Select other ages, or use data.pool_oldest."
+            )
+        return data
+
+    def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:
+        return self._fit_by_svd(data, None)
+
+    def _reestimate(self, data: MortalityData, fit: Fit) -> Estimate:
+        return self._fit_by_svd(data, fit.parameters)
+
+    def _fit_by_svd(self, data: MortalityData, like: xr.Dataset | None) -> Estimate:
+        found = adjust_index(decompose(data), data, self._adjustment(data))
+        process = self._index.estimate(found.kappa, like)
+        kappa = self._index.fill(process, found.kappa[None])
+        logs, weights = observed_log_rates(data)
+        variance = np.average((logs - np.log(found.rates(kappa[0]))) ** 2, weights=weights)
+        parameters = label_components(found.alpha, found.beta[None], kappa, data.ages, data.years)
+        return Estimate(
+            parameters.assign(sigma=max(np.sqrt(variance), 1e-12), **process.data_vars),
+            2 * len(data.ages) + int(np.isfinite(found.kappa).sum()) - 1,
+            found.problems,
+        )
+
+    def _define(self, data: MortalityData, constants: xr.Dataset) -> Hints:
+        import pymc as pm
+
+        pm.modelcontext(None).add_coord("term", [1])
+        guess = LeeCarterSVD(adjust="none")._fit_by_svd(data, None).parameters
+        priors, n_ages = self._priors, len(data.ages)
+        contrasts = complement(np.ones((n_ages, 1)))
+        alpha = priors["alpha"].variable("alpha", dims="age")
+        scaled = priors["scaled_beta"].variable("scaled_beta_", shape=(1, n_ages - 1))
+        beta = (1 + scaled @ pm.Data("beta_contrasts", contrasts)) / pm.Data(
+            "n_ages", float(n_ages)
+        )
+        pm.Deterministic("beta", beta, dims=("term", "age"))
+        kappa = self._index.define(priors, guess["kappa"], unit=n_ages)
+        sigma = priors["sigma"].variable("sigma")
+        observe_log_rates(alpha[:, None] + beta.T @ kappa.values, sigma, data)
+        scaled_start = n_ages * guess["beta"].to_numpy() @ contrasts.T
+        start = {
+            "alpha": within_support(priors["alpha"], guess["alpha"].to_numpy()),
+            "scaled_beta_": within_support(priors["scaled_beta"], scaled_start),
+            "sigma": within_support(priors["sigma"], float(guess["sigma"])),
+        }
+        return Hints({**start, **kappa.start}, kappa.scales)
+
+    def _fitted_rates(self, fit: Fit) -> np.ndarray:
+        return np.exp(component_log_rates(fit))
+
+    def _project(self, fit: Fit, future: Future) -> np.ndarray:
+        known = fit.data.weights.to_numpy().any(axis=0)
+        return np.exp(component_log_rates(fit, project_indices(fit, self._index, future, known)))
+
+    def _observation(self, fit: Fit) -> Observation:
+        return GaussianNoise(fit.parameters["sigma"])
+
+
+@dataclass(frozen=True, kw_only=True)
+class LeeMiller(LeeCarterSVD):
+    """Lee and Miller's (2001) variant of `LeeCarterSVD`.
+
+    It starts in 1950, fits kappa to life expectancy, and forecasts from the last observed rates.
+    """
+
+    adjust: str = "life_expectancy"
+    first_year: int | str | None = 1950
+    jump_off: str = "actual"
+
+
+@dataclass(frozen=True, kw_only=True)
+class BoothMaindonaldSmith(LeeCarterSVD):
+    """Booth, Maindonald and Smith's (2002) variant of `LeeCarterSVD`.
+
+    It fits kappa to the deaths by age, over the latest period in which kappa is straightest.
+    `fit.data.years` is that period.
+    """
+
+    adjust: str = "deaths_by_age"
+    first_year: int | str | None = "auto"

@@ -1,0 +1,288 @@
+"""The specification and graph of two-dimensional P-splines."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+import xarray as xr
+from scipy import linalg
+
+from bayesmort.data import MortalityData
+from bayesmort.errors import (
+    ArgumentError,
+    DataError,
+    LimitError,
+    ModelWarning,
+    check_choice,
+    check_integer,
+    warn,
+)
+from bayesmort.inference.hints import Hints
+from bayesmort.models.base import Estimate, Model
+from bayesmort.models.dispersion import COUNT_LIKELIHOODS, DISPERSION_PRIOR, weighted_counts
+from bayesmort.models.p_splines.continuation import continue_coefficients
+from bayesmort.models.p_splines.penalties import choose_penalties
+from bayesmort.models.p_splines.surface import Smooth, Surface, factorise
+from bayesmort.models.splines import (
+    DEGREE,
+    age_positions,
+    cubic_basis,
+    difference_penalty,
+    penalty_modes,
+)
+from bayesmort.priors import Prior
+from bayesmort.results.fit import Fit, Future
+from bayesmort.results.observation import Observation, count_observation
+
+MAX_COEFFICIENTS = 4000
+_KNOTS = ("age_knot", "year_knot")
+_PENALTIES = ("age_penalty", "year_penalty")
+# The prior standard deviation, for one coefficient, of the planes that no penalty touches.
+_VAGUE = 10.0
+# Beyond this spread of log m, a 95% interval spans a factor of 2,500.
+_USELESS_SPREAD = 2.0
+_LARGEST_LOG = 300.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class PSplines(Model):
+    """A smooth surface, log m(x, t) = sum_ij theta_ij B_i(x) B_j(t), with difference penalties.
+
+    The method of Currie, Durban and Eilers (2004). The penalties also carry the surface into
+    future years. It smooths well; its forecasts follow the last few years closely.
+
+    Parameters
+    ----------
+    age_spacing, year_spacing
+        Years between the knots of the cubic B-splines.
+    age_penalty, year_penalty
+        The weights of the squared differences of theta. None leaves one to `criterion`, or to its
+        posterior.
+    year_order
+        The order of the differences over years: forecasts are level for 1, linear for 2 and
+        quadratic for 3. Those over ages have order 2.
+    criterion
+        "bic", "aic" or "reml" (the marginal likelihood), by which "ml" chooses the penalties.
+    separate_infants
+        Whether age 0 has a curve over time of its own, as no smooth curve in age reaches it.
+    likelihood
+        "poisson" or "negative_binomial".
+    """
+
+    age_spacing: int = 5
+    year_spacing: int = 5
+    age_penalty: float | None = None
+    year_penalty: float | None = None
+    year_order: int = 2
+    criterion: str = "bic"
+    separate_infants: bool = True
+    likelihood: str = "poisson"
+
+    def __post_init__(self) -> None:
+        check_integer("age_spacing", self.age_spacing)
+        check_integer("year_spacing", self.year_spacing)
+        check_choice("year_order", check_integer("year_order", self.year_order), (1, 2, 3))
+        check_choice("criterion", self.criterion, ("bic", "aic", "reml"))
+        check_choice("separate_infants", self.separate_infants, (True, False))
+        check_choice("likelihood", self.likelihood, COUNT_LIKELIHOODS)
+        for name in _PENALTIES:
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
+                raise ArgumentError(
+                    f"{name} must be a positive number, or None to estimate it; got {value!r}."
+                )
+        super().__post_init__()
+
+    def _describe(self) -> dict[str, str]:
+        return {
+            "Equation": "log m(x, t) = sum_ij theta(i, j) B_i(x) B_j(t)",
+            "Deaths": self.likelihood.replace("_", " "),
+            "Knots": f"every {self.age_spacing} ages and {self.year_spacing} years",
+            "Penalties": f"differences of order 2 over ages and {self.year_order} over years",
+        }
+
+    def _default_priors(self) -> dict[str, Prior]:
+        priors = {}
+        if self.age_penalty is None:
+            priors["age_sd"] = Prior("LogNormal", mu=-2.0, sigma=1.5)
+        if self.year_penalty is None:
+            priors["year_sd"] = Prior("LogNormal", mu=-3.0, sigma=1.5)
+        return priors | ({} if self.likelihood == "poisson" else {"dispersion": DISPERSION_PRIOR})
+
+    def _accept(self, data: MortalityData) -> MortalityData:
+        data = super()._accept(data)
+        died = weighted_counts(data)[0] > 0
+        if died.any(axis=1).sum() < 3 or died.any(axis=0).sum() < 4:
+            raise DataError(
+                "PSplines needs deaths at 3 or more ages and in 4 or more years. Select more data."
+            )
+        return data
+
+    def _prepare(self, data: MortalityData) -> xr.Dataset:
+        ages = age_positions(data)
+        has_infants = data.ages[0] == 0 and data.age_widths[0] == 1
+        separate = self.separate_infants and has_infants and data.deaths[0].sum() > 0
+        ages = ages[1:] if separate else ages
+        intervals = math.ceil((ages[-1] - ages[0]) / self.age_spacing)
+        basis = cubic_basis(ages, ages[0], self.age_spacing, intervals)
+        roughness = difference_penalty(basis.shape[1])
+        age_knots = ages[0] + self.age_spacing * np.arange(-1, intervals + 2)
+        if separate:
+            basis, roughness = linalg.block_diag(1.0, basis), linalg.block_diag(0.0, roughness)
+            age_knots = np.append(age_knots[0] - self.age_spacing, age_knots)
+        # The year knots are counted back from the last year, where forecasts start.
+        years = _middles(data.years, data.year_widths)
+        periods = math.ceil((years[-1] - years[0]) / self.year_spacing)
+        year_knots = years[-1] + self.year_spacing * np.arange(-periods - 1, 2)
+        if len(age_knots) * len(year_knots) > MAX_COEFFICIENTS:
+            raise LimitError(
+                f"These knots give {len(age_knots) * len(year_knots):,} coefficients, past the "
+                f"limit of {MAX_COEFFICIENTS:,}. Raise age_spacing= or year_spacing=."
+            )
+        return xr.Dataset(
+            {
+                "age_basis": (("age", "age_knot"), basis),
+                "age_roughness": (("age_knot", "other_age_knot"), roughness),
+            },
+            {"age": data.ages, "age_knot": age_knots, "year_knot": year_knots},
+        )
+
+    def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:
+        given = self.age_penalty, self.year_penalty
+        surface = self._surface(data, constants)
+        found = choose_penalties(surface, given, self.criterion, self.likelihood != "poisson")
+        return self._as_estimate(constants, *found)
+
+    def _reestimate(self, data: MortalityData, fit: Fit) -> Estimate:
+        """Refit at the penalties and dispersion of the original fit."""
+        penalties, dispersion = _penalties(fit)[0, 0], _dispersion(fit)
+        surface = self._surface(data, fit.constants)
+        smooth = surface.smooth(penalties, dispersion, _coefficients(fit)[0, 0])
+        return self._as_estimate(fit.constants, penalties, dispersion, smooth)
+
+    def _define(self, data: MortalityData, constants: xr.Dataset) -> Hints:
+        import pymc as pm
+        import pytensor.tensor as pt
+
+        from bayesmort.inference.counts import observe_deaths
+
+        pm.modelcontext(None).add_coords({dim: constants[dim].to_numpy() for dim in _KNOTS})
+        surface, priors = self._surface(data, constants), self._priors
+        penalties = []
+        for axis in ("age", "year"):
+            given = getattr(self, f"{axis}_penalty")
+            if given is None:
+                value = priors[f"{axis}_sd"].variable(f"{axis}_sd") ** -2
+            else:
+                value = pm.Data(f"given_{axis}_penalty", float(given))
+            penalties.append(pm.Deterministic(f"{axis}_penalty", value))
+
+        # In the eigenvectors of the two penalties the coefficients are independent.
+        age_values, age_modes = penalty_modes(surface.age_roughness)
+        year_values, year_modes = penalty_modes(surface.year_roughness)
+        unpenalised = np.add.outer(age_values, year_values) == 0
+        precision = (
+            penalties[0] * pm.Data("age_roughness", age_values)[:, None]
+            + penalties[1] * pm.Data("year_roughness", year_values)
+            + pm.Data("least_precision", unpenalised / (_VAGUE**2 * unpenalised.size))
+        )
+        modes = pm.Normal("modes_", 0.0, 1 / pt.sqrt(precision), dims=_KNOTS)
+        theta = pm.Data("age_modes", age_modes) @ modes @ pm.Data("year_modes", year_modes.T)
+        pm.Deterministic("theta", theta, dims=_KNOTS)
+        log_rates = (
+            pm.Data("age_basis", surface.age_basis @ age_modes)
+            @ modes
+            @ pm.Data("year_basis", (surface.year_basis @ year_modes).T)
+        )
+        dispersion = priors["dispersion"].variable("dispersion") if "dispersion" in priors else None
+        observe_deaths(log_rates, data, self.likelihood, dispersion)
+
+        guess = np.array([self.age_penalty or 10.0, self.year_penalty or 100.0])
+        start = age_modes.T @ surface.smooth(guess).coefficients @ year_modes
+        return Hints({"modes_": start}, tuple(name for name in priors if name.endswith("_sd")))
+
+    def _fitted_rates(self, fit: Fit) -> np.ndarray:
+        return np.exp(self._surface(fit.data, fit.constants).log_rates(_coefficients(fit)))
+
+    def _project(self, fit: Fit, future: Future) -> np.ndarray:
+        surface, penalties = self._surface(fit.data, fit.constants), _penalties(fit)
+        # The last knot interval is the only one that shares coefficients with the future.
+        theta = _coefficients(fit)[..., -DEGREE:]
+        if fit.method == "ml" and future.rng is not None:
+            theta = theta + _estimation_errors(surface, fit, future.rng)
+        last = fit.constants["year_knot"].to_numpy()[-2]
+        years = _middles(future.years, fit.data.year_widths.max())
+        count = math.ceil((years[-1] - last) / self.year_spacing)
+        theta = continue_coefficients(
+            theta, surface.age_roughness, penalties, self.year_order, count, future.rng
+        )
+        year_basis = cubic_basis(years, last, self.year_spacing, count)
+        log_rates = surface.age_basis @ theta @ year_basis.T
+        spread = np.median(log_rates[..., -1].std(axis=(0, 1)))
+        if spread > _USELESS_SPREAD:
+            warn(
+                f"PSplines' paths of log m have a standard deviation of {spread:.1f} in "
+                f"{future.years[-1]}: its year_penalty of {np.median(penalties[..., 1]):.2g} lets "
+                "the surface follow single years. To forecast, raise year_penalty= or "
+                "year_spacing=, or shorten the horizon.",
+                ModelWarning,
+            )
+        return np.exp(np.clip(log_rates, -_LARGEST_LOG, _LARGEST_LOG))
+
+    def _observation(self, fit: Fit) -> Observation:
+        return count_observation(self.likelihood, fit.parameters)
+
+    def _surface(self, data: MortalityData, constants: xr.Dataset) -> Surface:
+        knots = constants["year_knot"].to_numpy()
+        years = _middles(data.years, data.year_widths)
+        return Surface(
+            data,
+            constants["age_basis"].to_numpy(),
+            cubic_basis(years, knots[1], self.year_spacing, len(knots) - DEGREE),
+            constants["age_roughness"].to_numpy(),
+            self.year_order,
+        )
+
+    def _as_estimate(
+        self, constants: xr.Dataset, penalties: np.ndarray, dispersion: float, smooth: Smooth
+    ) -> Estimate:
+        parameters = xr.Dataset(
+            {"theta": (_KNOTS, smooth.coefficients)}, {dim: constants[dim] for dim in _KNOTS}
+        ).assign(dict(zip(_PENALTIES, penalties, strict=True)))
+        count = smooth.effective_dimension
+        if self.likelihood != "poisson":
+            parameters["dispersion"], count = dispersion, count + 1
+        problem = (
+            "The surface was still moving, as it does where a corner of the data has no deaths. "
+            "Select the ages with deaths, or raise age_penalty= and year_penalty=."
+        )
+        return Estimate(parameters, count, () if smooth.converged else (problem,))
+
+
+def _middles(years: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    return years + (widths - 1) / 2
+
+
+def _coefficients(fit: Fit) -> np.ndarray:
+    return fit.parameters["theta"].transpose("chain", "draw", *_KNOTS).to_numpy()
+
+
+def _penalties(fit: Fit) -> np.ndarray:
+    return np.stack([fit.parameters[name].to_numpy() for name in _PENALTIES], axis=-1)
+
+
+def _dispersion(fit: Fit) -> float:
+    return float(fit.parameters["dispersion"][0, 0]) if "dispersion" in fit.parameters else 0.0
+
+
+def _estimation_errors(surface: Surface, fit: Fit, rng: np.random.Generator) -> np.ndarray:
+    """Errors of the last columns of theta for each path, with covariance (B'WB + P)^-1."""
+    theta = _coefficients(fit)
+    precision = surface.information(theta[0, 0], _dispersion(fit))
+    factor = factorise(precision + surface.penalty(_penalties(fit)[0, 0]))
+    noise = rng.standard_normal((len(factor), fit._n_draws))
+    errors = linalg.solve_triangular(factor, noise, lower=True, trans="T")
+    return errors.T.reshape(theta.shape)[..., -DEGREE:]
