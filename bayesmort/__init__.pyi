@@ -19,13 +19,16 @@ from .ensembles.age_bands import AgeBands as AgeBands
 from .ensembles.age_bands import AgeClusters as AgeClusters
 from .ensembles.age_bands import NearestAges as NearestAges
 from .ensembles.ensemble import Ensemble as Ensemble
+from .ensembles.piecewise import AgeBreaks as AgeBreaks
 from .ensembles.piecewise import Piecewise as Piecewise
 from .ensembles.piecewise import age_breaks as age_breaks
 from .ensembles.populations import PopulationGroups as PopulationGroups
 from .ensembles.populations import PopulationSearch as PopulationSearch
 from .ensembles.populations import TimeShiftEnsemble as TimeShiftEnsemble
+from .ensembles.populations import group_populations as group_populations
 from .ensembles.recommended import Recommended as Recommended
 from .ensembles.recommended import recommended as recommended
+from .ensembles.selection import selection as selection
 from .errors import ArgumentError as ArgumentError
 from .errors import BayesmortError as BayesmortError
 from .errors import BayesmortWarning as BayesmortWarning
@@ -37,6 +40,7 @@ from .errors import FitError as FitError
 from .errors import LimitError as LimitError
 from .errors import ModelWarning as ModelWarning
 from .evaluation.backtesting import Backtest as Backtest
+from .evaluation.backtesting import RankTest as RankTest
 from .evaluation.backtesting import backtest as backtest
 from .evaluation.bootstrap import bootstrap as bootstrap
 from .evaluation.comparison import compare as compare
@@ -71,6 +75,7 @@ from .models.laws import DeMoivre as DeMoivre
 from .models.laws import Gompertz as Gompertz
 from .models.laws import HeligmanPollard as HeligmanPollard
 from .models.laws import Kannisto as Kannisto
+from .models.laws import Law as Law
 from .models.laws import Makeham as Makeham
 from .models.laws import Perks as Perks
 from .models.laws import Siler as Siler
@@ -86,6 +91,7 @@ from .processes import ARIMA as ARIMA
 from .processes import AutoARIMA as AutoARIMA
 from .processes import DynamicLinearRegression as DynamicLinearRegression
 from .processes import LocalLinearTrend as LocalLinearTrend
+from .processes import Process as Process
 from .processes import RandomWalk as RandomWalk
 from .reporting import report as report
 from .results.export import export as export

@@ -175,6 +175,10 @@ class Model(Specification):
         """Whether an actual jump-off multiplies "m" or "q"."""
         return "m"
 
+    def _jump_off_year(self, fit: Fit) -> int:
+        """The position of the year whose observed rates start an actual jump-off."""
+        return -1
+
     def _accept(self, data: MortalityData) -> MortalityData:
         """Refuse data that do not suit the model, and return the part that it fits."""
         if not isinstance(data, MortalityData):
@@ -222,7 +226,11 @@ class Model(Specification):
 
     def _fit(self, data: MortalityData, options: FitOptions) -> Fit:
         """Fit accepted data without warning. A model made of models replaces this."""
-        constants = self._prepare(data)
+        return self._fit_prepared(data, self._prepare(data), options)
+
+    # What a subclass uses.
+
+    def _fit_prepared(self, data: MortalityData, constants: xr.Dataset, options: FitOptions) -> Fit:
         if options.method not in BAYESIAN_METHODS:
             return self._classical_fit(
                 data, constants, self._estimate(data, constants), options.seed
@@ -244,8 +252,6 @@ class Model(Specification):
         fit = replace(fit, parameters=self._complete(fit, rng))
         notes = fit.diagnostics.notes + _overdispersion(fit)
         return replace(fit, diagnostics=replace(fit.diagnostics, notes=notes))
-
-    # What a subclass uses.
 
     @property
     def _priors(self) -> dict[str, Prior]:

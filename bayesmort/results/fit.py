@@ -41,11 +41,15 @@ class Future:
         The source of randomness, or None for the path with every index at its expected value.
     shocks
         Whether new transient shocks may occur, in a model that has them.
+    jump_off
+        What the user asked for, or None. The fit applies it; a model made of models reads it to
+        know whether its members should keep their own.
     """
 
     years: np.ndarray
     rng: np.random.Generator | None
     shocks: bool = True
+    jump_off: str | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -193,7 +197,8 @@ class Fit:
             Whether a model with transient shocks draws new ones.
         """
         horizon = check_integer("horizon", horizon)
-        jump_off = self.model._default_jump_off if jump_off is None else jump_off
+        requested = jump_off
+        jump_off = self.model._default_jump_off if requested is None else requested
         check_choice("jump_off", jump_off, ("fitted", "actual"))
         check_choice("shocks", shocks, (True, False))
         if n_paths is None:
@@ -206,14 +211,17 @@ class Fit:
         years = self.data.years[-1] + self.data.year_widths[-1] + step * np.arange(n_years)
 
         drawn = self._with_paths(n_paths)
-        paths = drawn._paths(Future(years, make_rng(seed), shocks))
-        expected = self._paths(Future(years, None, shocks)) if self.method == "ml" else None
+        paths = drawn._paths(Future(years, make_rng(seed), shocks, requested))
+        expected = None
+        if self.method == "ml":
+            expected = self._paths(Future(years, None, shocks, requested))
         if jump_off == "actual":
-            actual, scale = usable_jump_off(self._last_crude_rates()), self.model._jump_off_scale
-            source = self if self._n_draws == 1 else drawn
-            fitted = source.fitted_rates.isel(year=-1)
+            year, scale = self.model._jump_off_year(self), self.model._jump_off_scale
+            actual = usable_jump_off(self._crude_rates().isel(year=year))
             if self._n_draws == 1:
-                fitted = fitted.squeeze(SAMPLE_DIMS, drop=True)
+                fitted = self.fitted_rates.isel(year=year).squeeze(SAMPLE_DIMS, drop=True)
+            else:
+                fitted = drawn.fitted_rates.isel(year=year)
             paths = start_from_actual(paths, fitted, actual, scale).rename(paths.name)
             if expected is not None:
                 expected = start_from_actual(expected, fitted, actual, scale)
@@ -282,10 +290,10 @@ class Fit:
         }
         return xr.DataArray(values, coords, dims, name="death_rates")
 
-    def _last_crude_rates(self) -> xr.DataArray:
+    def _crude_rates(self) -> xr.DataArray:
         if not self.data.has_counts:
-            return self.data.death_rates.isel(year=-1)
-        return self._observation.crude_rates(self.data.deaths, self.data.exposure).isel(year=-1)
+            return self.data.death_rates
+        return self._observation.crude_rates(self.data.deaths, self.data.exposure)
 
     def _require_classical(self, name: str) -> None:
         if self.method != "ml":
