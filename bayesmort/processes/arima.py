@@ -123,14 +123,9 @@ class ARIMA(Process):
         if not self._has_graph:
             raise self._classical_only(self._title())
         p, d, _ = self.order
-        basis, to_index, guess = builder.coordinates(differences=d)
-        mean: Any = np.zeros((len(guess), 1))
-        if self.drift and builder.removed <= d:
-            mean = builder.drift()[:, None]
-        if p:
-            return builder.autoregression(p, mean, basis, guess) @ to_index
-        sigma = builder.scale("sigma", guess.std(axis=1))
-        return builder.normal("steps", mean, sigma[:, None], guess) @ to_index
+        mean = builder.mean_step(self.drift and builder.removed <= d)
+        space = builder.coordinates(differences=d)
+        return builder.autoregressive(p, mean, space) if p else builder.independent(mean, space)
 
 
 def fit_arima(

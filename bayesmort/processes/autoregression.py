@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from typing import Any
+
 import numpy as np
 
 
@@ -46,9 +49,12 @@ def autoregressive_paths(
     trend = np.zeros(length + steps)
     if unknown:
         basis = polynomials(length, unknown, steps).T
-        white = _whiten(basis[:, :length], ar[:, :, None])
+        lags = [ar[..., None, lag, None] for lag in range(order)]
+        if order == 2:
+            lags[0] = lags[0] / (1 - lags[1])
+        white = innovations(basis[:, :length], lags)
         gram = white @ white.swapaxes(-1, -2)
-        score = white @ _whiten(series, ar)[..., None]
+        score = white @ innovations(series[..., None, :], lags).swapaxes(-1, -2)
         score = score + np.linalg.cholesky(gram) @ noise(unknown)[..., None]
         trend = np.linalg.solve(gram, score)[..., 0] @ basis
     past = (series - trend[..., :length])[..., length - order :]
@@ -58,16 +64,21 @@ def autoregressive_paths(
     return paths[..., order:] + trend[..., length:]
 
 
-def _whiten(series: np.ndarray, ar: np.ndarray) -> np.ndarray:
-    """The innovations of a stationary autoregression of order 0, 1 or 2, the first ones too."""
-    padded = np.concatenate([ar, np.zeros((*ar.shape[:-1], 2 - ar.shape[-1]))], axis=-1)
-    first, second = padded[..., :1], padded[..., 1:]
-    correlation, shrink = first / (1 - second), np.sqrt(1 - second**2)
-    return np.concatenate(
-        [
-            series[..., :1] * shrink * np.sqrt(1 - correlation**2),
-            (series[..., 1:2] - correlation * series[..., :1]) * shrink,
-            series[..., 2:] - first * series[..., 1:-1] - second * series[..., :-2],
-        ],
-        axis=-1,
-    )
+def innovations(series: Any, autocorrelations: Sequence[Any], library: Any = np) -> Any:
+    """Those of a stationary autoregression, the first ones too, in NumPy or PyTensor.
+
+    It has up to two partial autocorrelations, each of which broadcasts against the series.
+    """
+    if not autocorrelations:
+        return series
+    first = autocorrelations[0]
+    parts = [
+        series[..., :1] * library.sqrt(1 - first**2),
+        series[..., 1:] - first * series[..., :-1],
+    ]
+    if len(autocorrelations) == 2:
+        second = autocorrelations[1]
+        shrink = library.sqrt(1 - second**2)
+        later = parts[1][..., 1:] - second * (series[..., :-2] - first * series[..., 1:-1])
+        parts = [parts[0] * shrink, parts[1][..., :1] * shrink, later]
+    return library.concatenate(parts, axis=-1)

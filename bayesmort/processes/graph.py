@@ -3,11 +3,15 @@
 A graph holds an index with its least-squares polynomial taken out. The free variables are the
 coordinates of the index, or of its steps, in an orthonormal basis that is blind to that
 polynomial, so their density is the process's own with the polynomial integrated out.
+
+Lengths come from `pm.Data`, so that one compiled function serves grids of every size.
 """
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -20,6 +24,15 @@ from bayesmort.processes.autoregression import polynomials
 _LEAST_START = 1e-3
 
 
+@dataclass(frozen=True, eq=False)
+class Coordinates:
+    """Those of an index or its steps: `basis` (coordinate, time), and the way back to the index."""
+
+    basis: np.ndarray
+    to_index: Any
+    start: np.ndarray
+
+
 class Builder:
     """Adds variables under an index's name, in scaled units, and keeps the hints for them."""
 
@@ -29,25 +42,27 @@ class Builder:
         dims: tuple[str, ...],
         priors: Mapping[str, Prior],
         index: np.ndarray,
-        unit: Any,
+        unit: ArrayLike,
         removed: int,
     ) -> None:
         self.name, self.dims, self.priors, self.removed = name, dims, priors, removed
         self.start: dict[str, ArrayLike] = {}
         self.scales: list[str] = []
-        self.labels: dict[str, dict[str, list[Any]]] = {}
         units = np.broadcast_to(np.asarray(unit, dtype=float), len(index))
         self.unit = self.constant("unit", units)
+        if len(index) == 1:
+            self.unit = self.unit[0][None]
         self.guess = index / units[:, None]
+        self.n_series = 1 if len(index) == 1 else self.unit.shape[0]
 
     def constant(self, name: str, values: np.ndarray) -> Any:
         return graph_data(f"{self.name}_{name}_", values)
 
-    def variable(self, name: str, start: np.ndarray) -> Any:
-        """A variable of the shape of `start`, with the prior of that name."""
+    def variable(self, name: str, start: np.ndarray, shape: Any = None) -> Any:
+        """A variable with the prior of that name; by default, one value for each series."""
         prior = self.priors[f"{self.name}_{name}"]
-        self.start[f"{self.name}_{name}_"] = within_support(prior, start)
-        return prior.variable(f"{self.name}_{name}_", shape=start.shape)
+        self.start[f"{self.name}_{name}_"] = start
+        return prior.variable(f"{self.name}_{name}_", shape=shape or (self.n_series,))
 
     def expose(self, name: str, values: Any, *dims: str) -> None:
         """Keep values, whose first axis is the series, among the fit's parameters."""
@@ -56,10 +71,13 @@ class Builder:
         values = values if len(self.dims) == 2 else values[0]
         pm.Deterministic(f"{self.name}_{name}", values, dims=(*self.dims[:-1], *dims) or None)
 
-    def drift(self) -> Any:
-        drift = self.variable("scaled_drift", np.diff(self.guess).mean(axis=1))
-        self.expose("drift", drift * self.unit)
-        return drift
+    def mean_step(self, drift: bool) -> Any:
+        """A column of drifts, or zero."""
+        if not drift:
+            return 0.0
+        values = self.variable("scaled_drift", np.diff(self.guess).mean(axis=1))
+        self.expose("drift", values * self.unit)
+        return values[:, None]
 
     def scale(self, name: str, start: np.ndarray, *, expose: bool = True) -> Any:
         """A standard deviation for each series."""
@@ -69,79 +87,116 @@ class Builder:
             self.expose(name, sigma * self.unit)
         return sigma
 
-    def normal(self, name: str, mean: Any, sigma: Any, start: np.ndarray) -> Any:
+    def coordinates(self, differences: int) -> Coordinates:
+        length = self.guess.shape[1]
+        basis = complement(polynomials(length - differences, self.removed - differences))
+        summed = np.pad(basis.cumsum(axis=1), ((0, 0), (1, 0))) if differences else basis
+        removed = np.linalg.qr(polynomials(length, self.removed))[0]
+        to_index = self.constant("to_index", summed - summed @ removed @ removed.T)
+        return Coordinates(basis, to_index, np.diff(self.guess, differences) @ basis.T)
+
+    def normal(self, name: str, mean: Any, sigma: Any, start: np.ndarray, length: Any) -> Any:
         import pymc as pm
 
         self.start[f"{self.name}_{name}_"] = start
-        return pm.Normal(f"{self.name}_{name}_", mean, sigma, shape=start.shape)
-
-    def coordinates(self, differences: int) -> tuple[np.ndarray, Any, np.ndarray]:
-        """The basis (coordinate, time), the map from coordinates to the index, and their start."""
-        length = self.guess.shape[1]
-        basis = complement(polynomials(length - differences, self.removed - differences))
-        summed = basis
-        if differences:
-            summed = np.pad(basis.cumsum(axis=1), ((0, 0), (1, 0)))
-        removed = np.linalg.qr(polynomials(length, self.removed))[0]
-        to_index = self.constant("to_index", summed - summed @ removed @ removed.T)
-        return basis, to_index, np.diff(self.guess, differences) @ basis.T
-
-    def correlated_steps(self, mean: Any, start: np.ndarray) -> Any:
-        """Steps whose errors are regressions on the errors of the earlier series."""
-        import pymc as pm
-        import pytensor.tensor as pt
-
-        n_series = len(start)
-        earlier, later = np.triu_indices(n_series, 1)
-        sigma = self.scale("sigma", start.std(axis=1), expose=False)
-        coupling = self.variable("coupling", np.zeros(len(later)))
-        rows: list[Any] = []
-        roots: list[Any] = []
-        for series in range(n_series):
-            centre, root = mean[series], sigma[series] * np.eye(n_series)[series]
-            for pair in np.flatnonzero(later == series):
-                other = earlier[pair]
-                centre = centre + coupling[pair] * (rows[other] - mean[other])
-                root = root + coupling[pair] * roots[other]
-            rows.append(self.normal(f"steps_{series + 1}", centre, sigma[series], start[series]))
-            roots.append(root)
-        covariance = pt.stack(roots) @ pt.stack(roots).T
-        spread = pt.sqrt(pt.diagonal(covariance))
-        self.expose("sigma", spread * self.unit)
-        correlation = (covariance / pt.outer(spread, spread))[earlier, later]
-        pm.Deterministic(f"{self.name}_correlation", correlation, dims=self._dim("correlation"))
-        return pt.stack(rows)
-
-    def autoregression(self, order: int, mean: Any, basis: np.ndarray, start: np.ndarray) -> Any:
-        """The coordinates of a stationary autoregression of order 1 or 2."""
-        import pytensor.tensor as pt
-
-        from bayesmort.processes.projected import projected_autoregression
-
-        sigma = self.scale("sigma", start.std(axis=1))
-        partial = self.variable("autocorrelation", np.zeros((len(start), order)))
-        ar = partial
-        if order == 2:
-            ar = pt.stack([partial[:, 0] * (1 - partial[:, 1]), partial[:, 1]], axis=1)
-        self.expose("ar", ar, self._dim("ar"))
-        self.start[f"{self.name}_steps_"] = start
-        return projected_autoregression(
-            f"{self.name}_steps_", mean, sigma, partial, basis, start.shape
+        return pm.Normal(
+            f"{self.name}_{name}_", mean, sigma[:, None], shape=(self.n_series, length)
         )
 
-    def _dim(self, name: str) -> str:
+    def independent(self, mean: Any, space: Coordinates) -> Any:
+        """The index whose coordinates are independent around a mean."""
+        sigma = self.scale("sigma", space.start.std(axis=1))
+        steps = self.normal("steps", mean, sigma, space.start, space.to_index.shape[0])
+        return steps @ space.to_index
+
+    def correlated(self, mean: Any, space: Coordinates) -> Any:
+        """The index whose coordinates are correlated between series alone."""
+        import pymc as pm
+        import pytensor.tensor as pt
+
+        from bayesmort.processes.distributions import correlated_normal
+
+        count = len(self.guess)
+        earlier, later = np.triu_indices(count, 1)
+        root = np.linalg.cholesky(np.cov(space.start) + _LEAST_START**2 * np.eye(count))
+        start = np.clip(-np.linalg.inv(root / root.diagonal())[later, earlier], -1, 1)
+        places = self.constant("places", np.eye(count**2)[later * count + earlier])
+        coupling = self.variable("coupling", start, (places.shape[0],)) @ places
+        coupling = coupling.reshape((self.n_series, self.n_series))
+        sigma = self.scale("sigma", root.diagonal(), expose=False)
+
+        factor = pt.linalg.inv(np.eye(count) - coupling) * sigma
+        spread = pt.sqrt((factor**2).sum(axis=1))
+        self.expose("sigma", spread * self.unit)
+        correlation = (
+            (factor[earlier] * factor[later]).sum(axis=1) / spread[earlier] / spread[later]
+        )
+        pm.Deterministic(f"{self.name}_correlation", correlation, dims=self._dim("correlation"))
+
+        self.start[f"{self.name}_steps_"] = space.start
+        steps = correlated_normal(f"{self.name}_steps_", self._full(mean, space), sigma, coupling)
+        return steps @ space.to_index
+
+    def autoregressive(self, order: int, mean: Any, space: Coordinates) -> Any:
+        """The index whose coordinates are those of a stationary autoregression."""
+        import pytensor.tensor as pt
+
+        from bayesmort.processes.distributions import projected_autoregression
+
+        series = space.start @ space.basis
+        series -= series.mean(axis=1, keepdims=True)
+        start = np.zeros((len(series), order))
+        start[:, 0] = (series[:, 1:] * series[:, :-1]).sum(axis=1) / ((series**2).sum(1) + 1e-12)
+        sigma = self.scale("sigma", (series[:, 1:] - start[:, :1] * series[:, :-1]).std(axis=1))
+        partial = ar = self.variable("autocorrelation", start, (self.n_series, order))
+        if order == 2:
+            ar = pt.stack([partial[:, 0] * (1 - partial[:, 1]), partial[:, 1]], axis=1)
+        self.expose("ar", ar, self._dim("ar", order))
+
+        kept, length = space.basis.shape
+        removed = np.linalg.qr(polynomials(length, max(length - kept, 1)))[0].T
+        self.start[f"{self.name}_steps_"] = space.start
+        steps = projected_autoregression(
+            f"{self.name}_steps_",
+            self._full(mean, space),
+            sigma,
+            partial,
+            self.constant("basis", space.basis),
+            self.constant("removed", removed),
+            length - kept,
+        )
+        return steps @ space.to_index
+
+    def _full(self, mean: Any, space: Coordinates) -> Any:
+        import pytensor.tensor as pt
+
+        return pt.zeros((self.n_series, space.to_index.shape[0])) + mean
+
+    def _dim(self, parameter: str, length: int = 0) -> str:
         import pymc as pm
 
-        ((dim, labels),) = self.labels[name].items()
+        ((dim, labels),) = own_dimension(self.name, parameter, len(self.guess), length).items()
         pm.modelcontext(None).add_coord(dim, labels)
         return dim
+
+
+def own_dimension(index: str, parameter: str, n_series: int, length: int) -> dict[str, list[Any]]:
+    """The dimension that a process's parameter has besides the series, with its labels."""
+    if parameter == "correlation":
+        pairs = combinations(range(1, n_series + 1), 2)
+        return {f"{index}_pair": [f"{first}-{second}" for first, second in pairs]}
+    if parameter == "order":
+        return {f"{index}_order_part": ["p", "d", "q", "drift"]}
+    if parameter in ("ar", "ma"):
+        return {f"{index}_{parameter}_lag": list(range(1, length + 1))}
+    return {}
 
 
 def graph_data(name: str, values: ArrayLike) -> Any:
     """`pm.Data` of floats, which a compiled function takes as an input."""
     import pymc as pm
 
-    return pm.Data(name, np.ascontiguousarray(values, dtype=float))
+    return pm.Data(name, np.array(values, dtype=float, order="C"))
 
 
 def complement(columns: np.ndarray) -> np.ndarray:
@@ -158,4 +213,4 @@ def within_support(prior: Prior, values: ArrayLike) -> np.ndarray:
     """Move starting values that a user's prior rules out to just inside its limits."""
     lower, upper = prior.support
     margin = min(0.01 * (upper - lower), 1e-4)
-    return np.clip(values, lower + margin, upper - margin)
+    return np.clip(np.asarray(values), lower + margin, upper - margin)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from bayesmort.priors import Prior
 from bayesmort.processes.base import Parameters, Process
-from bayesmort.processes.graph import Builder
+from bayesmort.processes.graph import Builder, own_dimension
 
 _SAMPLE_DIMS = ("chain", "draw")
 _NAMES = ("drift", "mean", "sigma", "correlation", "ar", "ma", "order", "phi", "slope_sigma")
@@ -61,7 +60,7 @@ class Index:
         found = self.process._estimate(self._recent(index), earlier)
         variables, coords = {}, {}
         for name, array in found.items():
-            labels = self._labels(name, len(index), array.shape[-1])
+            labels = own_dimension(self.name, name, len(index), array.shape[-1])
             coords.update(labels)
             if name == "correlation":
                 variables[f"{self.name}_{name}"] = (tuple(labels), array)
@@ -144,8 +143,6 @@ class Index:
         builder = Builder(self.name, self.dims, priors, index, unit, max(self.constraints, 1))
         if size is not None:
             builder.unit = (1 / size).reshape((len(index),))
-        for name, length in (("correlation", 0), ("ar", getattr(self.process, "order", [0])[0])):
-            builder.labels[name] = self._labels(name, len(index), length)
         scaled = self.process._define(builder)
         if not self.constraints:
             scaled = scaled + builder.variable("scaled_mean", builder.guess.mean(axis=1))[:, None]
@@ -160,17 +157,6 @@ class Index:
         known = np.flatnonzero(np.isfinite(index).reshape(-1, index.shape[-1]).any(axis=0))
         window = self.process.window
         return index[..., known[-min(window or len(known), len(known))] :] if known.size else index
-
-    def _labels(self, name: str, n_series: int, length: int) -> dict[str, list[Any]]:
-        """The dimension that a parameter has besides the series, with its labels."""
-        if name == "correlation":
-            pairs = combinations(range(1, n_series + 1), 2)
-            return {f"{self.name}_pair": [f"{first}-{second}" for first, second in pairs]}
-        if name == "order":
-            return {f"{self.name}_order_part": ["p", "d", "q", "drift"]}
-        if name in ("ar", "ma"):
-            return {f"{self.name}_{name}_lag": list(range(1, length + 1))}
-        return {}
 
     def _read(self, parameters: xr.Dataset) -> Parameters:
         """The process's parameters as arrays (draw, series, ...)."""

@@ -81,21 +81,21 @@ class LocalLinearTrend(Process):
         return {**priors, "scaled_sigma": SIGMA_PRIOR, "scaled_slope_sigma": turning}
 
     def _define(self, builder: Builder) -> Any:
-        basis, to_index, guess = builder.coordinates(differences=1)
+        space = builder.coordinates(differences=1)
         n_series, length = builder.guess.shape
-        turning = builder.scale("slope_sigma", np.full(n_series, 0.0015))
-        turns = builder.normal("turns", 0.0, turning[:, None], np.zeros((n_series, length - 1)))
         # The prior of the drift is on its mean over time.
         sums = np.triu(np.ones((length - 1, length)), 1)
-        drift = turns @ builder.constant("to_drift", sums - sums.mean(axis=1, keepdims=True))
+        to_drift = builder.constant("to_drift", sums - sums.mean(axis=1, keepdims=True))
+        turning = builder.scale("slope_sigma", np.full(n_series, 0.0015))
+        start = np.zeros((n_series, length - 1))
+        drift = builder.normal("turns", 0.0, turning, start, to_drift.shape[0]) @ to_drift
         if builder.removed < 2:
-            drift = drift + builder.variable("scaled_drift", guess.mean(axis=1))[:, None]
+            drift += builder.variable("scaled_drift", space.start.mean(axis=1))[:, None]
         builder.expose("drift", drift * builder.unit[:, None], builder.dims[-1])
-        sigma = builder.scale("sigma", guess.std(axis=1))
         mean = drift[:, :-1]
         if builder.removed > 1:
-            mean = mean @ builder.constant("basis", basis.T)
-        return builder.normal("steps", mean, sigma[:, None], guess) @ to_index
+            mean = mean @ builder.constant("basis", space.basis.T)
+        return builder.independent(mean, space)
 
 
 def trend_law(ratio: float, length: int) -> Law:

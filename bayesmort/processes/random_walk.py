@@ -86,14 +86,13 @@ class RandomWalk(Process):
         return priors
 
     def _define(self, builder: Builder) -> Any:
-        _, to_index, guess = builder.coordinates(differences=1)
-        mean: Any = np.zeros((len(guess), 1))
-        if self.drift and builder.removed < 2:
-            mean = builder.drift()[:, None]
-        if self.correlated and len(guess) > 1:
-            return builder.correlated_steps(mean, guess) @ to_index
-        sigma = builder.scale("sigma", guess.std(axis=1))
-        return builder.normal("steps", mean, sigma[:, None], guess) @ to_index
+        mean = builder.mean_step(self.drift and builder.removed < 2)
+        build = (
+            builder.correlated
+            if self.correlated and len(builder.guess) > 1
+            else builder.independent
+        )
+        return build(mean, builder.coordinates(differences=1))
 
 
 def _covariance_root(parameters: Parameters) -> np.ndarray:

@@ -15,7 +15,7 @@ from bayesmort.models.gapc.starts import rough_fit
 from bayesmort.models.gapc.structure import Effects
 from bayesmort.priors import Prior
 from bayesmort.processes import Index
-from bayesmort.processes.graph import complement, graph_data, within_support
+from bayesmort.processes.graph import complement, graph_data
 
 if TYPE_CHECKING:
     from bayesmort.models.gapc.model import GAPC
@@ -86,11 +86,10 @@ class _Parts:
         self.start: dict[str, ArrayLike] = {}
         self.scales: list[str] = []
 
-    def variable(self, name: str, start: ArrayLike, dims: str | None = None) -> Any:
+    def variable(self, name: str, start: ArrayLike, **shape: Any) -> Any:
         """A variable with the prior of that name, less the "_" that hides it."""
-        prior = self.priors[name.removesuffix("_")]
-        self.start[name] = within_support(prior, start)
-        return prior.variable(name, **({"dims": dims} if dims else {"shape": np.shape(start)}))
+        self.start[name] = start
+        return self.priors[name.removesuffix("_")].variable(name, **shape)
 
     def index(self, index: Index, start: np.ndarray, unit: Any, size: Any = None) -> Any:
         part = index.define(self.priors, start, unit, size)
@@ -109,16 +108,17 @@ class _Parts:
         beta = graph_data("beta_centre_", centre)
         if structure.free.any():
             # Holding the free functions' projections on the centres fixes their scale and rotation.
-            basis, free = complement(centre.T), structure.free
-            start = (guess - centre)[free] @ basis.T / size[free, None]
-            deviation = self.variable("beta_deviation_", start) @ graph_data("beta_basis_", basis)
-            if len(guess) == 1:
-                beta = beta + deviation * graph_data("beta_size_", size[0])
-            else:
-                beta = beta + graph_data("beta_size_", np.diag(size)[:, free]) @ deviation
-            beta = pm.Deterministic("beta", beta, dims=("term", "age"))
+            rows, free = complement(centre.T), structure.free
+            start = (guess - centre)[free] @ rows.T / size[free, None]
+            single = len(guess) == 1
+            basis = graph_data("beta_basis_", rows * size[0] if single else rows)
+            deviation = self.variable("beta_deviation_", start, shape=(len(start), basis.shape[0]))
+            change = deviation @ basis
+            if not single:
+                change = graph_data("beta_size_", np.diag(size)[:, free]) @ change
+            beta = pm.Deterministic("beta", beta + change, dims=("term", "age"))
         kappa = self.index(self.layout.period, self.guess.kappa, 1 / size)
-        return beta.T @ kappa
+        return beta[0][:, None] * kappa[0] if len(guess) == 1 else beta.T @ kappa
 
     def cohort_term(self) -> Any:
         import pymc as pm
@@ -132,16 +132,19 @@ class _Parts:
             size = pt.sqrt(pt.mean(loading**2))
         elif structure.free_loading:
             typical = 1 / len(guess)
-            basis = complement(np.ones((len(guess), 1)))
-            deviation = self.variable("cohort_loading_deviation_", basis @ guess / typical)
-            loading = (1 + deviation @ graph_data("cohort_loading_basis_", basis)) * typical
+            rows = complement(np.ones((len(guess), 1)))
+            basis = graph_data("cohort_loading_basis_", rows)
+            deviation = self.variable(
+                "cohort_loading_deviation_", rows @ guess / typical, shape=(basis.shape[0],)
+            )
+            loading = (1 + deviation @ basis) / basis.shape[1]
         else:
             loading = graph_data("cohort_loading_", guess)
         if structure.free_loading:
             loading = pm.Deterministic("cohort_loading", loading, dims="age")
         gamma = self.index(self.layout.cohort, self.guess.gamma, 1 / typical, size)
         position = pm.Data("cohort_position_", structure.position.ravel())
-        return loading[:, None] * gamma[position].reshape(structure.position.shape)
+        return loading[:, None] * gamma[position].reshape((loading.shape[0], -1))
 
     def shocks(self) -> Any:
         """A size for each marked year, plus a random walk over age with mean zero."""
@@ -154,9 +157,10 @@ class _Parts:
         size = self.variable("shock_size", mean, dims="shock_year")
         roughness = self.variable("shock_roughness", SHOCK_ROUGHNESS)
         self.scales.append("shock_roughness")
-        self.start["shock_steps_"] = np.zeros((len(mean), len(ages) - 1))
-        steps = pm.Normal("shock_steps_", 0, roughness, shape=(len(mean), len(ages) - 1))
         sums = np.triu(np.ones((len(ages) - 1, len(ages))), 1) * np.sqrt(np.diff(ages))[:, None]
-        shape = steps @ graph_data("shock_sums_", sums - sums.mean(axis=1, keepdims=True))
+        to_shape = graph_data("shock_sums_", sums - sums.mean(axis=1, keepdims=True))
+        self.start["shock_steps_"] = np.zeros((len(mean), len(ages) - 1))
+        steps = pm.Normal("shock_steps_", 0, roughness, shape=(size.shape[0], to_shape.shape[0]))
+        shape = steps @ to_shape
         shock = pm.Deterministic("shock", size[:, None] + shape, dims=("shock_year", "age"))
         return shock.T @ graph_data("shock_years_", np.eye(len(layout.shocks))[layout.shocks])

@@ -186,7 +186,7 @@ class Layout:
             empty.append(("cohorts", born[~support.cohorts & felt], unseen))
         return tuple(
             f"the {kind} {', '.join(map(str, labels))} have no deaths, so their effects have no "
-            f'finite estimate. They are left out of the fit {rule}. '
+            f"finite estimate. They are left out of the fit {rule}. "
             'method="nuts" needs no such rule.'
             for kind, labels, rule in empty
             if labels.size
