@@ -2,6 +2,20 @@
 
 from bayesmort.data.container import MortalityData, combine
 from bayesmort.data.denmark import load_denmark
-from bayesmort.data.hmd import read_hmd
+from bayesmort.data.readers.any_format import read
+from bayesmort.data.readers.eurostat import read_eurostat
+from bayesmort.data.readers.hmd import read_hmd, read_hmd_pool
+from bayesmort.data.readers.table import read_table
+from bayesmort.data.readers.wpp import read_wpp
 
-__all__ = ["MortalityData", "combine", "load_denmark", "read_hmd"]
+__all__ = [
+    "MortalityData",
+    "combine",
+    "load_denmark",
+    "read",
+    "read_eurostat",
+    "read_hmd",
+    "read_hmd_pool",
+    "read_table",
+    "read_wpp",
+]

@@ -89,19 +89,30 @@ def check_values(grid: Grid, name: str, values: np.ndarray, remedy: str) -> None
         )
 
 
-def announce(grid: Grid, notes: Sequence[str], subject: str = "") -> None:
-    """Refuse new data with nothing in them, or else warn once of all that was set aside."""
+def announce(
+    grid: Grid,
+    notes: Sequence[str],
+    subject: str = "",
+    origin: str = "",
+    covered: np.ndarray | None = None,
+) -> None:
+    """Refuse new data with nothing in them, or else warn once of all that was set aside.
+
+    In a pool, `covered` marks the cells that lie within each population's own years.
+    """
     prefix = f"{subject}: " if subject else ""
-    if (grid.missing | grid.unexposed).all():
+    usable = ~(grid.missing | grid.unexposed)
+    if not usable.any():
         raise DataError(
-            f"{prefix}Every cell is missing or has no exposure. Check that deaths and exposures "
-            "cover the same ages and years."
+            (f"{origin}: " if origin else prefix) + "Every cell is missing or has no exposure. "
+            "Check that deaths and exposures cover the same ages and years."
         )
-    sentences = [*_unusable_cells(grid), *dict.fromkeys(notes)]
-    if grid.has_counts and np.median(grid.values("death_rates")[_usable(grid)]) > 2:
+    covered = np.broadcast_to(True if covered is None else covered, grid.shape)
+    sentences = [*_unusable_cells(grid, covered), *dict.fromkeys(notes)]
+    if np.median(grid.values("death_rates")[usable]) > 2:
         sentences.append(
-            "Deaths are over twice the exposure in most cells: check that the two are not swapped "
-            "and have the same unit."
+            "Most death rates are above 2 a year: check that deaths and exposures are not swapped, "
+            "and that nothing is in thousands or per thousand."
         )
     if sentences:
         warn(prefix + " ".join(sentences), DataWarning)
@@ -112,25 +123,21 @@ def check_text(name: str, value: Any) -> None:
         raise ArgumentError(f"{name} must be text; got {value!r}.")
 
 
-def _usable(grid: Grid) -> np.ndarray:
-    return ~(grid.missing | grid.unexposed)
-
-
 def describe_cells(grid: Grid, cells: np.ndarray) -> str:
     """Where the marked cells lie, such as "ages 104-110+; years 1914-1918"."""
     flat = cells.reshape(-1, *grid.shape[-2:]).any(axis=0)
     return f"ages {grid.age.runs(flat.any(axis=1), 3)}; years {grid.year.runs(flat.any(axis=0), 3)}"
 
 
-def _unusable_cells(grid: Grid) -> list[str]:
+def _unusable_cells(grid: Grid, covered: np.ndarray) -> list[str]:
     counts = [
         f"{cells.sum():,} {kind} ({describe_cells(grid, cells)})"
-        for kind, cells in (("missing", grid.missing), ("unexposed", grid.unexposed))
+        for kind, cells in (("missing", grid.missing & covered), ("unexposed", grid.unexposed))
         if cells.any()
     ]
     if not counts:
         return []
-    sentences = [f"Of {grid.missing.size:,} cells, {' and '.join(counts)} get zero weight."]
+    sentences = [f"Of {covered.sum():,} cells, {' and '.join(counts)} get zero weight."]
     if lost := grid.values("deaths")[grid.unexposed].sum():
         sentences.append(f"The unexposed cells hold {lost:g} deaths.")
     return sentences

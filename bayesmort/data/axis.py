@@ -193,7 +193,7 @@ def _check_range(name: str, groups: list[Group]) -> None:
         if group.start + (group.width - 1 if closed else 0) > highest:
             raise LimitError(
                 f"The {name} {group_label(group)} is past the limit of {highest}. Correct it if "
-                f"it is mistyped, remove it if it is a code, and check that it is not another column."
+                "it is mistyped, or remove it if it is a code."
             )
     for before, after in pairwise(groups if name == "year" else ()):
         if after.start - before.start - np.fmax(before.width, 1) > limits.MAX_YEAR_GAP:

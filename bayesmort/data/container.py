@@ -121,14 +121,16 @@ class MortalityData:
 
         It takes the options of `read_table`, such as `deaths="Dx"` or `sex="female"`.
         """
-        from bayesmort.data.table import read_table
+        from bayesmort.data.readers.options import ReadOptions
+        from bayesmort.data.readers.table import object_sheets, read_sheets
 
         if not isinstance(frame, pd.DataFrame):
             raise ArgumentError(
                 f"frame must be a pandas DataFrame; got {type(frame).__name__}. For a file, use "
                 "bm.read_table."
             )
-        return read_table(frame, **options)
+        settings = ReadOptions.make(options)
+        return read_sheets(object_sheets(frame, settings), settings)
 
     @classmethod
     def from_xarray(cls, dataset: xr.Dataset) -> MortalityData:
@@ -137,7 +139,7 @@ class MortalityData:
         It inverts `to_xarray`. A dataset with `weights` has had its unusable cells announced
         already, so it gives no warning.
         """
-        raw = from_dataset(dataset, {})
+        raw = from_dataset(dataset)
         label, source = (str(dataset.attrs.get(name, "")) for name in ("label", "source"))
         if "weights" in raw.arrays:
             return cls(finish(raw, []), label, source)

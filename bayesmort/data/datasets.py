@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
 import xarray as xr
@@ -16,22 +15,22 @@ from bayesmort.errors import ArgumentError, DataError
 _VARIABLES = ("deaths", "exposure", "death_rates", "weights")
 
 
-def from_dataset(dataset: Any, explicit: Mapping[str, Any], open_age: bool = False) -> Grid:
-    """The unchecked grid of a dataset. `explicit` gives the dataset's own names for some roles."""
+def from_dataset(dataset: Any) -> Grid:
+    """The unchecked grid of a dataset."""
     if isinstance(dataset, xr.DataArray) and dataset.name is not None:
         dataset = dataset.to_dataset()
     if not isinstance(dataset, xr.Dataset):
         raise ArgumentError(
             f"dataset must be an xarray Dataset or a named DataArray; got {type(dataset).__name__}."
         )
-    variables = _roles(dataset.data_vars, _VARIABLES, explicit)
+    variables = _roles(dataset.data_vars, _VARIABLES)
     if not ({"deaths", "exposure"} <= set(variables) or "death_rates" in variables):
         raise DataError(
             f"The dataset has the variables {list(dataset.data_vars)}. It needs deaths and "
             "exposure, or death_rates; rename them."
         )
     arrays = dataset[list(variables.values())]
-    dims = _roles(arrays.dims, ("population", "age", "year"), explicit)
+    dims = _roles(arrays.dims, ("population", "age", "year"))
     if not {"age", "year"} <= set(dims) or len(dims) != len(arrays.dims):
         raise DataError(
             f"The dataset has the dimensions {list(arrays.dims)}. It needs age and year, and may "
@@ -52,20 +51,13 @@ def from_dataset(dataset: Any, explicit: Mapping[str, Any], open_age: bool = Fal
         if role != "weights" and arrays[name].ndim < len(dims):
             raise DataError(f"{name} must have all the dimensions {list(dims.values())}.")
         values[role] = arrays[name].variable.set_dims(sizes).to_numpy()
-    return lay_out(values, ages, years, open_age, names)
+    return lay_out(values, ages, years, populations=names)
 
 
-def _roles(names: Any, roles: tuple[str, ...], explicit: Mapping[str, Any]) -> dict[str, Any]:
+def _roles(names: Any, roles: tuple[str, ...]) -> dict[str, Any]:
     found = {}
     for role in roles:
-        if explicit.get(role) is not None:
-            matches = [name for name in names if name == explicit[role]]
-            if not matches:
-                raise ArgumentError(f"{explicit[role]!r} is not among {list(names)}. Name one.")
-        elif role in names:
-            matches = [role]
-        else:
-            matches = [name for name in names if role_of(name) == role]
+        matches = [role] if role in names else [name for name in names if role_of(name) == role]
         if len(matches) > 1:
             raise DataError(f"Both {matches[0]} and {matches[1]} could be {role}. Drop one.")
         if matches:

@@ -32,7 +32,7 @@ _OPEN = re.compile(
     rf"{_NUMBER} ?(?:\+|plus|(?:and|or|&) ?(?:over|older|above|more|up))|(?:>=|≥|ge) ?{_NUMBER}"
 )
 _UNDER = re.compile(r"(?:<|under|less than|lt) ?" + _NUMBER)
-_YEAR_WORDS = re.compile(r"^(?:mid|year|yr|[xy])[ _-]?(?=\d)")
+_YEAR_WORDS = re.compile(r"^(?:mid|year|yr|population|pop|deaths|[xy])[ _-]?(?=\d)")
 _DATE = re.compile(
     r"(\d{4})([-/.])\d\d?\2\d\d?(?:[ t]00:00(?::00)?)?|\d\d?([-/.])(?:\d\d?|[a-z]{3})\3(\d{4})"
 )

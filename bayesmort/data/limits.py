@@ -7,14 +7,23 @@ import math
 from bayesmort.errors import LimitError
 
 MAX_FILE_BYTES = 1_000_000_000
-MAX_UNPACKED_BYTES = 4_000_000_000
-MAX_TABLE_CELLS = 50_000_000
+MAX_UNPACKED_BYTES = 2_000_000_000
+MAX_TABLE_CELLS = 20_000_000
 MAX_GRID_CELLS = 20_000_000
 MAX_FORECAST_VALUES = 250_000_000
 
 MAX_AGE = 150
 MAX_YEAR = 9999
 MAX_YEAR_GAP = 50
+
+
+def check_table_size(origin: str, cells: int) -> None:
+    """Refuse a table whose rows times columns exceed `MAX_TABLE_CELLS`."""
+    if cells > MAX_TABLE_CELLS:
+        raise LimitError(
+            f"{origin} spans more than the limit of {MAX_TABLE_CELLS:,} cells. Delete stray cells "
+            "far from the table, or keep only the rows and columns that you need."
+        )
 
 
 def check_grid_size(shape: dict[str, int]) -> None:

@@ -73,11 +73,28 @@ def sex_of(label: Any) -> str | None:
     return _SEX_OF.get(key(label)) or _SEX_LETTERS.get(key(label))
 
 
-def sexes_in(text: Any) -> set[str]:
-    """The sexes that a title names."""
-    phrase = " ".join(words(text)).replace("person years", "").replace("isle of man", "")
-    found = {_SEX_OF[word] for word in phrase.split() if word in _SEX_OF and word != "all"}
+def sexes_in(text: Any, with_total: bool = False) -> set[str]:
+    """The sexes that a title names. The word "total" is mostly about something else."""
+    phrase = " ".join(words(text)).replace("isle of man", "").replace("both sexes", "persons")
+    vague = {"all", "both", "person"} | (set() if with_total else {"total"})
+    found = {_SEX_OF[word] for word in phrase.split() if word in _SEX_OF and word not in vague}
     return found - {"total"} or found
+
+
+def quantity_and_sex(name: Any) -> tuple[str | None, str | None]:
+    """What a column such as "Male deaths", "Ex.Female" or "deaths_f" holds."""
+    parts = words(name)
+    for sex, rest in ((parts[:1], parts[1:]), (parts[-1:], parts[:-1])):
+        role = _ROLE_OF.get("".join(rest))
+        if role in _QUANTITY_WORDS and sex_of(sex):
+            return role, sex_of(sex)
+    return None, None
+
+
+def other_words(name: str) -> str:
+    """What is left of a name such as "DK male deaths" without its sex and quantity."""
+    known = {*_SEX_OF, *(word for names in _QUANTITY_WORDS.values() for word in names)}
+    return " ".join(word for word in re.split(r"[\W_]+", name) if word and key(word) not in known)
 
 
 def quantities_in(text: Any) -> set[str]:

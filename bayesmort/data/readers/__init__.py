@@ -1,0 +1,1 @@
+"""One reader for each format, over shared handling of files, numbers and choices."""

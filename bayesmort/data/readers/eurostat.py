@@ -1,0 +1,235 @@
+"""Eurostat's deaths (demo_magec) and 1 January populations (demo_pjan), as TSV or SDMX-CSV."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bayesmort.data.container import MortalityData, Span
+from bayesmort.data.labels import Group
+from bayesmort.data.names import key, sex_of
+from bayesmort.data.readers.gather import gather
+from bayesmort.data.readers.numbers import parse_numbers
+from bayesmort.data.readers.options import ReadOptions
+from bayesmort.data.readers.series import (
+    Cells,
+    Series,
+    decode,
+    encode,
+    factorize,
+    january_series,
+    read_labels,
+    starts_of,
+)
+from bayesmort.data.readers.sheets import Block, Sheet, as_text, file_sheets
+from bayesmort.data.readers.sources import open_sources
+from bayesmort.data.readers.streams import Row, find_header, rows_by_population
+from bayesmort.errors import DataError, FileError
+
+_KEYS = {"sex", "age", "geo"}
+_FLAGGED = re.compile(r"(.*?[\d:]) ?(@?[a-zA-Z]{1,4})")
+_FLAGS = {"b": "a break in the series", "e": "estimated", "p": "provisional"}
+_OPEN_LABELS = {"yopen", "openendedageclass"}
+
+
+def read_eurostat(
+    deaths: str | os.PathLike[str],
+    january_population: str | os.PathLike[str],
+    *,
+    sex: str | None = None,
+    population: str | Sequence[str] | None = None,
+    years: Span | None = None,
+) -> MortalityData:
+    """Read Eurostat's `demo_magec` with `demo_pjan`, each as TSV or SDMX-CSV, gzipped or not.
+
+    The exposure of a year is the mean of the populations on its 1 January and the next. Where
+    the open age varies, all years are pooled at the lowest.
+
+    Parameters
+    ----------
+    sex
+        "female", "male" or "total".
+    population
+        A code under `geo`, such as "DK", or a list of them for a pool.
+    years
+        An inclusive range to keep. Leaving out early years often raises the open age.
+    """
+    options = ReadOptions(sex=sex, population=population, years=years)
+    sheets = []
+    for path in (deaths, january_population):
+        found = [sheet for source in open_sources(path) for sheet in file_sheets(source, options)]
+        if len(own := [sheet for sheet in found if is_eurostat(sheet)]) != 1:
+            raise FileError(
+                f"{path} is not one Eurostat table by sex, age and geo. Download it as TSV or "
+                "SDMX-CSV, or use bm.read for other layouts."
+            )
+        sheets += own
+    return read_sheets(sheets, options, in_order=True)
+
+
+def is_eurostat(sheet: Sheet) -> bool:
+    return find_header(_rows(sheet), _is_header) is not None
+
+
+def read_sheets(sheets: Sequence[Sheet], options: ReadOptions, in_order: bool) -> MortalityData:
+    """Two tables. Nothing in a TSV says which is which, but deaths are the fewer by far."""
+    options.only("Eurostat files")
+    origin = " and ".join(sheet.origin for sheet in sheets)
+    if len(sheets) != 2:
+        raise DataError(
+            f"{origin}: Eurostat data need two tables, the deaths (demo_magec) and the 1 January "
+            "populations (demo_pjan). Give one of each."
+        )
+    deaths, people = (_series(sheet, options) for sheet in sheets)
+    _check_same_places(deaths, people, origin)
+    first, second = _typical(deaths), _typical(people)
+    if first > 2 * second and not in_order:
+        deaths, people = people, deaths
+    elif 2 * first > second:
+        cause = "swapped" if first > 2 * second else "of one kind"
+        raise DataError(
+            f"{origin} are {cause}: a typical cell holds {first:,.0f} in the first and "
+            f"{second:,.0f} in the second. Give the deaths (demo_magec), then the populations "
+            "(demo_pjan)."
+        )
+    series = [*deaths, *(part for one in people for part in january_series(one))]
+    # Someone may reach the highest age and die between two counts.
+    options = replace(options, unexposed_deaths=options.unexposed_deaths or "ignore")
+    return gather(series, options, source="Eurostat")
+
+
+def _check_same_places(deaths: list[Series], people: list[Series], origin: str) -> None:
+    first, second = (sorted({str(one.population) for one in part}) for part in (deaths, people))
+    if first != second:
+        raise DataError(
+            f"{origin} are of different populations, {', '.join(first)} and {', '.join(second)}. "
+            "Download both for the same ones, and both with codes or both with labels."
+        )
+
+
+def _typical(series: list[Series]) -> float:
+    parts = [one.load([]) for one in series]
+    values = np.concatenate([part.values[part.ages >= 0] for part in parts])
+    if not values.size:
+        raise DataError(
+            f"{series[0].origin} has no values by age there. Choose another population."
+        )
+    return float(values.mean())
+
+
+def _rows(sheet: Sheet) -> Iterator[Row]:
+    """The rows, with the comma-separated key of a TSV spread over cells."""
+    is_packed = False
+    for line, row in sheet.rows():
+        first = str(row[0]) if row else ""
+        is_packed = is_packed or ("\\" in first and "," in first)
+        yield line, [*first.split(","), *row[1:]] if is_packed else row
+
+
+def _name(cell: Any) -> str:
+    """ "geo" from geo\\TIME_PERIOD or "geo: Geopolitical entity"."""
+    return key(re.split(r"[\\:]", str(cell))[0])
+
+
+def _is_header(row: list[Any]) -> bool:
+    names = {_name(cell) for cell in row}
+    return names >= _KEYS and ("obsvalue" in names or any("\\" in str(cell) for cell in row))
+
+
+def _code(cell: Any) -> str:
+    """ "Y1" from "Y1: 1 year"."""
+    return as_text(cell).split(":")[0].strip()
+
+
+def _series(sheet: Sheet, options: ReadOptions) -> list[Series]:
+    rows = _rows(sheet)
+    header = find_header(rows, _is_header) or []
+    names = [_name(cell) for cell in header]
+    geo = names.index("geo")
+    # Some downloads put each code's label in the next column.
+    label = geo + 1 if names[geo + 1 : geo + 2] == ["geopoliticalentityreporting"] else geo
+
+    def names_of(row: list[Any]) -> tuple[str, str]:
+        return str(row[geo]).partition(":")[0], str(row[label]).rpartition(":")[2]
+
+    series = []
+    for population, (aliases, block) in rows_by_population(sheet, rows, names_of, options).items():
+        needed = (
+            names.index("obsvalue") + 1 if "obsvalue" in names else len(list(filter(None, names)))
+        )
+        block.check_lengths(header, max(needed, *(names.index(name) + 1 for name in _KEYS)))
+        for unit in set(block.cells[:, names.index("unit")]) if "unit" in names else ():
+            if key(_code(unit)) not in ("nr", "number", "per", "person", "persons"):
+                raise DataError(
+                    f"{sheet.origin} has the unit {unit!r}, not numbers of people (NR). Download "
+                    "demo_magec and demo_pjan."
+                )
+        index, distinct = factorize(block.cells[:, names.index("sex")])
+        sexes = np.array([sex_of(_code(label)) or as_text(label) for label in distinct])[index]
+        for sex in dict.fromkeys(sexes.tolist()):
+            load = partial(_cells, block[sexes == sex], header, options)
+            series.append(Series("deaths", sheet.origin, load, sex, population, aliases))
+    return series
+
+
+def _cells(block: Block, header: list[Any], options: ReadOptions, notes: list[str]) -> Cells:
+    names = [_name(cell) for cell in header]
+    labels = [_code(label) for label in block.cells[:, names.index("age")]]
+    is_open = np.array([key(label) in _OPEN_LABELS for label in labels])
+    ages = read_labels("age", np.where(is_open, "0+", np.array(labels, object)), block.place)
+    if "obsvalue" in names:
+        time = next((names.index(name) for name in ("timeperiod", "time") if name in names), None)
+        if time is None:
+            raise DataError(f"{block.sheet.origin} has no column TIME_PERIOD. Download it again.")
+        years = read_labels("year", [_code(cell) for cell in block.cells[:, time]], block.place)
+        texts = block.cells[:, [names.index("obsvalue")]]
+    else:
+        first = 1 + next(index for index, cell in enumerate(header) if "\\" in str(cell))
+        columns = [index for index in range(first, len(header)) if header[index] != ""]
+        across = [header[index] for index in columns]
+        years = read_labels("year", across, lambda _: f"{block.sheet.origin}, header")
+        years, texts = np.tile(years, len(block)), block.cells[:, columns]
+    rows = np.repeat(np.arange(len(block)), texts.shape[1])
+    matches = [_FLAGGED.fullmatch(str(text)) for text in texts.ravel()]
+    bare = np.array([m[1] if m else t for m, t in zip(matches, texts.ravel(), strict=True)], object)
+    flags = [match[2] if match else "" for match in matches]
+    if "obsflag" in names and "obsvalue" in names and names.index("obsflag") < block.cells.shape[1]:
+        flags = [_code(flag) for flag in block.cells[:, names.index("obsflag")]]
+    values = parse_numbers(
+        bare, lambda i: block.place(rows[i]), options, notes, block.sheet.separator
+    )
+    known = ~np.isnan(values) & (years >= 0)
+    _note_flags(np.array(flags, object)[known], starts_of(years[known]), block.sheet, notes)
+    cells = Cells(block.sheet, ages[rows], years, values, block.lines[rows])[known]
+    return _place_open_ages(cells, is_open[rows][known])
+
+
+def _note_flags(flags: np.ndarray, years: np.ndarray, sheet: Sheet, notes: list[str]) -> None:
+    found = [
+        f"{', '.join(map(str, flagged))} as {meaning}"
+        for letter, meaning in _FLAGS.items()
+        if (flagged := sorted(set(years[[letter in flag for flag in flags]].tolist())))
+    ]
+    if found:
+        notes.append(f"{sheet.file_name} flags figures of {' and of '.join(found)}.")
+
+
+def _place_open_ages(cells: Cells, is_open: np.ndarray) -> Cells:
+    """Y_OPEN begins after the highest age that its year has. Alone in a year, it says nothing."""
+    ages, keep = cells.ages.copy(), np.ones(len(is_open), dtype=bool)
+    closed = ~is_open & (ages >= 0)
+    for year in np.unique(cells.years[is_open]):
+        own = cells.years == year
+        if (closed & own).any():
+            start, width = decode(ages[closed & own].max())
+            after = start + (int(width) if np.isfinite(width) else 1)
+            ages[own & is_open] = encode(Group(after, np.inf))
+        else:
+            keep[own & is_open] = False
+    return replace(cells, ages=ages)[keep]

@@ -1,0 +1,185 @@
+"""From the series that files offer to the data that the user asked for."""
+
+from __future__ import annotations
+
+import difflib
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from bayesmort.data.assembly import announce, finish
+from bayesmort.data.container import MortalityData
+from bayesmort.data.grid import Grid
+from bayesmort.data.names import check_sex, sex_of
+from bayesmort.data.readers.options import ReadOptions
+from bayesmort.data.readers.pivot import WORDS, to_grid
+from bayesmort.data.readers.series import AT_END, AT_START, Series, naming
+from bayesmort.data.regrouping import regroup, stack
+from bayesmort.errors import ArgumentError, DataError
+
+_USABLE = (
+    ("deaths", "exposure"),
+    ("death_rates", "exposure"),
+    ("deaths", "death_rates"),
+    ("deaths", AT_START, AT_END),
+    ("death_rates", AT_START, AT_END),
+    ("death_rates",),
+)
+
+
+def gather(
+    series: Sequence[Series],
+    options: ReadOptions,
+    notes: list[str] | None = None,
+    source: str = "",
+    name: str = "",
+) -> MortalityData:
+    """Choose the sex and populations, build the grid, check it, and warn once.
+
+    `name` is the label of data whose files name no population.
+    """
+    notes, grids, sex = list(notes or ()), {}, None
+    offered = {one.population: one.aliases for one in series if one.population is not None}
+    chosen = choose_populations(offered, options, _origin(series))
+    for population in chosen or [""]:
+        own = [one for one in series if len(offered) < 2 or one.population == population]
+        remarks: list[str] = []
+        grids[population], sex = _population_grid(own, options, remarks)
+        notes += [f"{population}: {note}" if options.wants_pool else note for note in remarks]
+    with naming(_origin(series)):
+        if options.wants_pool:
+            grid = stack(_with_one_open_age(grids, notes))
+            grid.year.locate(options.years)
+            covered = np.array([[np.isin(grid.year.starts, g.year.starts)] for g in grids.values()])
+            name = ", ".join(chosen) if len(chosen) < 4 else f"{len(chosen)} populations"
+        else:
+            (grid,), covered = grids.values(), None
+            name = chosen[0] if chosen else name
+    label = ", ".join(filter(None, [name, sex])) if options.label is None else options.label
+    announce(grid, notes, label, _origin(series), covered)
+    return MortalityData(grid, label, source)
+
+
+def choose_populations(
+    offered: Mapping[str, Sequence[str]], options: ReadOptions, origin: str
+) -> list[str]:
+    """The names that `population=` picks, from names with their aliases."""
+    listed = ", ".join(list(offered)[:40]) + (", ..." if len(offered) > 40 else "")
+    if options.population is None:
+        if len(offered) > 1:
+            raise DataError(
+                f"{origin}: there are {len(offered)} populations ({listed}). Choose one with "
+                f"population={next(iter(offered))!r}, or give a list of them for a pool."
+            )
+        return list(offered)
+    chosen = []
+    for wanted in options.listed("population"):
+        folded = wanted.strip().casefold()
+        matches = [name for name in offered if name == wanted] or [
+            name
+            for name, aliases in offered.items()
+            if folded in (alias.casefold() for alias in (name, *aliases))
+        ]
+        if not offered:
+            raise ArgumentError(
+                f"{origin}: no column names populations, so population={wanted!r} cannot choose. "
+                f'Leave it out, or use where={{"column": {wanted!r}}}.'
+            )
+        if len(matches) != 1:
+            near = matches or difflib.get_close_matches(wanted, offered, n=1)
+            hint = f" Did you mean {' or '.join(map(repr, near))}?" if near else ""
+            raise ArgumentError(f"{origin}: population={wanted!r} is not one of {listed}.{hint}")
+        chosen += matches
+    if len(set(chosen)) < len(chosen):
+        raise ArgumentError(f"population={options.population!r} repeats one. Name each once.")
+    return chosen
+
+
+def _population_grid(
+    series: Sequence[Series], options: ReadOptions, notes: list[str]
+) -> tuple[Grid, str | None]:
+    origin = _origin(series)
+    sexes = list(dict.fromkeys(one.sex for one in series if one.sex is not None))
+    sex = _choose_sex(sexes, options.sex, origin)
+    # Beside several sexes, a series that names none is of all together.
+    by_sex: dict[str | None, list[Series]] = {}
+    for one in series:
+        by_sex.setdefault(one.sex or ("total" if len(sexes) > 1 else sex), []).append(one)
+    adds_sexes = sex == "total" and {"female", "male"} <= set(sexes)
+    if adds_sexes and not _usable(by_sex.get(sex, [])):
+        raw = _sum_of_sexes(
+            [_raw(by_sex[one], options, notes) for one in ("female", "male")], origin
+        )
+        if others := set(sexes) - {"female", "male", "total"}:
+            notes.append(f"The total is of females and males, without {', '.join(sorted(others))}.")
+    else:
+        raw = _raw(by_sex[sex], options, notes)
+    with naming(_origin(by_sex.get(sex, series))):
+        rules = options.exposure_type or "central", options.unexposed_deaths or "error"
+        return finish(raw, notes, *rules), sex
+
+
+def _choose_sex(sexes: list[str], wanted: object, origin: str) -> str | None:
+    listed = ", ".join(map(repr, sexes[:10]))
+    if wanted is None:
+        if len(sexes) > 1:
+            raise DataError(f"{origin}: there are several sexes. Choose with sex=, from {listed}.")
+        return sexes[0] if sexes else None
+    if str(wanted) in sexes:
+        return str(wanted)
+    if not sexes:
+        return check_sex(wanted)
+    sex = sex_of(wanted)
+    if sex in sexes or (sex == "total" and {"female", "male"} <= set(sexes)):
+        return sex
+    raise ArgumentError(f"{origin}: there is no sex={wanted!r}. Choose from {listed}.")
+
+
+def _usable(series: Sequence[Series]) -> tuple[str, ...]:
+    present = {one.quantity for one in series}
+    return next((needed for needed in _USABLE if present.issuperset(needed)), ())
+
+
+def _raw(series: Sequence[Series], options: ReadOptions, notes: list[str]) -> Grid:
+    needed = _usable(series)
+    if not needed:
+        found = " and ".join(dict.fromkeys(WORDS[one.quantity] for one in series))
+        lacking = "exposure" if "deaths" in found else "deaths"
+        raise DataError(
+            f"{_origin(series)}: there are {found} but no {WORDS[lacking]}. Give the file that has "
+            f"them too, or name their column or sheet with {lacking}=."
+        )
+    series = [one for one in series if one.quantity in (*needed, "weights")]
+    quantities = dict.fromkeys([*needed, *(one.quantity for one in series)])
+    cells = {q: [one.load(notes) for one in series if one.quantity == q] for q in quantities}
+    return to_grid(cells, _origin(series), options, notes)
+
+
+def _sum_of_sexes(grids: list[Grid], origin: str) -> Grid:
+    female, male = grids
+    alike = female.age.equals(male.age) and female.year.equals(male.year)
+    if not alike or not set(female.arrays) == set(male.arrays) == {"deaths", "exposure"}:
+        raise DataError(
+            f'{origin}: sex="total" adds females and males, which needs deaths and exposures on '
+            "the same ages and years for both. Read one sex at a time."
+        )
+    return replace(female, arrays={k: v + male.arrays[k] for k, v in female.arrays.items()})
+
+
+def _with_one_open_age(grids: dict[str, Grid], notes: list[str]) -> dict[str, Grid]:
+    lasts = {int(grid.age.starts[-1]) for grid in grids.values()}
+    if len(lasts) == 1 or not all(grid.age.is_open for grid in grids.values()):
+        return grids
+    notes.append(f"The open ages differ, so all populations are pooled at {min(lasts)}+.")
+    return {
+        name: regroup(grid, "age", [*grid.age.starts[grid.age.starts < min(lasts)], min(lasts)])
+        for name, grid in grids.items()
+    }
+
+
+def _origin(series: Sequence[Series]) -> str:
+    origins = list(dict.fromkeys(one.origin for one in series))
+    if len(origins) > 2:
+        origins = list(dict.fromkeys(origin.split(", sheet ")[0] for origin in origins))
+    return " and ".join(origins[:2]) + (f" and {len(origins) - 2} more" if origins[2:] else "")

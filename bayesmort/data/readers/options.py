@@ -1,0 +1,109 @@
+"""The arguments of the readers, checked in one place."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+from bayesmort.data.assembly import check_text
+from bayesmort.errors import ArgumentError, check_choice
+
+COLUMN_OPTIONS = ("age", "year", "deaths", "exposure", "death_rates", "weights")
+_FOR_EVERY_FORMAT = {"sex", "population", "years", "label", "unexposed_deaths"}
+_FOR_TEXT = {"encoding", "separator", "decimal", "missing"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """See `read_table`. None means that an option was not given."""
+
+    sex: Any = None
+    population: Any = None
+    years: Any = None
+    age: Any = None
+    year: Any = None
+    deaths: Any = None
+    exposure: Any = None
+    death_rates: Any = None
+    weights: Any = None
+    where: Mapping[Any, Any] | None = None
+    sheet: Any = None
+    open_age: bool | None = None
+    exposure_type: str | None = None
+    unexposed_deaths: str | None = None
+    missing: Any = None
+    decimal: str | None = None
+    separator: str | None = None
+    encoding: str | None = None
+    grouping: str | None = None
+    label: str | None = None
+
+    def __post_init__(self) -> None:
+        for name, choices in (
+            ("open_age", (True, False)),
+            ("exposure_type", ("central", "initial")),
+            ("unexposed_deaths", ("error", "ignore")),
+            ("decimal", (".", ",")),
+        ):
+            if getattr(self, name) is not None:
+                check_choice(name, getattr(self, name), choices)
+        for name in ("separator", "encoding", "grouping", "label"):
+            if getattr(self, name) is not None:
+                check_text(name, getattr(self, name))
+        if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n'):
+            raise ArgumentError(
+                f'separator must be one character, such as ";" or " "; got {self.separator!r}.'
+            )
+        if self.encoding is not None:
+            try:
+                "a".encode(self.encoding)
+            except (LookupError, ValueError) as error:
+                raise ArgumentError(
+                    f'encoding must name one, such as "utf-8" or "cp1252"; got {self.encoding!r}.'
+                ) from error
+        if not isinstance(self.where, Mapping | None):
+            raise ArgumentError(
+                f'where must map columns to values, as in {{"cause": "all"}}; got {self.where!r}.'
+            )
+        for name in ("population", "sheet", "missing"):
+            if _is_list(value := getattr(self, name)):
+                object.__setattr__(self, name, tuple(value))
+        if self.population == ():
+            raise ArgumentError("population is an empty list. Name one population or more.")
+
+    @classmethod
+    def make(cls, given: Mapping[str, Any]) -> ReadOptions:
+        for name in given:
+            check_choice("The name of an option", name, [field.name for field in fields(cls)])
+        return cls(**given)
+
+    @property
+    def wants_pool(self) -> bool:
+        return isinstance(self.population, tuple)
+
+    @property
+    def columns(self) -> dict[str, Any]:
+        """The names that the user gave to roles."""
+        given = {role: getattr(self, role) for role in COLUMN_OPTIONS}
+        return {role: name for role, name in given.items() if name is not None}
+
+    def listed(self, name: str) -> list[str]:
+        """An option that takes one value or several, as text."""
+        value = getattr(self, name)
+        if value is None:
+            return []
+        return [str(item) for item in value] if isinstance(value, tuple) else [str(value)]
+
+    def only(self, kind: str, *own: str, text: bool = True) -> None:
+        """Refuse options that would have no effect on this kind of input."""
+        allowed = _FOR_EVERY_FORMAT | set(own) | (_FOR_TEXT if text else set())
+        for field in fields(self):
+            value = getattr(self, field.name)
+            is_default = value is None or value is False or str(value) == "central"
+            if field.name not in allowed and not is_default:
+                raise ArgumentError(f"{field.name}= does not apply to {kind}. Leave it out.")
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, Iterable) and not isinstance(value, str | bytes)

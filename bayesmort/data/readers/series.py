@@ -1,0 +1,181 @@
+"""What every reader makes of its files: lists of cells, by quantity, sex and population."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmort.data import limits
+from bayesmort.data.axis import EXAMPLES, PARSERS
+from bayesmort.data.labels import Group
+from bayesmort.data.names import key
+from bayesmort.data.readers.sheets import Sheet, as_text
+from bayesmort.errors import BayesmortError, DataError, LimitError
+
+# A group is coded as one integer, so that cells can be sorted and matched in bulk.
+_START, _OPEN = 2**32, 2**31
+TOTAL, UNKNOWN, INVALID = -1, -2, -3
+_TOTAL_WORDS = {"total", "totals", "tot", "all", "allages", "allyears", "sum", "grandtotal"}
+_TOTAL_WORDS |= {"totalallages", "insgesamt", "ialt", "ensemble", "totaal", "totale"}
+_UNKNOWN_WORDS = {"unk", "unknown", "notstated", "ageunknown", "unknownage", "agenotstated"}
+
+# Counts on 1 January enter as the population at the start of a year and that at its end.
+AT_START, AT_END = "population_at_start", "population_at_end"
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Values with the coded age and year of each, and the line of the sheet that it came from."""
+
+    sheet: Sheet
+    ages: np.ndarray
+    years: np.ndarray
+    values: np.ndarray
+    lines: np.ndarray
+
+    def __getitem__(self, keep: np.ndarray) -> Cells:
+        parts = self.ages, self.years, self.values, self.lines
+        return Cells(self.sheet, *(part[keep] for part in parts))
+
+    def year_before(self) -> Cells:
+        kept = self[self.years >= _START]
+        return Cells(kept.sheet, kept.ages, kept.years - _START, kept.values, kept.lines)
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """One quantity of one sex and population. `load(notes)` reads it, once it has been chosen.
+
+    `quantity` is "deaths", "exposure", "death_rates", "weights", `AT_START` or `AT_END`.
+    """
+
+    quantity: str
+    origin: str
+    load: Callable[[list[str]], Cells]
+    sex: str | None = None
+    population: str | None = None
+    aliases: tuple[str, ...] = ()
+
+
+def january_series(series: Series) -> list[Series]:
+    """Populations on 1 January, as the starts of their years and the ends of the years before."""
+    return [
+        Series(quantity, series.origin, load, series.sex, series.population, series.aliases)
+        for quantity, load in (
+            (AT_START, series.load),
+            (AT_END, lambda notes: series.load(notes).year_before()),
+        )
+    ]
+
+
+def encode(group: Group) -> int:
+    start, width = group
+    return start * _START + (0 if math.isnan(width) else int(min(width, _OPEN)))
+
+
+def decode(code: int) -> Group:
+    start, width = divmod(int(code), _START)
+    return Group(start, {0: math.nan, _OPEN: math.inf}.get(width, float(width)))
+
+
+def starts_of(codes: np.ndarray) -> np.ndarray:
+    return codes // _START
+
+
+def are_open(codes: np.ndarray) -> np.ndarray:
+    return codes % _START == _OPEN
+
+
+def with_widths(codes: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """The same lower ends with other widths, which may be infinite, or NaN to keep the old."""
+    coded = starts_of(codes) * _START + np.minimum(np.nan_to_num(widths), _OPEN).astype(np.int64)
+    return np.where((codes < 0) | np.isnan(widths), codes, coded)
+
+
+def code_label(name: str, label: Any) -> int:
+    """The code of an age or a year, or `TOTAL`, `UNKNOWN` or `INVALID`."""
+    if isinstance(label, str) and len(label) > 60:
+        return INVALID
+    if (group := PARSERS[name](label)) is not None:
+        return encode(group)
+    if key(label) in _TOTAL_WORDS:
+        return TOTAL
+    return UNKNOWN if name == "age" and key(label) in _UNKNOWN_WORDS else INVALID
+
+
+def code_labels(name: str, labels: Sequence[Any] | np.ndarray) -> np.ndarray:
+    index, distinct = factorize(labels)
+    return np.array([code_label(name, label) for label in distinct], dtype=np.int64)[index]
+
+
+def factorize(labels: Sequence[Any] | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The position of each label among the distinct ones, and those."""
+    cells = np.asarray(labels, dtype=object)
+    try:
+        return pd.factorize(cells, use_na_sentinel=False)
+    except TypeError:
+        return factorize([str(cell) for cell in cells])
+
+
+def check_labels(name: str, codes: np.ndarray, labels: Any, place: Callable[[int], str]) -> None:
+    """Refuse a label that is not understood or is past the limits."""
+    highest = limits.MAX_AGE if name == "age" else limits.MAX_YEAR
+    bad = (codes == INVALID) | (starts_of(codes) > highest)
+    if not bad.any():
+        return
+    index = int(bad.argmax())
+    label = as_text(labels[index])[:40]
+    if codes[index] != INVALID:
+        raise LimitError(
+            f"{place(index)}: the {name} {label} is past the limit of {highest}. Correct it, or "
+            f"if this is another column name the right one with {name}=."
+        )
+    if not label:
+        raise DataError(
+            f"{place(index)} has no {name}. Fill it in on every row, or remove the row."
+        )
+    is_date = name == "age" and re.search(r"\d{4}-\d\d-\d\d|\d-[A-Za-z]{3}|[a-z]{2}-\d", label)
+    hint = " A spreadsheet may have turned a group such as 1-4 into a date." if is_date else ""
+    raise DataError(
+        f"{place(index)}: {label!r} is not {'an' if name == 'age' else 'a'} {name}.{hint} Write "
+        f"whole numbers or groups, such as {EXAMPLES[name]}."
+    )
+
+
+def read_labels(name: str, labels: Any, place: Callable[[int], str]) -> np.ndarray:
+    codes = code_labels(name, labels)
+    check_labels(name, codes, labels, place)
+    return codes
+
+
+@contextmanager
+def naming(origin: str) -> Iterator[None]:
+    """Put the name of the file before the message of a refusal that knows of no file."""
+    try:
+        yield
+    except BayesmortError as error:
+        raise type(error)(f"{origin}: {error}") from None
+
+
+def read_widths(labels: np.ndarray, place: Callable[[int], str]) -> np.ndarray:
+    """A column of widths, in which -1 and infinity mean an open group and a blank says nothing."""
+    index, distinct = factorize(labels)
+    widths = []
+    for number, text in enumerate(as_text(label).casefold() for label in distinct):
+        if text in ("-1", "-1.0", "inf", "+", "", "na"):
+            widths.append(math.nan if text in ("", "na") else math.inf)
+        elif match := re.fullmatch(r"([1-9]\d{0,2})(?:[.,]0+)?", text):
+            widths.append(float(match[1]))
+        else:
+            raise DataError(
+                f"{place(int((index == number).argmax()))}: {text[:40]!r} is not the width of a "
+                "group. Write a whole number, or -1 for an open group."
+            )
+    return np.array(widths)[index]

@@ -1,0 +1,163 @@
+"""Text files, workbooks and frames as the same thing: numbered rows of cells."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmort.data.limits import check_table_size
+from bayesmort.data.names import role_of
+from bayesmort.data.readers.options import ReadOptions
+from bayesmort.data.readers.sources import Source
+from bayesmort.data.readers.text import Rows, find_encoding, find_separator, head_text, text_rows
+from bayesmort.data.readers.workbook import workbook_sheets
+from bayesmort.errors import DataError
+
+_PADDING = " \t\r\n\xa0\u202f\u2009\u3000\u200b\ufeff\x1a"
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    """A table that has not been read yet.
+
+    `name` is the sheet's, or empty. `separator` is empty for all but text files.
+    """
+
+    origin: str
+    rows: Callable[[], Rows]
+    name: str = ""
+    file_name: str = ""
+    separator: str = ""
+    guessed_encoding: str = ""
+    is_optional: bool = False
+
+    @property
+    def unit(self) -> str:
+        return "line" if self.separator else "row"
+
+    def place(self, line: int) -> str:
+        return f"{self.origin}, {self.unit} {line}"
+
+    def block(self, rows: Iterable[tuple[int, list[Any]]] | None = None) -> Block:
+        """The given rows, or all, without the blank ones."""
+        lines, lengths, flat, width = [], [], [], 1
+        for count, (line, row) in enumerate(self.rows() if rows is None else rows, 1):
+            if len(row) > width or not count % 1024:
+                width = max(width, len(row))
+                check_table_size(self.origin, count * width)
+            if self.separator != " ":
+                row = tidy(row)
+            if row.count("") < len(row):
+                lines.append(line)
+                lengths.append(len(row))
+                flat += row
+        check_table_size(self.origin, len(lines) * width)
+        sizes = np.array(lengths, dtype=int)
+        cells = np.full((len(lines), width), "", dtype=object)
+        cells[np.arange(width) < sizes[:, None]] = np.fromiter(flat, object, len(flat))
+        return Block(self, cells, np.array(lines, dtype=int), sizes)
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Rows padded with "" to one width, with their line numbers and their lengths before that."""
+
+    sheet: Sheet
+    cells: np.ndarray
+    lines: np.ndarray
+    lengths: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.lines)
+
+    def __getitem__(self, rows: slice | np.ndarray) -> Block:
+        return Block(self.sheet, self.cells[rows], self.lines[rows], self.lengths[rows])
+
+    def place(self, row: int) -> str:
+        return self.sheet.place(self.lines[row])
+
+    def check_lengths(self, header: Sequence[Any], needed: int) -> None:
+        """Refuse rows of a text file whose cells may have slipped into other columns."""
+        if not self.sheet.separator:
+            return
+        width = 1 + max(index for index, name in enumerate(header) if name != "")
+        short = self.lengths < (width if self.sheet.separator == " " else needed)
+        long = (self.cells[:, width:] != "").any(axis=1)
+        if (short | long).any():
+            row = int((short | long).argmax())
+            cause = (
+                "A number may contain the separator: put it in quotes, or name the column."
+                if long[row]
+                else "The file may be cut off. Complete the line, with NA for a missing value."
+            )
+            raise DataError(
+                f"{self.place(row)} has {self.lengths[row]} cells, and the header {width}. {cause}"
+            )
+
+
+def tidy(row: list[Any]) -> list[Any]:
+    return [cell.strip(_PADDING) if isinstance(cell, str) else cell for cell in row]
+
+
+def as_text(cell: Any) -> str:
+    """A cell as a name. Workbooks hold the code 1 as 1.0."""
+    return str(int(cell)) if isinstance(cell, float) and cell.is_integer() else str(cell)
+
+
+def file_sheets(source: Source, options: ReadOptions, separator: str | None = None) -> list[Sheet]:
+    """The sheets of a workbook, or the one of a text file."""
+    if source.is_workbook:
+        sheets = workbook_sheets(source, options.listed("sheet"))
+        return [
+            Sheet(
+                f"{source.origin}, sheet {name!r}",
+                partial(enumerate, rows, first),  # type: ignore[arg-type]
+                name,
+                source.name,
+                is_optional=source.is_member or len(sheets) > 1,
+            )
+            for name, (first, rows) in sheets.items()
+        ]
+    head = head_text(source, options.encoding)
+    separator = options.separator or separator or find_separator(head)
+    encoding, guessed = find_encoding(source, options.encoding)
+    sheet = Sheet(
+        source.origin,
+        partial(text_rows, source, encoding, separator, "replace" if guessed else "strict"),
+        file_name=source.name,
+        separator=separator,
+        guessed_encoding=encoding if guessed else "",
+        is_optional=source.is_member,
+    )
+    return [sheet]
+
+
+def frame_sheet(frame: pd.DataFrame | pd.Series, name: str, options: ReadOptions) -> Sheet:
+    """A frame with its header as row 0, and its index as columns if that holds labels."""
+    origin = f"The frame {name!r}" if name else "The frame"
+    if isinstance(frame, pd.Series):
+        frame = frame.to_frame()
+    if frame.columns.nlevels > 1:
+        raise DataError(f"{origin} has columns of several levels. Stack all but one of them.")
+    check_table_size(origin, frame.size)
+    header = list(frame.columns)
+    columns = [frame.iloc[:, index] for index in range(len(header))]
+    has_keys = any(
+        role_of(n) in ("age", "year") or n in (options.age, options.year) for n in header
+    )
+    for level, label in reversed(list(enumerate(frame.index.names))):
+        if label not in header and (label is not None or not has_keys):
+            header.insert(0, "" if label is None else label)
+            columns.insert(0, frame.index.get_level_values(level).to_series())
+
+    def rows() -> Rows:
+        yield 0, header
+        values = [column.astype(object).where(column.notna().to_numpy(), "") for column in columns]
+        yield from enumerate(map(list, zip(*values, strict=True)), 1)
+
+    return Sheet(origin, rows, name)

@@ -1,0 +1,169 @@
+"""Rows of a text file, whatever its encoding and separator."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import Any
+
+from bayesmort.data.readers.sources import CHUNK_BYTES, Source
+from bayesmort.errors import DataError, FileError, LimitError
+
+Rows = Iterator[tuple[int, list[Any]]]
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8",
+}
+_OTHER_KINDS = {
+    r"<!doctype html|<html|<head|<body|<!--": "a web page, perhaps a saved login page. Log in, "
+    "and download the data file itself",
+    r"<\?xml|<[a-z]+[ >]": "XML or HTML. Save the table as CSV or Excel",
+    r"%PDF": "a PDF. Download the table as CSV or Excel",
+    r'\{\s*"|\[\s*\{': "JSON. Load it with pandas, and pass the frame to bm.read_table",
+    r"version https://git-lfs": "a Git LFS pointer. Fetch the file with `git lfs pull`",
+}
+_NUMBER_LIKE = re.compile(
+    r"\s*(?:[-+]?\d+(?:[.,'\u2019\s]\d{3})*(?:[.,]\d+)?(?:[eE][-+]?\d+)?|:) ?\w?\s*"
+)
+_SEPARATOR_LINE = re.compile(r'"?sep=(.)"?\s*', re.IGNORECASE)
+
+
+def head_text(source: Source, encoding: str | None) -> str:
+    """The start of a file, well enough decoded to tell its layout. Refuses other kinds of file."""
+    head = source.head
+    encoding = encoding or _marked_encoding(head) or _unmarked_encoding(head)
+    try:
+        text = head.decode(encoding, errors="replace").lstrip("\ufeff")
+    except UnicodeError:
+        text = "\0"
+    if not text.strip():
+        raise FileError(f"{source.origin} is empty. Download or save it again.")
+    for pattern, kind in _OTHER_KINDS.items():
+        if re.match(pattern, text.lstrip(), re.IGNORECASE):
+            raise FileError(f"{source.origin} is not a table but {kind}.")
+    if re.search(r"[\x00-\x08]", text):
+        raise FileError(
+            f"{source.origin} is not text in {encoding}, nor a workbook, nor a gzip or zip "
+            "archive. Save it as CSV or Excel, or name its encoding with encoding=."
+        )
+    return text
+
+
+def find_encoding(source: Source, given: str | None) -> tuple[str, bool]:
+    """The encoding, and whether it is a guess. This pass also enforces the limits on size."""
+    marked = given or _marked_encoding(source.head)
+    decoder = codecs.getincrementaldecoder(marked or "utf-8")()
+    sample = b""
+    for chunk in chain(source.chunks(), [b""]):
+        if len(chunk) == CHUNK_BYTES and b"\n" not in chunk and b"\r" not in chunk:
+            raise LimitError(
+                f"{source.origin} has a line longer than the limit of {CHUNK_BYTES:,} bytes. "
+                "Check that it is a table."
+            )
+        try:
+            if not sample:
+                decoder.decode(chunk, final=not chunk)
+        except UnicodeError as error:
+            if marked:
+                raise FileError(
+                    f"{source.origin} is not valid {marked} ({error}). Save it again as UTF-8, or "
+                    "name its encoding with encoding=."
+                ) from error
+            sample = chunk or b"\xff"
+    return (_code_page(sample), True) if sample else (marked or "utf-8", False)
+
+
+def find_separator(text: str) -> str:
+    """The separator that yields the most numbers. " " stands for any run of spaces and tabs."""
+    lines = text.splitlines()[:200]
+    if declared := _SEPARATOR_LINE.fullmatch(lines[0]):
+        return declared[1]
+
+    def numbers(separator: str) -> float:
+        # Quotes are set aside first, so that a stray one cannot spoil the count.
+        cells = (c for line in lines for c in _split(re.sub(r'"[^"]*"', "0", line), separator))
+        count = sum(len(cell) < 40 and bool(_NUMBER_LIKE.fullmatch(cell)) for cell in cells)
+        # Spaces also separate thousands, so they must win clearly.
+        return count * (0.55 if separator == " " else 1) + (separator in text) / 10
+
+    return max(("\t", ";", ",", "|", " "), key=numbers)
+
+
+def text_rows(source: Source, encoding: str, separator: str, errors: str) -> Rows:
+    """Each row with its line number. Cells are not stripped."""
+    with source.stream() as stream:
+        file = io.TextIOWrapper(stream, encoding, errors)
+        lines = chain([file.readline().lstrip("\ufeff")], file)
+        if separator == " ":
+            for number, line in enumerate(lines, 1):
+                yield number, line.split() if '"' not in line else _split_quoted(line)
+        else:
+            yield from _csv_rows(source.origin, lines, separator)
+
+
+def _csv_rows(origin: str, lines: Iterable[str], separator: str) -> Rows:
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    number = 1
+    try:
+        for row in reader:
+            # A quoted cell may hold a line break, but not whole rows of numbers.
+            if reader.line_num > number and any(_has_rows(cell, separator) for cell in row):
+                raise csv.Error("it swallows the rows below")
+            yield number, row
+            number = reader.line_num + 1
+    except csv.Error as error:
+        raise DataError(
+            f"{origin}, line {number}: a quotation mark is not closed, or a cell is far too long "
+            f"({error}). Correct that line."
+        ) from error
+
+
+def _has_rows(cell: str, separator: str) -> bool:
+    return bool(re.search(rf"\n.*\d{re.escape(separator)}\d+[.,]?\d*{re.escape(separator)}", cell))
+
+
+def _split(line: str, separator: str) -> list[str]:
+    return line.split(None if separator == " " else separator)
+
+
+def _split_quoted(line: str) -> list[str]:
+    return [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|(\S+)', line)]
+
+
+def _marked_encoding(head: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    even, odd = head[0::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 > 10 * min(even, odd):
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return None
+
+
+def _unmarked_encoding(head: bytes) -> str:
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def _code_page(sample: bytes) -> str:
+    """Digits are alike in all code pages, so the choice bears on names alone."""
+    # Lone accented letters are too little evidence for a detector, and mostly Western European.
+    if not re.search(rb"[\x80-\xff]{4}", sample):
+        return "cp1252"
+    from charset_normalizer import from_bytes
+
+    lines = [line for line in sample.splitlines() if not line.isascii()]
+    best = from_bytes(b"\n".join(lines[:200]), cp_exclusion=["utf_16", "utf_32"]).best()
+    is_safe = best is not None and b"09;,.\t\n".decode(best.encoding, "replace") == "09;,.\t\n"
+    return best.encoding if best is not None and is_safe else "cp1252"

@@ -1,0 +1,202 @@
+"""The CSV files of the United Nations' World Population Prospects."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+
+from bayesmort.data.container import MortalityData, Span
+from bayesmort.data.names import SEXES, key, sex_of
+from bayesmort.data.readers.gather import gather
+from bayesmort.data.readers.numbers import parse_numbers
+from bayesmort.data.readers.options import ReadOptions
+from bayesmort.data.readers.series import (
+    Cells,
+    Series,
+    january_series,
+    read_labels,
+    read_widths,
+    starts_of,
+    with_widths,
+)
+from bayesmort.data.readers.sheets import Block, Sheet, as_text, file_sheets
+from bayesmort.data.readers.sources import open_sources
+from bayesmort.data.readers.streams import find_header, rows_by_population
+from bayesmort.errors import ArgumentError, DataError, FileError
+
+_PLACES = ("location", "locid", "iso3code", "iso2code")
+_PREFIXES = {"death": "deaths", "deaths": "deaths", "pop": "exposure", "exposure": "exposure"}
+# The revisions of 2022 and 2024 estimate up to the year before their own. A file that names no
+# revision and runs past this year is taken to hold projections.
+_LAST_KNOWN_ESTIMATE = 2023
+
+
+def read_wpp(
+    *paths: str | os.PathLike[str],
+    sex: str | None = None,
+    population: str | int | Sequence[str | int] | None = None,
+    years: Span | None = None,
+) -> MortalityData:
+    """Read deaths with exposures or populations by age from the UN's World Population Prospects.
+
+    Counts in thousands become persons. A file of life tables gives its rates alone.
+
+    Parameters
+    ----------
+    paths
+        CSV files, gzipped or not, in any order.
+    sex
+        "female", "male" or "total".
+    population
+        A location's name, ISO code or LocID, or a list of them for a pool.
+    years
+        An inclusive range to keep. Without its end, projections are left out: those that
+        `Variant` marks, or else the years from that of the revision in the file's name (WPP2024).
+    """
+    if not paths:
+        raise ArgumentError("Give the paths of the file of deaths and the file of exposures.")
+    options = ReadOptions(sex=sex, population=population, years=years)
+    sheets = [s for path in paths for one in open_sources(path) for s in file_sheets(one, options)]
+    own = [sheet for sheet in sheets if is_wpp(sheet)]
+    for sheet in sheets:
+        if sheet not in own and not (own and sheet.is_optional):
+            raise FileError(
+                f"{sheet.origin} lacks the columns Time, AgeGrpStart and AgeGrpSpan of the World "
+                "Population Prospects. Download a CSV by age, or use bm.read for other layouts."
+            )
+    return read_sheets(own, options)
+
+
+def is_wpp(sheet: Sheet) -> bool:
+    return find_header(sheet.rows(), _is_header) is not None
+
+
+def read_sheets(sheets: Sequence[Sheet], options: ReadOptions) -> MortalityData:
+    options.only("World Population Prospects")
+    series = [one for sheet in sheets for one in _series(sheet, options)]
+    if any(one.quantity != "death_rates" for one in series):
+        series = [one for one in series if one.quantity != "death_rates"]
+    # Counts are rounded to whole people, which can leave a death beside no exposure.
+    options = replace(options, unexposed_deaths=options.unexposed_deaths or "ignore")
+    return gather(series, options, source="United Nations, World Population Prospects")
+
+
+def _is_header(row: list[Any]) -> bool:
+    return {"time", "agegrpstart", "agegrpspan"} <= {key(cell) for cell in row}
+
+
+def _series(sheet: Sheet, options: ReadOptions) -> list[Series]:
+    rows = sheet.rows()
+    header = find_header(rows, _is_header) or []
+    names = [key(cell) for cell in header]
+    columns = {
+        names.index(prefix + sex): (quantity, sex)
+        for prefix, quantity in _PREFIXES.items()
+        for sex in SEXES
+        if prefix + sex in names
+    }
+    places = [names.index(name) for name in _PLACES if name in names]
+    if not places or not (columns or {"mx", "sex"} <= set(names)):
+        raise DataError(
+            f"{sheet.origin} needs a column Location, and DeathMale, PopMale or mx with their "
+            "like. Download the deaths and the population exposure by age and sex."
+        )
+    pick = itemgetter(*places, places[0])
+    names_of = pick if sheet.separator else lambda row: tuple(map(as_text, pick(row)))
+    series = []
+    for population, (aliases, block) in rows_by_population(sheet, rows, names_of, options).items():
+        block.check_lengths(header, 1 + max(i for i, name in enumerate(names) if name))
+        parts = [(quantity, sex, column, block) for column, (quantity, sex) in columns.items()]
+        if not parts:
+            sexes = np.array(
+                [sex_of(cell) or str(cell) for cell in block.cells[:, names.index("sex")]]
+            )
+            rates = names.index("mx")
+            parts = [
+                ("death_rates", s, rates, block[sexes == s]) for s in dict.fromkeys(sexes.tolist())
+            ]
+        for quantity, sex, column, own in parts:
+            load = partial(_cells, own, names, column, options)
+            one = Series(quantity, sheet.origin, load, sex, population, aliases)
+            series += january_series(one) if _is_january(sheet, names[column]) else [one]
+    return series
+
+
+def _is_january(sheet: Sheet, column: str) -> bool:
+    return column.startswith("pop") and "january" in sheet.file_name.lower()
+
+
+def _cells(
+    block: Block, names: list[str], column: int, options: ReadOptions, notes: list[str]
+) -> Cells:
+    def under(name: str) -> np.ndarray:
+        return block.cells[:, names.index(name)]
+
+    sheet = block.sheet
+    ages = read_labels("age", under("agegrpstart"), block.place)
+    ages = with_widths(ages, read_widths(under("agegrpspan"), block.place))
+    years = read_labels("year", under("time"), block.place)
+    if options.decimal is None and not any("," in str(cell) for cell in block.cells[:, column]):
+        options = replace(options, decimal=".")
+    elif options.decimal is None and sheet.separator == ";":
+        options = replace(options, decimal=",")
+    values = parse_numbers(block.cells[:, column], block.place, options, notes)
+    if names[column] != "mx":
+        # Through the decimal digits, since 1.001 * 1000 is not 1001 in binary.
+        values = np.array([float(f"{value * 1000:.15g}") for value in values])
+    if names[column].startswith("pop") and not re.search("exposure|january", sheet.file_name, re.I):
+        notes.append(
+            f"The populations of {sheet.file_name} are taken as mid-year, and so as exposure."
+        )
+    variants = np.array([key(cell) for cell in under("variant")]) if "variant" in names else None
+    keep = _estimates(
+        sheet, starts_of(years), variants, _is_january(sheet, names[column]), options, notes
+    )
+    return Cells(sheet, ages, years, values, block.lines)[keep]
+
+
+def _estimates(
+    sheet: Sheet,
+    years: np.ndarray,
+    variants: np.ndarray | None,
+    is_january: bool,
+    options: ReadOptions,
+    notes: list[str],
+) -> np.ndarray:
+    """The rows to keep: estimates, and the medium variant for any later years asked for."""
+    keep, last = np.ones(len(years), dtype=bool), None
+    if revision := re.search(r"WPP[ _-]?(20\d\d)", sheet.file_name, re.IGNORECASE):
+        last = int(revision[1]) - 1
+    if variants is not None and len(set(variants)) + ("estimates" in variants) > 1:
+        estimated = variants == "estimates"
+        last = int(years[estimated].max()) - is_january if estimated.any() else last
+        keep = estimated | ((variants == "medium") & ~np.isin(years, years[estimated]))
+    end = (
+        options.years[-1]
+        if isinstance(options.years, tuple | list | range) and options.years
+        else None
+    )
+    if isinstance(end, int | np.integer):
+        if last is not None and end > last:
+            notes.append(f"The years after {last} are projections, not estimates.")
+        return keep
+    latest = years.max() - is_january
+    if last is None and latest > _LAST_KNOWN_ESTIMATE:
+        raise DataError(
+            f"{sheet.origin} runs to {years.max()}, and neither its name nor its Variant says "
+            f"where estimates end and projections begin. Pass years=(None, {_LAST_KNOWN_ESTIMATE}) "
+            "for the 2024 revision, or the last year of estimates of yours."
+        )
+    if last is None and latest > 2021:
+        notes.append("If the revision is that of 2022, the years after 2021 are projections.")
+    if last is not None and latest > last:
+        notes.append(f"The years after {last} are projections and are left out; years= keeps them.")
+        keep &= years <= last + is_january
+    return keep
