@@ -1,0 +1,63 @@
+"""Discounting at a flat rate or on a yield curve."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmort.errors import ArgumentError
+
+Interest = float | Sequence[float] | Mapping[Any, float] | np.ndarray | pd.Series
+
+LONGEST_TERM = 200
+
+
+@dataclass(frozen=True)
+class YieldCurve:
+    """Annual effective spot rates: linear between the maturities, and flat outside them."""
+
+    maturities: np.ndarray
+    rates: np.ndarray
+
+    @classmethod
+    def from_interest(cls, interest: Interest) -> YieldCurve:
+        """One rate, spot rates for 1, 2, ... years, or spot rates by maturity in years."""
+        try:
+            if isinstance(interest, Mapping | pd.Series):
+                maturities, rates = np.array(sorted(interest.items()), dtype=float).T
+            else:
+                rates = np.atleast_1d(np.asarray(interest, dtype=float))
+                maturities = np.arange(1.0, len(rates) + 1)
+        except (TypeError, ValueError):
+            maturities = rates = np.empty(0)
+        if rates.ndim != 1 or not rates.size or not (np.abs(rates) < 1).all():
+            raise ArgumentError(
+                "interest must be a yearly rate between -1 and 1, such as 0.04 for 4%, a list of "
+                f"spot rates for 1, 2, ... years, or a dict of them by maturity; got {interest!r}."
+            )
+        distinct = (np.diff(maturities, prepend=0) > 0).all()
+        if not (distinct and maturities[-1] <= LONGEST_TERM):
+            raise ArgumentError(
+                f"The maturities of interest must be distinct, above 0 and at most {LONGEST_TERM} "
+                f"years; got {maturities[0]:g} to {maturities[-1]:g}. Index the spot rates by "
+                "maturity, or pass a list."
+            )
+        return cls(maturities, rates)
+
+    @property
+    def flat_from(self) -> int:
+        """The first whole year from which the rate no longer changes."""
+        return int(np.ceil(self.maturities[-1]))
+
+    def discount(self, times: np.ndarray) -> np.ndarray:
+        """The value today of 1 paid at each time."""
+        return (1 + np.interp(times, self.maturities, self.rates)) ** -times
+
+    def assumptions(self, last_payment: float) -> tuple[str, ...]:
+        if len(self.rates) == 1 or last_payment <= self.maturities[-1]:
+            return ()
+        return (f"The spot rate at {self.maturities[-1]:g} years holds for longer maturities.",)
