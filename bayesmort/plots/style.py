@@ -142,7 +142,10 @@ def label(ax: Axes, x: str | None = None, y: str | None = None, title: str | Non
         if name is not None:
             axis.set_label_text(literal(LABELS.get(name, name)), fontsize=10)
         if name in _WHOLE_NUMBERS:
-            axis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+            # Four-digit years need more room than matplotlib allows for.
+            narrow = name in ("year", "cohort") and ax.bbox.width / ax.figure.dpi < 4.5
+            ticks = MaxNLocator(5 if narrow else "auto", integer=True, steps=[1, 2, 5, 10])
+            axis.set_major_locator(ticks)
     if title is not None:
         ax.set_title(literal(title), loc="left", fontsize=10.5, fontweight="bold")
 

@@ -1,0 +1,165 @@
+"""Life expectancy over time, and the distribution of prices."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+from bayesmort import actuarial
+from bayesmort.actuarial.life_tables import Numbers
+from bayesmort.data import MortalityData
+from bayesmort.errors import ArgumentError, check_fraction, check_integer
+from bayesmort.plots import fans
+from bayesmort.plots.rates import Result, data_of
+from bayesmort.plots.style import (
+    AxesLike,
+    label,
+    legend,
+    named,
+    panels,
+    series_style,
+    with_numbers,
+)
+from bayesmort.results.forecast import SAMPLE_DIMS, Forecast
+
+Results = Result | Sequence[Result] | Mapping[str, Result]
+Prices = xr.DataArray | Sequence[xr.DataArray] | Mapping[str, xr.DataArray]
+
+
+def _life_expectancy_numbers(
+    sources: Results,
+    age: int | None = None,
+    *,
+    cohort: Numbers | None = None,
+    levels: fans.Levels | None = None,
+    **options: Any,
+) -> pd.DataFrame:
+    by_name = named(sources, Result, "sources")
+    if age is None:
+        age = max(data_of(source).ages[0] for source in by_name.values())
+    age = check_integer("age", age, minimum=0)
+    if levels is None:
+        levels = fans.LEVELS if len(by_name) == 1 else 0.95
+
+    def summary(source: Any) -> pd.DataFrame:
+        cohorts = cohort if cohort is None or np.ndim(cohort) else [cohort]
+        values = actuarial.life_expectancy(source, [age], cohort=cohorts, **options)  # type: ignore[arg-type]
+        return fans.summarise(values, levels)
+
+    tables = {}
+    for name, source in by_name.items():
+        table = summary(source)
+        if cohort is None and isinstance(source, Forecast):
+            table = pd.concat([summary(source.fitted_rates), table])
+        if cohort is None and not isinstance(source, MortalityData):
+            observed = summary(source.data).rename(columns={"central": "observed"})
+            table = table.merge(observed, how="left")
+        tables[name] = table
+    return fans.stack(tables)
+
+
+@with_numbers(_life_expectancy_numbers)
+def life_expectancy(
+    sources: Results,
+    age: int | None = None,
+    *,
+    cohort: Numbers | None = None,
+    levels: fans.Levels | None = None,
+    ax: AxesLike = None,
+    **options: Any,
+) -> Figure:
+    """Period life expectancy by year, or cohort life expectancy by year of birth.
+
+    Parameters
+    ----------
+    sources
+        Data, a fit or a forecast, or a list or dict of them to overlay.
+    age
+        By default the youngest.
+    cohort
+        Years of birth, as a list or `(first, last)`, for cohort life expectancy.
+    levels
+        By default 50%, 80% and 95% for one source, and 95% for several.
+    options
+        `sex`, `closure` and `after_horizon`, as in `bm.life_table`.
+    """
+    table = _life_expectancy_numbers(sources, age, cohort=cohort, levels=levels, **options)
+    by_name = named(sources, Result, "sources")
+    labels = {data_of(source).label for source in by_name.values()}
+    x, kind = ("year", "Period") if cohort is None else ("cohort", "Cohort")
+    figure, axes, parts = fans.by_population(table, ax, labels.pop() if len(labels) == 1 else "")
+    for panel, part in parts:
+        if "observed" in part:
+            dots = part.drop_duplicates([x, "observed"])
+            fans.draw_observed(panel, dots[x], dots["observed"])
+        for name, rows in part.groupby("name", sort=False):
+            fans.draw_fan(panel, rows, x, series_style(list(by_name).index(name)), name)
+        label(panel, x, f"{kind} life expectancy at {part['age'].iloc[0]} (years)")
+    fans.explain_fans(axes[-1], table)
+    legend(axes)
+    return figure
+
+
+def _price_numbers(prices: Prices, level: float = 0.995) -> pd.DataFrame:
+    check_fraction("level", level)
+    tables = {}
+    for name, values in named(prices, xr.DataArray, "prices").items():
+        for dim, size in values.sizes.items():
+            if dim not in SAMPLE_DIMS and size > 1:
+                raise ArgumentError(
+                    f"The prices {name!r} hold {size} values of {dim}. Choose one with "
+                    f".sel({dim}=...), or add them up with .sum({dim!r})."
+                )
+        if not np.isfinite(values).all():
+            raise ArgumentError(f"The prices {name!r} hold NaN. Price on rates without gaps.")
+        risk = actuarial.value_at_risk(values, level).item() if values.size > 1 else np.nan
+        tables[name] = pd.DataFrame(
+            {
+                "value": values.to_numpy().ravel(),
+                "mean": values.mean().item(),
+                "value_at_risk": risk,
+            }
+        )
+    return fans.stack(tables)
+
+
+@with_numbers(_price_numbers)
+def price_distribution(prices: Prices, level: float = 0.995, *, ax: AxesLike = None) -> Figure:
+    """Histograms of prices over their draws, each with its mean and its value at risk.
+
+    Parameters
+    ----------
+    prices
+        The result of `bm.annuity` or the like, or a list or dict of them. A price without draws is
+        a vertical line.
+    level
+        Of the value at risk.
+    """
+    table = _price_numbers(prices, level)
+    figure, (panel,) = panels(1, ax)
+    bins = np.histogram_bin_edges(table["value"], 45).tolist()
+    for number, (name, rows) in enumerate(table.groupby("name", sort=False)):
+        colour = series_style(number)["color"]
+        mean, risk = rows[["mean", "value_at_risk"]].iloc[0]
+        text = f"{name}: {_amount(mean)}"
+        if len(rows) > 1:
+            shares = np.full(len(rows), 100 / len(rows))
+            for kind, alpha in (("stepfilled", 0.22), ("step", 1.0)):
+                panel.hist(
+                    rows["value"], bins, weights=shares, histtype=kind, color=colour, alpha=alpha
+                )  # type: ignore[arg-type]
+            panel.axvline(risk, color=colour, linewidth=1.2, linestyle="--")
+            text = f"{name}: mean {_amount(mean)}, {100 * level:g}% VaR {_amount(risk)} (dashed)"
+        panel.axvline(mean, color=colour, linewidth=1.5, label=text)
+    label(panel, "Expected present value (in units of the benefit)", "Share of draws (%)")
+    legend(panel)
+    return figure
+
+
+def _amount(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"

@@ -1,0 +1,159 @@
+"""The parameters of any fit, drawn according to their dimensions."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bayesmort.errors import ArgumentError, check_choice, check_fraction
+from bayesmort.plots import fans
+from bayesmort.plots.style import (
+    COLOURS,
+    LABELS,
+    AxesLike,
+    label,
+    legend,
+    named,
+    panels,
+    series_style,
+    with_numbers,
+)
+from bayesmort.results.fit import Fit
+from bayesmort.results.forecast import SAMPLE_DIMS
+
+Fits = Fit | Sequence[Fit] | Mapping[str, Fit]
+
+_AXES = ("year", "cohort", "age")
+_MEANINGS = {
+    "alpha": "Age level",
+    "beta": "Age loading",
+    "kappa": "Period index",
+    "gamma": "Cohort effect",
+}
+# A dimension of up to this many labels gets a panel for each, and a longer one a line for each.
+_FEW = 6
+
+
+def _parameter_numbers(
+    fits: Fits, variables: str | Sequence[str] | None = None, *, level: float = 0.95
+) -> pd.DataFrame:
+    check_fraction("level", level)
+    by_name = dict(_with_parameters(named(fits, Fit, "fits")))
+    present = [
+        (str(key), array) for fit in by_name.values() for key, array in fit.parameters.items()
+    ]
+    if not present:
+        raise ArgumentError("These fits have no parameters to draw. Try bm.plots.rainbow.")
+    known = list(dict(present))
+    if variables is None:
+        variables = [key for key, array in present if set(array.dims) & set(_AXES)] or known
+    chosen = [variables] if isinstance(variables, str) else list(dict.fromkeys(variables))
+    for variable in chosen or [None]:
+        check_choice("variables", variable, known)
+
+    tables = []
+    for variable, (name, fit) in product(chosen, by_name.items()):
+        if variable not in fit.parameters:
+            continue
+        for parameter, line, values in _curves(fit.parameters[variable]):
+            axis = next((str(dim) for dim in values.dims if dim not in SAMPLE_DIMS), "")
+            rows = fans.summarise(values, level).rename(columns={axis: "position"})
+            tables.append(rows.assign(name=name, parameter=parameter, line=line, axis=axis))
+    table = pd.concat(tables, ignore_index=True)
+    first = ["name", "parameter", "line", "axis", "position"]
+    return table.reindex(columns=[*first, *table.columns.difference(first, sort=False)])
+
+
+@with_numbers(_parameter_numbers)
+def parameters(
+    fits: Fits,
+    variables: str | Sequence[str] | None = None,
+    *,
+    level: float = 0.95,
+    ax: AxesLike = None,
+) -> Figure:
+    """Parameters by age, year or cohort, with intervals where there are draws.
+
+    Parameters
+    ----------
+    fits
+        One fit, or a list or dict of them to overlay. An ensemble stands for its members.
+    variables
+        Names in `fit.parameters`: by default, all that vary by age, year or cohort. A single number
+        is drawn as a point with its interval.
+    level
+        Of the intervals.
+    ax
+        Axes to draw on, one for each panel.
+    """
+    table = _parameter_numbers(fits, variables, level=level)
+    several = table["name"].nunique() > 1
+    series = [
+        ", ".join(filter(None, [name if several or not line else "", line]))
+        for name, line in zip(table["name"], table["line"], strict=True)
+    ]
+    table = table.assign(series=series)
+    order = list(dict.fromkeys(series))
+    parts = table.groupby(["parameter", "axis"], sort=False)
+    figure, axes = panels(parts.ngroups, ax)
+    for panel, ((parameter, axis), part) in zip(axes, parts, strict=True):
+        for place, (name, rows) in enumerate(part.groupby("series", sort=False)):
+            style = series_style(order.index(name))
+            if not axis:
+                _draw_point(panel, rows, -place, style["color"], name)
+                continue
+            if several and rows.filter(like="lower_").isna().all(axis=None):
+                style |= {"linewidth": 1.1}
+            fans.draw_fan(panel, rows.infer_objects(), "position", style, name)
+        meaning = _MEANINGS.get(parameter.partition("[")[0])
+        if axis:
+            x = axis if axis in LABELS else axis.replace("_", " ").capitalize()
+            label(panel, x, meaning or "Estimate", parameter)
+        else:
+            panel.set(yticks=[], ylim=(-part["series"].nunique(), 1))
+            label(panel, "Estimate", title=parameter)
+    if len(order) <= 2 * len(COLOURS):
+        fans.explain_fans(axes[-1], table)
+        legend(axes)
+    return figure
+
+
+def _draw_point(panel: Axes, rows: pd.DataFrame, height: int, colour: str, name: str) -> None:
+    limits = rows.filter(regex="^(lower|upper)_").to_numpy().ravel()
+    panel.plot(limits, np.full(len(limits), height), color=colour, linewidth=6, alpha=0.3)
+    panel.plot(rows["central"], [height], "o", color=colour, label=name)
+
+
+def _with_parameters(fits: Mapping[str, Fit]) -> Iterator[tuple[str, Fit]]:
+    """The fits, with an ensemble that has no curves of its own replaced by its members."""
+    for name, fit in fits.items():
+        has_curves = any(set(array.dims) & set(_AXES) for array in fit.parameters.values())
+        if has_curves or not fit.members:
+            yield name, fit
+        else:
+            prefix = f"{name}: " if len(fits) > 1 else ""
+            yield from _with_parameters({prefix + key: each for key, each in fit.members.items()})
+
+
+def _curves(values: xr.DataArray) -> Iterator[tuple[str, str, xr.DataArray]]:
+    """Split a variable into curves or single numbers, each with its panel's name and its line's."""
+    dims = [dim for dim in values.dims if dim not in SAMPLE_DIMS]
+    long = [dim for dim in dims if values.sizes[dim] > _FEW and values[dim].dtype.kind in "iuf"]
+    axis = next((dim for dim in (*_AXES, *long[::-1]) if dim in dims), None)
+    others = [dim for dim in dims if dim != axis]
+    for key in product(*(range(values.sizes[dim]) for dim in others)):
+        in_panel, in_line = [], []
+        for dim, position in zip(others, key, strict=True):
+            text = str(values[dim].to_numpy()[position])
+            if dim == "population" or values.sizes[dim] > _FEW:
+                in_line.append(text if dim == "population" else f"{dim} {text}")
+            elif values.sizes[dim] > 1:
+                in_panel.append(text)
+        name = f"{values.name}[{', '.join(in_panel)}]" if in_panel else str(values.name)
+        yield name, ", ".join(in_line), values.isel(dict(zip(others, key, strict=True)))

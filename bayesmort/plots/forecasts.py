@@ -1,0 +1,121 @@
+"""The fan chart."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bayesmort.actuarial.life_tables import Numbers
+from bayesmort.actuarial.surface import whole_numbers
+from bayesmort.data import MortalityData
+from bayesmort.errors import ArgumentError, check_choice
+from bayesmort.plots import fans
+from bayesmort.plots.rates import age_names, on_scale
+from bayesmort.plots.style import GREY, AxesLike, legend, named, series_style, with_numbers
+from bayesmort.results.forecast import SCALES, Forecast
+
+Forecasts = Forecast | Sequence[Forecast] | Mapping[str, Forecast]
+
+
+def _fan_chart_numbers(
+    forecasts: Forecasts,
+    ages: Numbers | None = None,
+    *,
+    scale: str = "m",
+    levels: fans.Levels | None = None,
+    observed: MortalityData | None = None,
+) -> pd.DataFrame:
+    check_choice("scale", scale, SCALES)
+    by_name = named(forecasts, Forecast, "forecasts")
+    first = next(iter(by_name.values()))
+    chosen = typical_ages(first.ages) if ages is None else np.unique(whole_numbers("ages", ages))
+    if levels is None:
+        levels = fans.LEVELS if len(by_name) == 1 else 0.95
+    if not isinstance(observed, MortalityData | None):
+        raise ArgumentError(f"observed must be a MortalityData; got {type(observed).__name__}.")
+
+    tables = {}
+    for name, forecast in by_name.items():
+        for age in chosen.tolist():
+            if age not in forecast.ages:
+                raise ArgumentError(
+                    f"No age or group of {name} starts at {age}. Choose ages from "
+                    f"{np.array2string(forecast.ages, separator=', ', threshold=25)}."
+                )
+        paths, fitted = forecast.death_rates.sel(age=chosen), forecast.fitted_rates.sel(age=chosen)
+        central = None if forecast._expected is None else forecast.central.sel(age=chosen)
+        summaries = [
+            fans.summarise(on_scale(fitted, scale), levels),
+            fans.summarise(
+                on_scale(paths, scale),
+                levels,
+                None if central is None else on_scale(central, scale),
+            ),
+        ]
+        rates = (forecast.data if observed is None else observed).death_rates
+        # An open group is not the single age that a closed forecast has in its place.
+        same_group = rates["age_width"] == paths["age_width"]
+        rates = rates.sel(age=same_group["age"][same_group.to_numpy()])
+        dots = fans.tidy(on_scale(rates, scale).to_dataset(name="observed"))
+        tables[name] = pd.concat(summaries).merge(dots, how="outer")
+    return fans.stack(tables)
+
+
+@with_numbers(_fan_chart_numbers)
+def fan_chart(
+    forecasts: Forecasts,
+    ages: Numbers | None = None,
+    *,
+    scale: str = "m",
+    levels: fans.Levels | None = None,
+    observed: MortalityData | None = None,
+    ax: AxesLike = None,
+) -> Figure:
+    """Observed, fitted and forecast mortality by year, with the forecast's intervals.
+
+    The intervals are those of the underlying rate, around which observed rates scatter.
+
+    Parameters
+    ----------
+    forecasts
+        One forecast, or a list or dict of them to overlay, Bayesian and classical alike.
+    ages
+        One age, a list, or `(first, last)`. By default three across the range.
+    scale
+        "m", "q", "log_m" or "logit_q".
+    levels
+        By default 50%, 80% and 95% for one forecast, and 95% for several.
+    observed
+        Data to show in place of the fitted data, such as data with later years.
+    ax
+        Axes to draw on: one, or one for each population of a pool.
+    """
+    table = _fan_chart_numbers(forecasts, ages, scale=scale, levels=levels, observed=observed)
+    by_name = named(forecasts, Forecast, "forecasts")
+    first = next(iter(by_name.values()))
+    names = age_names(first.death_rates)
+    figure, axes, parts = fans.by_population(table, ax, first.data.label)
+    for panel, part in parts:
+        panel.axvline(first.years[0] - 0.5, color=GREY, linewidth=0.8, linestyle=":")
+        for age, curves in part.groupby("age"):
+            dots = curves.dropna(subset="observed").drop_duplicates(["year", "observed"])
+            fans.draw_observed(panel, dots["year"], dots["observed"])
+            lines = curves.dropna(subset="central")
+            for name, rows in lines.groupby("name", sort=False):
+                fans.draw_fan(panel, rows, "year", series_style(list(by_name).index(name)), name)
+            ends = lines[lines["year"] == lines["year"].max()]
+            fans.name_curve(panel, ends["year"].max(), ends["central"].mean(), f"Age {names[age]}")
+        fans.rate_axes(panel, "year", scale)
+    fans.explain_fans(axes[-1], table)
+    legend(axes)
+    return figure
+
+
+def typical_ages(ages: np.ndarray) -> np.ndarray:
+    """Three ages across the range, on multiples of five if there are enough of those."""
+    round_ages = ages[ages % 5 == 0]
+    pool = round_ages if len(round_ages) >= 3 else ages
+    return np.unique(pool[np.rint(np.array([0.1, 0.5, 0.9]) * (len(pool) - 1)).astype(int)])

@@ -1,0 +1,80 @@
+"""The whole surface of rates as a rainbow of curves."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from bayesmort.data import MortalityData
+from bayesmort.errors import ArgumentError, check_choice
+from bayesmort.plots import fans
+from bayesmort.plots.style import SEQUENTIAL, AxesLike, colour_bar, with_numbers
+from bayesmort.results.fit import Fit
+from bayesmort.results.forecast import SCALES, Forecast
+from bayesmort.results.observation import to_scale
+
+Result = MortalityData | Fit | Forecast
+
+
+def _rainbow_numbers(source: Result, by: str = "age", *, scale: str = "m") -> pd.DataFrame:
+    check_choice("by", by, ("age", "year"))
+    check_choice("scale", scale, SCALES)
+    data = data_of(source)
+    blocks = [source.central] if isinstance(source, Fit) else [data.death_rates]
+    if isinstance(source, Forecast):
+        blocks = [source.fitted_rates, source.central]
+    tables = [fans.tidy(on_scale(rates, scale).to_dataset(name=scale)) for rates in blocks]
+    return pd.concat(tables, ignore_index=True)
+
+
+@with_numbers(_rainbow_numbers)
+def rainbow(source: Result, by: str = "age", *, scale: str = "m", ax: AxesLike = None) -> Figure:
+    """Rates by age with a colour for each year, or by year with a colour for each age.
+
+    Parameters
+    ----------
+    source
+        Data, or a fit or forecast for its central rates. Forecast years are dashed. A rate of zero
+        has no logarithm and leaves a gap.
+    by
+        The horizontal axis, "age" or "year".
+    scale
+        "m", "q", "log_m" or "logit_q".
+    """
+    table, data = _rainbow_numbers(source, by, scale=scale), data_of(source)
+    other = "year" if by == "age" else "age"
+    colours = ScalarMappable(Normalize(table[other].min(), table[other].max()), SEQUENTIAL)
+    figure, axes, parts = fans.by_population(table, ax, data.label)
+    for panel, part in parts:
+        for (value, ahead), rows in part.groupby([other, part["year"] > data.years[-1]]):
+            colour, dashes = colours.to_rgba(value), "--" if ahead else "-"
+            panel.plot(rows[by], rows[scale], dashes, color=colour, linewidth=0.9)
+        fans.rate_axes(panel, by, scale)
+    colour_bar(axes, colours, other)
+    return figure
+
+
+def data_of(source: Result) -> MortalityData:
+    if not isinstance(source, Result):
+        raise ArgumentError(
+            f"source must be a MortalityData, a fit or a forecast; got {type(source).__name__}."
+        )
+    return source if isinstance(source, MortalityData) else source.data
+
+
+def on_scale(rates: xr.DataArray, scale: str) -> xr.DataArray:
+    """`to_scale`, where a rate of zero may have the logarithm minus infinity."""
+    with np.errstate(divide="ignore"):
+        return to_scale(rates, scale)
+
+
+def age_names(rates: xr.DataArray) -> dict[int, str]:
+    """Names such as "65", "65-69" and "99+", by the first age of each group."""
+    names = {}
+    for age, width in zip(rates["age"].values.tolist(), rates["age_width"].values, strict=True):
+        names[age] = f"{age}" + {1: "", np.inf: "+"}.get(width, f"-{age + width - 1:g}")
+    return names
