@@ -1,0 +1,32 @@
+"""What a model of counts with period indices needs of its grid."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bayesmort.data import MortalityData
+from bayesmort.errors import DataError
+
+
+def check_grid(name: str, data: MortalityData, likelihood: str, by_age: bool = True) -> None:
+    """Refuse unequal periods, empty ages if there are parameters `by_age`, and too many deaths."""
+    used = data.weights.to_numpy() > 0
+    if len(set(data.year_widths)) > 1:
+        raise DataError(
+            f"{name} steps its indices through periods of one length, and the data have "
+            f"lengths {sorted(set(data.year_widths.tolist()))}. Select whole periods."
+        )
+    if by_age and not used.any(axis=1).all():
+        raise DataError(
+            f"{name} has parameters for each age, and there are no data at ages "
+            f"{', '.join(map(str, data.ages[~used.any(axis=1)]))}. Leave them out with "
+            "data.select(ages=...), or group them with data.pool_oldest or data.regroup."
+        )
+    if likelihood == "binomial":
+        ages, years = np.nonzero(used & (data.deaths.to_numpy() > 2 * data.exposure.to_numpy()))
+        if ages.size:
+            raise DataError(
+                f"A binomial likelihood counts deaths among E + D/2 lives, and {ages.size} "
+                f"cells have more deaths than that, such as age {data.ages[ages[0]]} in "
+                f'{data.years[years[0]]}. Select younger ages, or use likelihood="poisson".'
+            )

@@ -1,0 +1,252 @@
+"""The specification of the model, and its rates."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesmort.data import MortalityData
+from bayesmort.errors import ArgumentError, DataError, check_choice, check_fraction, check_integer
+from bayesmort.inference.hints import Hints
+from bayesmort.models.base import Estimate, Model
+from bayesmort.models.components import project_indices
+from bayesmort.models.dispersion import DISPERSION_PRIOR
+from bayesmort.models.gapc.likelihood import LIKELIHOODS, LINKS
+from bayesmort.models.grid_checks import check_grid
+from bayesmort.models.hatzopoulos_sagianou.cohort import cohort_positions
+from bayesmort.models.hatzopoulos_sagianou.decision import CRITERIA, METHODS
+from bayesmort.models.hatzopoulos_sagianou.effects import Effects
+from bayesmort.models.hatzopoulos_sagianou.links import Link, checked_link
+from bayesmort.models.hatzopoulos_sagianou.search import Search
+from bayesmort.priors import Prior
+from bayesmort.processes import ARIMA, Index, Process, RandomWalk, check_process
+from bayesmort.results.fit import BAYESIAN_METHODS, Fit, Future
+from bayesmort.results.observation import Observation, count_observation
+
+
+@dataclass(frozen=True, kw_only=True)
+class HatzopoulosSagianou(Model):
+    """link = alpha(x) + sum of beta_i(x) kappa_i(t) + sum of cohort_loading_j(x) gamma_j(t - x).
+
+    Each year's rates are graduated by orthonormal polynomials in age. The beta are sparse principal
+    components of those curves, kept if each explains a cluster of ages of its own; the cohort terms
+    come likewise from what is left. Source: Sagianou (2022), chapters 3 to 5.
+
+    An option left at None is chosen from the data, and `fit.constants` holds the choice. A Bayesian
+    fit is conditional on those choices and on the age functions.
+
+    Parameters
+    ----------
+    polynomials, cohort_polynomials
+        k1 and k2: how many polynomials, of degree 0 upwards, for each year and for each cohort.
+    sparsity
+        s: the bound on U in minimising the largest eigenvalue of covariance + U.
+    terms, cohort_terms
+        p and q: how many age-period and age-cohort terms.
+    threshold
+        The unexplained variance ratio below which an age belongs to a component's cluster, such as
+        0.5; or "search" for the highest one, up to 0.6, that leaves a single cluster.
+    cluster_size
+        The fewest ages in a cluster.
+    decision
+        "saw" or "topsis": how the criteria are weighed in choosing k1, k2 and s.
+    criteria_weights
+        Weights other than 1 for "tests_by_year", "tests_by_age", "aicc", "aic" and "bic".
+    link
+        "log" of m; "logit", "probit", "cloglog", "generalised_pareto" or "beta" of q; or a
+        continuous SciPy distribution, whose quantile function is then the link.
+    link_parameters
+        The shape parameters of the link's distribution.
+    likelihood
+        "poisson", "negative_binomial" or "binomial". By default Poisson with the log link and
+        binomial with the others.
+    period, cohort
+        The processes that kappa and gamma follow.
+    priors
+        Priors that replace the defaults of the same name. `print(model)` lists them.
+    """
+
+    polynomials: int | None = None
+    cohort_polynomials: int | None = None
+    sparsity: float | None = None
+    terms: int | None = None
+    cohort_terms: int | None = None
+    threshold: float | str = "search"
+    cluster_size: int = 3
+    decision: str = "saw"
+    criteria_weights: Mapping[str, float] = field(default_factory=dict)
+    link: Any = "log"
+    link_parameters: tuple[float, ...] | None = None
+    likelihood: str | None = None
+    period: Process = field(default_factory=RandomWalk)
+    cohort: Process = field(default_factory=lambda: ARIMA(order=(1, 0, 0), drift=False))
+
+    def __post_init__(self) -> None:
+        for terms, size, fewest in (
+            ("terms", "polynomials", 1),
+            ("cohort_terms", "cohort_polynomials", 0),
+        ):
+            count, most = getattr(self, terms), getattr(self, size)
+            count = 0 if count is None else check_integer(terms, count, fewest)
+            if most is not None and count > check_integer(size, most):
+                raise ArgumentError(f"{terms}={count} needs at least as many {size}; got {most}.")
+        if self.sparsity is not None and not _is_weight(self.sparsity, zero=False):
+            raise ArgumentError(f"sparsity must be a positive number; got {self.sparsity!r}.")
+        if self.threshold != "search":
+            check_fraction('threshold, unless "search",', self.threshold)
+        check_integer("cluster_size", self.cluster_size)
+        check_choice("decision", self.decision, METHODS)
+        check_choice("likelihood", self.likelihood, (*LIKELIHOODS, None))
+        check_process("period", self.period)
+        check_process("cohort", self.cohort)
+        link, shapes = checked_link(self.link, self.link_parameters)
+        object.__setattr__(self, "link", link)
+        object.__setattr__(self, "link_parameters", shapes)
+        object.__setattr__(self, "criteria_weights", _checked_weights(self.criteria_weights))
+        super().__post_init__()
+
+    @property
+    def _likelihood(self) -> str:
+        return self.likelihood or ("poisson" if self.link == "log" else "binomial")
+
+    @property
+    def _selection_likelihood(self) -> str:
+        return "binomial" if self._likelihood == "binomial" else "poisson"
+
+    @property
+    def _period_index(self) -> Index:
+        return Index("kappa", self.period)
+
+    @property
+    def _cohort_index(self) -> Index:
+        return Index("gamma", self.cohort, ("cohort_term", "cohort"))
+
+    @property
+    def _jump_off_scale(self) -> str:
+        return "m" if self.link == "log" else "q"
+
+    def _describe(self) -> dict[str, str]:
+        name = getattr(self.link, "name", self.link)
+        left = LINKS.get(name, f"{name} link of q")
+        options = ("polynomials", "cohort_polynomials", "sparsity", "terms", "cohort_terms")
+        chosen = [option for option in options if getattr(self, option) is None]
+        given = [f"{option} {getattr(self, option)}" for option in options if option not in chosen]
+        facts = {
+            "Equation": f"{left} = alpha(x) + sum of beta_i(x) kappa_i(t)"
+            + " + sum of cohort_loading_j(x) gamma_j(t - x)" * (self.cohort_terms != 0),
+            "Deaths": self._likelihood.replace("_", " "),
+            "Constraints": "age functions are orthonormal polynomials' components; kappa sums to 0",
+            "Given": ", ".join(given),
+            "Chosen": chosen and f"{', '.join(chosen)}, by {self.decision.upper()}",
+            "kappa": str(self.period),
+            "gamma": self.cohort_terms != 0 and str(self.cohort),
+        }
+        return {key: str(text) for key, text in facts.items() if text}
+
+    def _default_priors(self) -> dict[str, Prior]:
+        priors = {"alpha_coefficients": Prior("Normal", mu=0, sigma=10)}
+        priors |= self._period_index.priors(several=self.terms != 1)
+        if self.cohort_terms != 0:
+            priors |= self._cohort_index.priors(several=self.cohort_terms != 1)
+        if self._likelihood == "negative_binomial":
+            priors["dispersion"] = DISPERSION_PRIOR
+        return priors
+
+    def _accept(self, data: MortalityData) -> MortalityData:
+        data = super()._accept(data)
+        check_grid(self.name, data, self._likelihood)
+        n_ages, n_years = len(data.ages), int(data.weights.to_numpy().any(axis=0).sum())
+        for option in ("polynomials", "cohort_polynomials", "terms", "cohort_terms"):
+            count = getattr(self, option) or 0
+            if count > n_ages or (option == "terms" and count >= n_years):
+                raise DataError(
+                    f"{option}={count} is too many for {n_ages} ages and {n_years} years. "
+                    "Lower it, or leave it to be chosen."
+                )
+        if self.cohort_terms or (self.cohort_polynomials and self.cohort_terms is None):
+            _ = data.cohorts
+        return data
+
+    def _prepare(self, data: MortalityData) -> xr.Dataset:
+        constants = Search(self, data).run()
+        if "cohort" in constants.coords and (cohort := Effects(self, data, constants).cohort):
+            constants["gamma_estimated"] = ("cohort", cohort.estimated.astype(int))
+        return constants
+
+    def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:
+        return Effects(self, data, constants).estimate()
+
+    def _reestimate(self, data: MortalityData, fit: Fit) -> Estimate:
+        return Effects(self, data, fit.constants, afresh=True).estimate(fit.parameters)
+
+    def _define(self, data: MortalityData, constants: xr.Dataset) -> Hints:
+        return Effects(self, data, constants).define()
+
+    def _observation(self, fit: Fit) -> Observation:
+        return count_observation(self._likelihood, fit.parameters)
+
+    def _link_scale(self, fit: Fit, rates: np.ndarray) -> np.ndarray:
+        """Rates on the scale on which the components add."""
+        return Link.read(fit.constants).predictor(rates)
+
+    def _fitted_rates(self, fit: Fit) -> np.ndarray:
+        gamma = _values(fit, "gamma") if "gamma" in fit.parameters else None
+        return _rates(fit, _values(fit, "kappa"), gamma)
+
+    def _project(self, fit: Fit, future: Future) -> np.ndarray:
+        known = fit.data.weights.to_numpy().any(axis=0)
+        kappa = project_indices(fit, self._period_index, future, known)
+        if "gamma" not in fit.parameters:
+            return _rates(fit, kappa, None)
+        gamma = given = _values(fit, "gamma")
+        steps, sampled = len(future.years), fit.method in BAYESIAN_METHODS
+        if not sampled:
+            # The latest cohorts have not reached the ages that would reveal their effects.
+            estimated = fit.constants["gamma_estimated"].to_numpy() > 0
+            end = np.flatnonzero(estimated)[-1] + 1
+            steps, gamma = steps + len(estimated) - end, gamma[..., :end]
+            given = np.where(estimated[:end], gamma, np.nan)
+        ahead = self._cohort_index.project(
+            fit.parameters, steps, future.rng, sampled=sampled, values=given
+        )
+        return _rates(fit, kappa, np.concatenate([gamma, ahead], axis=-1))
+
+
+def _values(fit: Fit, name: str) -> np.ndarray:
+    """Draws of a parameter. A Bayesian fit has its age functions among the constants."""
+    return (fit.parameters if name in fit.parameters else fit.constants)[name].to_numpy()
+
+
+def _rates(fit: Fit, kappa: np.ndarray, gamma: np.ndarray | None) -> np.ndarray:
+    """Rates in the years of `kappa`, whose last year's youngest cohort is the last of `gamma`."""
+    predictor = _values(fit, "alpha")[..., None] + _values(fit, "beta").swapaxes(-1, -2) @ kappa
+    if gamma is not None:
+        positions = cohort_positions(*predictor.shape[-2:])
+        positions += gamma.shape[-1] - 1 - positions.max()
+        loadings = _values(fit, "cohort_loading")
+        for term in range(gamma.shape[-2]):
+            predictor += loadings[..., term, :, None] * gamma[..., term, positions]
+    return np.exp(Link.read(fit.constants).log_rates(predictor))
+
+
+def _is_weight(value: Any, zero: bool = True) -> bool:
+    number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    return number and (value > 0 or (zero and value == 0))
+
+
+def _checked_weights(weights: Any) -> dict[str, float]:
+    if not isinstance(weights, Mapping) or not all(map(_is_weight, weights.values())):
+        raise ArgumentError(
+            f"criteria_weights must be a dictionary of numbers, none negative; got {weights!r}."
+        )
+    for name in weights:
+        check_choice("A name in criteria_weights", name, CRITERIA)
+    if not any(weights.get(name, 1) for name in CRITERIA):
+        raise ArgumentError("criteria_weights are all zero. Give at least one a positive weight.")
+    return dict(weights)

@@ -1,0 +1,162 @@
+"""The automatic choices: the link's parameters, the degrees, the sparsity and the components."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from bayesmort.data import MortalityData
+from bayesmort.errors import ArgumentError, DataError
+from bayesmort.models.age_clusters import variance_ratio
+from bayesmort.models.gapc.likelihood import Counts
+from bayesmort.models.hatzopoulos_sagianou.cohort import Diagonals, by_year, principal_loadings
+from bayesmort.models.hatzopoulos_sagianou.decision import Judge, criteria, log_likelihood
+from bayesmort.models.hatzopoulos_sagianou.links import Link, distribution_of
+from bayesmort.models.hatzopoulos_sagianou.period import ClusterRule, Graduation, PeriodTerms
+from bayesmort.models.hatzopoulos_sagianou.regression import Surface, orthonormal_polynomials
+
+if TYPE_CHECKING:
+    from bayesmort.models.hatzopoulos_sagianou.model import HatzopoulosSagianou
+
+_MOST_POLYNOMIALS = 40
+_MOST_COHORT_POLYNOMIALS = 10
+# Shares of the largest variance of a coefficient. From 1 up, the components are the ordinary ones.
+_SPARSITIES = np.linspace(0.2, 1.0, 21)
+_SHAPE_LIMITS = (0.2, 30.0)
+
+
+def count_parameters(shape: tuple[int, ...], k1: int, p: int, k2: int = 0, q: int = 0) -> int:
+    """The source's count, 2 + k1 + k2 + p (years + k1) + q (cohorts + k2)."""
+    n_ages, n_years = shape
+    return 2 + k1 + k2 + p * (n_years + k1) + q * (n_years + n_ages - 1 + k2)
+
+
+class Search:
+    """Makes whichever choices a model leaves open."""
+
+    def __init__(self, model: HatzopoulosSagianou, data: MortalityData) -> None:
+        self.model, self.data = model, data
+        self.counts = Counts.of(data, "log", model._selection_likelihood)
+        self.judge = Judge(model.decision, model.criteria_weights)
+        self.rule = ClusterRule(model.threshold, min(model.cluster_size, len(data.ages)))
+        n_ages, self.n_years = len(data.ages), int(self.counts.weights.any(axis=0).sum())
+        least = max(model.terms or 1, min(2, n_ages))
+        most = max(min(_MOST_POLYNOMIALS, n_ages // 2 + 1), least)
+        self.sizes = [model.polynomials] if model.polynomials else range(least, most + 1)
+        least = max(model.cohort_terms or 1, 1)
+        most = max(min(_MOST_COHORT_POLYNOMIALS, n_ages // 3), least)
+        given = model.cohort_polynomials
+        self.cohort_sizes = [given] if given else range(least, most + 1)
+        self.basis = orthonormal_polynomials(data.ages, max(*self.sizes, *self.cohort_sizes))
+
+    def run(self) -> xr.Dataset:
+        """The choices and the age functions, as the constants of a fit."""
+        family, shapes = distribution_of(self.model.link), self.model.link_parameters
+        if shapes is None:
+            shapes = self._best_shapes(family) if family is not None and family.numargs else ()
+        surface = Surface(self.counts, Link.of(family, shapes))
+        graduation = self._graduate(surface)
+        sparsity, period = self._period_terms(surface, graduation)
+        k1 = graduation.basis.shape[1]
+        k2, loadings = self._cohort_loadings(surface, period, k1)
+
+        found = surface.link.labelled().assign(
+            polynomials=k1, cohort_polynomials=k2, sparsity=sparsity
+        )
+        found["beta"] = self._by_age(period.beta, "term")
+        if k2:
+            found["cohort_loading"] = self._by_age(loadings, "cohort_term")
+            found.coords["cohort"] = np.unique(self.data.cohorts)
+        if shapes:
+            names = [name.strip() for name in family.shapes.split(",")]
+            found["link_parameters"] = xr.DataArray(list(shapes), {"link_parameter": names})
+        return found
+
+    def _by_age(self, loadings: np.ndarray, dim: str) -> xr.DataArray:
+        return xr.DataArray(loadings, {dim: np.arange(len(loadings)) + 1, "age": self.data.ages})
+
+    def _graduate(self, surface: Surface) -> Graduation:
+        fits = [Graduation.of(surface, self.basis[:, :size]) for size in self.sizes]
+        rows = [criteria(surface, fit.predictor, self.n_years * fit.basis.shape[1]) for fit in fits]
+        return fits[self.judge.best(rows)]
+
+    def _period_terms(self, surface: Surface, graduation: Graduation) -> tuple[float, PeriodTerms]:
+        largest = graduation.covariance.diagonal().max()
+        if not largest > 1e-16:
+            raise DataError("The rates are the same in every year, so they have no components.")
+        sparsities = [self.model.sparsity] if self.model.sparsity else _SPARSITIES * largest
+        others = None if self.model.terms is None else self.model.terms - 1
+        options = {}
+        for sparsity in sparsities:
+            loadings = graduation.loadings(sparsity)[: self.n_years - 1]
+            options[sparsity] = loadings, graduation.ratios(surface, loadings)
+        if others is not None:
+            # A given number of terms is to hold as many clusters as any sparsity reveals.
+            found = {s: len(self.rule.choose(ratios, None)) for s, (_, ratios) in options.items()}
+            sparsities = [s for s in options if found[s] >= min(others, max(found.values()))]
+        fits, rows = [], []
+        for sparsity in sparsities:
+            loadings, ratios = options[sparsity]
+            kept = self.rule.choose(ratios, others)
+            fit = PeriodTerms.of(surface, graduation, np.vstack([loadings[0], loadings[1:][kept]]))
+            count = count_parameters(surface.used.shape, graduation.basis.shape[1], len(fit.beta))
+            fits.append(fit)
+            rows.append(criteria(surface, fit.predictor, count))
+        best = self.judge.best(rows)
+        return float(sparsities[best]), fits[best]
+
+    def _cohort_loadings(
+        self, surface: Surface, period: PeriodTerms, k1: int
+    ) -> tuple[int, np.ndarray]:
+        none = 0, np.zeros((0, len(self.data.ages)))
+        if self.model.cohort_terms == 0 or not _has_cohorts(self.data):
+            return none
+        diagonals, residuals = (
+            Diagonals(surface, period.predictor),
+            surface.observed - period.predictor,
+        )
+        options, rows = [], []
+        for k2 in self.cohort_sizes:
+            effects = diagonals.graduate(self.basis[:, :k2])
+            loadings = principal_loadings(effects, k2)
+            scores = loadings @ (effects - effects.mean(axis=1, keepdims=True))
+            ratios = variance_ratio(residuals, by_year(loadings[:, :, None] * scores[:, None]))
+            if kept := self.rule.choose(ratios, self.model.cohort_terms):
+                predictor = period.predictor + diagonals.terms(effects, loadings[kept]).predictor
+                count = count_parameters(residuals.shape, k1, len(period.beta), k2, len(kept))
+                options.append((k2, loadings[kept]))
+                rows.append(criteria(surface, predictor, count))
+        return options[self.judge.best(rows)] if options else none
+
+    def _best_shapes(self, family: Any) -> tuple[float, ...]:
+        """Maximise the likelihood of the period terms, at the sizes chosen with every shape 1."""
+        from scipy.optimize import minimize
+
+        surface = Surface(self.counts, Link.of(family, (1.0,) * family.numargs))
+        graduation = self._graduate(surface)
+        count = len(self._period_terms(surface, graduation)[1].beta)
+
+        def loss(log_shapes: np.ndarray) -> float:
+            try:
+                trial = Surface(self.counts, Link.of(family, tuple(np.exp(log_shapes))))
+            except ArgumentError:
+                return np.inf
+            fit = Graduation.of(trial, graduation.basis)
+            beta = (fit.basis @ np.linalg.eigh(fit.covariance)[1][:, -count:]).T
+            return -log_likelihood(trial, PeriodTerms.of(trial, fit, beta).predictor)
+
+        simplex = np.vstack([np.zeros(family.numargs), np.eye(family.numargs)])
+        best = minimize(
+            loss,
+            simplex[0],
+            method="Nelder-Mead",
+            bounds=[np.log(_SHAPE_LIMITS)] * family.numargs,
+            options={"initial_simplex": simplex, "xatol": 0.02, "fatol": np.inf},
+        )
+        return tuple(np.exp(best.x).tolist())
+
+
+def _has_cohorts(data: MortalityData) -> bool:
+    return len({*data.age_widths[np.isfinite(data.age_widths)], *data.year_widths}) == 1

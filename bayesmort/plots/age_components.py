@@ -1,0 +1,67 @@
+"""Each component of a model, with the cluster of ages that it explains."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from bayesmort.errors import check_fraction
+from bayesmort.evaluation.components import components_of, unexplained_variance_ratio
+from bayesmort.models.age_clusters import find_cluster
+from bayesmort.plots.style import COLOURS, GREY, AxesLike, label, panels, with_numbers
+from bayesmort.results.fit import Fit
+
+_PANELS = {
+    "loading": "Age function",
+    "index": "Index",
+    "ratio": "Unexplained variance ratio",
+}
+
+
+def _component_numbers(
+    fit: Fit, *, threshold: float | str | None = None, against: str = "first"
+) -> pd.DataFrame:
+    ratios = unexplained_variance_ratio(fit, against=against)
+    if threshold is None:
+        threshold = getattr(fit.model, "threshold", "search")
+    if threshold != "search":
+        check_fraction('threshold, unless "search",', threshold)
+    ages, tables = fit.data.ages, []
+    for part, ratio in zip(components_of(fit), ratios, strict=True):
+        cluster = find_cluster(ratio.to_numpy(), threshold, getattr(fit.model, "cluster_size", 3))
+        first, last = (np.nan, np.nan) if cluster is None else ages[cluster][[0, -1]]
+        for panel, values in zip(_PANELS, (part.loading, part.index, ratio), strict=True):
+            (axis,) = values.dims
+            columns = {"component": part.name, "panel": panel, "axis": axis}
+            columns |= {"position": values[axis].to_numpy(), "value": values.to_numpy()}
+            tables.append(pd.DataFrame(columns | {"cluster_from": first, "cluster_to": last}))
+    return pd.concat(tables, ignore_index=True)
+
+
+@with_numbers(_component_numbers)
+def components(
+    fit: Fit, *, threshold: float | str | None = None, against: str = "first", ax: AxesLike = None
+) -> Figure:
+    """A row for each component: its age function, its index, and its unexplained variance ratio.
+
+    The shaded ages are its cluster: the one run of ages whose ratio is below `threshold`, which is
+    as in `bm.HatzopoulosSagianou` and by default the model's own. `against` is as in
+    `bm.unexplained_variance_ratio`, and `ax` takes three axes for each component.
+    """
+    table = _component_numbers(fit, threshold=threshold, against=against)
+    groups = table.groupby(["component", "panel"], sort=False)
+    figure, axes = panels(len(groups), ax, columns=3, size=(3.3, 2.2))
+    for panel, ((name, kind), rows) in zip(axes, groups, strict=True):
+        axis, first, last = rows[["axis", "cluster_from", "cluster_to"]].iloc[0]
+        panel.plot(rows["position"], rows["value"], color=COLOURS[0], linewidth=1.3)
+        panel.axhline(1 if kind == "ratio" else 0, color=GREY, linewidth=0.8)
+        cluster = "no single cluster" if np.isnan(first) else f"ages {first:g}-{last:g}"
+        if axis == "age" and not np.isnan(first):
+            panel.axvspan(first - 0.5, last + 0.5, color=COLOURS[1], alpha=0.15, linewidth=0)
+        if kind == "ratio":
+            # Outside its cluster a component can multiply a small variance many times.
+            panel.set_ylim(0, 1.5)
+        title = f"{name.capitalize()}: {cluster}" if kind == "loading" else None
+        label(panel, axis, _PANELS[kind].replace(" ratio", "\nratio"), title)
+    return figure
