@@ -118,18 +118,20 @@ def extend(
 ) -> np.ndarray:
     """Continue each series from its last known year to `horizon` years past the array's end.
 
-    `shocks` are standard normals in the shape of the result; without them the path is the expected
-    one. The recursion is the innovations algorithm, which is exact for a short series.
+    `shocks` are standard normals for the result's last years, enough to reach every series' last
+    known one; without them the path is the expected one. The recursion is the innovations
+    algorithm, which is exact for a short series.
     """
     differences, drift, ar, ma, scale = dynamics
-    padding = np.full((*series.shape[:-1], horizon), np.nan)
-    path = np.concatenate([bridge(series), padding], axis=-1)
-    previous = np.full(series.shape[:-1], np.nan)
-    predicted = np.zeros(series.shape[:-1])
+    shape = np.broadcast_shapes(series.shape[:-1], np.shape(drift))
+    path = np.full((*shape, series.shape[-1] + horizon), np.nan)
+    path[..., : series.shape[-1]] = bridge(series)
+    previous, predicted = np.full(shape, np.nan), np.zeros(shape)
     variance = predicted + (1 + 2 * ar * ma + ma**2) / (1 - ar**2)
-    for year in range(path.shape[-1]):
-        base = drift + np.where(differences > 0, previous, 0.0)
-        noise = 0.0 if shocks is None else scale * np.sqrt(variance) * shocks[..., year]
+    for year in range(-path.shape[-1], 0):
+        base, noise = drift + np.where(differences > 0, previous, 0.0), 0.0
+        if shocks is not None and -year <= shocks.shape[-1]:
+            noise = scale * np.sqrt(variance) * shocks[..., year]
         unknown = np.isnan(path[..., year]) & np.isfinite(previous)
         previous = path[..., year] = np.where(unknown, base + predicted + noise, path[..., year])
         deviation = previous - base
@@ -165,8 +167,10 @@ def bridge(series: np.ndarray) -> np.ndarray:
     return joined
 
 
-def correlated_shocks(series: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Standard normals (..., series, count) that are correlated as the series' past steps were.
+def correlated_shocks(
+    series: np.ndarray, draws: tuple[int, ...], count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Standard normals (*draws, series, count) that are correlated as the series' past steps were.
 
     Each is a random combination of the standardised steps, so no correlation matrix is formed, and
     there may be more series than years.
@@ -174,4 +178,4 @@ def correlated_shocks(series: np.ndarray, count: int, rng: np.random.Generator) 
     steps = np.diff(series, axis=-1)
     steps = np.nan_to_num(steps - np.nanmean(steps, axis=-1, keepdims=True))
     steps /= np.maximum(np.linalg.norm(steps, axis=-1, keepdims=True), 1e-300)
-    return steps @ rng.standard_normal((*steps.shape[:-2], steps.shape[-1], count))
+    return steps @ rng.standard_normal((*draws, steps.shape[-1], count))

@@ -109,11 +109,11 @@ class JointIndex:
             return np.concatenate([series, ahead], axis=-1)
         saved = {field: parameters[name].to_numpy() for field, name in self._saved_names.items()}
         fixed = {"differences": float(self.kind == "walk"), "ar": 0.0, "ma": 0.0}
-        length, shocks = series.shape[-1] + steps, None
+        count, shocks = steps + int(used[..., ::-1].argmax(axis=-1).max()), None
         if rng is not None and self.kind == "walk":
-            shocks = correlated_shocks(series, length, rng)
+            shocks = correlated_shocks(series, series.shape[:2], count, rng)
         elif rng is not None:
-            shocks = rng.standard_normal((*series.shape[:-1], length))
+            shocks = rng.standard_normal((*series.shape[:-1], count))
         return extend(series, Dynamics(**(fixed | saved)), steps, shocks)
 
     @property

@@ -1,0 +1,256 @@
+"""Models in which each age follows the period index of its own set of ages."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesmort.data import MortalityData
+from bayesmort.ensembles.age_bands.series import centre
+from bayesmort.ensembles.target import require_every_year, within_target_years
+from bayesmort.errors import check_choice
+from bayesmort.inference.hints import Hints
+from bayesmort.inference.options import FitOptions
+from bayesmort.models.base import Estimate, Model
+from bayesmort.models.joint.base import (
+    ALPHA_PRIOR,
+    LIKELIHOODS,
+    best_dispersion,
+    dispersion_priors,
+    with_notes,
+)
+from bayesmort.models.joint.batch_arima import (
+    Dynamics,
+    arma_covariance,
+    correlated_shocks,
+    extend,
+    fit_arimas,
+    fit_walks,
+)
+from bayesmort.models.joint.cells import (
+    MINIMUM_YEARS,
+    check_grid,
+    log_rates,
+    target_name,
+    zero_death_notes,
+)
+from bayesmort.models.joint.factors import fill_cells
+from bayesmort.priors import Prior
+from bayesmort.processes.graph import graph_data, within_support
+from bayesmort.results.fit import Fit, Future
+from bayesmort.results.observation import Observation, count_observation
+
+_BY_AGE = ("term", "age")
+# A term below this, in log rates, is what rounding leaves of an exact fit.
+_NEGLIGIBLE = 1e-7
+
+
+@dataclass(frozen=True, kw_only=True)
+class AgeSets(Model):
+    """log m(x, t) = alpha(x) + sum_j beta_j(x) index_j(x, t), with the indices from a search.
+
+    An index is the classical period index of the age's set, scaled to a mean square of 1. The
+    Bayesian methods take the indices as observed, and sample all the rest.
+    """
+
+    likelihood: str = "negative_binomial"
+
+    def __post_init__(self) -> None:
+        check_choice("likelihood", self.likelihood, LIKELIHOODS)
+        super().__post_init__()
+
+    def _search(self, data: MortalityData, seed: int) -> tuple[np.ndarray, xr.Dataset]:
+        """Each age's fitted terms (term, age, year) within its set, and what was chosen."""
+        raise NotImplementedError
+
+    @property
+    def _target(self) -> str | None:
+        return getattr(self, "target", None)
+
+    @property
+    def _minimum_years(self) -> int:
+        return MINIMUM_YEARS
+
+    def _describe(self) -> dict[str, str]:
+        return {
+            "Equation": "log m(x, t) = alpha(x) + beta(x) index(x, t), where index(x, t) is the "
+            "Lee-Carter index of the set chosen for x, and a random walk with drift",
+            "Deaths": LIKELIHOODS[self.likelihood],
+            "Constraints": "each index has a mean of 0 and a mean square of 1",
+        }
+
+    def _default_priors(self) -> dict[str, Prior]:
+        return {
+            "alpha": ALPHA_PRIOR,
+            "beta": Prior("Normal", mu=0, sigma=1),
+            "index_sigma": Prior("LogNormal", mu=-1.5, sigma=1.5),
+            **dispersion_priors(self.likelihood),
+        }
+
+    def build(self, data: MortalityData) -> Any:
+        """The graph of the target, given the sets that the search chooses."""
+        data = self._accept(data)
+        return self._graph(self._own(data), self._searched(data, 0))[0]
+
+    def _accept(self, data: MortalityData) -> MortalityData:
+        data = within_target_years(super()._accept(data), self._target)
+        require_every_year(self._own(data), self.name)
+        check_grid(data, self.name)
+        return data
+
+    def _own(self, data: MortalityData) -> MortalityData:
+        return data.select(population=target_name(data, self._target)) if data.populations else data
+
+    def _searched(self, data: MortalityData, seed: int) -> xr.Dataset:
+        terms, found = self._search(data, seed)
+        size = np.sqrt((terms**2).mean(axis=-1))
+        size = np.where(size > _NEGLIGIBLE, size, 0.0)
+        index = terms / np.where(size > 0, size, np.inf)[..., None]
+        parts = [fit_walks(index[:1]), *([fit_arimas(index[1:])] if len(index) > 1 else [])]
+        dynamics = Dynamics(*map(np.concatenate, zip(*parts, strict=True)))
+        variables = {
+            f"classical_{name}": (_BY_AGE, part) for name, part in dynamics._asdict().items()
+        }
+        return found.assign(
+            index=((*_BY_AGE, "year"), index), classical_beta=(_BY_AGE, size), **variables
+        ).assign_coords(term=np.arange(1, len(index) + 1), age=data.ages, year=data.years)
+
+    def _fit(self, data: MortalityData, options: FitOptions) -> Fit:
+        fit = self._fit_prepared(self._own(data), self._searched(data, options.seed), options)
+        notes = zero_death_notes(data)
+        used = data.weights.to_numpy() > 0
+        if count := int((~used & used.any(axis=-2, keepdims=True)).sum()):
+            notes += (
+                f"{count:,} cell(s) have zero weight; the search stood a Lee-Carter fit to the "
+                "other cells in for them. To avoid that, select ages and years without them.",
+            )
+        return with_notes(fit, notes)
+
+    def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:
+        return self._estimate_given(data, constants, constants["classical_beta"].to_numpy())
+
+    def _reestimate(self, data: MortalityData, fit: Fit) -> Estimate:
+        index = fit.constants["index"].transpose("age", "year", "term").to_numpy()
+        beta = np.linalg.pinv(index) @ centre(complete_log_rates(data))[..., None]
+        return self._estimate_given(data, fit.constants, beta[..., 0].T)
+
+    def _estimate_given(
+        self, data: MortalityData, constants: xr.Dataset, beta: np.ndarray
+    ) -> Estimate:
+        alpha = complete_log_rates(data).mean(axis=1)
+        parameters = xr.Dataset(
+            {
+                "alpha": ("age", alpha),
+                "beta": (_BY_AGE, beta),
+                "index_drift": constants["classical_drift"],
+                "index_sigma": constants["classical_scale"],
+            }
+        )
+        if self.likelihood == "negative_binomial":
+            rates = np.exp(_log_rates(parameters, constants["index"].to_numpy()))
+            cells = (data.deaths.to_numpy(), data.exposure.to_numpy(), data.weights.to_numpy())
+            parameters["dispersion"] = best_dispersion(rates, *cells)
+        return Estimate(parameters, np.nan)
+
+    def _classical_fit(
+        self, data: MortalityData, constants: xr.Dataset, estimate: Estimate, seed: int | None
+    ) -> Fit:
+        # The sets overlap, so there is no count of free parameters.
+        return replace(super()._classical_fit(data, constants, estimate, seed), _statistics={})
+
+    def _define(self, data: MortalityData, constants: xr.Dataset) -> Hints:
+        import pymc as pm
+        import pytensor.tensor as pt
+
+        from bayesmort.inference.counts import observe_deaths
+
+        priors, classical = self._priors, self._estimate(data, constants).parameters
+        pm.modelcontext(None).add_coord("term", constants["term"].to_numpy())
+        alpha = priors["alpha"].variable("alpha", dims="age")
+        beta = priors["beta"].variable("beta", dims=_BY_AGE)
+        sigma = priors["index_sigma"].variable("index_sigma", dims=_BY_AGE)
+        drift = pm.Normal("index_drift", 0, 1, dims=_BY_AGE)
+        steps, design = _whitened_steps(constants)
+        moving = graph_data("moving_", constants["classical_beta"].to_numpy() > 0)
+        pm.Normal(
+            "index_steps",
+            drift[..., None] * graph_data("step_design_", design),
+            pt.switch(moving > 0, sigma, 1.0)[..., None],
+            observed=graph_data("observed_steps_", steps),
+        )
+        dispersion = None
+        if self.likelihood == "negative_binomial":
+            dispersion = priors["dispersion"].variable("dispersion")
+        terms = beta[..., None] * graph_data("index_", constants["index"].to_numpy())
+        observe_deaths(alpha[:, None] + terms.sum(axis=0), data, self.likelihood, dispersion)
+
+        start = {str(name): values.to_numpy() for name, values in classical.data_vars.items()}
+        start["index_sigma"] = np.maximum(start["index_sigma"], 0.01)
+        if dispersion is not None:
+            start["dispersion"] = np.maximum(start["dispersion"], 1e-4)
+        return Hints(start | {name: within_support(priors[name], start[name]) for name in priors})
+
+    def _complete(self, fit: Fit, rng: np.random.Generator) -> xr.Dataset:
+        """Redraw each drift from its exact conditional, with errors correlated between ages.
+
+        The graph has the ages' indices apart, and independent errors would cancel in a life table.
+        """
+        steps, design = _whitened_steps(fit.constants)
+        sigma = fit.parameters["index_sigma"].to_numpy()
+        precision = 1 + (design**2).sum(axis=-1) / sigma**2
+        mean = (design * steps).sum(axis=-1) / sigma**2 / precision
+        errors = correlated_shocks(fit.constants["index"].to_numpy(), sigma.shape[:3], 1, rng)
+        drift = (mean + errors[..., 0] / np.sqrt(precision)) * design.any(axis=-1)
+        return fit.parameters.assign(index_drift=fit.parameters["index_drift"].copy(data=drift))
+
+    def _fitted_rates(self, fit: Fit) -> np.ndarray:
+        return np.exp(_log_rates(fit.parameters, fit.constants["index"].to_numpy()))
+
+    def _project(self, fit: Fit, future: Future) -> np.ndarray:
+        index, steps = fit.constants["index"].to_numpy(), len(future.years)
+        drift, sigma = (fit.parameters[name].to_numpy() for name in ("index_drift", "index_sigma"))
+        classical = _classical_dynamics(fit.constants)
+        # The forecast is linear, so the long history is filtered once and not for each draw.
+        still = extend(index, classical._replace(drift=np.zeros(index.shape[:2])), steps)
+        unit = extend(0 * index, classical._replace(drift=np.ones(index.shape[:2])), steps)
+        ahead = still[..., -steps:] + drift[..., None] * unit[..., -steps:]
+        if future.rng is not None:
+            quiet = classical._replace(drift=np.zeros((steps, *index.shape[:2])), scale=np.ones(1))
+            responses = extend(0 * index, quiet, steps, np.eye(steps)[:, None, None])[..., -steps:]
+            shocks = correlated_shocks(index, drift.shape[:3], steps, future.rng)
+            ahead += sigma[..., None] * np.einsum(
+                "cdjas,sjat->cdjat", shocks, responses, optimize=True
+            )
+        return np.exp(_log_rates(fit.parameters, ahead))
+
+    def _observation(self, fit: Fit) -> Observation:
+        return count_observation(self.likelihood, fit.parameters)
+
+
+def complete_log_rates(data: MortalityData) -> np.ndarray:
+    """The log rates, with each population's Lee-Carter fit in its cells of zero weight."""
+    values = log_rates(data)
+    return np.array([fill_cells(own) for own in values]) if data.populations else fill_cells(values)
+
+
+def _log_rates(parameters: xr.Dataset, index: np.ndarray) -> np.ndarray:
+    terms = parameters["beta"].to_numpy()[..., None] * index
+    return parameters["alpha"].to_numpy()[..., None] + terms.sum(axis=-3)
+
+
+def _classical_dynamics(constants: xr.Dataset) -> Dynamics:
+    return Dynamics(*(constants[f"classical_{name}"].to_numpy() for name in Dynamics._fields))
+
+
+def _whitened_steps(constants: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+    """The indices as independent innovations (term, age, step), and the drift's part in each."""
+    index, dynamics = constants["index"].to_numpy(), _classical_dynamics(constants)
+    steps = index[..., 1:] - dynamics.differences[..., None] * index[..., :-1]
+    drifting = (dynamics.drift != 0) | (np.arange(len(index)) == 0)[:, None]
+    root = np.linalg.cholesky(arma_covariance(dynamics.ar, dynamics.ma, steps.shape[-1]))
+    columns = np.stack([steps, np.broadcast_to(drifting[..., None], steps.shape)], axis=-1)
+    whitened = np.linalg.solve(root, columns)
+    return whitened[..., 0], whitened[..., 1]

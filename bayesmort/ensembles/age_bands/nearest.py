@@ -1,0 +1,161 @@
+"""The series that run most nearly parallel to each age's, in any population."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmort.data import MortalityData
+from bayesmort.ensembles.age_bands.base import complete_log_rates
+from bayesmort.ensembles.age_bands.series import (
+    Fold,
+    centre,
+    nested_terms,
+    set_term,
+    smooth_sizes,
+    validation_errors,
+    variance_distances,
+)
+from bayesmort.ensembles.age_bands.validated import ValidatedAgeSets
+from bayesmort.ensembles.target import require_every_year
+from bayesmort.errors import ArgumentError, check_integer
+from bayesmort.models.joint.cells import require_pool, target_name
+from bayesmort.results.fit import Fit
+
+
+@dataclass(frozen=True, kw_only=True)
+class NearestAges(ValidatedAgeSets):
+    """Forecast each age from a Lee-Carter model of its nearest series (Meng 2022, chapter 5).
+
+    The distance between two series of log rates is the variance over years of their difference.
+    The candidates are the ages of one population, or of every population of a pool. Blocked
+    cross-validation chooses how many to take. method="ml" is least squares on the log rates. The
+    Bayesian methods take each set's classical index as observed.
+
+    Parameters
+    ----------
+    target
+        In a pool, the population to forecast; by default the first.
+    max_neighbours
+        The most series that an age may borrow from.
+    n_subsets, subset_size
+        Give `n_subsets` for the random-subset ensemble, which needs no cross-validation: it takes
+        the `max_neighbours` nearest within each of that many subsets of `subset_size` series, and
+        averages the fits. The subsets depend on the fit's seed. The thesis uses 100 subsets.
+    n_folds, gap
+        The blocks of years, and the years left out on each side of the one that is scored.
+    smoothing
+        The radius in ages of the moving average of the sizes; 0 for none.
+    likelihood
+        "negative_binomial", "poisson" or "binomial".
+    priors
+        Priors that replace the defaults of the same name. `print(model)` lists them.
+    """
+
+    max_neighbours: int = 100
+    n_subsets: int | None = None
+    subset_size: int = 150
+
+    def __post_init__(self) -> None:
+        check_integer("max_neighbours", self.max_neighbours, 0)
+        check_integer("subset_size", self.subset_size)
+        if self.n_subsets is not None:
+            check_integer("n_subsets", self.n_subsets)
+            if self.max_neighbours > self.subset_size:
+                raise ArgumentError(
+                    f"max_neighbours ({self.max_neighbours}) must not exceed subset_size "
+                    f"({self.subset_size}), since the neighbours come from one subset."
+                )
+        super().__post_init__()
+
+    @property
+    def _takes_pool(self) -> bool:
+        return True
+
+    def _describe(self) -> dict[str, str]:
+        lines = {"Neighbours": f"up to {self.max_neighbours}", "Validation": self._validation}
+        if self.n_subsets is not None:
+            subsets = f"{self.n_subsets} random subsets of {self.subset_size}"
+            lines = {"Neighbours": f"{self.max_neighbours} in each of {subsets}"}
+        return lines | super()._describe()
+
+    def _accept(self, data: MortalityData) -> MortalityData:
+        data = super()._accept(data)
+        if self.target is not None:
+            require_pool(data, "NearestAges with a target")
+        require_every_year(data, self.name)
+        return data
+
+    def _search(self, data: MortalityData, seed: int) -> tuple[np.ndarray, xr.Dataset]:
+        n_ages, names = len(data.ages), data.populations or (data.label or "own",)
+        series = centre(complete_log_rates(data)).reshape(-1, len(data.years))
+        target = names.index(target_name(data, self.target)) if data.populations else 0
+        own = target * n_ages + np.arange(n_ages)
+        distances = variance_distances(series[own], series)
+        # An age comes first in its own set, even beside an exact copy.
+        distances[np.arange(n_ages), own] = -1
+        if self.n_subsets is None:
+            terms, shares, found = self._validated(series, distances, self._folds(data))
+        else:
+            terms, shares = self._averaged(series, distances, np.random.default_rng(seed))
+            found = xr.Dataset()
+        dims = ("age", "source_population", "source_age")
+        found["included"] = (dims, shares.reshape(n_ages, len(names), n_ages).astype(np.float32))
+        return terms[None], found.assign_coords(source_population=list(names), source_age=data.ages)
+
+    def _validated(
+        self, series: np.ndarray, distances: np.ndarray, folds: list[Fold]
+    ) -> tuple[np.ndarray, np.ndarray, xr.Dataset]:
+        nearest = np.argsort(distances, axis=1, kind="stable")[:, : self.max_neighbours + 1]
+        errors = np.zeros(nearest.shape)
+        for fold in folds:
+            training = centre(series[:, fold.training])
+            for row, members in zip(errors, nearest, strict=True):
+                terms = nested_terms(training[members])
+                row += validation_errors(series[members[0]], terms[None], fold)
+        best = errors.argmin(axis=1) + 1
+        terms, shares = np.empty((len(nearest), series.shape[1])), np.zeros(distances.shape)
+        for age, size in enumerate(smooth_sizes(best, self.smoothing)):
+            members = nearest[age, :size]
+            terms[age], shares[age, members] = set_term(series[members[0]], series[members]), 1
+        found = xr.Dataset(
+            {"best_size": ("age", best), "validation_sse": (("age", "candidate_size"), errors)},
+            {"candidate_size": np.arange(1, nearest.shape[1] + 1)},
+        )
+        return terms, shares, found
+
+    def _averaged(
+        self, series: np.ndarray, distances: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A random walk's forecast is linear in it, so the mean term gives the mean forecast."""
+        ages, own = np.arange(len(distances))[:, None], distances.argmin(axis=1)
+        count = self.n_subsets or 1
+        terms, shares = np.zeros((len(own), series.shape[1])), np.zeros(distances.shape)
+        for _ in range(count):
+            subset = rng.permutation(len(series))[: self.subset_size]
+            within = np.where(subset == own[:, None], np.inf, distances[:, subset])
+            order = np.argsort(within, axis=1)[:, : self.max_neighbours]
+            members, others = subset[order], np.isfinite(within[ages, order])
+            sets = np.concatenate([series[own, None], series[members] * others[..., None]], axis=1)
+            terms += set_term(series[own], sets) / count
+            shares[ages, members] += others / count
+        shares[ages[:, 0], own] = 1
+        return terms, shares
+
+    def _selection(self, fit: Fit) -> pd.DataFrame:
+        included, sources = (
+            fit.constants["included"].astype(float),
+            ("source_population", "source_age"),
+        )
+        size = included.sum(sources)
+        own = included.sel(source_population=fit.data.label or "own").sum("source_age")
+        columns = {
+            "size": size,
+            "best_size": fit.constants.get("best_size", size),
+            "from_others": size - own,
+            "mean_age": (included * included["source_age"]).sum(sources) / size,
+        }
+        return pd.DataFrame({name: values.to_series() for name, values in columns.items()})

@@ -1,0 +1,148 @@
+"""Models that fit joint models to parts of a pool."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesmort._progress import track
+from bayesmort.data import MortalityData
+from bayesmort.ensembles.ensemble import Ensemble
+from bayesmort.ensembles.target import within_target_years
+from bayesmort.errors import ArgumentError, BayesmortError
+from bayesmort.inference.diagnostics import Diagnostics
+from bayesmort.inference.options import FitOptions, fixed_seed
+from bayesmort.models.base import Model
+from bayesmort.models.joint.cells import (
+    MINIMUM_YEARS,
+    check_target,
+    require_pool,
+    target_name,
+    zero_death_notes,
+)
+from bayesmort.results.fit import Fit, Future
+from bayesmort.results.forecast import SAMPLE_DIMS
+from bayesmort.results.observation import Observation
+
+# Each member's model, and the populations that it is fitted to.
+Plan = Mapping[str, tuple[Model, list[str]]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class PoolComposite(Model):
+    """`_prepare` makes the choices from classical fits, and `_plan` turns them into members."""
+
+    def _plan(self, data: MortalityData, constants: xr.Dataset) -> Plan:
+        raise NotImplementedError
+
+    def _notes(self, data: MortalityData, constants: xr.Dataset) -> tuple[str, ...]:
+        return ()
+
+    def _forecast_data(self, data: MortalityData) -> MortalityData:
+        return data
+
+    @property
+    def _takes_pool(self) -> bool:
+        return True
+
+    @property
+    def _minimum_years(self) -> int:
+        return MINIMUM_YEARS
+
+    def build(self, data: MortalityData) -> Any:
+        """The graph of the chosen joint model, if the choice is a single one."""
+        data = self._accept(data)
+        plan = self._plan(data, self._prepare(data))
+        if len(plan) > 1:
+            raise ArgumentError(
+                f"{self.name} has {len(plan)} members here, each with a graph of its own. Take one "
+                "of fit.members, and call member.model.build(member.data)."
+            )
+        ((model, populations),) = plan.values()
+        return model.build(data.select(population=populations))
+
+    def _accept(self, data: MortalityData) -> MortalityData:
+        data = super()._accept(data)
+        require_pool(data, self.name)
+        return data
+
+    def _fit(self, data: MortalityData, options: FitOptions) -> Fit:
+        constants = self._prepare(data)
+        plan = self._plan(data, constants)
+        rng, members = np.random.default_rng(options.seed), {}
+        progress = options.method != "ml" and options.progress
+        for name, (model, populations) in track(plan.items(), self.name, progress, len(plan)):
+            own = replace(options, seed=fixed_seed(rng), progress=False)
+            try:
+                members[name] = model._fit(model._accept(data.select(population=populations)), own)
+            except BayesmortError as error:
+                raise type(error)(f"{self.name}, in its member {name!r}: {error}") from error
+
+        problems, notes = [], list(self._notes(data, constants))
+        for name, member in members.items():
+            problems += [f"{name}: {text}" for text in member.diagnostics.problems]
+            # One note on cells without deaths, for the whole pool, stands for the members' own.
+            repeated = zero_death_notes(member.data)
+            notes += [
+                f"{name}: {text}" for text in member.diagnostics.notes if text not in repeated
+            ]
+        largest = max(members.values(), key=lambda member: member._n_draws)
+        samples = {dim: largest.parameters[dim].to_numpy() for dim in SAMPLE_DIMS}
+        kept = constants[["weights"]] if "weights" in constants else xr.Dataset()
+        return Fit(
+            self,
+            self._forecast_data(data),
+            options.method,
+            kept.expand_dims(samples).copy(deep=True),
+            constants,
+            Diagnostics(tuple(problems), tuple(notes)),
+            members,
+            options.seed,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class TargetComposite(PoolComposite):
+    """Forecasts one population by the weighted mean of its members' log rates."""
+
+    target: str | None = None
+
+    def __post_init__(self) -> None:
+        check_target(self.target)
+        super().__post_init__()
+
+    def _accept(self, data: MortalityData) -> MortalityData:
+        return within_target_years(super()._accept(data), self.target)
+
+    def _forecast_data(self, data: MortalityData) -> MortalityData:
+        return data.select(population=target_name(data, self.target))
+
+    def _notes(self, data: MortalityData, constants: xr.Dataset) -> tuple[str, ...]:
+        return zero_death_notes(data)
+
+    def _fitted_rates(self, fit: Fit) -> np.ndarray:
+        return _mean_of_members()._fitted_rates(fit)
+
+    def _project(self, fit: Fit, future: Future) -> np.ndarray:
+        return _mean_of_members()._project(fit, future)
+
+    def _observation(self, fit: Fit) -> Observation:
+        return _mean_of_members()._observation(fit)
+
+    def _log_likelihood(self, fit: Fit) -> xr.DataArray:
+        return _mean_of_members()._log_likelihood(fit)
+
+
+def member_weights(weights: Mapping[str, float]) -> xr.Dataset:
+    """The constants from which `Ensemble` reads its members."""
+    return xr.Dataset(
+        {"weights": ("member", list(weights.values())), "spread": 1.0}, {"member": list(weights)}
+    )
+
+
+def _mean_of_members() -> Ensemble:
+    return Ensemble(weights="equal", spread=1.0, disagreement=True)

@@ -1,0 +1,104 @@
+"""A joint model for each group of populations."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import pandas as pd
+import xarray as xr
+
+from bayesmort.data import MortalityData
+from bayesmort.ensembles.mixture import map_arrays
+from bayesmort.ensembles.populations.composite import Plan, PoolComposite
+from bayesmort.ensembles.populations.grouping import Groups, checked_groups, group_populations
+from bayesmort.errors import ArgumentError
+from bayesmort.models.joint import CommonAgeEffect, LiLee
+from bayesmort.models.joint.cells import zero_death_notes
+from bayesmort.results.fit import Fit, Future
+from bayesmort.results.forecast import SAMPLE_DIMS
+from bayesmort.results.observation import Observation
+
+
+@dataclass(frozen=True, kw_only=True)
+class PopulationGroups(PoolComposite):
+    """Split a pool into groups, and fit a joint model to each (Meng 2022, section 2.3.1).
+
+    Every population is forecast. The groups' paths are independent of each other.
+
+    Parameters
+    ----------
+    groups
+        "kmeans", "kmedians", "variance", "all", or a dictionary of group name and populations. See
+        `bm.group_populations`.
+    n_groups
+        The number of clusters. By default one for every three populations, and at most 8.
+    model
+        A `LiLee` or a `CommonAgeEffect`, which also holds the likelihood and the priors.
+    """
+
+    groups: Groups = "kmeans"
+    n_groups: int | None = None
+    model: LiLee | CommonAgeEffect = field(default_factory=LiLee)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "groups", checked_groups(self.groups, self.n_groups))
+        if not isinstance(self.model, LiLee | CommonAgeEffect):
+            raise ArgumentError(
+                f"model must be a bm.LiLee or a bm.CommonAgeEffect; got {self.model!r}."
+            )
+        if isinstance(getattr(self.model, "n_specific", 0), dict):
+            raise ArgumentError("model serves every group, so its n_specific must be one number.")
+        super().__post_init__()
+
+    def _describe(self) -> dict[str, str]:
+        groups = self.groups if isinstance(self.groups, str) else ", ".join(self.groups)
+        return {"Groups": groups, "Model of each": self.model.name, **self.model._describe()}
+
+    def _prepare(self, data: MortalityData) -> xr.Dataset:
+        found = group_populations(data, self.groups, self.n_groups)
+        return xr.Dataset({"group": ("population", list(found))}, {"population": list(found.index)})
+
+    def _plan(self, data: MortalityData, constants: xr.Dataset) -> Plan:
+        groups = constants["group"].to_series()
+        return {str(name): (self.model, list(groups.index[groups == name])) for name in groups}
+
+    def _notes(self, data: MortalityData, constants: xr.Dataset) -> tuple[str, ...]:
+        return zero_death_notes(data)
+
+    def _fitted_rates(self, fit: Fit) -> xr.DataArray:
+        return _gathered(fit, lambda member: member.fitted_rates)
+
+    def _project(self, fit: Fit, future: Future) -> xr.DataArray:
+        return _gathered(fit, lambda member: member._paths(future))
+
+    def _observation(self, fit: Fit) -> Observation:
+        own = [member._observation for member in _aligned(fit)]
+        return map_arrays(own, lambda parts: _side_by_side(parts, fit))
+
+    def _selection(self, fit: Fit) -> pd.DataFrame:
+        return fit.constants["group"].to_dataframe()
+
+
+def _aligned(fit: Fit) -> list[Fit]:
+    """The members, with their draws laid out over the chains and draws of the whole."""
+    shape = fit.parameters.sizes["chain"], fit.parameters.sizes["draw"]
+    members = []
+    for member in fit.members.values():
+        drawn = member._with_paths(fit._n_draws).parameters
+        variables = {
+            name: (values.dims, values.to_numpy().reshape(*shape, *values.shape[2:]))
+            for name, values in drawn.data_vars.items()
+        }
+        coords = {**drawn.coords, **{dim: fit.parameters[dim] for dim in SAMPLE_DIMS}}
+        members.append(replace(member, parameters=xr.Dataset(variables, coords)))
+    return members
+
+
+def _side_by_side(parts: list[xr.DataArray], fit: Fit) -> xr.DataArray:
+    joined = xr.concat(parts, "population", coords="minimal", compat="override", join="exact")
+    return joined.sel(population=list(fit.data.populations))
+
+
+def _gathered(fit: Fit, read: Callable[[Fit], xr.DataArray]) -> xr.DataArray:
+    return _side_by_side([read(member) for member in _aligned(fit)], fit)

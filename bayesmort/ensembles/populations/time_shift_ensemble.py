@@ -1,0 +1,137 @@
+"""The mean of two-population forecasts, one with each partner."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmort.data import MortalityData
+from bayesmort.ensembles.populations.composite import Plan, TargetComposite, member_weights
+from bayesmort.ensembles.populations.grouping import Groups, checked_groups, group_populations
+from bayesmort.errors import ArgumentError, DataError, check_choice
+from bayesmort.models.joint import TimeShift
+from bayesmort.models.joint.cells import check_grid, target_name
+from bayesmort.models.joint.shift_search import ShiftSearch
+from bayesmort.priors import Prior
+from bayesmort.results.fit import Fit
+
+
+@dataclass(frozen=True, kw_only=True)
+class TimeShiftEnsemble(TargetComposite):
+    """Pair a target with each other population in a `TimeShift`, and average the log rates.
+
+    The bivariate model based ensemble of Meng (2022, section 3.3). Each pair's shift is chosen on
+    the validation years. Pairs of positive weight are then fitted to all years, as `fit.members`
+    under the partner's name. The fit and its forecast are of the target alone, and the paths
+    include the members' disagreement.
+
+    Parameters
+    ----------
+    target
+        The population to forecast; by default the first of the pool.
+    weights
+        "rank" orders the partners by the target's validation error, and averages as many of the
+        best as minimise that error. "simple" averages all, and "group" those in the target's group.
+    groups, n_groups
+        For weights="group": a dictionary of group name and populations, such as regions, or a rule
+        of `bm.group_populations`.
+    base, shifts, validation_years, likelihood, priors
+        Those of `TimeShift`. shifts=(0, 0) gives pairs without a shift.
+    """
+
+    weights: str = "rank"
+    groups: Groups = "kmeans"
+    n_groups: int | None = None
+    base: str = "acf"
+    shifts: tuple[int, int] = (-10, 10)
+    validation_years: int = 8
+    likelihood: str = "negative_binomial"
+
+    def __post_init__(self) -> None:
+        check_choice("weights", self.weights, ("rank", "simple", "group"))
+        object.__setattr__(self, "groups", checked_groups(self.groups, self.n_groups))
+        if self.weights != "group" and (self.groups, self.n_groups) != ("kmeans", None):
+            raise ArgumentError('groups and n_groups take effect only with weights="group".')
+        object.__setattr__(self, "shifts", self._pair.shifts)
+        super().__post_init__()
+
+    @property
+    def _pair(self) -> TimeShift:
+        return TimeShift(
+            base=self.base,
+            shifts=self.shifts,
+            validation_years=self.validation_years,
+            likelihood=self.likelihood,
+        )
+
+    def _describe(self) -> dict[str, str]:
+        target = self.target or "the first population"
+        return {"Target": target, "Weights": self.weights, **self._pair._describe()}
+
+    def _default_priors(self) -> dict[str, Prior]:
+        return self._pair._default_priors()
+
+    def _accept(self, data: MortalityData) -> MortalityData:
+        data = super()._accept(data)
+        if len(data.populations) < 2:
+            raise DataError(f"{self.name} needs a partner for its target. Add one to the pool.")
+        check_grid(data, self.name)
+        self._pair._check_ages(data)
+        return data
+
+    def _prepare(self, data: MortalityData) -> xr.Dataset:
+        name = target_name(data, self.target)
+        partners = [other for other in data.populations if other != name]
+        peers = self._peers(data, name)
+        partners = peers or partners
+        search = ShiftSearch.split(data, self.base, self.validation_years, self.name)
+        periods, number = self._pair._candidates(data), data.populations.index
+
+        pair_sse, own_errors = [], []
+        for partner in partners:
+            errors = search.errors([number(name), number(partner)], periods)
+            pair_sse.append((errors**2).sum(axis=(1, 2, 3)))
+            own_errors.append(errors[np.nanargmin(pair_sse[-1]), 0].ravel())
+        sse = (np.array(own_errors) ** 2).sum(axis=1)
+        order = np.argsort(sse, kind="stable")
+        counts = np.arange(1, len(partners) + 1)
+        ranked = ((np.array(own_errors)[order].cumsum(axis=0) / counts[:, None]) ** 2).sum(axis=1)
+        kept = order[: ranked.argmin() + 1] if self.weights == "rank" else order
+        shifts = periods * data.year_widths[0]
+        found = xr.Dataset(
+            {
+                "shift": ("partner", shifts[np.nanargmin(pair_sse, axis=1)]),
+                "validation_sse": ("partner", sse),
+                "pair_validation_sse": (("partner", "tried_shift"), np.array(pair_sse)),
+                "ranked_validation_sse": ("n_partners", ranked),
+                "alone_in_group": int(self.weights == "group" and not peers),
+            },
+            {"partner": partners, "tried_shift": shifts, "n_partners": counts},
+        )
+        return found.merge(member_weights({partners[place]: 1 / len(kept) for place in kept}))
+
+    def _peers(self, data: MortalityData, name: str) -> list[str]:
+        if self.weights != "group":
+            return []
+        groups = group_populations(data, self.groups, self.n_groups)
+        return list(groups.index[groups == groups[name]].drop(name))
+
+    def _notes(self, data: MortalityData, constants: xr.Dataset) -> tuple[str, ...]:
+        alone = "the target is alone in its group, so all other populations were averaged."
+        return super()._notes(data, constants) + (alone,) * int(constants["alone_in_group"])
+
+    def _plan(self, data: MortalityData, constants: xr.Dataset) -> Plan:
+        name, shifts = target_name(data, self.target), constants["shift"].to_series()
+        pair = self._pair.replace(target=name, priors=self.priors)
+        return {
+            partner: (pair.replace(shift=int(shifts[partner])), [name, partner])
+            for partner in map(str, constants["member"].to_numpy())
+        }
+
+    def _selection(self, fit: Fit) -> pd.DataFrame:
+        table = fit.constants[["shift", "validation_sse"]].to_dataframe()
+        weights = fit.constants["weights"].to_series().reindex(table.index, fill_value=0.0)
+        return table.assign(weight=weights).sort_values("validation_sse", kind="stable")

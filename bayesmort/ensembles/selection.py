@@ -1,0 +1,34 @@
+"""What a search chose, as a table."""
+
+from __future__ import annotations
+
+import pandas as pd
+
+from bayesmort.errors import ArgumentError
+from bayesmort.results.fit import Fit
+
+
+def selection(fit: Fit) -> pd.DataFrame:
+    """The groups, shifts, weights or sets of ages behind a fit.
+
+    | Model | A row for each | Columns |
+    |---|---|---|
+    | `TimeShift` | shift | validation_sse, chosen |
+    | `PopulationGroups` | population | group |
+    | `PopulationSearch` | n_specific and size | partners, risk, validation_risk, chosen |
+    | `TimeShiftEnsemble` | partner | shift, validation_sse, weight |
+    | `AgeBands` | age | lowest_age, highest_age, size, best_size |
+    | `AgeClusters` | age | cluster, mean_change, variance_of_change |
+    | `NearestAges` | age | size, best_size, from_others, mean_age |
+
+    `size` counts the target itself, and `best_size` is the size before smoothing. The arrays behind
+    the table, and the errors of the candidates that lost, are in `fit.constants`.
+    """
+    if not isinstance(fit, Fit):
+        raise ArgumentError(f"fit must be the result of model.fit; got {type(fit).__name__}.")
+    if not hasattr(fit.model, "_selection"):
+        raise ArgumentError(
+            f"{fit.model.name} searches no populations, shifts or ages, so it has no selection. "
+            "Pass a fit of a model such as bm.PopulationSearch, bm.TimeShift or bm.AgeBands."
+        )
+    return fit.model._selection(fit)
