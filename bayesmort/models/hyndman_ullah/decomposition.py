@@ -37,6 +37,19 @@ def geometric_weights(count: int, decay: float) -> np.ndarray:
     return (1 - decay) ** np.arange(count - 1, -1, -1.0)
 
 
+def drift_estimator(weights: np.ndarray, window: int | None = None) -> tuple[np.ndarray, float]:
+    """The weighted mean step of a random walk, as a combination of its years of positive weight.
+
+    Also returns its standard error, in standard deviations of a step.
+    """
+    years = np.flatnonzero(weights)
+    shares, gaps = weights[years[1:]], np.diff(years)
+    if window is not None:
+        shares[: 1 - window] = 0
+    shares /= shares @ gaps
+    return -np.diff(shares, prepend=0, append=0), float(np.sqrt(shares**2 @ gaps))
+
+
 def choose_decay(curves: np.ndarray, usable: np.ndarray, count: int) -> float:
     """The decay with the least squared error in forecasts of the last ten years' curves.
 
@@ -48,9 +61,9 @@ def choose_decay(curves: np.ndarray, usable: np.ndarray, count: int) -> float:
     for split in range(max(len(years) - _VALIDATION_YEARS, len(years) // 2), len(years)):
         past, later = years[:split], years[split:]
         for position, decay in enumerate(_DECAYS):
-            weights = (1 - decay) ** (past[-1] - past)
-            found = principal_components(curves[:, past], weights, min(count, split - 1))
-            drift = np.diff(found.scores) @ weights[1:] / (np.diff(past) @ weights[1:])
+            weights = geometric_weights(past[-1] + 1, decay) * usable[: past[-1] + 1]
+            found = principal_components(curves[:, past], weights[past], min(count, split - 1))
+            drift = found.scores @ drift_estimator(weights)[0]
             scores = found.scores[:, -1:] + np.outer(drift, later - past[-1])
             forecast = Components(found.mean, found.loadings, scores).curves()
             errors[position] += ((curves[:, later] - forecast) ** 2).sum()

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
 
 import numpy as np
@@ -17,6 +17,7 @@ from bayesmort.models.components import component_log_rates, label_components, p
 from bayesmort.models.dispersion import DISPERSION_PRIOR, estimate_dispersion
 from bayesmort.models.hyndman_ullah.decomposition import (
     choose_decay,
+    drift_estimator,
     geometric_weights,
     outlying_years,
     principal_components,
@@ -25,7 +26,7 @@ from bayesmort.models.hyndman_ullah.graph import define_graph
 from bayesmort.models.hyndman_ullah.smoothing import age_basis, smooth_curves, smoothable_years
 from bayesmort.models.log_rates import accept_zero_rates, from_first_year, observed_log_rates
 from bayesmort.priors import Prior
-from bayesmort.processes import AutoARIMA, Index, Process, RandomWalk, check_process
+from bayesmort.processes import Index, Process, RandomWalk, check_process
 from bayesmort.results.fit import BAYESIAN_METHODS, Fit, Future
 from bayesmort.results.observation import GaussianNoise, NegativeBinomial, Observation
 
@@ -53,13 +54,14 @@ class HyndmanUllah(Model):
         A year is outlying if its integrated squared error exceeds s + outlier_threshold sqrt(s),
         where s is the median over years.
     decay
-        Each year has 1 - decay times the weight of the next (Shang, Booth and Hyndman, 2011).
-        "auto" chooses it by forecasts of the last ten years.
+        Each year has 1 - decay times the weight of the next (Shang, Booth and Hyndman, 2011),
+        in the components and in a random walk's drift. "auto" chooses it by forecasts of the last
+        ten years.
     first_year
         Earlier years are left out.
     period
-        The time series that each score follows. None is an automatic ARIMA for "ml", and a random
-        walk with drift for the Bayesian methods.
+        The time series that the scores follow: by default, independent random walks with drift.
+        R's demography uses the like of `bm.AutoARIMA()`.
     """
 
     n_components: int | None = None
@@ -68,7 +70,7 @@ class HyndmanUllah(Model):
     outlier_threshold: float = 3.0
     decay: float | str = 0.0
     first_year: int | None = None
-    period: Process | None = None
+    period: Process = field(default_factory=lambda: RandomWalk(correlated=False))
 
     def __post_init__(self) -> None:
         for name, minimum in (("n_components", 1), ("monotone_from", 0), ("first_year", 1)):
@@ -82,20 +84,22 @@ class HyndmanUllah(Model):
             raise ArgumentError(
                 f'decay must be "auto", or at least 0 and below 1, such as 0.1; got {decay!r}.'
             )
-        if self.period is not None:
-            check_process("period", self.period)
+        check_process("period", self.period)
         super().__post_init__()
 
     @property
     def _needs_counts(self) -> bool:
         return False
 
-    def _index(self, sampled: bool) -> Index:
-        usual = RandomWalk(correlated=False) if sampled else AutoARIMA(max_p=2)
-        return Index("kappa", self.period or usual)
+    @property
+    def _index(self) -> Index:
+        return Index("kappa", self.period)
+
+    @property
+    def _has_drift(self) -> bool:
+        return isinstance(self.period, RandomWalk) and self.period.drift
 
     def _describe(self) -> dict[str, str]:
-        process = self.period or 'automatic ARIMA by "ml", else random walks with drift'
         weights = "equal" if self.decay == 0 else f"geometric, with decay {self.decay}"
         return {
             "Equation": "log m(x, t) = alpha(x) + sum_j beta_j(x) kappa_j(t) + e(x, t)",
@@ -103,7 +107,7 @@ class HyndmanUllah(Model):
             "Constraints": "beta is scaled and rotated by the data's principal components",
             "Years' weights": weights + (", and zero for outliers" if self.robust else ""),
             "First year": str(self.first_year or "that of the data"),
-            "Period": str(process),
+            "Period": str(self.period),
         }
 
     def _default_priors(self) -> dict[str, Prior]:
@@ -112,7 +116,7 @@ class HyndmanUllah(Model):
             "beta_coefficients": Prior("Normal", mu=0, sigma=0.5),
             "dispersion": DISPERSION_PRIOR,
             "noise_factor": Prior("LogNormal", mu=0, sigma=1),
-            **self._index(sampled=True).priors(),
+            **self._index.priors(),
         }
 
     def _accept(self, data: MortalityData) -> MortalityData:
@@ -179,8 +183,13 @@ class HyndmanUllah(Model):
             agreement = (found.loadings * like["beta"].to_numpy()[0, 0]).sum(axis=1, keepdims=True)
             signs = np.where(agreement < 0, -1, 1)
             found = replace(found, loadings=found.loadings * signs, scores=found.scores * signs)
-        index, known = self._index(sampled=False), np.where(weights > 0, found.scores, np.nan)
+        index, known = self._index, np.where(weights > 0, found.scores, np.nan)
         process = index.estimate(known, like)
+        if self._has_drift:
+            process["kappa_drift"] = (
+                "term",
+                found.scores[:, weights > 0] @ self._drift(weights)[0],
+            )
         found = replace(found, scores=index.fill(process, known))
         parameters = label_components(
             found.mean, found.loadings, found.scores, data.ages, data.years
@@ -192,15 +201,22 @@ class HyndmanUllah(Model):
         )
 
     def _define(self, data: MortalityData, constants: xr.Dataset) -> Hints:
-        return define_graph(data, constants, self._priors, self._index(sampled=True))
+        return define_graph(data, constants, self._priors, self._index)
 
     def _fitted_rates(self, fit: Fit) -> np.ndarray:
         return np.exp(component_log_rates(fit))
 
     def _project(self, fit: Fit, future: Future) -> np.ndarray:
         sampled, constants = fit.method in BAYESIAN_METHODS, fit.constants
-        known = constants["year_weights"].to_numpy() > 0
-        logs = component_log_rates(fit, project_indices(fit, self._index(sampled), future, known))
+        weights = constants["year_weights"].to_numpy()
+        known = weights > 0
+        kappa = project_indices(fit, self._index, future, known)
+        if future.rng is not None and not sampled and self._has_drift:
+            spread = fit.parameters["kappa_sigma"].to_numpy() * self._drift(weights)[1]
+            kappa = kappa + future.rng.normal(0, spread)[..., None] * (
+                1 + np.arange(kappa.shape[-1])
+            )
+        logs = component_log_rates(fit, kappa)
         if future.rng is not None and not sampled:
             root = constants["residual_root"].to_numpy()
             logs += root @ future.rng.standard_normal((*logs.shape[:2], len(known), logs.shape[3]))
@@ -208,6 +224,9 @@ class HyndmanUllah(Model):
             root = constants["alpha_root"].to_numpy()
             logs += root @ future.rng.standard_normal((*logs.shape[:2], root.shape[1], 1))
         return np.exp(logs)
+
+    def _drift(self, weights: np.ndarray) -> tuple[np.ndarray, float]:
+        return drift_estimator(weights, self.period.window)
 
     def _observation(self, fit: Fit) -> Observation:
         if fit.data.has_counts:

@@ -1,0 +1,274 @@
+"""The specification of piecewise modelling over age."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesmort.data import MortalityData
+from bayesmort.ensembles.piecewise.breaks import (
+    check_breaks,
+    check_search,
+    cuts_at,
+    find_cuts,
+    segment_ages,
+)
+from bayesmort.ensembles.piecewise.joining import blend_weights, step_correlation
+from bayesmort.ensembles.piecewise.segments import Segments
+from bayesmort.ensembles.piecewise.validation import usual_candidates, validation_errors
+from bayesmort.errors import (
+    ArgumentError,
+    BayesmortError,
+    DataError,
+    FitError,
+    check_choice,
+    check_integer,
+)
+from bayesmort.inference.diagnostics import Diagnostics
+from bayesmort.inference.options import FitOptions, fixed_seed
+from bayesmort.models.base import Model
+from bayesmort.results.fit import BAYESIAN_METHODS, Fit, Future
+from bayesmort.results.forecast import SAMPLE_DIMS
+from bayesmort.results.observation import Observation
+
+
+@dataclass(frozen=True, kw_only=True)
+class Piecewise(Model):
+    """Split the ages into segments, and fit a model to each (Alsan Kilic, 2019).
+
+    `fit.members` holds the segments' fits, and `fit.constants` their ages, the name of each one's
+    `model` and any `validation_errors`. Forecasts of the segments are correlated, as their past
+    changes were.
+
+    Parameters
+    ----------
+    breaks
+        The last age of each segment but the oldest. None searches for them.
+    n_breaks, shift, trim
+        The options of that search, as in `bm.age_breaks`.
+    models
+        One model for all segments, or a list with one for each. None picks among `candidates`.
+    candidates
+        A dictionary of name and model. Each segment takes the one whose "ml" forecast of the last
+        `validation_horizon` years has the least mean absolute error on `validation_scale`, "log_m"
+        or "m". None is four variants of Lee-Carter and three of Hyndman-Ullah.
+    blend
+        Each model is also fitted to this many ages beyond its segment, and the log rates fade from
+        one model to the next over the overlap.
+    correlation
+        Between the segments' yearly surprises: 0 for independence, up to 1. None estimates it for
+        each pair from the yearly changes in their mean fitted log rates.
+    """
+
+    breaks: Sequence[int] | None = None
+    n_breaks: int | str = 2
+    shift: str = "level"
+    trim: float = 0.15
+    models: Model | Sequence[Model] | None = None
+    candidates: Mapping[str, Model] | None = None
+    validation_horizon: int = 10
+    validation_scale: str = "log_m"
+    blend: int = 0
+    correlation: float | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.breaks is not None:
+            object.__setattr__(self, "breaks", check_breaks(self.breaks))
+        check_search(self.n_breaks, self.shift, self.trim)
+        check_integer("validation_horizon", self.validation_horizon)
+        check_choice("validation_scale", self.validation_scale, ("log_m", "m"))
+        check_integer("blend", self.blend, minimum=0)
+        value = self.correlation
+        if value is not None and not (isinstance(value, Real) and 0 <= value <= 1):
+            raise ArgumentError(f"correlation must be None or from 0 to 1; got {value!r}.")
+        if self.models is not None and self.candidates is not None:
+            raise ArgumentError("Give either models, or candidates to pick them from; not both.")
+        if not isinstance(self.models, Model | None):
+            if not isinstance(self.models, tuple | list) or not _all_are(Model, self.models):
+                raise ArgumentError(
+                    f"models must be a model, or a list with one for each segment; got "
+                    f"{self.models!r}. To pick among named models, use candidates=."
+                )
+            object.__setattr__(self, "models", tuple(self.models))
+            count = self.n_breaks if self.breaks is None else len(self.breaks)
+            if count != len(self.models) - 1:
+                raise ArgumentError(
+                    f"{len(self.models)} models need {len(self.models) - 1} breaks; got {count!r}. "
+                    "Give one model for each segment, or a single model for all."
+                )
+        if (named := self.candidates) is not None:
+            if not (
+                isinstance(named, Mapping)
+                and _all_are(str, named)
+                and _all_are(Model, named.values())
+            ):
+                raise ArgumentError(
+                    f"candidates must be a dictionary of name and model; got {named!r}."
+                )
+            object.__setattr__(self, "candidates", dict(named))
+
+    def build(self, data: MortalityData) -> Any:
+        """Refuse: the segments are fitted apart, and each has a graph of its own."""
+        raise ArgumentError(
+            f"{self.name} has no single graph. Build a segment's from a fit: "
+            "member.model.build(member.data) for a member in fit.members.values()."
+        )
+
+    @property
+    def _needs_counts(self) -> bool:
+        return False
+
+    def _describe(self) -> dict[str, str]:
+        breaks = f"{self.n_breaks}, by shifts in {self.shift.replace('_', ' ')}"
+        if self.breaks is not None:
+            breaks = "after the ages " + ", ".join(map(str, self.breaks)) if self.breaks else "none"
+        if self.models is None:
+            names = ", ".join(self.candidates or usual_candidates(has_counts=True))
+            models = f"picked on the last {self.validation_horizon} years from {names}"
+        else:
+            given = [self.models] if isinstance(self.models, Model) else self.models
+            models = ", ".join(model.name for model in given)
+        return {
+            "Equation": "m(x, t) = that of the model of the segment that holds x",
+            "Breaks": breaks,
+            "Models": models,
+            "Joins": f"blended over {self.blend} ages a side" if self.blend else "sharp",
+        }
+
+    def _fit(self, data: MortalityData, options: FitOptions) -> Fit:
+        if self.breaks is None:
+            cuts = find_cuts(data, self.n_breaks, self.shift, self.trim)
+        else:
+            cuts = cuts_at(data, tuple(self.breaks))
+        spans, weights = segment_ages(data, cuts), blend_weights(len(data.ages), cuts, self.blend)
+        rng = np.random.default_rng(options.seed)
+        members: dict[str, Fit] = {}
+        choices = []
+        for number, (name, shares) in enumerate(zip(spans, weights, strict=True)):
+            ages = data.ages[shares > 0]
+            part, own = (
+                data.select(ages=(ages[0], ages[-1])),
+                replace(options, seed=fixed_seed(rng)),
+            )
+            try:
+                choices.append(self._choose(number, part, own.seed))
+                members[name] = _fit_member(choices[-1].model, part, own)
+            except BayesmortError as error:
+                raise type(error)(f"The segment of ages {name}: {error}") from error
+
+        fits = list(members.values())
+        data = data.select(years=(max(fit.data.years[0] for fit in fits), data.years[-1]))
+        first_ages, last_ages = np.transpose(list(spans.values()))
+        constants = xr.Dataset(
+            {
+                "first_age": ("segment", first_ages),
+                "last_age": ("segment", last_ages),
+                "model": ("segment", [choice.name for choice in choices]),
+                "weights": (("segment", "age"), weights),
+                "correlation": (("segment", "other_segment"), self._correlation(fits, data)),
+            },
+            {"segment": list(spans), "other_segment": list(spans), "age": data.ages},
+        )
+        if choices[0].errors:
+            errors = [list(choice.errors.values()) for choice in choices]
+            constants["validation_errors"] = (("segment", "candidate"), errors)
+            constants = constants.assign_coords(candidate=list(choices[0].errors))
+        smallest = min(fits, key=lambda fit: fit._n_draws).parameters
+        samples = {dim: smallest[dim].to_numpy() for dim in SAMPLE_DIMS}
+        return Fit(
+            self,
+            data,
+            options.method,
+            constants[["last_age"]].astype(float).expand_dims(samples).copy(deep=True),
+            constants,
+            _diagnostics(members, choices),
+            members,
+            options.seed,
+            _statistics=self._count_parameters(fits, data),
+        )
+
+    def _choose(self, number: int, part: MortalityData, seed: int) -> _Choice:
+        if self.models is not None:
+            model = self.models if isinstance(self.models, Model) else self.models[number]
+            return _Choice(model.name, model, {}, [])
+        named = self.candidates or usual_candidates(part.has_counts)
+        errors, failures = validation_errors(
+            named, part, self.validation_horizon, self.validation_scale, seed
+        )
+        if np.isnan(errors).all():
+            raise FitError(" ".join(failures))
+        name = list(named)[np.nanargmin(errors)]
+        return _Choice(name, named[name], dict(zip(named, errors, strict=True)), failures)
+
+    def _correlation(self, fits: list[Fit], data: MortalityData) -> np.ndarray:
+        if self.correlation is not None:
+            return np.where(np.eye(len(fits)), 1.0, float(self.correlation))
+        return step_correlation([np.log(fit.central.sel(year=data.years).values) for fit in fits])
+
+    def _count_parameters(self, fits: list[Fit], data: MortalityData) -> dict[str, float]:
+        """The members' and the breaks found, if the members' likelihoods make up the whole."""
+        adds_up = not self.blend and all(
+            set(fit._statistics) == {"n_parameters"} and len(fit.data.years) == len(data.years)
+            for fit in fits
+        )
+        if not adds_up:
+            return {}
+        found = len(fits) - 1 if self.breaks is None else 0
+        return {"n_parameters": found + sum(fit.n_parameters for fit in fits)}
+
+    def _fitted_rates(self, fit: Fit) -> np.ndarray:
+        return Segments(fit).fitted_rates()
+
+    def _project(self, fit: Fit, future: Future) -> np.ndarray:
+        return Segments(fit).project(future)
+
+    def _observation(self, fit: Fit) -> Observation:
+        return Segments(fit).observation()
+
+    def _log_likelihood(self, fit: Fit) -> xr.DataArray:
+        if fit.method in BAYESIAN_METHODS:
+            return Segments(fit).log_likelihood()
+        return super()._log_likelihood(fit)
+
+
+@dataclass(frozen=True)
+class _Choice:
+    """A segment's model, with the candidates' errors and failures if it was picked."""
+
+    name: str
+    model: Model
+    errors: dict[str, float]
+    failures: list[str]
+
+
+def _fit_member(model: Model, part: MortalityData, options: FitOptions) -> Fit:
+    fit = model._fit(model._accept(part), options)
+    if len(fit.data.ages) < len(part.ages) or fit.data.years[-1] < part.years[-1]:
+        raise DataError(
+            f"{model.name} leaves out some of its ages or its last years, so the segments would "
+            "not join. Select the ages and years that have data."
+        )
+    return fit
+
+
+def _diagnostics(members: Mapping[str, Fit], choices: list[_Choice]) -> Diagnostics:
+    problems, notes = [], []
+    for (name, fit), choice in zip(members.items(), choices, strict=True):
+        problems += [f"Ages {name}: {text}" for text in fit.diagnostics.problems]
+        notes += [f"ages {name}: {text}" for text in (*fit.diagnostics.notes, *choice.failures)]
+    checks = [fit.diagnostics for fit in members.values()]
+    if any(check.max_r_hat is None for check in checks):
+        return Diagnostics(tuple(problems), tuple(notes))
+    figures = np.array([(check.max_r_hat, check.min_ess, check.divergences) for check in checks])
+    worst = float(figures[:, 0].max()), float(figures[:, 1].min()), int(figures[:, 2].sum())
+    return Diagnostics(tuple(problems), tuple(notes), *worst)
+
+
+def _all_are(kind: type, values: Any) -> bool:
+    return len(values) > 0 and all(isinstance(value, kind) for value in values)

@@ -1,0 +1,112 @@
+"""The results of a piecewise fit, put together from those of its members."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import xarray as xr
+
+from bayesmort.ensembles.mixture import Mixture, map_arrays
+from bayesmort.ensembles.piecewise.joining import correlate, join
+from bayesmort.results.fit import Fit, Future
+from bayesmort.results.forecast import SAMPLE_DIMS
+from bayesmort.results.observation import Observation
+
+# Paths for each year of the horizon that the regressions of `correlate` need.
+_PATHS_A_YEAR = 20
+
+
+@dataclass(frozen=True, eq=False)
+class Segments:
+    """A view of a `Piecewise` fit."""
+
+    fit: Fit
+
+    def fitted_rates(self) -> np.ndarray:
+        parts = [member._with_paths(self.fit._n_draws).fitted_rates for member in self._members]
+        return np.exp(self._join([np.log(self._by_path(part)) for part in parts]))
+
+    def log_likelihood(self) -> xr.DataArray:
+        """Each cell's density under the member whose segment it lies in."""
+        parts = []
+        for member, own in zip(self._members, self._owned, strict=True):
+            values = member.model._log_likelihood(member._with_paths(self.fit._n_draws))
+            parts.append(self._by_path(values.sel(age=self.fit.data.ages[own])))
+        joined = self._by_chain(np.concatenate(parts, axis=1))
+        return self.fit._on_grid(joined, self.fit.data.years)
+
+    def project(self, future: Future) -> np.ndarray:
+        horizon = int(future.years[-1] - self.fit.data.years[-1])
+        # An actual jump-off is applied to the joined paths afterwards.
+        jump_off = None if future.jump_off is None else "fitted"
+        repeats = math.ceil(_PATHS_A_YEAR * len(future.years) / self.fit._n_draws)
+        count = 1 if future.rng is None else repeats * self.fit._n_draws
+        forecasts = [
+            member.forecast(
+                horizon,
+                jump_off=jump_off,
+                n_paths=count,
+                shocks=future.shocks,
+                seed=future.rng or 0,
+            )
+            for member in self._members
+        ]
+        if future.rng is None:
+            return np.exp(self._join([np.log(each.central.to_numpy())[None] for each in forecasts]))
+        paths = [np.log(self._by_path(each.death_rates, future.years)) for each in forecasts]
+        # That jump-off divides each path by its own draw's last fitted rates, so those must stay.
+        starts = [
+            np.log(self._by_path(member._with_paths(count).fitted_rates)[..., -1:])
+            if future.jump_off == "actual" and member._n_draws > 1
+            else 0.0
+            for member in self._members
+        ]
+        changes = [path - start for path, start in zip(paths, starts, strict=True)]
+        changes = correlate(changes, self.fit.constants["correlation"].to_numpy(), future.rng)
+        moved = [(own + start)[::repeats] for own, start in zip(changes, starts, strict=True)]
+        return np.exp(self._join(moved))
+
+    def observation(self) -> Observation:
+        """A mixture in which each age has all its weight on the noise of its own segment."""
+        samples, ages = self.fit.parameters, self.fit.data.ages
+
+        def spread_out(arrays: list[xr.DataArray]) -> xr.DataArray:
+            array = arrays[0].reset_coords(drop=True)
+            if "age" in array.dims:
+                array = array.reindex(age=ages, method="nearest")
+            if "draw" not in array.dims:
+                return array
+            array = array.transpose(*SAMPLE_DIMS, ...)
+            coords = {dim: (samples if dim in SAMPLE_DIMS else array)[dim] for dim in array.dims}
+            values = self._by_chain(array.to_numpy().reshape(-1, *array.shape[2:]))
+            return xr.DataArray(values, coords, array.dims)
+
+        drawn = [member._with_paths(self.fit._n_draws) for member in self._members]
+        return Mixture(
+            tuple(map_arrays([member._observation], spread_out) for member in drawn),
+            tuple(xr.DataArray(own * 1.0, {"age": ages}) for own in self._owned),
+            xr.DataArray(self._owned.argmax(axis=0), {"age": ages}),
+        )
+
+    @property
+    def _members(self) -> list[Fit]:
+        return list(self.fit.members.values())
+
+    @property
+    def _owned(self) -> np.ndarray:
+        """Whether each age lies in each segment (segment, age)."""
+        first, last = (self.fit.constants[end].to_numpy() for end in ("first_age", "last_age"))
+        return (first[:, None] <= self.fit.data.ages) & (self.fit.data.ages <= last[:, None])
+
+    def _by_path(self, values: xr.DataArray, years: np.ndarray | None = None) -> np.ndarray:
+        values = values.sel(year=self.fit.data.years if years is None else years)
+        array = values.transpose(*SAMPLE_DIMS, "age", "year").to_numpy()
+        return array.reshape(-1, *array.shape[2:])
+
+    def _by_chain(self, values: np.ndarray) -> np.ndarray:
+        return values.reshape(self.fit.parameters.sizes["chain"], -1, *values.shape[1:])
+
+    def _join(self, parts: list[np.ndarray]) -> np.ndarray:
+        return self._by_chain(join(parts, self.fit.constants["weights"].to_numpy()))
