@@ -14,12 +14,16 @@ from typing import Any
 import numpy as np
 import pytensor
 from pytensor.compile import SharedVariable
-from pytensor.compile.mode import Mode, get_mode
+from pytensor.compile.mode import get_mode, optdb
 from pytensor.graph.basic import Constant
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import graph_inputs, toposort
 from pytensor.tensor.elemwise import CAReduce, Elemwise
 from pytensor.tensor.type import TensorType
+
+from bayesmort.inference.interpreter import Interpreted
 
 _CACHE_SIZE = 96
 _cache: OrderedDict[Hashable, Callable[..., Any]] = OrderedDict()
@@ -50,17 +54,19 @@ def cached_function(
         return _cache[key], [variable.get_value(borrow=True) for variable in shared]
 
 
-def evaluate(outputs: Sequence[Any], given: dict[Any, Any], build: Builder | None = None) -> Any:
+def evaluate(outputs: Sequence[Any], given: dict[Any, Any]) -> list[np.ndarray]:
     """The values of expressions, by NumPy."""
-    function, data = cached_function(list(given), outputs, build or interpreted)
-    with _lock:
-        return function(*given.values(), *data)
+    function, data = cached_function(list(given), outputs, Interpreted)
+    return [np.asarray(value) for value in function(*given.values(), *data)]
 
 
-def interpreted(inputs: list[Any], outputs: list[Any], optimizer: Any = None) -> Callable[..., Any]:
-    """A function that runs node by node in NumPy, with no wait for a compiler."""
-    mode = Mode(linker="py", optimizer=optimizer)
-    return pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
+def interpreted(inputs: list[Any], outputs: list[Any]) -> Callable[..., Any]:
+    """A simplified expression run by NumPy, with no wait for a compiler."""
+    graph = FunctionGraph(inputs, outputs)
+    rewrites = ("canonicalize", "stabilize", "merge", "local_remove_check_parameter")
+    with pytensor.config.change_flags(cxx=""):
+        optdb.query(RewriteDatabaseQuery(rewrites, exclude=["inplace"])).rewrite(graph)
+    return Interpreted(graph.inputs, graph.outputs)
 
 
 def compiled(inputs: list[Any], outputs: list[Any]) -> Callable[..., Any]:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -154,23 +153,4 @@ class _JoinedGradient(tuple):
             pieces[value] = value.type.filter_variable(piece)
             position += value.ndim
         joined = clone_replace([log_density, gradient], pieces)
-        if compile_it:
-            return compiled([point, layout, *data], joined)
-        return _Reentrant(interpreted([point, layout, *data], joined, "fast_compile"))
-
-
-class _Reentrant:
-    """An interpreted function keeps its intermediate values, so calls at once need a copy each."""
-
-    def __init__(self, function: Any) -> None:
-        self._original, self._copying = function, threading.Lock()
-        self._idle: list[Any] = []
-
-    def __call__(self, *arguments: Any) -> Any:
-        with self._copying:
-            function = self._idle.pop() if self._idle else self._original.copy()
-        function.trust_input = True
-        with np.errstate(all="ignore"):
-            result = function(*arguments)
-        self._idle.append(function)
-        return result
+        return (compiled if compile_it else interpreted)([point, layout, *data], joined)
