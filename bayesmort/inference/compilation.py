@@ -63,9 +63,11 @@ def evaluate(outputs: Sequence[Any], given: dict[Any, Any]) -> list[np.ndarray]:
 def interpreted(inputs: list[Any], outputs: list[Any]) -> Callable[..., Any]:
     """A simplified expression run by NumPy, with no wait for a compiler."""
     graph = FunctionGraph(inputs, outputs)
-    rewrites = ("canonicalize", "stabilize", "merge", "local_remove_check_parameter")
+    rewrites = ("canonicalize", "stabilize", "specialize", "merge", "local_remove_check_parameter")
     with pytensor.config.change_flags(cxx=""):
-        optdb.query(RewriteDatabaseQuery(rewrites, exclude=["inplace"])).rewrite(graph)
+        optdb.query(
+            RewriteDatabaseQuery(rewrites, exclude=["inplace", "BlasOpt", "cxx_only"])
+        ).rewrite(graph)
     return Interpreted(graph.inputs, graph.outputs)
 
 

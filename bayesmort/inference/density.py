@@ -38,11 +38,12 @@ class Density:
         The vector at the hinted values.
     scales
         The positions of the hinted standard deviations in the vector.
-    is_compiled
-        False where NumPy does the work, in a marginal likelihood.
+    is_marginal
+        Whether the likelihood has its effects integrated out. NumPy then does the work, and there
+        is nothing to gain from `compile_it`.
     """
 
-    def __init__(self, graph: Any, hints: Hints) -> None:
+    def __init__(self, graph: Any, hints: Hints, *, compile_it: bool = True) -> None:
         self._graph = graph
         self._values = [graph.rvs_to_values[variable] for variable in graph.free_RVs]
         names = [variable.name for variable in graph.free_RVs]
@@ -58,9 +59,9 @@ class Density:
 
         log_density = graph.logp()
         operations = (node.op for node in toposort([log_density]))
-        self.is_compiled = not any(isinstance(op, MarginalLogDensity) for op in operations)
+        self.is_marginal = any(isinstance(op, MarginalLogDensity) for op in operations)
         fixed = fixed_parts(self._values, [log_density])
-        build = _JoinedGradient(len(self._values), self.is_compiled)
+        build = _JoinedGradient(len(self._values), compile_it and not self.is_marginal)
         self._function, data = cached_function(self._values, [log_density], build, fixed)
         layout = np.array([*self._edges, *(size for shape in self._shapes for size in shape)])
         known = evaluate(fixed, {}) if fixed else []

@@ -18,6 +18,8 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import MakeVector, ScalarFromTensor
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.shape import Reshape, Shape_i
 from pytensor.tensor.subtensor import Subtensor
 
 # On scalars, Python's operators are several times faster than ufuncs.
@@ -31,6 +33,12 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     scalar.LE: operator.le,
     scalar.GT: operator.gt,
     scalar.GE: operator.ge,
+}
+# Operations that name no NumPy function of their own, and would run element by element.
+_FUNCTIONS: dict[type, Callable[..., Any]] = {
+    scalar.Softplus: lambda x: np.logaddexp(0.0, x),
+    scalar.Log1mexp: lambda x: np.where(x < -0.7, np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+    scalar.Reciprocal: lambda x: 1.0 / x,
 }
 
 
@@ -77,8 +85,16 @@ def _implementation(node: Any) -> Callable[..., Any]:
         return function
     if isinstance(op, MakeVector):
         return lambda *parts: np.array(parts, dtype=op.dtype)
-    if isinstance(op, DimShuffle) and not node.inputs[0].ndim:
-        return lambda value: np.array(value, ndmin=len(op.new_order))
+    if isinstance(op, DimShuffle):
+        return _shuffle(op.new_order, node.inputs[0].ndim)
+    if isinstance(op, Sum) and node.inputs[0].dtype == "float64":
+        return lambda value: np.add.reduce(value, op.axis)
+    if isinstance(op, Dot):
+        return np.dot
+    if isinstance(op, Reshape):
+        return lambda value, shape: value.reshape(shape)
+    if isinstance(op, Shape_i):
+        return lambda value: np.int64(value.shape[op.i])
     if isinstance(op, ScalarFromTensor):
         return lambda value: value[()]
     if isinstance(op, Subtensor) and len(node.inputs) == 2 and not node.outputs[0].ndim:
@@ -95,6 +111,16 @@ def _implementation(node: Any) -> Callable[..., Any]:
     return perform
 
 
+def _shuffle(order: Sequence[Any], ndim: int) -> Callable[..., Any]:
+    kept = [axis for axis in order if axis != "x"]
+    dropped = [axis for axis in range(ndim) if axis not in kept]
+    axes = kept + dropped
+    index = (*(None if axis == "x" else slice(None) for axis in order), *[0] * len(dropped))
+    if axes == sorted(axes):
+        return lambda value: value[index]
+    return lambda value: value.transpose(axes)[index]
+
+
 def _elementwise(node: Any) -> Callable[..., Any] | None:
     """A NumPy function that gives the node's own type of result, if there is one."""
     operation, dtypes = node.op.scalar_op, [variable.dtype for variable in node.inputs]
@@ -105,8 +131,14 @@ def _elementwise(node: Any) -> Callable[..., Any] | None:
         if not node.outputs[0].ndim and dtypes[1] == dtypes[2]:
             return lambda condition, first, second: first if condition else second
         return np.where
-    if dtype != "bool" and not (dtype == "float64" and "float64" in dtypes[:2]):
+    if isinstance(operation, scalar.Cast):
+        return lambda value: value.astype(dtype)
+    if isinstance(operation, scalar.Second):
+        return lambda like, value: np.full(np.broadcast(like, value).shape, value)
+    if dtype != "bool" and not (dtype in ("float64", "int64") and dtype in dtypes[:2]):
         return None
+    if function := _FUNCTIONS.get(type(operation)):
+        return function
     if function := _OPERATORS.get(type(operation)):
         if len(dtypes) in (2, operation.nin):
             return function

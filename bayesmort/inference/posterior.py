@@ -18,6 +18,8 @@ from bayesmort.inference.options import FitOptions
 from bayesmort.inference.transport import Transport
 
 _CHAINS = 4
+# A run of this many steps ends sooner in NumPy than a first compilation would.
+_SHORT_RUN = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,20 +33,21 @@ def draw_posterior(
     graph: Any, hints: Hints, options: FitOptions, rng: np.random.Generator
 ) -> Posterior:
     """Draw from the posterior that the graph defines."""
-    density = Density(graph, hints)
+    settings = replace(
+        options,
+        chains=options.chains or _CHAINS,
+        draws=options.draws or hints.draws,
+        tune=options.tune or hints.tune,
+        target_accept=options.target_accept or hints.target_accept,
+    )
+    steps = settings.chains * (settings.draws + settings.tune)  # type: ignore[operator]
+    density = Density(graph, hints, compile_it=options.method == "nuts" and steps > _SHORT_RUN)
     # The matrices are small and the chains take the cores; one thread also fixes the rounding.
     with threadpool_limits(1), np.errstate(all="ignore"):
         transport, at_mode = find_transport(density, density.start, density.scales)
         if options.method == "laplace":
             shape = options.chains or 1, options.draws or 1000
             return _approximate(density, transport, at_mode, shape, rng)
-        settings = replace(
-            options,
-            chains=options.chains or _CHAINS,
-            draws=options.draws or hints.draws,
-            tune=options.tune or hints.tune,
-            target_accept=options.target_accept or hints.target_accept,
-        )
         posterior = _sample(density, transport, settings, rng)
         if (options.draws, options.tune, options.target_accept) == (None, None, None):
             for target_accept, length in ((0.95, 2), (0.995, 2)):
@@ -82,7 +85,7 @@ def _approximate(
     rng: np.random.Generator,
 ) -> Posterior:
     size, standardised = len(density.start), transport.pull_back(density)
-    mean = centre_of_mass(standardised, size, rng) if density.is_compiled else np.zeros(size)
+    mean = np.zeros(size) if density.is_marginal else centre_of_mass(standardised, size, rng)
     parameters = density.parameters(transport.points(mean + rng.standard_normal((*shape, size))))
     problems = (
         ()

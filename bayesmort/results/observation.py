@@ -5,8 +5,10 @@ Every density is on the scale of deaths, so that the fits of any two models can 
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, fields, replace
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
@@ -16,6 +18,7 @@ from scipy import special
 # A cell with no deaths has no log rate. Gaussian models fit it as this many deaths, and score it
 # by the probability of fewer.
 HALF_A_DEATH = 0.5
+_BLOCK = 250_000
 
 
 def to_probabilities(rates: Any) -> Any:
@@ -46,8 +49,25 @@ def from_scale(values: Any, scale: str) -> Any:
 
 def _elementwise(function: Any, rates: xr.DataArray, *others: Any) -> xr.DataArray:
     """Apply a NumPy function to arrays aligned by name, in the dimension order of `rates`."""
+
+    def in_blocks(*arrays: np.ndarray) -> np.ndarray:
+        """Work through the two leading axes in pieces, so that temporaries stay small."""
+        arrays = tuple(map(np.asarray, arrays))
+        shape = np.broadcast_shapes(*(array.shape for array in arrays))
+        if len(shape) < 4 or math.prod(shape) <= _BLOCK:
+            return function(*arrays)
+        padded = (array[(None,) * (len(shape) - array.ndim)] for array in arrays)
+        spread = [np.broadcast_to(array, shape[:2] + array.shape[2:]) for array in padded]
+        result, step = np.empty(shape), max(_BLOCK // math.prod(shape[2:]), 1)
+        for chain, first in product(range(shape[0]), range(0, shape[1], step)):
+            rows = slice(first, first + step)
+            # What does not vary by draw is passed once, so that terms in it are computed once.
+            parts = (a[chain, rows] if a.strides[1] else a[chain, :1] for a in spread)
+            result[chain, rows] = function(*parts)
+        return result
+
     with np.errstate(divide="ignore", invalid="ignore"):
-        return xr.apply_ufunc(function, rates, *others, join="exact", keep_attrs=False)
+        return xr.apply_ufunc(in_blocks, rates, *others, join="exact", keep_attrs=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,8 +189,12 @@ class NegativeBinomial(Observation):
     def _log_density(self, *arrays: Any) -> np.ndarray:
         rate, deaths, exposure, dispersion = arrays
         size, odds = 1 / dispersion, rate * exposure * dispersion
-        # The beta function keeps its precision as the dispersion tends to zero.
-        coefficient = -special.betaln(size, deaths + 1) - np.log(size + deaths)
+        if np.all(size < 1e6):
+            coefficient = special.gammaln(size + deaths) - special.gammaln(size)
+            coefficient -= special.gammaln(deaths + 1)
+        else:
+            # Slower, but it keeps its precision as the dispersion tends to zero.
+            coefficient = -special.betaln(size, deaths + 1) - np.log(size + deaths)
         return coefficient + special.xlogy(deaths, odds) - (size + deaths) * np.log1p(odds)
 
     def _cdf(self, *arrays: Any) -> np.ndarray:

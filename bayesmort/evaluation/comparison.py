@@ -1,0 +1,186 @@
+"""Information criteria of several fits to the same cells, on the scale of deaths."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.special import logsumexp
+
+from bayesmort.data import MortalityData
+from bayesmort.errors import ArgumentError, ConvergenceWarning, DataError, ModelWarning, warn
+from bayesmort.inference.compat import smooth_importance_weights
+from bayesmort.results.fit import BAYESIAN_METHODS, Fit
+
+HIGH_PARETO_K = 0.7
+# A few high values, such as those of corner cohorts, are shown but do not sway the total.
+_TOLERATED_SHARE = 0.02
+_CELLS_AT_ONCE = 500
+_BAYESIAN_COLUMNS = (
+    "elpd_loo", "se_loo", "elpd_diff", "se_diff", "p_loo", "weights",
+    "elpd_waic", "se_waic", "p_waic", "max_pareto_k", "n_high_pareto_k",
+)  # fmt: skip
+_CLASSICAL_COLUMNS = ("log_likelihood", "n_parameters", "aic", "aicc", "bic")
+
+
+def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
+    """Rank fits to the same cells: Bayesian ones by PSIS-LOO, then classical ones by BIC.
+
+    Leave-one-out measures interpolation. Judge forecasts with `backtest`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each fit, with NaN in the columns that its method does not have.
+
+        - `elpd_loo`, `elpd_waic`: the expected log predictive density (higher is better), each
+          with its standard error `se_` and effective number of parameters `p_`
+          (Vehtari, Gelman and Gabry, 2017).
+        - `elpd_diff`, `se_diff`: the shortfall from the best `elpd_loo`, and its standard error.
+        - `weights`: the stacking weights of the leave-one-out densities.
+        - `max_pareto_k`, `n_high_pareto_k`: the worst k, and the cells with k above 0.7.
+          `pointwise_loo` shows where they are.
+        - `log_likelihood`, `n_parameters`, `aic`, `aicc`, `bic` (lower is better).
+    """
+    _check_comparable(fits)
+    rows: dict[str, dict[str, object]] = {}
+    densities = {}
+    for name, fit in fits.items():
+        rows[name] = {"method": fit.method, "converged": fit.converged}
+        if not fit.converged:
+            warn(f"{name!r} did not converge, so its row is unreliable.", ConvergenceWarning)
+        if fit.method == "ml":
+            rows[name] |= {column: getattr(fit, column) for column in _CLASSICAL_COLUMNS}
+        else:
+            cells = _criteria_by_cell(fit)
+            densities[name] = cells["elpd_loo"]
+            rows[name] |= _totals(name, cells)
+    if densities:
+        best = max(densities.values(), key=np.sum)
+        weights = stacking_weights(np.array(list(densities.values())))
+        for (name, cells_loo), weight in zip(densities.items(), weights, strict=True):
+            gap = cells_loo - best
+            rows[name] |= {"elpd_diff": gap.sum(), "se_diff": _error(gap), "weights": weight}
+    columns = ["method", *_BAYESIAN_COLUMNS, *_CLASSICAL_COLUMNS, "converged"]
+    table = pd.DataFrame.from_dict(rows, orient="index").reindex(columns=columns)
+    return table.rename_axis("model").sort_values(["elpd_loo", "bic"], ascending=[False, True])
+
+
+def pointwise_loo(fit: Fit) -> xr.Dataset:
+    """`elpd_loo`, `p_loo`, `pareto_k`, `elpd_waic` and `p_waic` of each cell (age, year).
+
+    Cells of zero weight hold NaN.
+    """
+    weights = fit.data.weights
+    grids = {}
+    for name, cells in _criteria_by_cell(fit).items():
+        grid = np.full(weights.shape, np.nan)
+        grid[weights.to_numpy() > 0] = cells
+        grids[name] = weights.copy(data=grid)
+    return xr.Dataset(grids)
+
+
+def stacking_weights(log_densities: np.ndarray) -> np.ndarray:
+    """The mixture of the rows (model, case) with the highest total log-density."""
+    from scipy.optimize import minimize
+
+    densities = np.exp(log_densities - log_densities.max(axis=0))
+    count = len(densities)
+
+    # Scaling the weights changes the two terms oppositely, so they sum to 1 at the minimum.
+    def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
+        mixture = weights @ densities + 1e-300
+        return weights.sum() - np.log(mixture).mean(), 1 - (densities / mixture).mean(axis=1)
+
+    options = {"ftol": 1e-14, "gtol": 1e-9}
+    bounds = [(1e-12, None)] * count
+    found = minimize(loss, np.full(count, 1 / count), jac=True, bounds=bounds, options=options).x
+    return found / found.sum()
+
+
+def _criteria_by_cell(fit: Fit) -> dict[str, np.ndarray]:
+    if fit.method not in BAYESIAN_METHODS:
+        raise ArgumentError(
+            f'LOO and WAIC need a posterior, and this fit is by "{fit.method}". '
+            'Fit by "nuts" or "laplace", or pass the "ml" fit for AIC and BIC.'
+        )
+    pointwise = fit.pointwise_log_likelihood.to_numpy()
+    pointwise = pointwise.reshape(-1, pointwise.shape[-1])
+    blocks = []
+    for first in range(0, pointwise.shape[1], _CELLS_AT_ONCE):
+        cells = np.ascontiguousarray(pointwise[:, first : first + _CELLS_AT_ONCE].T)
+        log_weights, pareto_k = smooth_importance_weights(-cells)
+        within = logsumexp(cells, axis=1) - np.log(cells.shape[1])
+        loo, penalty = logsumexp(cells + log_weights, axis=1), cells.var(axis=1, ddof=1)
+        blocks.append([loo, within - loo, pareto_k, within - penalty, penalty])
+    names = ("elpd_loo", "p_loo", "pareto_k", "elpd_waic", "p_waic")
+    return dict(zip(names, np.hstack(blocks), strict=True))
+
+
+def _totals(name: str, cells: dict[str, np.ndarray]) -> dict[str, object]:
+    pareto_k = cells["pareto_k"]
+    high = int((pareto_k > HIGH_PARETO_K).sum())
+    if high > _TOLERATED_SHARE * len(pareto_k):
+        warn(
+            f"{high} of the {len(pareto_k)} cells of {name!r} have a Pareto k above "
+            f"{HIGH_PARETO_K}, so its elpd_loo is optimistic. bm.pointwise_loo shows where; try "
+            "more draws, a negative binomial likelihood or data.clip_cohorts.",
+            ModelWarning,
+        )
+    return {
+        **{column: values.sum() for column, values in cells.items() if column != "pareto_k"},
+        "se_loo": _error(cells["elpd_loo"]),
+        "se_waic": _error(cells["elpd_waic"]),
+        "max_pareto_k": pareto_k.max(),
+        "n_high_pareto_k": high,
+    }
+
+
+def _error(cells: np.ndarray) -> float:
+    return float(np.sqrt(len(cells) * cells.var()))
+
+
+def _check_comparable(fits: Mapping[str, Fit]) -> None:
+    if not isinstance(fits, Mapping) or not fits:
+        raise ArgumentError('compare takes a dictionary of fits, such as {"LC": fit, "GP": other}.')
+    for name, fit in fits.items():
+        if not isinstance(fit, Fit):
+            raise ArgumentError(f"{name!r} is a {type(fit).__name__}; pass model.fit(data).")
+        if not fit.data.has_counts:
+            raise DataError(
+                f"{name!r} was fitted to rates alone, and criteria are on the scale of deaths. "
+                "Read the exposures too, or use bm.backtest."
+            )
+    (first, reference), *others = [(name, _cells(fit.data)) for name, fit in fits.items()]
+    for name, cells in others:
+        if cells.index.names != reference.index.names:
+            raise DataError(f"Only one of {first!r} and {name!r} was fitted to a pool.")
+        shared = reference.index.intersection(cells.index)
+        same = np.isclose(reference.loc[shared], cells.loc[shared], rtol=1e-9).all(axis=1)
+        differences = {
+            f"only in {first!r}": reference.index.difference(shared),
+            f"only in {name!r}": cells.index.difference(shared),
+            "with other deaths, exposures or weights": shared[~same],
+        }
+        found = [
+            f"{len(index)} {kind}, such as {_name_cell(index)}"
+            for kind, index in differences.items()
+            if len(index)
+        ]
+        if found:
+            raise DataError(
+                f"{first!r} and {name!r} were fitted to different cells: {'; '.join(found)}. "
+                "Fit every model to the same data, with the same cohorts clipped."
+            )
+
+
+def _cells(data: MortalityData) -> pd.DataFrame:
+    arrays = {"deaths": data.deaths, "exposure": data.exposure, "weights": data.weights}
+    table = xr.Dataset(arrays).reset_coords(drop=True).to_dataframe(data.weights.dims)
+    return table[table["weights"] > 0]
+
+
+def _name_cell(index: pd.MultiIndex) -> str:
+    return ", ".join(f"{dim} {label}" for dim, label in zip(index.names, index[0], strict=True))
