@@ -2,10 +2,9 @@
 
 from bayesmort.data.container import MortalityData, combine
 from bayesmort.data.denmark import load_denmark
-from bayesmort.data.readers.any_format import read
+from bayesmort.data.readers.any_format import read, read_table
 from bayesmort.data.readers.eurostat import read_eurostat
 from bayesmort.data.readers.hmd import read_hmd, read_hmd_pool
-from bayesmort.data.readers.table import read_table
 from bayesmort.data.readers.wpp import read_wpp
 
 __all__ = [

@@ -106,7 +106,7 @@ def group_label(group: Group) -> str:
 
 def parse_groups(name: str, labels: Any, widths: Any = None) -> list[Group]:
     """Read the labels of an array's rows or columns, and any widths given beside them."""
-    if isinstance(labels, str) or np.ndim(labels) != 1 or not len(labels):
+    if isinstance(labels, str) or np.asarray(labels, dtype=object).ndim != 1 or not len(labels):
         raise ArgumentError(f"{name}s must list one {name} for each {_line(name)}; got {labels!r}.")
     groups = []
     for label in getattr(labels, "values", labels):
@@ -215,7 +215,8 @@ def _line(name: str) -> str:
 
 
 def _is_pair(span: Any) -> bool:
-    if not isinstance(span, tuple | list | np.ndarray) or np.shape(span) != (2,):
+    span = span.tolist() if isinstance(span, np.ndarray) else span
+    if not isinstance(span, tuple | list) or len(span) != 2:
         return False
     return all(
         end is None or (isinstance(end, Real) and not isinstance(end, bool) and float(end) % 1 == 0)

@@ -121,16 +121,15 @@ class MortalityData:
 
         It takes the options of `read_table`, such as `deaths="Dx"` or `sex="female"`.
         """
+        from bayesmort.data.readers.any_format import read_inputs
         from bayesmort.data.readers.options import ReadOptions
-        from bayesmort.data.readers.table import object_sheets, read_sheets
 
         if not isinstance(frame, pd.DataFrame):
             raise ArgumentError(
                 f"frame must be a pandas DataFrame; got {type(frame).__name__}. For a file, use "
                 "bm.read_table."
             )
-        settings = ReadOptions.make(options)
-        return read_sheets(object_sheets(frame, settings), settings)
+        return read_inputs([frame], ReadOptions.make(options))
 
     @classmethod
     def from_xarray(cls, dataset: xr.Dataset) -> MortalityData:
@@ -164,7 +163,7 @@ class MortalityData:
         return xr.Dataset(arrays, attrs={"label": self.label, "source": self.source}).copy(True)
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each cell, which `from_frame` reads back."""
+        """A row for each cell, which `from_frame` reads back (a pool with `population=`)."""
         return self.to_xarray().to_dataframe(self._grid.dims).reset_index()
 
     @property

@@ -30,7 +30,7 @@ def load_denmark(sex: str) -> MortalityData:
 @cache
 def _load(sex: str) -> MortalityData:
     with files("bayesmort.data").joinpath("denmark.csv").open(encoding="utf-8") as file:
-        table = pd.read_csv(file, float_precision="round_trip")
+        table = pd.read_csv(file)
     rows = table if sex == "total" else table[table["sex"] == sex]
     wide = rows.groupby(["age", "year"])[["deaths", "exposure"]].sum().unstack()
     deaths = wide["deaths"]

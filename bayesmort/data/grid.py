@@ -138,7 +138,7 @@ class Grid:
 def as_floats(values: Any) -> np.ndarray:
     """Numbers as floats, with NaN for masked cells and pandas' NA."""
     if isinstance(values, np.ma.MaskedArray):
-        return values.astype(float).filled(np.nan)
+        return np.ma.filled(values.astype(float), np.nan)
     if hasattr(values, "iloc"):
         return values.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
     if values is None or np.asarray(values).dtype.kind in "cmM":

@@ -66,8 +66,8 @@ def parse_year(label: Any) -> Group | None:
     if match := re.fullmatch(r"(\d\d)(\d\d) ?[-/] ?(\d\d)", text):
         century = int(match[1]) + (match[3] < match[2])
         text = f"{match[1]}{match[2]}-{century}{match[3]}"
-    if re.fullmatch(r"[12][,. ']\d{3}", text):
-        text = text[0] + text[2:]  # a spreadsheet gave the year a thousands separator
+    if match := re.fullmatch(r"([12])[,. '](\d{3})(e\+0?3)?", text):
+        text = match[1] + match[2]  # a spreadsheet formatted the year as an amount
     return _number_or_range(text.replace("/", "-"))
 
 

@@ -32,6 +32,8 @@ _ROLES = {
 }
 _ROLE_OF = {name: role for role, names in _ROLES.items() for name in names.split()}
 
+_PLAIN_REMARKS = r"years?|xt?|count|number|persons|central|midyear|lastbirthday|note\d+"
+
 _SEX_WORDS = {
     "female": "female females women woman femmes frauen weiblich kvinder kvinner kvinnor mujeres",
     "male": "male males men man hommes manner mannlich mænd menn hombres",
@@ -41,8 +43,8 @@ _SEX_OF = {word: sex for sex, words in _SEX_WORDS.items() for word in words.spli
 _SEX_LETTERS = {"f": "female", "w": "female", "m": "male", "t": "total", "b": "total"}
 
 _QUANTITY_WORDS = {
-    "deaths": {"death", "deaths", "dx"},
-    "exposure": {"exposure", "exposures", "population", "populations", "pop", "pops", "ex"},
+    "deaths": {"death", "deaths", "dx", "dxt"},
+    "exposure": {"exposure", "exposures", "population", "populations", "pop", "pops", "ex", "ext"},
     "death_rates": {"rate", "rates", "mx"},
 }
 
@@ -60,23 +62,33 @@ def key(text: Any) -> str:
     return "".join(words(text))
 
 
+def folded(name: str) -> str:
+    """A name as it is compared: the same whatever its case and however its accents are stored."""
+    return unicodedata.normalize("NFKC", name).strip().casefold()
+
+
 def role_of(name: Any) -> str | None:
     """What a column of this name holds, if that is plain."""
-    bare = re.sub(
-        r"[(\[](years?|x|x, ?t|[de]x?|count|number|note ?\d+)[)\]]", "", str(name).lower()
-    )
-    return _ROLE_OF.get(key(name)) or _ROLE_OF.get(key(bare))
+    if key(name) in _ROLE_OF:
+        return _ROLE_OF[key(name)]
+    # A remark in brackets may repeat the meaning or give a plain unit, but not change it.
+    match = re.fullmatch(r"(.+)[(\[](.+)[)\]]", str(name)[:200].strip())
+    if match and (role := _ROLE_OF.get(key(match[1]))):
+        remark = key(match[2])
+        if _ROLE_OF.get(remark) == role or re.fullmatch(_PLAIN_REMARKS, remark):
+            return role
+    return None
 
 
 def sex_of(label: Any) -> str | None:
-    """ "female", "male" or "total" for a label such as "F", "Males" or "Both sexes"."""
+    """One of `SEXES` for a label such as "F", "Males" or "Both sexes", or else None."""
     return _SEX_OF.get(key(label)) or _SEX_LETTERS.get(key(label))
 
 
 def sexes_in(text: Any, with_total: bool = False) -> set[str]:
     """The sexes that a title names. The word "total" is mostly about something else."""
     phrase = " ".join(words(text)).replace("isle of man", "").replace("both sexes", "persons")
-    vague = {"all", "both", "person"} | (set() if with_total else {"total"})
+    vague = {"all", "both", "person", "man"} | (set() if with_total else {"total"})
     found = {_SEX_OF[word] for word in phrase.split() if word in _SEX_OF and word not in vague}
     return found - {"total"} or found
 

@@ -14,7 +14,7 @@ from bayesmort.data.grid import Grid
 # A shock year's mortality is above that of the years around it by this share at least, and by
 # this many robust standard deviations of such differences.
 _SHOCK_SIZE, _SHOCK_SCORE, _SHOCK_WINDOW = 0.08, 4.0, 5
-# An implausible cell is this many times off both neighbouring years or ages, beyond chance.
+# An implausible cell is this many times off both neighbouring years, beyond chance.
 _OUTLIER_RATIO, _OUTLIER_SCORE = 3.0, 6.0
 
 

@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from bayesmort.data.container import MortalityData
+from bayesmort.data.container import MortalityData, Span
 from bayesmort.data.readers import eurostat, hmd, table, wpp
+from bayesmort.data.readers.hmd_file import recognise
 from bayesmort.data.readers.options import ReadOptions
+from bayesmort.data.readers.sheets import Sheet
 from bayesmort.data.readers.sources import Source, open_sources
 from bayesmort.errors import ArgumentError, DataError
+
+_PUBLISHERS = (
+    ("from Eurostat", eurostat.is_eurostat, eurostat.read_sheets),
+    ("from the UN", wpp.is_wpp, wpp.read_sheets),
+)
 
 
 def read(
@@ -33,38 +40,97 @@ def read(
         Those of `read_table`, and `grouping` of `read_hmd_pool`. One that does not apply to the
         format is an error; None means that it was not given.
     """
-    settings = ReadOptions.make({"sex": sex, "population": population, **options})
-    if not paths:
-        raise ArgumentError("Give the path of a file, a folder or a zip archive.")
-    sheets, sources = [], []
-    for path in paths:
-        sheets += (own := table.object_sheets(path, settings))
-        sources += [] if own else open_sources(path)
-    titled = {source: hmd.recognise(source, settings) for source in sources}
+    return read_inputs(paths, ReadOptions.make({"sex": sex, "population": population, **options}))
+
+
+def read_table(
+    *tables: Any,
+    sex: str | None = None,
+    population: str | Sequence[str] | None = None,
+    years: Span | None = None,
+    age: str | None = None,
+    year: str | None = None,
+    deaths: str | None = None,
+    exposure: str | None = None,
+    death_rates: str | None = None,
+    weights: str | None = None,
+    where: Mapping[str, Any] | None = None,
+    sheet: str | Sequence[str] | None = None,
+    open_age: bool = False,
+    exposure_type: str | None = None,
+    unexposed_deaths: str | None = None,
+    missing: Sequence[str] | None = None,
+    decimal: str | None = None,
+    separator: str | None = None,
+    encoding: str | None = None,
+    label: str | None = None,
+) -> MortalityData:
+    """Read long or wide tables of deaths and exposures, or of rates.
+
+    A long table has a row for each age and year. A wide one has years across and ages down, or
+    the reverse, and its title, sheet name or file name says what it holds. Options are needed
+    only where a table is ambiguous, and the error then names the one to give. A table in
+    a publisher's own layout goes to that reader, so that its units and conventions are kept.
+
+    Parameters
+    ----------
+    tables
+        Paths of CSV, TSV or Excel files (also gzipped, or in a zip archive or folder), open files,
+        pandas or xarray objects, or a dict of frames such as `{"deaths": ..., "exposure": ...}`.
+    sex
+        "female", "male", "total", or a code that the table uses.
+    population
+        One name, or a list of them for a pool.
+    years
+        An inclusive range to keep.
+    age, year, deaths, exposure, death_rates, weights
+        Names of columns. For wide tables, deaths, exposure and rates are names of sheets or files.
+    where
+        Keep the rows that have these values, as in `{"cause": "all"}`.
+    sheet
+        The sheets of a workbook to look at; by default all.
+    open_age
+        Whether the last age is an open group although it is not written as one.
+    exposure_type
+        "central" (the default) for person-years; "initial" for lives at the start of the year,
+        which become E - D/2.
+    unexposed_deaths
+        Deaths in a cell with zero exposure are an "error" (the default);
+        "ignore" gives it zero weight.
+    missing
+        Marks for a missing value, besides blanks, ".", "..", ":", "NA" and their like.
+    decimal, separator, encoding
+        The decimal mark, the separator of columns (" " for any white space) and the encoding.
+    label
+        The name of the data in displays and plots.
+    """
+    given = dict(locals())
+    del given["tables"]
+    return read_inputs(tables, ReadOptions(**given))
+
+
+def read_inputs(inputs: Sequence[Any], options: ReadOptions) -> MortalityData:
+    if not inputs:
+        raise ArgumentError("Give the path of a file, or a pandas or xarray object.")
+    sheets: list[Sheet] = []
+    sources: list[Source] = []
+    for one in inputs:
+        sheets += (own := table.object_sheets(one, options))
+        sources += [] if own else open_sources(one)
+    titled = {source: recognise(source, options) for source in sources}
     if files := [file for file in titled.values() if file is not None]:
-        _refuse_mixture(
-            "an HMD file", files[0].source.origin, _strays(titled) + [s.origin for s in sheets]
-        )
+        strays = [source.origin for source in sources if not (titled[source] or source.is_member)]
+        _refuse_mixture("an HMD file", files[0].source.origin, strays + [s.origin for s in sheets])
         if len(files) <= 2 and not any(source.is_member for source in sources):
-            return hmd.read_files(files, settings)
-        return hmd.read_collection(files, settings, ", ".join(map(str, paths[:2])))
-    sheets += table.source_sheets(sources, settings)
-    if not settings.columns:
-        for kind, module_test in (
-            ("from Eurostat", eurostat.is_eurostat),
-            ("from the UN", wpp.is_wpp),
-        ):
-            if own := [sheet for sheet in sheets if module_test(sheet)]:
-                strays = [s.origin for s in sheets if s not in own and not s.is_optional]
-                _refuse_mixture(kind, own[0].origin, strays)
-                if module_test is wpp.is_wpp:
-                    return wpp.read_sheets(own, settings)
-                return eurostat.read_sheets(own, settings, in_order=False)
-    return table.read_sheets(sheets, settings)
-
-
-def _strays(titled: dict[Source, hmd.HmdFile | None]) -> list[str]:
-    return [source.origin for source, file in titled.items() if not (file or source.is_member)]
+            return hmd.read_files(files, options)
+        return hmd.read_collection(files, options, " and ".join(map(str, inputs[:2])))
+    sheets += table.source_sheets(sources, options)
+    for kind, recognises, read_sheets in () if options.columns else _PUBLISHERS:
+        if own := list(filter(recognises, sheets)):
+            strays = [sheet.origin for sheet in sheets if not (sheet in own or sheet.is_optional)]
+            _refuse_mixture(kind, own[0].origin, strays)
+            return read_sheets(own, options)
+    return table.read_sheets(sheets, options)
 
 
 def _refuse_mixture(kind: str, origin: str, others: list[str]) -> None:

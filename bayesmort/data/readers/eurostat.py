@@ -77,7 +77,9 @@ def is_eurostat(sheet: Sheet) -> bool:
     return find_header(_rows(sheet), _is_header) is not None
 
 
-def read_sheets(sheets: Sequence[Sheet], options: ReadOptions, in_order: bool) -> MortalityData:
+def read_sheets(
+    sheets: Sequence[Sheet], options: ReadOptions, in_order: bool = False
+) -> MortalityData:
     """Two tables. Nothing in a TSV says which is which, but deaths are the fewer by far."""
     options.only("Eurostat files")
     origin = " and ".join(sheet.origin for sheet in sheets)
@@ -133,7 +135,7 @@ def _rows(sheet: Sheet) -> Iterator[Row]:
 
 
 def _name(cell: Any) -> str:
-    """ "geo" from geo\\TIME_PERIOD or "geo: Geopolitical entity"."""
+    """The name geo from geo\\TIME_PERIOD or "geo: Geopolitical entity"."""
     return key(re.split(r"[\\:]", str(cell))[0])
 
 
@@ -143,7 +145,7 @@ def _is_header(row: list[Any]) -> bool:
 
 
 def _code(cell: Any) -> str:
-    """ "Y1" from "Y1: 1 year"."""
+    """The code Y1 from "Y1: 1 year"."""
     return as_text(cell).split(":")[0].strip()
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from bayesmort.data.assembly import announce, finish
 from bayesmort.data.container import MortalityData
 from bayesmort.data.grid import Grid
-from bayesmort.data.names import check_sex, sex_of
+from bayesmort.data.names import check_sex, folded, sex_of
 from bayesmort.data.readers.options import ReadOptions
 from bayesmort.data.readers.pivot import WORDS, to_grid
 from bayesmort.data.readers.series import AT_END, AT_START, Series, naming
@@ -75,11 +75,10 @@ def choose_populations(
         return list(offered)
     chosen = []
     for wanted in options.listed("population"):
-        folded = wanted.strip().casefold()
         matches = [name for name in offered if name == wanted] or [
             name
             for name, aliases in offered.items()
-            if folded in (alias.casefold() for alias in (name, *aliases))
+            if folded(wanted) in map(folded, (name, *aliases))
         ]
         if not offered:
             raise ArgumentError(

@@ -5,38 +5,19 @@ from __future__ import annotations
 import os
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from itertools import dropwhile
+from dataclasses import replace
 from pathlib import PurePath
 
-import numpy as np
-
 from bayesmort.data.container import MortalityData, Span
-from bayesmort.data.names import SEXES, check_sex, key, sex_of, sexes_in
+from bayesmort.data.names import check_sex, key
 from bayesmort.data.readers.gather import gather
-from bayesmort.data.readers.numbers import parse_numbers
+from bayesmort.data.readers.hmd_file import HmdFile, file_series, recognise
 from bayesmort.data.readers.options import ReadOptions
-from bayesmort.data.readers.series import AT_END, AT_START, Cells, Series, factorize, read_labels
-from bayesmort.data.readers.sheets import Block, file_sheets
-from bayesmort.data.readers.sources import Source, open_sources
-from bayesmort.data.readers.text import head_text
+from bayesmort.data.readers.series import Series
+from bayesmort.data.readers.sources import open_sources
 from bayesmort.errors import ArgumentError, DataError, FileError
 
 Path = str | os.PathLike[str]
-
-_KINDS = {
-    "death_rates": r"death rates?|mortality rates?",
-    "deaths": r"deaths|death counts",
-    "exposure": r"exposures?(?:[ -]to[ -]risk)?",
-    "january": r"population size|population estimates?",
-    "life_table": r"life ?tables?",
-}
-_KIND = re.compile("|".join(rf"\b(?P<{k}>{words})\b" for k, words in _KINDS.items()), re.IGNORECASE)
-_SIGNS = re.compile(r"\d+x\d+|last modified|\((abridged|1-year|lexis)", re.IGNORECASE)
-_HEADER = re.compile(
-    r"\W*(PopName\W+)?(Sex\W+)?Year\W+Age\W+(?:Cohort|Female|Male|Total|mx)\b", re.I
-)
 _WORDS = {
     "deaths": "deaths",
     "exposure": "exposures",
@@ -44,22 +25,6 @@ _WORDS = {
     "january": "populations on 1 January",
     "life_table": "a life table",
 }
-
-
-@dataclass(frozen=True)
-class HmdFile:
-    """A file, and what its title says that it is."""
-
-    source: Source
-    title: str
-    kind: str
-    population: str
-    grouping: str
-    is_spaced: bool
-
-    @property
-    def is_period(self) -> bool:
-        return not re.search(r"cohort|lexis|triangle", self.title, re.IGNORECASE)
 
 
 def read_hmd(
@@ -87,7 +52,7 @@ def read_hmd(
         sources = open_sources(path)
         if len(sources) > 1:
             raise ArgumentError(f"{path} holds several files. Read it with bm.read_hmd_pool.")
-        if (file := recognise(sources[0], options)) is None:
+        if (file := recognise(sources[0], options, expected=True)) is None:
             raise FileError(
                 f"{sources[0].origin} does not begin as an HMD file does, with a title such as "
                 '"Japan, Deaths (period 1x1)" over a header "Year Age Female Male Total". '
@@ -127,30 +92,9 @@ def read_hmd_pool(
     return read_collection(files, options, str(path), always_pool=True)
 
 
-def recognise(source: Source, options: ReadOptions) -> HmdFile | None:
-    """The file with its title read, or None if it is not of this family."""
-    try:
-        lines = [] if source.is_workbook else head_text(source, options.encoding).splitlines()[:30]
-    except FileError:
-        if source.is_member and not re.search(r"(Deaths|Exposures)_\d+x\d+", source.name):
-            return None
-        raise
-    for number, line in enumerate(lines):
-        if _HEADER.match(line):
-            for title in lines[:number]:
-                if (kind := _KIND.search(title)) and _SIGNS.search(title):
-                    population = " ".join(title[: kind.start()].strip(' \t,;"#').split())
-                    grouping = re.search(r"\b\d+x\d+\b", title)
-                    is_spaced = not re.search("[,;|]", line)
-                    shape = grouping[0] if grouping else ""
-                    return HmdFile(source, title, str(kind.lastgroup), population, shape, is_spaced)
-    return None
-
-
 def read_files(files: Sequence[HmdFile], options: ReadOptions) -> MortalityData:
     """Files that the user named one by one, all of which must be of use."""
     options.only("HMD files")
-    notes: list[str] = []
     for file in files:
         if not file.is_period:
             raise DataError(
@@ -171,8 +115,8 @@ def read_files(files: Sequence[HmdFile], options: ReadOptions) -> MortalityData:
         )
     if len(files) == 2:
         _check_pair(*files)
-    series = [one for file in files for one in _series(file, files[0].population, options)]
-    return _gather(series, options, notes)
+    series = [one for file in files for one in file_series(file, files[0].population, options)]
+    return _gather(series, options, [])
 
 
 def read_collection(
@@ -201,7 +145,7 @@ def read_collection(
     for code, own in zip(codes, by_population.values(), strict=True):
         name = code if code and codes.count(code) == 1 else own[0].population
         if pair := _best_pair(own):
-            series += [one for file in pair for one in _series(file, name, options)]
+            series += [one for file in pair for one in file_series(file, name, options)]
         else:
             unpaired.append(name)
     lacking = f"The files of {', '.join(unpaired)} lack either deaths or exposures"
@@ -264,71 +208,3 @@ def _code(files: list[HmdFile]) -> str:
     found = {re.search(pattern, PurePath(file.source.origin).as_posix()) for file in files}
     codes = {match[1] for match in found if match}
     return codes.pop() if len(codes) == 1 else ""
-
-
-def _series(file: HmdFile, name: str, options: ReadOptions) -> list[Series]:
-    """What a file offers. Only a file of several populations is read before one is chosen."""
-    origin, parts, offered = file.source.origin, {name: None}, []
-    if not file.population:
-        header, body = _table(file, options)
-        if "popname" in header:
-            index, names = factorize(body.cells[:, header.index("popname")])
-            parts = {str(one): (header, body[index == i]) for i, one in enumerate(names)}
-    quantities = {"january": (AT_START, AT_END), "life_table": ("death_rates",)}
-    sexes = sexes_in(file.title, with_total=True) if file.kind == "life_table" else set()
-    for population, table in parts.items():
-        for quantity in quantities.get(file.kind, (file.kind,)):
-            for sex in sexes if len(sexes) == 1 else SEXES if file.kind != "life_table" else [None]:
-                load = partial(_cells, file, table, quantity, sex, options)
-                offered.append(
-                    Series(quantity, origin, load, sex, population or None, (file.population,))
-                )
-    return offered
-
-
-def _table(file: HmdFile, options: ReadOptions) -> tuple[list[str], Block]:
-    (sheet,) = file_sheets(file.source, options, " " if file.is_spaced else None)
-    block = sheet.block(dropwhile(lambda row: not _HEADER.match(" ".join(row[1])), sheet.rows()))
-    if len(block) < 2:
-        raise DataError(f"{sheet.origin} has no rows under its header. Download it again.")
-    header, body = list(block.cells[0]), block[1:]
-    body.check_lengths(header, sum(name != "" for name in header))
-    return [key(name) for name in header], body
-
-
-def _cells(
-    file: HmdFile,
-    table: tuple[list[str], Block] | None,
-    quantity: str,
-    sex: str | None,
-    options: ReadOptions,
-    notes: list[str],
-) -> Cells:
-    header, body = table or _table(file, options)
-    if file.kind == "life_table":
-        columns = [index for index, name in enumerate(header) if name == "mx"]
-        notes.append("A life table gives rates alone, which are smoothed at the highest ages.")
-    else:
-        columns = [index for index, name in enumerate(header) if sex_of(name) == sex]
-    if len(columns) != 1 or not {"year", "age"} <= set(header):
-        raise DataError(
-            f"{body.sheet.origin} needs the columns Year, Age and one for sex={sex!r}, and has "
-            f"{', '.join(filter(None, header))}. Choose another sex, or download it again."
-        )
-    labels = body.cells[:, header.index("year")]
-    if file.kind == "january":
-        notes.append("Exposure is the mean of successive 1 January populations.")
-        # Where a border moved, 1925- closes the year before and 1925+ opens the new one.
-        other = "-" if quantity == AT_START else "+"
-        keep = np.array([not label.endswith(other) for label in labels], dtype=bool)
-        body, labels = body[keep], np.array([label.rstrip("+-") for label in labels[keep]], object)
-    if options.decimal is None and file.is_spaced and "," not in "".join(body.cells[:, columns[0]]):
-        options = replace(options, decimal=".")
-    cells = Cells(
-        body.sheet,
-        read_labels("age", body.cells[:, header.index("age")], body.place),
-        read_labels("year", labels, body.place),
-        parse_numbers(body.cells[:, columns[0]], body.place, options, notes, body.sheet.separator),
-        body.lines,
-    )
-    return cells.year_before() if quantity == AT_END else cells

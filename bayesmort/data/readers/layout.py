@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -61,6 +61,8 @@ def find_layout(block: Block, row: int, options: ReadOptions) -> Layout | None:
     if block.sheet.separator == " " and (below.lengths == block.lengths[row] + 1).all():
         header = ["", *header[:-1]]  # R writes no name over its row names
     roles = _roles(header, below, options)
+    if {"age", "year"} <= {role_of(cell) for cell in below.cells[0] if isinstance(cell, str)}:
+        return None  # a title that mentions the columns
     named = {name for name in ("age", "year") if name in roles.values()}
     layout = Layout(header)
     if len(named) < 2 and not _find_wide(layout, roles, named, below):
@@ -96,7 +98,7 @@ def _roles(header: list[Any], below: Block, options: ReadOptions) -> dict[int, s
     return roles
 
 
-def _is_text(cells: Sequence[Any]) -> bool:
+def _is_text(cells: Iterable[Any]) -> bool:
     filled = [cell for cell in cells if cell not in ("", "NA")]
     return sum(isinstance(c, str) and c[0].isalpha() for c in filled) > len(filled) / 2
 
@@ -107,7 +109,7 @@ def _find_wide(layout: Layout, roles: dict[int, str], named: set[str], below: Bl
     free = [i for i, cell in enumerate(header) if i not in roles and len(str(cell)) < 60]
     years = {i: group for i in free if (group := parse_year(header[i]))}
     in_calendar = sum(group.start in _CALENDAR for group in years.values())
-    if "year" not in named and in_calendar > len(years) / 2:
+    if "year" not in named and in_calendar >= max(len(years) / 2, 1):
         layout.across, down, columns = "year", "age", list(years)
     elif "age" not in named:
         layout.across, down = "age", "year"
@@ -150,9 +152,12 @@ def _find_values(layout: Layout, roles: dict[int, str], place: str, options: Rea
     found: dict[int, tuple[str | None, str | None]] = {}
     for index, name in enumerate(header):
         role, sex = roles.get(index), None
-        if index in layout.keys.values() or (role == "population"):
+        if index in layout.keys.values() or role not in (*QUANTITIES, "weights", None):
             continue
         if index in given:
+            _only(
+                given[index], [i for i, other in enumerate(header) if other == name], header, place
+            )
             sex = quantity_and_sex(name)[1] if "sex" not in layout.keys else None
         elif sex_of(name) and (len(names[index]) > 1 or {"f", "m"} <= set(names)):
             role, sex = None, sex_of(name)
@@ -173,6 +178,8 @@ def _find_values(layout: Layout, roles: dict[int, str], place: str, options: Rea
                 "Give observed counts, or name a column of central rates with death_rates=."
             )
         layout.notes.append("A life table gives its rates alone.")
+    if "agegrpspan" in names:
+        layout.notes.append("The UN counts in thousands, which named columns do not convert.")
     present = {quantity for quantity, _ in found.values()}
     unwanted: set[str | None] = {None} if present - {None, "weights"} else set()
     if {"deaths", "exposure"} <= present:

@@ -51,15 +51,23 @@ def parse_numbers(
     options: ReadOptions,
     notes: list[str],
     separator: str = "",
+    quantities: int = 1,
 ) -> np.ndarray:
     """Floats with NaN for missing cells. `place` describes a cell from its flat index.
 
     All the cells share one decimal mark. It is `options.decimal`, or else the one that they show.
+    `quantities` is the number of columns, if these hold different things.
     """
     flat = cells.ravel().tolist()
-    values = None if options.missing is not None else _plain_numbers(flat, options.decimal)
-    if values is None:
-        values = _any_numbers(flat, place, options, notes, separator)
+    plain = [_plain_numbers(flat[column::quantities], options) for column in range(quantities)]
+    if len(quick := [column for column in plain if column is not None]) == quantities:
+        values = np.column_stack(quick).ravel()
+    else:
+        readings, telling = _read_all(flat, place, options)
+        values = readings[
+            options.decimal
+            or _decimal_mark(flat, readings, telling, place, notes, separator, quantities)
+        ]
     bad = (values < 0) | np.isinf(values)
     if bad.any():
         index = int(bad.argmax())
@@ -71,11 +79,15 @@ def parse_numbers(
     return values.reshape(cells.shape)
 
 
-def _plain_numbers(flat: list[Any], decimal: str | None) -> np.ndarray | None:
-    """The quick way, for text with nothing but digits and unmistakable decimal points."""
+def _plain_numbers(flat: list[Any], options: ReadOptions) -> np.ndarray | None:
+    """The quick way, for floats, or text with nothing but digits and unmistakable points."""
+    if options.missing is not None:
+        return None
     try:
+        if set(map(type, flat)) <= {float, int}:
+            return np.array(flat, dtype=float)
         text = "\n".join(flat)
-        has_point = decimal == "." or (decimal is None and _SURELY_A_POINT.search(text))
+        has_point = options.decimal == "." or (not options.decimal and _SURELY_A_POINT.search(text))
         if _NOT_PLAIN.search(text) or ("." in text and not has_point):
             return None
         return np.array([np.nan if cell in ("", ".") else float(cell) for cell in flat])
@@ -83,51 +95,66 @@ def _plain_numbers(flat: list[Any], decimal: str | None) -> np.ndarray | None:
         return None
 
 
-def _any_numbers(
-    flat: list[Any],
-    place: Callable[[int], str],
-    options: ReadOptions,
-    notes: list[str],
-    separator: str,
-) -> np.ndarray:
+def _read_all(
+    flat: list[Any], place: Callable[[int], str], options: ReadOptions
+) -> tuple[dict[str, np.ndarray], dict[str, list[int]]]:
+    """For each decimal mark, the values under it and the cells that it alone explains."""
     declared = {mark.strip().casefold() for mark in options.listed("missing")}
     missing = _MISSING | declared
-    readings = {".": np.full(len(flat), np.nan), ",": np.full(len(flat), np.nan)}
-    first_needing: dict[str, int] = {}
+    readings = {mark: np.full(len(flat), np.nan) for mark in _SYNTAX}
+    telling: dict[str, list[int]] = {mark: [] for mark in _SYNTAX}
     for index, cell in enumerate(flat):
         if isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
             if not (declared and as_text(cell) in declared):
-                readings["."][index] = readings[","][index] = cell
+                readings["."][index] = readings[","][index] = float(cell)
         elif (text := str(cell)).casefold() not in missing:
             found = _read_both_ways(text)
             if not found or (options.decimal and options.decimal not in found):
                 raise _not_a_number(place(index), text, options.decimal if found else None)
             for mark, value in found.items():
                 readings[mark][index] = value
-            if len(found) == 1:
-                first_needing.setdefault(next(iter(found)), index)
-    if len(first_needing) == 2:
-        point, comma = first_needing["."], first_needing[","]
+                if len(found) == 1:
+                    telling[mark].append(index)
+    return readings, telling
+
+
+def _decimal_mark(
+    flat: list[Any],
+    readings: dict[str, np.ndarray],
+    telling: dict[str, list[int]],
+    place: Callable[[int], str],
+    notes: list[str],
+    separator: str,
+    quantities: int,
+) -> str:
+    if all(telling.values()):
+        point, comma = telling["."][0], telling[","][0]
         raise DataError(
             f"{place(comma)} has {flat[comma]!r}, as with decimal commas, but {place(point)} has "
             f"{flat[point]!r}, as with decimal points. Write all numbers in one way."
         )
-    if mark := options.decimal or next(iter(first_needing), ""):
-        return readings[mark]
-    unclear = np.flatnonzero((readings["."] != readings[","]) & ~np.isnan(readings["."]))
-    if unclear.size:
-        index = int(unclear[0])
-        if separator != "," or any("." in flat[other] for other in unclear):
-            raise DataError(
-                f"{place(index)}: {flat[index]!r} could be {readings['.'][index]:g} or "
-                f'{readings[","][index]:g}, and no other number tells which. Pass decimal="." for '
-                'the first or decimal="," for the second.'
-            )
-        notes.append(
-            f"Commas separate the columns, so {flat[index]!r} is read as "
-            f'{readings["."][index]:g}; decimal="." confirms that and decimal="," changes it.'
+    mark = "," if telling[","] else "."
+    # Another column may show that 1,234 is a thousand, but not that it is a fraction: counts are
+    # often formatted apart from exposures.
+    sure_columns = {index % quantities for index in telling[mark]}
+    differ = np.flatnonzero((readings["."] != readings[","]) & ~np.isnan(readings[mark]))
+    unsure = [index for index in differ.tolist() if index % quantities not in sure_columns]
+    doubtful = [index for index in unsure if mark in flat[index]]
+    if not doubtful and (sure_columns or not unsure):
+        return mark
+    index = (doubtful or unsure)[0]
+    as_point, as_comma = readings["."][index], readings[","][index]
+    if doubtful or separator != ",":
+        raise DataError(
+            f"{place(index)}: {flat[index]!r} could be {as_point:g} or {as_comma:g}, and the "
+            'numbers around it do not tell which. Pass decimal="." for the first or decimal="," '
+            "for the second."
         )
-    return readings["."]
+    notes.append(
+        f'Commas separate the columns, so {flat[index]!r} is read as {as_point:g}; decimal="." '
+        'confirms that and decimal="," changes it.'
+    )
+    return mark
 
 
 def _read_both_ways(text: str) -> dict[str, float]:

@@ -99,8 +99,10 @@ def _in_common(axes: Mapping[str, Axis], notes: list[str] | None) -> Axis:
     inside = {q: (axis.starts >= low) & (axis.starts <= high) for q, axis in axes.items()}
     parts = [Axis(a.name, a.starts[inside[q]], a.widths[inside[q]]) for q, a in axes.items()]
     if low > high or not all(len(part) and part.equals(parts[0]) for part in parts):
-        said = {WORDS[q]: f"{axis} in {len(axis)} groups" for q, axis in reversed(axes.items())}
-        found = "; ".join(f"{word} {extent}" for word, extent in reversed(said.items()))
+        said = {
+            WORDS[q]: f"{axis} in {len(axis)} groups" for q, axis in axes.items() if q != AT_END
+        }
+        found = "; ".join(f"{word} {extent}" for word, extent in said.items())
         raise DataError(
             f"The {first.name}s do not match ({found}). Use files that cover the same "
             f"{first.name}s in the same groups."
@@ -161,6 +163,11 @@ def _refuse_repeats(
     lines = np.concatenate([part.lines for part in parts])
     year = decode(np.concatenate([part.years for part in parts])[first])
     one, other = (parts[owners[index]].sheet for index in (first, second))
+    if one is other and lines[first] == lines[second]:
+        raise DataError(
+            f"{one.origin}: the header has duplicates, so age {group_label(decode(ages[first]))} in "
+            f"{group_label(year)} occurs twice. Put tables under each other, not side by side."
+        )
     again = f"{one.unit} {lines[second]}" if one is other else other.place(lines[second])
     raise DataError(
         f"{one.place(lines[first])} and {again} are duplicates: both give the {WORDS[quantity]} of "
@@ -199,6 +206,11 @@ def _one_open_age(
     lowest = int(finest[closing].min())
     above = (age.starts[:, None] >= lowest) & (age.starts[:, None] < finest)
     pooled = np.where(above, table, 0).sum(axis=0) + np.where(closes, values, 0).sum(axis=0)
+    if (unclosed := ~closing & (finest >= lowest)).any():
+        notes.append(
+            f"The {WORDS[quantity]} of {year.runs(unclosed)} have no open group, so their ages "
+            f"from {lowest} count as missing."
+        )
     if finest[closing].max() > lowest:
         _check_can_pool(quantity)
         notes.append(

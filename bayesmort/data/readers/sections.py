@@ -42,8 +42,9 @@ def sections(block: Block, options: ReadOptions) -> Iterator[Section]:
                 codes[name, layout.keys[name]] = code_labels(name, labels)
         labelled = np.array([codes[name, layout.keys[name]][start:] for name in layout.down])
         is_data = np.ones(len(block) - start, dtype=bool)
-        stop, following, between = len(block), None, []
-        for row in start + np.flatnonzero((labelled == INVALID).any(axis=0)):
+        stop, following = len(block), None
+        between: list[str] = []
+        for row in (start + np.flatnonzero((labelled == INVALID).any(axis=0))).tolist():
             if is_data[row - start - 1] and row > start:
                 between = []
             if (labelled[:, row - start] == TOTAL).any() or _is_total(block, row):
@@ -74,9 +75,9 @@ def _text(block: Block, row: int) -> str:
 
 
 def _is_total(block: Block, row: int) -> bool:
-    first = next(cell for cell in block.cells[row] if cell != "")
-    keys = [cell for cell in block.cells[row] if cell != ""]
-    return code_label("year", first) == TOTAL and len(keys) < block.cells.shape[1]
+    """A row such as "Total,,10,1000", whose word may stand under any of the labels."""
+    filled = [cell for cell in block.cells[row] if cell != ""]
+    return code_label("year", filled[0]) == TOTAL and len(filled) < block.cells.shape[1]
 
 
 def _is_note(block: Block, row: int, layout: Layout) -> bool:

@@ -168,7 +168,9 @@ def read_widths(labels: np.ndarray, place: Callable[[int], str]) -> np.ndarray:
     """A column of widths, in which -1 and infinity mean an open group and a blank says nothing."""
     index, distinct = factorize(labels)
     widths = []
-    for number, text in enumerate(as_text(label).casefold() for label in distinct):
+    for number, text in enumerate(
+        as_text(label).casefold().replace("\u2212", "-") for label in distinct
+    ):
         if text in ("-1", "-1.0", "inf", "+", "", "na"):
             widths.append(math.nan if text in ("", "na") else math.inf)
         elif match := re.fullmatch(r"([1-9]\d{0,2})(?:[.,]0+)?", text):

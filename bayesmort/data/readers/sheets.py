@@ -14,10 +14,11 @@ from bayesmort.data.limits import check_table_size
 from bayesmort.data.names import role_of
 from bayesmort.data.readers.options import ReadOptions
 from bayesmort.data.readers.sources import Source
-from bayesmort.data.readers.text import Rows, find_encoding, find_separator, head_text, text_rows
+from bayesmort.data.readers.text import Rows, find_separator, head_text, survey, text_rows
 from bayesmort.data.readers.workbook import workbook_sheets
 from bayesmort.errors import DataError
 
+_FRAME_ROWS_AT_ONCE = 10_000
 _PADDING = " \t\r\n\xa0\u202f\u2009\u3000\u200b\ufeff\x1a"
 
 
@@ -33,6 +34,7 @@ class Sheet:
     name: str = ""
     file_name: str = ""
     separator: str = ""
+    n_lines: int = 0
     guessed_encoding: str = ""
     is_optional: bool = False
 
@@ -50,6 +52,9 @@ class Sheet:
             if len(row) > width or not count % 1024:
                 width = max(width, len(row))
                 check_table_size(self.origin, count * width)
+            if count == 1024 and rows is None:
+                # Past any titles, one row tells the size of the whole.
+                check_table_size(self.origin, self.n_lines * len(row))
             if self.separator != " ":
                 row = tidy(row)
             if row.count("") < len(row):
@@ -125,12 +130,13 @@ def file_sheets(source: Source, options: ReadOptions, separator: str | None = No
         ]
     head = head_text(source, options.encoding)
     separator = options.separator or separator or find_separator(head)
-    encoding, guessed = find_encoding(source, options.encoding)
+    encoding, guessed, n_lines = survey(source, options.encoding)
     sheet = Sheet(
         source.origin,
         partial(text_rows, source, encoding, separator, "replace" if guessed else "strict"),
         file_name=source.name,
         separator=separator,
+        n_lines=n_lines,
         guessed_encoding=encoding if guessed else "",
         is_optional=source.is_member,
     )
@@ -155,9 +161,15 @@ def frame_sheet(frame: pd.DataFrame | pd.Series, name: str, options: ReadOptions
             header.insert(0, "" if label is None else label)
             columns.insert(0, frame.index.get_level_values(level).to_series())
 
+    for label, column in zip(header, columns, strict=True):
+        if column.dtype == object and not all(map(pd.api.types.is_scalar, column)):
+            raise DataError(f"{origin} has lists or objects under {label!r}. Drop that column.")
+
     def rows() -> Rows:
         yield 0, header
-        values = [column.astype(object).where(column.notna().to_numpy(), "") for column in columns]
-        yield from enumerate(map(list, zip(*values, strict=True)), 1)
+        for first in range(0, len(frame), _FRAME_ROWS_AT_ONCE):
+            parts = [column.iloc[first : first + _FRAME_ROWS_AT_ONCE] for column in columns]
+            values = [part.astype(object).where(part.notna().to_numpy(), "") for part in parts]
+            yield from enumerate(map(list, zip(*values, strict=True)), first + 1)
 
     return Sheet(origin, rows, name)

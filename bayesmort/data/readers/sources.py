@@ -18,6 +18,7 @@ from bayesmort.data import limits
 from bayesmort.errors import ArgumentError, BayesmortError, FileError, LimitError
 
 CHUNK_BYTES = 4_000_000
+_UNNAMED = "The open file"
 _HEAD_BYTES = 65_536
 _ZIP, _GZIP, _OLD_EXCEL = b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0"
 # RuntimeError is how zipfile reports a password, and NotImplementedError an unknown compression.
@@ -38,7 +39,7 @@ class Source:
 
     @property
     def name(self) -> str:
-        return PurePath(self.origin).name
+        return "" if self.origin == _UNNAMED else PurePath(self.origin).name
 
     @contextmanager
     def stream(self) -> Iterator[IO[bytes]]:
@@ -47,7 +48,9 @@ class Source:
             file: Any = self._open(stack)
             packed = file.read(2) == _GZIP
             file.seek(0)
-            yield stack.enter_context(gzip.open(file)) if packed else file
+            if packed:
+                file = stack.enter_context(gzip.open(file))
+            yield file
 
     def chunks(self) -> Iterator[bytes]:
         size = 0
@@ -141,7 +144,7 @@ def _from_path(path: Path, origin: str, is_member: bool = False) -> Source:
 
 
 def _from_open_file(file: Any) -> Source:
-    origin = str(getattr(file, "name", "the open file"))
+    origin = str(getattr(file, "name", _UNNAMED))
     pieces, size = [], 0
     with _reading(origin):
         while piece := file.read(CHUNK_BYTES):

@@ -11,91 +11,21 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from bayesmort.data.container import MortalityData, Span
-from bayesmort.data.limits import check_grid_size
-from bayesmort.data.names import key, other_words, role_of
+from bayesmort.data.container import MortalityData
+from bayesmort.data.limits import check_grid_size, check_table_size
+from bayesmort.data.names import folded, key, other_words, role_of
 from bayesmort.data.readers.gather import gather
 from bayesmort.data.readers.layout import find_column
 from bayesmort.data.readers.options import COLUMN_OPTIONS, ReadOptions
 from bayesmort.data.readers.sections import Section, sections
 from bayesmort.data.readers.series import Series
 from bayesmort.data.readers.sheets import Block, Sheet, as_text, file_sheets, frame_sheet
-from bayesmort.data.readers.sources import Source, open_sources
+from bayesmort.data.readers.sources import Source
 from bayesmort.data.readers.tabular import names_sheet, section_series
 from bayesmort.errors import ArgumentError, DataError, FileError
 
 # A sheet with no table on it is worth a note if it has more numbers than a list of contents.
 _MANY_NUMBERS = 100
-
-
-def read_table(
-    *tables: Any,
-    sex: str | None = None,
-    population: str | Sequence[str] | None = None,
-    years: Span | None = None,
-    age: str | None = None,
-    year: str | None = None,
-    deaths: str | None = None,
-    exposure: str | None = None,
-    death_rates: str | None = None,
-    weights: str | None = None,
-    where: Mapping[str, Any] | None = None,
-    sheet: str | Sequence[str] | None = None,
-    open_age: bool = False,
-    exposure_type: str | None = None,
-    unexposed_deaths: str = "error",
-    missing: Sequence[str] | None = None,
-    decimal: str | None = None,
-    separator: str | None = None,
-    encoding: str | None = None,
-    label: str | None = None,
-) -> MortalityData:
-    """Read long or wide tables of deaths and exposures, or of rates.
-
-    A long table has a row for each age and year. A wide one has years across and ages down, or
-    the reverse, and its title, sheet name or file name says what it holds. Options are needed
-    only where a table is ambiguous, and the error then names the one to give.
-
-    Parameters
-    ----------
-    tables
-        Paths of CSV, TSV or Excel files (also gzipped, or in a zip archive or folder), open files,
-        pandas or xarray objects, or a dict of frames such as `{"deaths": ..., "exposure": ...}`.
-    sex
-        "female", "male", "total", or a code that the table uses.
-    population
-        One name, or a list of them for a pool.
-    years
-        An inclusive range to keep.
-    age, year, deaths, exposure, death_rates, weights
-        Names of columns. For wide tables, deaths, exposure and rates are names of sheets or files.
-    where
-        Keep the rows that have these values, as in `{"cause": "all"}`.
-    sheet
-        The sheets of a workbook to look at; by default all.
-    open_age
-        Whether the last age is an open group although it is not written as one.
-    exposure_type
-        "central" (the default) for person-years; "initial" for lives at the start of the year,
-        which become E - D/2.
-    unexposed_deaths
-        Deaths in a cell with zero exposure are an "error"; "ignore" gives it zero weight.
-    missing
-        Marks for a missing value, besides blanks, ".", "..", ":", "NA" and their like.
-    decimal, separator, encoding
-        The decimal mark, the separator of columns (" " for any white space) and the encoding.
-    label
-        The name of the data in displays and plots.
-    """
-    given = dict(locals())
-    del given["tables"]
-    options = ReadOptions(**given)
-    if not tables:
-        raise ArgumentError("Give the path of a file, or a pandas or xarray object.")
-    sheets = []
-    for table in tables:
-        sheets += object_sheets(table, options) or source_sheets(open_sources(table), options)
-    return read_sheets(sheets, options)
 
 
 def source_sheets(sources: Sequence[Source], options: ReadOptions) -> list[Sheet]:
@@ -137,8 +67,12 @@ def read_sheets(sheets: Sequence[Sheet], options: ReadOptions) -> MortalityData:
     sheets = _chosen_sheets(sheets, options)
     found: list[tuple[Section, list[Series] | None]] = []
     passed_over: list[tuple[DataError, Block]] = []
+    cells = 0
     for sheet in sheets:
         block = sheet.block()
+        check_table_size(
+            f"{sheet.origin}, with those before it,", cells := cells + block.cells.size
+        )
         try:
             own = list(sections(block, options))
             if not own:
@@ -219,13 +153,11 @@ def _with_populations(
     offers = Counter(
         (q, sex) for _, q, sex in {(names[s], one.quantity, one.sex) for s, one in series}
     )
-    compete = max(offers.values(), default=0) > 1 or options.population is not None
     # Names that differ in digits alone are parts of one population, such as its decades.
-    is_named = all(any(map(str.isalpha, name)) for name in names.values())
-    differ = len({key("".join(filter(str.isalpha, name))) for name in names.values()}) > 1
-    if any(one.population for _, one in series) or not (compete and is_named):
-        return [one for _, one in series]
-    if not differ and options.population is None:
+    letters = {"".join(filter(str.isalpha, key(name))) for name in names.values()}
+    compete = max(offers.values(), default=0) > 1 and len(letters) > 1 and "" not in letters
+    is_asked = {*map(folded, options.listed("population"))} & {*map(folded, names.values())}
+    if any(one.population for _, one in series) or not (compete or is_asked):
         return [one for _, one in series]
     return [replace(one, population=names[sheet]) for sheet, one in series]
 

@@ -10,7 +10,7 @@ from pathlib import PurePath
 
 import numpy as np
 
-from bayesmort.data.names import key, quantities_in, role_of, sex_of, sexes_in
+from bayesmort.data.names import folded, key, quantities_in, role_of, sex_of, sexes_in
 from bayesmort.data.readers.layout import QUANTITIES, find_column
 from bayesmort.data.readers.numbers import parse_numbers
 from bayesmort.data.readers.options import ReadOptions
@@ -155,6 +155,9 @@ def _row_groups(section: Section, options: ReadOptions) -> Iterator[tuple[list[s
         # Beside H for hombres, M is for mujeres.
         if number == 1 and "h" not in map(key, texts):
             texts = [sex_of(text) or text for text in texts]
+        if number == 2:
+            spellings = {folded(text): text for text in reversed(texts)}
+            texts = [spellings[folded(text)] for text in texts]
         labels.append(np.array(texts, dtype=object)[index])
         if number < 3:
             group = factorize(group * len(texts) + factorize(labels[-1])[0])[0]
@@ -200,7 +203,8 @@ def _read(
         row, column = divmod(index, len(columns))
         return f"{body.place(row)}, column {as_text(layout.header[columns[column]])}"
 
-    values = parse_numbers(body.cells[:, columns], place, options, notes, body.sheet.separator)
+    cells, kinds = body.cells[:, columns], 1 if layout.across else len(columns)
+    values = parse_numbers(cells, place, options, notes, body.sheet.separator, kinds)
     ages, years = (np.broadcast_to(codes[name], values.shape) for name in ("age", "year"))
     if body.sheet.guessed_encoding and "population" in layout.keys:
         names = map(str, factorize(body.cells[:, layout.keys["population"]])[1])
@@ -237,6 +241,11 @@ def _cells(
     body, layout = section.body, section.layout
     name = as_text(layout.header[list(layout.values)[columns[0]]])
     for text in (*section.titles, body.sheet.name, name):
+        if re.search(r"\(cohort \d+x\d+\)", text):
+            raise DataError(
+                f"{body.sheet.origin} is by cohort, as its title says. Models need calendar years: "
+                "download the period table."
+            )
         is_rate = "per " in text.lower()
         if _SCALED.search(text) and (quantity == "death_rates") == is_rate:
             raise DataError(

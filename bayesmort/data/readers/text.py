@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import Any
 
+from bayesmort.data.limits import check_table_size
 from bayesmort.data.readers.sources import CHUNK_BYTES, Source
 from bayesmort.errors import DataError, FileError, LimitError
 
@@ -57,12 +58,14 @@ def head_text(source: Source, encoding: str | None) -> str:
     return text
 
 
-def find_encoding(source: Source, given: str | None) -> tuple[str, bool]:
-    """The encoding, and whether it is a guess. This pass also enforces the limits on size."""
+def survey(source: Source, given: str | None) -> tuple[str, bool, int]:
+    """The encoding, whether it is a guess, and the number of lines, within the limits on size."""
     marked = given or _marked_encoding(source.head)
     decoder = codecs.getincrementaldecoder(marked or "utf-8")()
-    sample = b""
+    sample, lines = b"", 0
     for chunk in chain(source.chunks(), [b""]):
+        lines += chunk.count(b"\n")
+        check_table_size(source.origin, lines)
         if len(chunk) == CHUNK_BYTES and b"\n" not in chunk and b"\r" not in chunk:
             raise LimitError(
                 f"{source.origin} has a line longer than the limit of {CHUNK_BYTES:,} bytes. "
@@ -78,7 +81,7 @@ def find_encoding(source: Source, given: str | None) -> tuple[str, bool]:
                     "name its encoding with encoding=."
                 ) from error
             sample = chunk or b"\xff"
-    return (_code_page(sample), True) if sample else (marked or "utf-8", False)
+    return _code_page(sample) if sample else marked or "utf-8", bool(sample), lines
 
 
 def find_separator(text: str) -> str:

@@ -1,0 +1,59 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import bayesmort as bm
+
+
+@pytest.fixture(scope="session")
+def samples():
+    return Path(__file__).parent / "samples"
+
+
+@pytest.fixture(scope="session")
+def formats():
+    return Path(__file__).parent / "formats"
+
+
+@pytest.fixture(scope="session")
+def females():
+    """What the files in samples/ hold for females."""
+    return bm.load_denmark("female").select(ages=(90, 99), years=(2009, 2012))
+
+
+@pytest.fixture(scope="session")
+def males():
+    return bm.load_denmark("male").select(ages=(90, 99), years=(2009, 2012))
+
+
+@pytest.fixture
+def write(tmp_path):
+    """Saves text, lines or bytes, and returns the path."""
+
+    def save(content, name="table.csv"):
+        if isinstance(content, list):
+            content = "\n".join(content) + "\n"
+        path = tmp_path / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return path
+
+    return save
+
+
+@pytest.fixture(scope="session")
+def make():
+    """Data with 1 death in 100 person-years in each cell, unless told otherwise."""
+
+    def build(ages=(60, 61, 62), years=(2000, 2001), deaths=None, exposure=None, **options):
+        ones = np.ones((len(ages), len(years)))
+        return bm.MortalityData.from_arrays(
+            ones if deaths is None else deaths,
+            100 * ones if exposure is None else exposure,
+            ages=ages,
+            years=years,
+            **options,
+        )
+
+    return build
