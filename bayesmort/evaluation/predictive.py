@@ -1,0 +1,171 @@
+"""Whether the data look like data that the fitted model would produce."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmort.errors import ArgumentError, ModelWarning, check_fraction, check_integer, warn
+from bayesmort.evaluation.replicates import check_fit, observed_counts, replicate
+from bayesmort.inference.compat import smooth_importance_weights
+from bayesmort.inference.options import Seed, make_rng
+from bayesmort.results.fit import BAYESIAN_METHODS, Fit, used_cells
+from bayesmort.results.forecast import SAMPLE_DIMS
+from bayesmort.results.observation import GaussianNoise
+
+Statistics = Mapping[str, Callable[[xr.DataArray, xr.DataArray], xr.DataArray]]
+
+HIGH_PARETO_K = 0.7
+# The corner cohorts alone put a few cells past that.
+_TOLERATED_HIGH_K = 0.05
+# Steps along age and year from a cell to its neighbour.
+_NEIGHBOURS = {"age_correlation": (1, 0), "year_correlation": (0, 1), "cohort_correlation": (1, 1)}
+
+
+def posterior_predictive_check(
+    fit: Fit,
+    *,
+    statistics: Statistics | None = None,
+    n_draws: int = 500,
+    level: float = 0.95,
+    seed: Seed = None,
+) -> pd.DataFrame:
+    """Compare statistics of the data with those of data simulated from the fit.
+
+    For each draw of the rates, a statistic is computed of the observed deaths and of new ones.
+    The standard ones are of the Pearson residuals: their mean square (`dispersion`), the
+    `largest_residual`, and the correlation of neighbours along ages, years and cohorts; and the
+    count of `zero_cells` where any occur. An "ml" fit is checked at its estimates, which fit the
+    observed deaths more closely than they do new ones, so its p-values are only a rough guide.
+
+    Parameters
+    ----------
+    statistics
+        More statistics by name. Each is a function of deaths and rates, both (chain, draw, age,
+        year), that reduces over ages and years. Deaths are NaN in cells of zero weight.
+    level
+        The probability between `lower` and `upper`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each statistic: its mean for the `observed` and the `replicated` data, limits
+        for the latter, and `p_value`, the share of draws in which the replicate's is the greater
+        (ties count half). Values near 0 or 1 show what the model misses.
+    """
+    tail = (1 - check_fraction("level", level)) / 2
+    draws = replicated_statistics(fit, statistics=statistics, n_draws=n_draws, seed=seed)
+    draws["p_value"] = exceedances(draws)
+    groups = draws.groupby("statistic", sort=False)
+    table = groups[["observed", "replicated"]].mean()
+    return table.assign(
+        lower=groups["replicated"].quantile(tail),
+        upper=groups["replicated"].quantile(1 - tail),
+        p_value=groups["p_value"].mean(),
+    )
+
+
+def exceedances(draws: pd.DataFrame) -> pd.Series:
+    """For each row, 1 if the replicated statistic is above the observed, 0.5 if equal, else 0."""
+    return (np.sign(draws["replicated"] - draws["observed"]) + 1) / 2
+
+
+def replicated_statistics(
+    fit: Fit, *, statistics: Statistics | None = None, n_draws: int = 500, seed: Seed = None
+) -> pd.DataFrame:
+    """A row for each statistic and draw, with its value for the observed and for new deaths."""
+    check_fit("fit", fit)
+    own = {} if statistics is None else statistics
+    if not isinstance(own, Mapping) or not all(map(callable, own.values())):
+        raise ArgumentError(
+            f"statistics must be a dictionary of name and function(deaths, rates); got {own!r}."
+        )
+    drawn = fit._with_paths(check_integer("n_draws", n_draws, minimum=20))
+    deaths, exposure = observed_counts(fit)
+    rates = drawn.fitted_rates
+    new = replicate(drawn._observation, rates, deaths, exposure, make_rng(seed))
+    observed = _statistics(drawn, deaths.broadcast_like(rates), exposure, own)
+    replicated = _statistics(drawn, *new, own)
+    if not (observed["zero_cells"].any() or replicated["zero_cells"].any()):
+        del observed["zero_cells"]
+    tables = [
+        pd.DataFrame({"statistic": name, "observed": values, "replicated": replicated[name]})
+        for name, values in observed.items()
+    ]
+    return pd.concat(tables).rename_axis("draw").reset_index()
+
+
+def _statistics(
+    fit: Fit, deaths: xr.DataArray, exposure: xr.DataArray, own: Statistics
+) -> dict[str, np.ndarray]:
+    rates = fit.fitted_rates
+    residuals = fit._observation.pearson_residuals(rates, deaths, exposure).to_numpy()
+    used = (fit.data.weights.to_numpy() > 0).reshape(-1, *rates.shape[-2:])
+    residuals = np.where(used, residuals.reshape(fit._n_draws, *used.shape), 0.0)
+    cells = (1, 2, 3)
+    dispersion = (residuals**2).sum(cells) / used.sum()
+    values = {"dispersion": dispersion, "largest_residual": np.abs(residuals).max(cells)}
+    one_width = {*fit.data.age_widths[:-1]} <= {*fit.data.year_widths}
+    for name, (older, later) in _NEIGHBOURS.items():
+        here, there = np.s_[..., : -older or None, : -later or None], np.s_[..., older:, later:]
+        pairs = (used[here] & used[there]).sum()
+        if pairs and (one_width or not (older and later)):
+            values[name] = (residuals[here] * residuals[there]).sum(cells) / pairs / dispersion
+    values["zero_cells"] = (deaths == 0).sum(fit.data.weights.dims).to_numpy().ravel()
+    for name, function in own.items():
+        result = function(deaths, rates)
+        if not isinstance(result, xr.DataArray) or set(result.dims) != set(SAMPLE_DIMS):
+            raise ArgumentError(
+                f"statistics[{name!r}] must return a DataArray (chain, draw), as "
+                'deaths.sum(["age", "year"]) does.'
+            )
+        values[name] = result.transpose(*SAMPLE_DIMS).to_numpy().ravel()
+    return values
+
+
+def loo_pit(fit: Fit, *, n_draws: int = 1000, seed: Seed = None) -> xr.DataArray:
+    """Where each cell's deaths fall in their distribution given all the other cells.
+
+    The values (age, year) are uniform on (0, 1) if the model is calibrated. They pile up at both
+    ends if it is too sure, and in the middle if it is too vague. Cells are left out by
+    Pareto-smoothed importance sampling, and the coordinate `pareto_k` is above 0.7 where that is
+    unreliable. Cells of zero weight are NaN.
+
+    Parameters
+    ----------
+    n_draws
+        The most draws to use.
+    seed
+        A count has a range of values and gets a random one of them, or small counts would not
+        give uniform values even under the true model.
+    """
+    way_out = 'Fit with method="nuts", or use bm.residuals.'
+    check_fit("fit", fit, BAYESIAN_METHODS, way_out)
+    drawn = fit._with_paths(min(fit._n_draws, check_integer("n_draws", n_draws, minimum=100)))
+    deaths, exposure = observed_counts(fit)
+    observation, cells = drawn._observation, (drawn.fitted_rates, deaths, exposure)
+
+    def by_cell(values: xr.DataArray) -> np.ndarray:
+        return used_cells(values, fit.data).to_numpy().reshape(-1, fit.n_cells).T
+
+    log_density = by_cell(observation.log_density(*cells))
+    log_weights, pareto_k = smooth_importance_weights(-by_cell(fit.data.weights) * log_density)
+    mass = np.exp(log_density)
+    if isinstance(observation, GaussianNoise):
+        mass = np.where(by_cell(deaths) == 0, mass, 0.0)
+    jitter = make_rng(seed).uniform(-0.5, 0.5, (fit.n_cells, 1))
+    values = np.sum(np.exp(log_weights) * (by_cell(observation.cdf(*cells)) + jitter * mass), 1)
+
+    high = int((pareto_k > HIGH_PARETO_K).sum())
+    if high > _TOLERATED_HIGH_K * fit.n_cells:
+        warn(
+            f"Pareto k is above {HIGH_PARETO_K} in {high} of {fit.n_cells} cells, whose LOO-PIT "
+            "values are unreliable. Use more n_draws, or check the model with bm.backtest.",
+            ModelWarning,
+        )
+    grids = np.full((2, *deaths.shape), np.nan)
+    grids[:, fit.data.weights.to_numpy() > 0] = values.clip(0, 1), pareto_k
+    return deaths.copy(data=grids[0]).assign_coords(pareto_k=(deaths.dims, grids[1])).rename("pit")

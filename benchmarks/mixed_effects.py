@@ -1,0 +1,61 @@
+"""MixedEffectsGP on ages 60-89: Lam and Wang's Japanese forecast, and the convergence of "nuts".
+
+python benchmarks/mixed_effects.py japan
+python benchmarks/mixed_effects.py convergence [--noise counts]
+"""
+
+from __future__ import annotations
+
+import argparse
+import time
+
+from common import read_population
+
+import bayesmort as bm
+
+AGES = (60, 89)
+
+
+def japan(model: bm.Model) -> None:
+    print("RMSE of logit q in 2016, fitted to 1947-2006. Targets: 0.080 (male), 0.085 (female).")
+    for sex in ("male", "female"):
+        data = read_population("JPN", sex, AGES, (1947, 2016))
+        cpu = time.process_time()
+        model.fit(data.select(years=(1947, 2006)), "ml")
+        cpu = time.process_time() - cpu
+        result = bm.backtest(model, data, origins=2006, horizon=(10,), method="ml", seed=1)
+        rmse = result.scores(scale="logit_q")["rmse"].item()
+        print(f"{sex:<7} {rmse:.4f}  fitted in {cpu:.2f} CPU seconds")
+
+
+def convergence(model: bm.Model) -> None:
+    print("Default settings. Targets: R-hat <= 1.01, bulk ESS >= 400, no divergences.")
+    populations = {
+        "Denmark": bm.load_denmark("male").select(ages=AGES),
+        "England & Wales": read_population("GBRTENW", "male", AGES, (1961, 2011)),
+        "Iceland": read_population("ISL", "male", AGES, (1970, 2018)),
+    }
+    for name, data in populations.items():
+        wall, cpu = time.perf_counter(), time.process_time()
+        fit = model.fit(data, seed=1, progress=False)
+        wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
+        print(
+            f"{name:<16} {fit.parameters.sizes['draw']:,} draws a chain; "
+            f"{fit.diagnostics.figures()}; {wall:.0f} s; {cpu:.0f} CPU seconds",
+            flush=True,
+        )
+
+
+def main() -> None:
+    studies = {"japan": japan, "convergence": convergence}
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("study", choices=studies)
+    parser.add_argument("--noise", choices=["constant", "counts"], default="constant")
+    arguments = parser.parse_args()
+    studies[arguments.study](bm.MixedEffectsGP(noise=arguments.noise))
+
+
+if __name__ == "__main__":
+    main()
