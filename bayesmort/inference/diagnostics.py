@@ -54,6 +54,9 @@ def check_chains(parameters: xr.Dataset, divergences: int) -> Diagnostics:
     """Judge the draws of a Markov chain sampler."""
     labels, draws = flatten(parameters)
     r_hat, ess = r_hat_and_ess(draws)
+    if not np.isfinite(draws).all() or np.isnan(r_hat).all() or np.isnan(ess).all():
+        problem = "The chains did not move, or hold values that are not finite. Try tighter priors."
+        return Diagnostics((problem,), (), np.inf, 0.0, divergences)
     worst, scarcest = np.nanargmax(r_hat), np.nanargmin(ess)
     problems = []
     if r_hat[worst] > MAX_R_HAT:

@@ -1,0 +1,72 @@
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+import pytest
+import xarray as xr
+from scipy import stats
+
+import bayesmort as bm
+from bayesmort.inference.counts import observe_deaths
+from bayesmort.inference.density import Density
+from bayesmort.inference.negative_binomial import negative_binomial_terms
+from bayesmort.results.observation import count_observation
+
+LIKELIHOODS = ["poisson", "negative_binomial", "binomial"]
+PYTHON = pytensor.Mode(linker="py", optimizer=None)
+
+
+def graph_of(data, likelihood):
+    with pm.Model(coords={"age": data.ages, "year": data.years}) as graph:
+        log_rates = pm.Flat("log_rates", dims=("age", "year"))
+        observe_deaths(log_rates, data, likelihood, pt.constant(0.02))
+    return graph
+
+
+@pytest.mark.parametrize("likelihood", LIKELIHOODS)
+def test_graph_equals_the_numpy_density_on_fractional_weighted_and_missing_cells(likelihood):
+    deaths = np.array([[0.0, 2.5, np.nan], [310.25, 7.0, 41.0]])
+    exposure = np.array([[90.0, 120.5, np.nan], [9000.0, 300.0, 800.0]])
+    with pytest.warns(bm.DataWarning):
+        data = bm.MortalityData.from_arrays(deaths, exposure, ages=[60, 61], years=[1, 2, 3])
+    data = data.with_weights(np.array([[1, 1, 1], [0.5, 0, 2]]))
+    rates = data.weights.copy(data=np.full((2, 3), 0.03))
+    observation = count_observation(likelihood, xr.Dataset({"dispersion": 0.02}))
+    expected = (data.weights * observation.log_density(rates, data.deaths, data.exposure)).sum()
+
+    density = Density(graph_of(data, likelihood), bm.Hints(), compile_it=False)
+
+    assert density(np.log(rates.to_numpy().ravel()))[0] == pytest.approx(float(expected), rel=1e-11)
+
+
+@pytest.mark.parametrize("dispersion", [30.0, 0.5, 0.09, 1e-3, 1e-6])
+def test_fused_kernel_equals_the_plain_expression_and_its_gradient(dispersion):
+    deaths = np.array([0.0, 0.3, 1.0, 8.5, 250.0, 40_000.25])
+    exposure = np.array([10.0, 50.0, 0.5, 700.0, 9e3, 1e6])
+    log_rates, spread = pt.dvector(), pt.dscalar()
+    size, mean = 1 / spread, exposure * pt.exp(log_rates)
+    plain = (
+        pt.gammaln(deaths + size)
+        - pt.gammaln(size)
+        + deaths * (log_rates - pt.log(mean + size))
+        - size * pt.log1p(mean / size)
+    )
+    fused = negative_binomial_terms(log_rates, spread, pt.constant(deaths), pt.constant(exposure))
+
+    def evaluate(terms):
+        by_rate, by_spread = pytensor.grad(terms.sum(), [log_rates, spread])
+        function = pytensor.function([log_rates, spread], [terms, by_rate, by_spread], mode=PYTHON)
+        return function(np.linspace(-4, -3, 6), dispersion)
+
+    for ours, theirs in zip(evaluate(fused), evaluate(plain), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-8)
+
+
+def test_fused_kernel_takes_a_dispersion_for_each_row():
+    deaths, exposure = np.array([[3.0, 9.0], [20.0, 0.0]]), np.full((2, 2), 400.0)
+    dispersion = np.array([[0.5], [0.01]])
+    cells = (np.full((2, 2), -4.0), dispersion, deaths, exposure)
+    terms = negative_binomial_terms(*map(pt.constant, cells)).eval(mode=PYTHON)
+    constant = stats.poisson.logpmf(deaths, exposure) + exposure
+    share = 1 / (1 + dispersion * exposure * np.exp(-4))
+    np.testing.assert_allclose(terms + constant, stats.nbinom.logpmf(deaths, 1 / dispersion, share))
