@@ -115,9 +115,9 @@ class ARIMA(Process):
             return {}
         p, d, _ = self.order
         priors = {"scaled_drift": DRIFT_PRIOR} if self.drift and removed <= d else {}
-        if p:
-            priors["autocorrelation"] = Prior("Uniform", lower=-1, upper=1)
-        return {**priors, "scaled_sigma": SIGMA_PRIOR}
+        for name in ("autocorrelation", "second_autocorrelation")[:p]:
+            priors[name] = Prior("Uniform", lower=-1, upper=1)
+        return {**priors, "scaled_roughness" if p else "scaled_sigma": SIGMA_PRIOR}
 
     def _define(self, builder: Builder) -> Any:
         if not self._has_graph:

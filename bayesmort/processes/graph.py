@@ -145,12 +145,19 @@ class Builder:
 
         series = space.start @ space.basis
         series -= series.mean(axis=1, keepdims=True)
-        start = np.zeros((len(series), order))
-        start[:, 0] = (series[:, 1:] * series[:, :-1]).sum(axis=1) / ((series**2).sum(1) + 1e-12)
-        sigma = self.scale("sigma", (series[:, 1:] - start[:, :1] * series[:, :-1]).std(axis=1))
-        partial = ar = self.variable("autocorrelation", start, (self.n_series, order))
+        start = (series[:, 1:] * series[:, :-1]).sum(axis=1) / ((series**2).sum(axis=1) + 1e-12)
+        # The precision is close to (Q_rough + Q_smooth / odds^2) / roughness^2, where the odds are
+        # (1 + first) / (1 - first). Their logarithm is what is sampled, so it acts as a scale too.
+        roughness = self.scale("roughness", np.diff(series).std(axis=1) / 2, expose=False)
+        first = self.variable("autocorrelation", start)
+        self.scales.append(f"{self.name}_autocorrelation_")
+        sigma, partial = roughness * (1 + first), first[:, None]
+        ar = partial
         if order == 2:
-            ar = pt.stack([partial[:, 0] * (1 - partial[:, 1]), partial[:, 1]], axis=1)
+            second = self.variable("second_autocorrelation", np.zeros(len(series)))
+            sigma, partial = sigma * (1 - second), pt.stack([first, second], axis=1)
+            ar = pt.stack([first * (1 - second), second], axis=1)
+        self.expose("sigma", sigma * self.unit)
         self.expose("ar", ar, self._dim("ar", order))
 
         kept, length = space.basis.shape

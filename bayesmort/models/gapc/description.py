@@ -58,10 +58,12 @@ def _constraints(model: GAPC) -> list[str]:
     if is_free(model.cohort_term) and not model._linear_loading:
         lines.append("sum cohort_loading = 1")
     if model.cohort_term is not None:
-        count = model._typical_cohort_constraints
+        count = model._typical_cohort_constraints(False)
         if count is None:
             return [*lines, "gamma has no polynomial trend that the other terms can absorb"]
         powers = ["", "c ", *(f"c^{power} " for power in range(2, count))][:count]
         if powers:
             lines.append(" = ".join(f"sum {power}gamma(c)" for power in powers) + " = 0")
+        if model._typical_cohort_constraints(True) != count:
+            lines.append('sum c gamma(c) = 0, except by method="ml"')
     return lines

@@ -33,7 +33,7 @@ def default_priors(model: GAPC) -> dict[str, Prior]:
     elif is_free(model.cohort_term):
         priors["cohort_loading_deviation"] = Prior("Normal", mu=0, sigma=0.5)
     if model.cohort_term is not None:
-        priors |= model._cohort_index(model._typical_cohort_constraints or 0).priors()
+        priors |= model._cohort_index(model._typical_cohort_constraints(True) or 0).priors()
     if model.shocks:
         priors["shock_size"] = Prior("Normal", mu=0, sigma=SHOCK_SIZE)
         priors["shock_roughness"] = Prior("LogNormal", mu=np.log(SHOCK_ROUGHNESS), sigma=0.7)

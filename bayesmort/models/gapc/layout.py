@@ -82,11 +82,12 @@ def _shock_years(model: GAPC, data: MortalityData, counts: Counts) -> np.ndarray
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """A model, its data, and the constants of `prepare`."""
+    """A model, its data, the constants of `prepare`, and whether the method is Bayesian."""
 
     model: GAPC
     data: MortalityData
     constants: xr.Dataset
+    sampled: bool = False
 
     @cached_property
     def structure(self) -> Structure:
@@ -103,7 +104,7 @@ class Layout:
             loading,
             position,
             model._linear_loading,
-            model.hunt_villegas,
+            model._trendless(self.sampled),
         )
 
     @cached_property

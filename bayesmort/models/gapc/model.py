@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.data import MortalityData
-from bayesmort.errors import ArgumentError, DataError, check_choice
+from bayesmort.errors import ArgumentError, check_choice
 from bayesmort.inference.hints import Hints
 from bayesmort.inference.options import FitOptions
 from bayesmort.models.base import Estimate, Model
@@ -20,9 +20,10 @@ from bayesmort.models.gapc.layout import Layout, prepare
 from bayesmort.models.gapc.likelihood import LIKELIHOODS, LINKS
 from bayesmort.models.gapc.shocks import checked_shocks
 from bayesmort.models.gapc.structure import Structure
+from bayesmort.models.grid_checks import check_grid
 from bayesmort.priors import Prior
 from bayesmort.processes import ARIMA, Index, Process, RandomWalk, check_process
-from bayesmort.results.fit import Fit, Future
+from bayesmort.results.fit import BAYESIAN_METHODS, Fit, Future
 from bayesmort.results.observation import Observation, count_observation
 
 
@@ -46,7 +47,8 @@ class GAPC(Model):
     cohort_term
         The age function of the cohort effect, or None for no such effect.
     hunt_villegas
-        Whether to deny gamma a linear trend, which steadies a model with free age functions.
+        Whether to deny gamma a linear trend, which steadies a model with a free period term. By
+        default the Bayesian methods do so for such a model, and "ml" does not.
     link
         "log" of the rate m, or "logit", "probit" or "cloglog" of the probability q.
     likelihood
@@ -68,7 +70,7 @@ class GAPC(Model):
     age_level: bool = True
     period_terms: tuple[AgeFunction, ...] = ("free",)
     cohort_term: AgeFunction | None = None
-    hunt_villegas: bool = False
+    hunt_villegas: bool | None = None
     link: str = "log"
     likelihood: str | None = None
     period: Process = field(default_factory=RandomWalk)
@@ -77,7 +79,7 @@ class GAPC(Model):
 
     def __post_init__(self) -> None:
         check_choice("age_level", self.age_level, (True, False))
-        check_choice("hunt_villegas", self.hunt_villegas, (True, False))
+        check_choice("hunt_villegas", self.hunt_villegas, (True, False, None))
         check_choice("link", self.link, LINKS)
         check_choice("likelihood", self.likelihood, (*LIKELIHOODS, None))
         check_process("period", self.period)
@@ -112,6 +114,12 @@ class GAPC(Model):
     def _loading_text(self) -> str:
         return "cohort_loading(x) "
 
+    def _trendless(self, sampled: bool) -> bool:
+        """Whether the constraint of Hunt and Villegas applies, in a Bayesian or a classical fit."""
+        if self.hunt_villegas is None:
+            return sampled and self.age_level and any(map(is_free, self.period_terms))
+        return self.hunt_villegas
+
     @property
     def _period_index(self) -> Index:
         return Index("kappa", self.period, ("term", "year"), int(self.age_level))
@@ -119,8 +127,7 @@ class GAPC(Model):
     def _cohort_index(self, constraints: int) -> Index:
         return Index("gamma", self.cohort, ("cohort",), constraints)
 
-    @property
-    def _typical_cohort_constraints(self) -> int | None:
+    def _typical_cohort_constraints(self, sampled: bool) -> int | None:
         """Their number on any ordinary grid; None if it depends on a user's own age functions."""
         functions = (*self.period_terms, self.cohort_term)
         if not all(isinstance(function, str) for function in functions):
@@ -134,7 +141,7 @@ class GAPC(Model):
             values[-1],
             np.zeros((0, 0)),
             self._linear_loading,
-            self.hunt_villegas,
+            self._trendless(sampled),
         ).cohort_constraints
 
     @property
@@ -149,27 +156,8 @@ class GAPC(Model):
 
     def _accept(self, data: MortalityData) -> MortalityData:
         data = super()._accept(data)
-        used = data.weights.to_numpy() > 0
-        if len(set(data.year_widths)) > 1:
-            raise DataError(
-                f"{self.name} steps its indices through periods of one length, and the data have "
-                f"lengths {sorted(set(data.year_widths.tolist()))}. Select whole periods."
-            )
         by_age = self.age_level or any(map(is_free, (*self.period_terms, self.cohort_term)))
-        if by_age and not used.any(axis=1).all():
-            raise DataError(
-                f"{self.name} has parameters for each age, and there are no data at ages "
-                f"{', '.join(map(str, data.ages[~used.any(axis=1)]))}. Leave them out with "
-                "data.select(ages=...), or group them with data.pool_oldest or data.regroup."
-            )
-        if self._likelihood == "binomial":
-            ages, years = np.nonzero(used & (data.deaths.to_numpy() > 2 * data.exposure.to_numpy()))
-            if ages.size:
-                raise DataError(
-                    f"A binomial likelihood counts deaths among E + D/2 lives, and {ages.size} "
-                    f"cells have more deaths than that, such as age {data.ages[ages[0]]} in "
-                    f'{data.years[years[0]]}. Select younger ages, or use likelihood="poisson".'
-                )
+        check_grid(self.name, data, self._likelihood, by_age)
         return data
 
     def _prepare(self, data: MortalityData) -> xr.Dataset:
@@ -177,7 +165,7 @@ class GAPC(Model):
 
     def _fit(self, data: MortalityData, options: FitOptions) -> Fit:
         fit = super()._fit(data, options)
-        if options.method == "ml" and (notes := Layout(self, data, fit.constants).notes()):
+        if options.method == "ml" and (notes := self._layout(fit).notes()):
             notes = fit.diagnostics.notes + notes
             return replace(fit, diagnostics=replace(fit.diagnostics, notes=notes))
         return fit
@@ -189,13 +177,19 @@ class GAPC(Model):
         return Layout(self, data, fit.constants).estimate(fit.parameters)
 
     def _define(self, data: MortalityData, constants: xr.Dataset) -> Hints:
-        return graph.define(Layout(self, data, constants))
+        return graph.define(Layout(self, data, constants, sampled=True))
 
     def _observation(self, fit: Fit) -> Observation:
         return count_observation(self._likelihood, fit.parameters)
 
     def _fitted_rates(self, fit: Fit) -> np.ndarray:
-        return paths.fitted_rates(Layout(self, fit.data, fit.constants), fit)
+        return paths.fitted_rates(self._layout(fit), fit)
 
     def _project(self, fit: Fit, future: Future) -> np.ndarray:
-        return paths.future_rates(Layout(self, fit.data, fit.constants), fit, future)
+        return paths.future_rates(self._layout(fit), fit, future)
+
+    def _jump_off_year(self, fit: Fit) -> int:
+        return int(np.flatnonzero(~self._layout(fit).shocks)[-1])
+
+    def _layout(self, fit: Fit) -> Layout:
+        return Layout(self, fit.data, fit.constants, fit.method in BAYESIAN_METHODS)

@@ -22,7 +22,7 @@ class _Preset(GAPC):
     age_level: bool = field(init=False, repr=False, compare=False)
     period_terms: tuple[AgeFunction, ...] = field(init=False, repr=False, compare=False)
     cohort_term: AgeFunction | None = field(init=False, repr=False, compare=False)
-    hunt_villegas: bool = field(default=False, init=False, repr=False)
+    hunt_villegas: bool | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
         age_level, period_terms, cohort_term = self._terms()
@@ -65,14 +65,14 @@ class RenshawHaberman(_Preset):
     cohort_loading
         "constant", or "free" to multiply gamma by an estimated function of age.
     hunt_villegas
-        Whether to deny gamma a linear trend (Hunt and Villegas, 2015). Use it for classical
-        forecasts.
+        Whether to deny gamma a linear trend (Hunt and Villegas, 2015). By default the Bayesian
+        methods do and "ml" does not. Set it to True for classical forecasts.
     link, likelihood, period, cohort, shocks, priors
         See `GAPC`.
     """
 
     cohort_loading: str = "constant"
-    hunt_villegas: bool = False
+    hunt_villegas: bool | None = None
 
     def _terms(self) -> _Terms:
         check_choice("cohort_loading", self.cohort_loading, ("constant", "free"))
@@ -193,6 +193,5 @@ class M8(_Preset):
     def _loading_text(self) -> str:
         return "(pivot_age - x) " if self._linear_loading else f"({self.pivot_age:g} - x) "
 
-    @property
-    def _typical_cohort_constraints(self) -> int:
+    def _typical_cohort_constraints(self, sampled: bool) -> int:
         return 1
