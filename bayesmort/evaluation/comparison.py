@@ -33,7 +33,7 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
     Returns
     -------
     DataFrame
-        A row for each fit, with NaN in the columns that its method does not have.
+        A row for each fit, with NaN in the columns that its method or its model does not have.
 
         - `elpd_loo`, `elpd_waic`: the expected log predictive density (higher is better), each
           with its standard error `se_` and effective number of parameters `p_`
@@ -52,7 +52,9 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
         if not fit.converged:
             warn(f"{name!r} did not converge, so its row is unreliable.", ConvergenceWarning)
         if fit.method == "ml":
-            rows[name] |= {column: getattr(fit, column) for column in _CLASSICAL_COLUMNS}
+            # A combination of fits has a likelihood but no count of parameters.
+            known = _CLASSICAL_COLUMNS if "n_parameters" in fit._statistics else ["log_likelihood"]
+            rows[name] |= {column: getattr(fit, column) for column in known}
         else:
             cells = _criteria_by_cell(fit)
             densities[name] = cells["elpd_loo"]

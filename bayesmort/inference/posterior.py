@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
 from bayesmort.inference.density import Density
 from bayesmort.inference.diagnostics import Diagnostics, check_chains
@@ -42,8 +41,7 @@ def draw_posterior(
     )
     steps = settings.chains * (settings.draws + settings.tune)  # type: ignore[operator]
     density = Density(graph, hints, compile_it=options.method == "nuts" and steps > _SHORT_RUN)
-    # The matrices are small and the chains take the cores; one thread also fixes the rounding.
-    with threadpool_limits(1), np.errstate(all="ignore"):
+    with np.errstate(all="ignore"):
         transport, at_mode = find_transport(density, density.start, density.scales)
         if options.method == "laplace":
             shape = options.chains or 1, options.draws or 1000

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort._display import as_html, as_text
+from bayesmort._parallel import _one_blas_thread
 from bayesmort.data import MortalityData
 from bayesmort.errors import (
     ArgumentError,
@@ -114,7 +115,9 @@ class Model(Specification):
         options = FitOptions(
             method, fixed_seed(seed), draws, chains, tune, target_accept, cores, progress
         )
-        fit = self._fit(self._accept(data), options)
+        # The matrices are small and chains take the cores; one thread also fixes the rounding.
+        with _one_blas_thread.held():
+            fit = self._fit(self._accept(data), options)
         for problem in fit.diagnostics.problems:
             warn(f"{self.name} did not converge. {problem}", ConvergenceWarning)
         for note in fit.diagnostics.notes:

@@ -14,6 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort._display import as_html, as_text
+from bayesmort._parallel import _one_blas_thread
 from bayesmort.data import MortalityData
 from bayesmort.data.limits import check_forecast_size
 from bayesmort.errors import ArgumentError, check_choice, check_integer
@@ -103,7 +104,9 @@ class Fit:
     @cached_property
     def pointwise_log_likelihood(self) -> xr.DataArray:
         """The weighted log-density of deaths (chain, draw, cell), for cells of positive weight."""
-        return weighted_cells(self.model._log_likelihood(self), self.data).rename("deaths")
+        with _one_blas_thread.held():
+            cells = self.model._log_likelihood(self)
+        return weighted_cells(cells, self.data).rename("deaths")
 
     @cached_property
     def idata(self) -> Any:
@@ -168,9 +171,16 @@ class Fit:
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """A row for each parameter: mean, sd and interval, and for "nuts" R-hat and ESS.
 
-        An "ml" fit has the one column `estimate`.
+        An "ml" fit has the one column `estimate`. An ensemble lists its members' parameters,
+        each after the member's name.
         """
-        return summarise(self.parameters, level, chains=self.method == "nuts")
+        tables = [
+            member.summary(level).rename(lambda label, name=name: f"{name}: {label}")
+            for name, member in self.members.items()
+        ]
+        if self.parameters.data_vars or not tables:
+            tables.insert(0, summarise(self.parameters, level, chains=self.method == "nuts"))
+        return pd.concat(tables)
 
     def forecast(
         self,
@@ -272,7 +282,8 @@ class Fit:
         return replace(self, parameters=parameters)
 
     def _paths(self, future: Future) -> xr.DataArray:
-        return self._on_grid(self.model._project(self, future), future.years)
+        with _one_blas_thread.held():
+            return self._on_grid(self.model._project(self, future), future.years)
 
     def _on_grid(self, rates: xr.DataArray | np.ndarray, years: np.ndarray) -> xr.DataArray:
         """Give a model's rates the standard order of dimensions and all their coordinates."""
