@@ -1,0 +1,54 @@
+"""The command `bayesmort`."""
+
+from __future__ import annotations
+
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from bayesmort.cli.parser import FLAGS, build_parser
+from bayesmort.errors import BayesmortError
+
+__all__ = ["main"]
+
+_KEYWORD = re.compile(rf"(?<![\w(])({'|'.join(FLAGS)})=")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. Return 0, 1 for a refusal, 2 for bad usage or 3 for an unconverged fit."""
+    words = list(sys.argv[1:] if arguments is None else arguments)
+    options = build_parser().parse_args(words)
+    options.words = words
+    # Imported late, so that help and mistakes in usage are answered at once.
+    from bayesmort.cli.commands import COMMANDS
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", UserWarning)
+        warnings.showwarning = _show_warning
+        try:
+            return COMMANDS[options.command](options)
+        except BayesmortError as error:
+            _tell("error", error)
+            return 1
+        except KeyboardInterrupt:
+            _tell("stopped", "interrupted")
+            return 130
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    _tell("warning", message)
+
+
+def _tell(kind: str, message: object) -> None:
+    """Print a message of the library, with the keywords that it suggests spelt as options."""
+    text = _KEYWORD.sub(lambda match: f"--{match[1].replace('_', '-')} ", str(message))
+    text = re.sub(r"(--[a-z-]+) (?=[.,;]|\s|$)", r"\1", text).replace(
+        "--open-age True", "--open-age"
+    )
+    # A file's own text may be quoted, and must not steer the terminal.
+    text = "".join(
+        char if char.isprintable() or char == "\n" else repr(char)[1:-1] for char in text
+    )
+    print(f"bayesmort: {kind}: {text}", file=sys.stderr)

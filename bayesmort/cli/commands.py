@@ -1,0 +1,174 @@
+"""What each command does. Each returns its exit status."""
+
+from __future__ import annotations
+
+import shlex
+import sys
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+
+import bayesmort as bm
+from bayesmort._files import replacing
+from bayesmort._parallel import recorded_warnings
+from bayesmort.cli.models import parse_models
+from bayesmort.cli.parser import READ_OPTIONS, REPORT_AGES, REPORT_YEARS
+from bayesmort.data import MortalityData
+from bayesmort.errors import ArgumentError, DataWarning, FileError, check_choice, warn
+
+_UNCONVERGED = 3
+_TABLES = (".csv", ".tsv", ".xlsx", ".tex")
+_SCORES_PRINTED = (
+    "rmse",
+    "mae",
+    "bias",
+    "crps",
+    "coverage",
+    "n_cells",
+    "n_failed",
+    "n_unconverged",
+)
+
+
+def report(options: Namespace) -> int:
+    _draw_without_windows()
+    from bayesmort.reporting.page import write_report
+    from bayesmort.reporting.settings import Settings, name_models
+
+    settings = Settings(
+        models=name_models(parse_models(options.models, options.likelihood)),
+        method=options.method,
+        horizon=options.horizon,
+        interest=options.interest,
+        level=options.level,
+        draws=options.draws,
+        seed=options.seed,
+        progress=not options.quiet,
+        command=shlex.join(["bayesmort", *options.words]),
+    )
+    with recorded_warnings() as on_reading:
+        whole = _read(options)
+    data, remarks = _report_window(whole, options)
+    for remark in remarks:
+        print(remark, file=sys.stderr)
+    on_reading = [f"On reading the whole of the files: {message}" for message in on_reading]
+    for message in on_reading:
+        warn(message, DataWarning)
+    page = write_report(data, options.out, replace(settings, remarks=(*remarks, *on_reading)))
+    print(page)
+    return 0
+
+
+def fit(options: Namespace) -> int:
+    model, *others = parse_models(options.models, options.likelihood)
+    if others:
+        raise ArgumentError("--model takes one model. To compare several, use `bayesmort report`.")
+    _check_target("--out", options.out, (".nc",))
+    data = _read(options).select(ages=options.ages, years=options.years)
+    result = model.fit(
+        data, options.method, seed=options.seed, draws=options.draws, progress=_progress(options)
+    )
+    result.save(options.out)
+    print(result)
+    return 0 if result.converged else _UNCONVERGED
+
+
+def forecast(options: Namespace) -> int:
+    _check_target("--out", options.out, _TABLES)
+    _check_target("--plot", options.plot, (".png", ".pdf", ".svg"))
+    saved = bm.load(options.fit)
+    result = saved.forecast(options.horizon, jump_off=options.jump_off, seed=options.seed)
+    if not saved.converged:
+        warn(f"The fit in {options.fit} did not converge.", bm.ConvergenceWarning)
+    if options.out:
+        print(bm.export(result, options.out, level=options.level, scale=options.scale))
+    else:
+        print(result.to_frame(options.level, scale=options.scale).to_string(index=False))
+    if options.plot:
+        _draw_without_windows()
+        figure = bm.plots.fan_chart(result, scale=options.scale, levels=options.level)
+        with replacing(options.plot) as temporary:
+            figure.savefig(temporary, dpi=150)
+    return 0 if saved.converged else _UNCONVERGED
+
+
+def backtest(options: Namespace) -> int:
+    models = parse_models(options.models, options.likelihood)
+    _check_target("--out", options.out, _TABLES)
+    data = _read(options).select(ages=options.ages, years=options.years)
+    first, last = options.origins or [int(data.years[-1]) - options.horizon] * 2
+    if first is None or last is None:
+        raise ArgumentError("--origins takes a year, or a range with both ends: 1995-2002.")
+    origins = [int(year) for year in data.years if first <= year <= last]
+    if first < data.years[0] or last >= data.years[-1] or not origins:
+        raise ArgumentError(
+            f"The origins must be years of the data ({data.years[0]}-{data.years[-1]}) before the "
+            f"last; got {first}-{last}. Set --origins, or shorten --horizon."
+        )
+    from bayesmort.reporting.settings import name_models
+
+    scores = bm.backtest(
+        name_models(models),  # type: ignore[arg-type]
+        data,
+        origins=origins,
+        horizon=options.horizon,
+        method=options.method,
+        draws=options.draws,
+        levels=[options.level],
+        seed=options.seed,
+        store=options.store,
+        progress=_progress(options),
+    ).scores(options.by or "model", scale=options.scale)
+    if options.out:
+        print(bm.export(scores, options.out))
+    else:
+        print(scores.filter(_SCORES_PRINTED).to_string(float_format="{:.4g}".format))
+    return 1 if scores["rmse"].isna().all() else 0
+
+
+COMMANDS = {command.__name__: command for command in (report, fit, forecast, backtest)}
+
+
+def _read(options: Namespace) -> MortalityData:
+    given = {name: getattr(options, name) for name in (*READ_OPTIONS, "population")}
+    if options.files:
+        return bm.read(*options.files, sex=options.sex, **given)
+    for name, value in given.items():
+        if value is not None:
+            raise ArgumentError(f"{name}= is for reading files, and none were given.")
+    return bm.load_denmark(options.sex or "male")
+
+
+def _report_window(data: MortalityData, options: Namespace) -> tuple[MortalityData, list[str]]:
+    """The chosen ages and years, or else those that suit the default models, and what was cut."""
+    data, remarks = data.select(ages=options.ages, years=options.years), []
+    ends = data.ages + data.age_widths - 1
+    inside = (data.ages >= REPORT_AGES[0]) & (ends <= REPORT_AGES[1])
+    if options.ages is None and not inside.all() and data.age_widths[inside].sum() >= 10:
+        first, last = int(data.ages[inside][0]), int(ends[inside][-1])
+        data = data.select(ages=(first, last))
+        remarks.append(f"Using ages {first}-{last} alone; --ages chooses others, or all.")
+    recent = data.years[data.years > data.years[-1] - REPORT_YEARS]
+    if options.years is None and 10 <= len(recent) < len(data.years):
+        data = data.select(years=(int(recent[0]), None))
+        remarks.append(f"Using the years from {recent[0]} alone; --years chooses others, or all.")
+    return data, remarks
+
+
+def _check_target(flag: str, path: str | None, suffixes: tuple[str, ...]) -> None:
+    """Refuse a file that cannot be written before the work that would fill it."""
+    if path is None:
+        return
+    check_choice(f"The ending of {flag}", Path(path).suffix.lower(), suffixes)
+    if not Path(path).expanduser().parent.is_dir():
+        raise FileError(f"Cannot write {path}: its folder does not exist. Make it first.")
+
+
+def _progress(options: Namespace) -> bool | None:
+    return False if options.quiet else None
+
+
+def _draw_without_windows() -> None:
+    import matplotlib
+
+    matplotlib.use("agg")

@@ -1,0 +1,198 @@
+"""The options of each command, and their help."""
+
+from __future__ import annotations
+
+import argparse
+import re
+from typing import Any
+
+import bayesmort
+
+REPORT_AGES = (55, 89)
+REPORT_YEARS = 40
+
+# Passed to `bm.read` as they are.
+READ_OPTIONS: dict[str, dict[str, Any]] = {
+    "age": {"metavar": "NAME", "help": "the column of ages"},
+    "year": {"metavar": "NAME", "help": "the column of years"},
+    "deaths": {"metavar": "NAME", "help": "the column or sheet of deaths"},
+    "exposure": {"metavar": "NAME", "help": "the column or sheet of exposures"},
+    "death_rates": {"metavar": "NAME", "help": "the column or sheet of death rates"},
+    "sheet": {"metavar": "NAME", "help": "the sheet of a workbook"},
+    "exposure_type": {"choices": ("central", "initial"), "help": "by default central"},
+    "open_age": {"action": argparse.BooleanOptionalAction, "help": "whether the last age is open"},
+    "decimal": {"metavar": "MARK", "help": "the decimal mark, . or ,"},
+    "separator": {"metavar": "MARK", "help": "what separates the columns"},
+    "encoding": {"metavar": "NAME", "help": "such as utf-8 or cp1252"},
+    "unexposed_deaths": {"choices": ("error", "ignore"), "help": "for deaths with no exposure"},
+    "last_year": {"type": int, "metavar": "YEAR", "help": "the last estimated year in UN files"},
+    "label": {"metavar": "TEXT", "help": "a name for the population"},
+}
+FLAGS = (*READ_OPTIONS, "sex", "population", "ages", "years", "draws", "method", "likelihood")
+
+_MODELS = "such as LeeCarter, recommended or 'RenshawHaberman(hunt_villegas=True)'"
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="bayesmort",
+        description="Bayesian mortality modelling and forecasting, with classical fits beside it.",
+        epilog="To try it on the Danish data: bayesmort report --out demo",
+    )
+    parser.add_argument("--version", action="version", version=f"bayesmort {bayesmort.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str, example: str) -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name,
+            help=purpose,
+            description=f"{purpose[0].upper()}{purpose[1:]}.",
+            epilog=f"example:\n  bayesmort {name} {example}",
+            usage=f"bayesmort {name} {'FIT' if name == 'forecast' else '[FILE ...]'} [options]",
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+
+    report = command(
+        "report",
+        "fit, check and forecast several models, and write one HTML page",
+        "JPN.Deaths_1x1.txt JPN.Exposures_1x1.txt --sex female --ages 55-89 --out japan",
+    )
+    report.add_argument("--out", required=True, metavar="DIR", help="the folder to write to")
+    _add_fitting(report, "--models", "recommended,LeeCarter,CBD,MixedEffectsGP", "nuts")
+    _add_forecasting(report, 20)
+    report.add_argument(
+        "--interest", type=float, default=0.03, metavar="RATE", help="for annuities (default: 0.03)"
+    )
+    _add_data(report, "{}-{}".format(*REPORT_AGES), f"the last {REPORT_YEARS}")
+
+    fit = command("fit", "fit one model and save it", "deaths.csv --model LeeCarter --out fit.nc")
+    fit.add_argument("--out", required=True, metavar="FILE", help="the netCDF file to write")
+    _add_fitting(fit, "--model", "recommended", "nuts")
+    _add_data(fit)
+
+    forecast = command(
+        "forecast", "forecast from a saved fit", "fit.nc --horizon 30 --out rates.csv"
+    )
+    forecast.add_argument(
+        "fit", metavar="FIT", help="a file written by `bayesmort fit` or fit.save"
+    )
+    _add_table(forecast)
+    forecast.add_argument(
+        "--plot", metavar="FILE", help="also draw a fan chart: .png, .pdf or .svg"
+    )
+    _add_forecasting(forecast, 20)
+    _add_scale(forecast, "m")
+    forecast.add_argument(
+        "--jump-off",
+        choices=("fitted", "actual"),
+        help="the rates to start from (default: model's)",
+    )
+
+    backtest = command(
+        "backtest",
+        "score the forecasts that models would have made in the past",
+        "--ages 55-89 --models LeeCarter,CBD --origins 1995-2002 --method ml",
+    )
+    _add_table(backtest)
+    _add_fitting(backtest, "--models", "recommended,LeeCarter,CBD,MixedEffectsGP", "laplace")
+    _add_forecasting(backtest, 10)
+    _add_scale(backtest, "log_m")
+    backtest.add_argument(
+        "--origins", type=_span, metavar="A-B", help="last years fitted (default: a horizon back)"
+    )
+    backtest.add_argument(
+        "--by", choices=("horizon", "origin", "age", "year", "population"), help="split the scores"
+    )
+    backtest.add_argument("--store", metavar="DIR", help="keep finished fits here, and reuse them")
+    _add_data(backtest)
+
+    for each in (report, fit, forecast, backtest):
+        each.add_argument("--seed", type=int, default=1, metavar="N", help="default: 1")
+        each.add_argument("--quiet", action="store_true", help="show no progress")
+    return parser
+
+
+def _add_data(parser: argparse.ArgumentParser, ages: str = "all", years: str = "all") -> None:
+    parser.add_argument(
+        "files",
+        nargs="*",
+        metavar="FILE",
+        help="HMD, Eurostat or UN files, CSV or Excel tables, a folder or a zip; "
+        "without any, the Danish data",
+    )
+    data = parser.add_argument_group("choosing the data")
+    data.add_argument("--sex", choices=("female", "male", "total"), help="Danish default: male")
+    data.add_argument("--population", metavar="NAME", help="one of several in the files")
+    data.add_argument("--ages", type=_span, metavar="A-B", help=f"a range or all (default: {ages})")
+    data.add_argument(
+        "--years", type=_span, metavar="A-B", help=f"a range or all (default: {years})"
+    )
+    reading = parser.add_argument_group("reading a file that is ambiguous")
+    for name, settings in READ_OPTIONS.items():
+        reading.add_argument(f"--{name.replace('_', '-')}", **settings)
+
+
+def _add_fitting(parser: argparse.ArgumentParser, flag: str, models: str, method: str) -> None:
+    several = "separated by commas, " if flag == "--models" else ""
+    parser.add_argument(
+        flag,
+        default=models,
+        dest="models",
+        metavar=flag[2:].upper(),
+        help=f"{several}{_MODELS} (default: {models.replace(',', ', ')})",
+    )
+    parser.add_argument(
+        "--method",
+        choices=("nuts", "laplace", "ml"),
+        default=method,
+        help=f"sample the posterior, approximate it, or fit classically (default: {method})",
+    )
+    parser.add_argument(
+        "--likelihood",
+        choices=("negative_binomial", "poisson", "binomial"),
+        default="negative_binomial",
+        help="for Lee-Carter, CBD and their family (default: negative_binomial)",
+    )
+    parser.add_argument("--draws", type=int, metavar="N", help="draws in each chain")
+
+
+def _add_forecasting(parser: argparse.ArgumentParser, horizon: int) -> None:
+    parser.add_argument(
+        "--horizon",
+        type=int,
+        default=horizon,
+        metavar="N",
+        help=f"years ahead (default: {horizon})",
+    )
+    parser.add_argument(
+        "--level", type=float, default=0.95, metavar="P", help="of intervals (default: 0.95)"
+    )
+
+
+def _add_table(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--out", metavar="FILE", help="a .csv, .tsv, .xlsx or .tex file (default: print the table)"
+    )
+
+
+def _add_scale(parser: argparse.ArgumentParser, scale: str) -> None:
+    parser.add_argument(
+        "--scale",
+        choices=("m", "log_m", "q", "logit_q"),
+        default=scale,
+        help=f"rates (m) or probabilities (q) (default: {scale})",
+    )
+
+
+def _span(text: str) -> tuple[int | None, int | None]:
+    """An inclusive range, of which either end may be left open."""
+    if text == "all":
+        return None, None
+    match = re.fullmatch(r"(\d+)|(\d*)-(\d*)", text)
+    if match is None:
+        raise argparse.ArgumentTypeError(f"expected a range such as 55-89 or 1970-, not {text!r}")
+    first, last = (
+        int(end) if end else None for end in (match[1] or match[2], match[1] or match[3])
+    )
+    return first, last

@@ -1,0 +1,203 @@
+"""The sections on how far to trust the models: convergence, fit, criteria and the backtest."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from bayesmort import plots
+from bayesmort.evaluation.comparison import compare
+from bayesmort.evaluation.predictive import posterior_predictive_check
+from bayesmort.reporting.blocks import Finding, Group, Picture, Table, Text
+from bayesmort.reporting.study import Study
+from bayesmort.results.fit import Fit
+
+_CHECK_DRAWS = 300
+
+
+def convergence(study: Study) -> Group:
+    section = Group("section", "Convergence")
+    section.add(*(convergence_finding(name, fit) for name, fit in study.fits.items()))
+    for name, fit in study.classical.items():
+        if fit is not study.fits[name] and not fit.converged:
+            section.add(convergence_finding(f"The classical fit of {name}", fit))
+    rows = [
+        {"model": model, "method": fit.method, "converged": fit.converged}
+        | {key: getattr(fit.diagnostics, key) for key in ("max_r_hat", "min_ess", "divergences")}
+        for name, whole in study.fits.items()
+        for model, fit in leaves(name, whole)
+    ]
+    caption = "The checks of each fit."
+    if any(row["method"] == "nuts" for row in rows):
+        caption = (
+            "R-hat compares the chains, and should be at most 1.01. The effective sample size "
+            "(ESS) counts independent draws, and should be at least 400. No draw should diverge."
+        )
+    columns = {
+        "model": ("Model", ""),
+        "method": ("Method", ""),
+        "converged": ("Converged", ""),
+        "max_r_hat": ("Worst R-hat", ".3f"),
+        "min_ess": ("Least ESS", ",.0f"),
+        "divergences": ("Divergences", ".0f"),
+    }
+    section.add(Table("convergence", caption, pd.DataFrame(rows), columns))
+    return section
+
+
+def convergence_finding(name: str, fit: Fit) -> Finding:
+    if not fit.converged:
+        problems = " ".join(fit.diagnostics.problems)
+        return Finding("bad", f"{name} did not converge", f"Do not rely on it. {problems}")
+    text = {
+        "nuts": "Independent chains agree, and gave enough draws for the intervals.",
+        "laplace": "Its draws come from an approximation to the posterior, not from sampling it.",
+    }.get(fit.method, "The classical estimates were found.")
+    return Finding("good", f"{name} converged", text)
+
+
+def leaves(name: str, fit: Fit) -> Iterator[tuple[str, Fit]]:
+    """The fit, or the fits that an ensemble is made of."""
+    if not fit.members:
+        yield name, fit
+    for key, member in fit.members.items():
+        yield from leaves(f"{name}: {key}", member)
+
+
+def comparison(study: Study) -> Group:
+    section = Group("section", "Model comparison")
+    if not study.data.has_counts:
+        section.add(Text("Likelihoods need deaths and exposures, and these data hold rates alone."))
+        return section
+    # Criteria compare only on the same cells, and a model may keep just the later years.
+    alike = max(
+        (
+            [name for name in study.fits if study.fits[name].data == fit.data]
+            for fit in study.fits.values()
+        ),
+        key=len,
+    )
+    fits = {f"{name} ({study.fits[name].method})": study.fits[name] for name in alike}
+    fits |= {f"{name} (ml)": fit for name, fit in study.classical.items() if name in alike}
+    fits = {name: fit for name, fit in fits.items() if fit.method != "bootstrap"}
+    section.add(
+        Text(
+            "LOO and WAIC estimate how well a Bayesian fit predicts a cell that was left out: "
+            "higher is better. AIC and BIC judge classical fits: lower is better. All four measure "
+            "interpolation within the data, so for skill in forecasting see the backtest."
+        )
+    )
+    if apart := [name for name in study.fits if name not in alike]:
+        section.add(Text(f"Left out, being fitted to other cells: {', '.join(apart)}."))
+    columns = {
+        "model": ("Fit", ""),
+        "elpd_loo": ("LOO", ",.1f"),
+        "elpd_diff": ("Behind the best", ",.1f"),
+        "se_diff": ("Its standard error", ",.1f"),
+        "elpd_waic": ("WAIC", ",.1f"),
+        "n_high_pareto_k": ("Cells with high Pareto k", ".0f"),
+        "weights": ("Weight", ".2f"),
+        "aic": ("AIC", ",.1f"),
+        "bic": ("BIC", ",.1f"),
+    }
+    with study.attempt("Model comparison"):
+        table = compare(fits).reset_index()
+        caption = "Criteria on the scale of deaths. An ensemble has no AIC or BIC."
+        section.add(Table("comparison", caption, table, columns))
+    return section
+
+
+def backtest(study: Study) -> tuple[Group, pd.DataFrame]:
+    """The section, and the scores of each model."""
+    section, result, scores = Group("section", "Backtest"), study.backtest, pd.DataFrame()
+    if result is None:
+        reason = study.failures.get("Backtest", "It needs more than ten years or periods of data.")
+        section.add(Text(f"There is no backtest. {reason}"))
+        return section, scores
+    origins = ", ".join(map(str, result.fits["origin"].unique()))
+    section.add(
+        Text(
+            f'Each model was fitted again, by "{result.method}", to the data up to each of '
+            f"{origins}, and scored on up to {result.cells['horizon'].max()} years that followed. "
+            "Neighbouring ages and years move together, so this is far less evidence than the "
+            "number of cells suggests."
+        )
+    )
+    with study.attempt("Backtest scores"):
+        scores = result.scores().reset_index()
+        columns = {
+            "model": ("Model", ""),
+            "rmse": ("RMSE", ".3f"),
+            "bias": ("Bias", "+.3f"),
+            "crps": ("CRPS", ".3f"),
+            "coverage": (f"Inside the {100 * study.settings.level:g}% interval", ".0%"),
+            "n_failed": ("Failed fits", ".0f"),
+            "n_unconverged": ("Unconverged", ".0f"),
+        }
+        caption = (
+            "Errors of the log death rate, where 0.05 is about 5%. A positive bias means that "
+            "mortality fell faster than forecast. CRPS scores the whole distribution."
+        )
+        section.add(Table("backtest", caption, scores, columns))
+        figure = plots.error_by_horizon(result)
+        section.add(Picture.of("backtest-error", "How the error grows with the horizon.", figure))
+        if "coverage" in scores:
+            caption = "Honest intervals keep to the dashed lines."
+            section.add(Picture.of("backtest-calibration", caption, plots.calibration(result)))
+    return section, scores
+
+
+def model_checks(study: Study) -> tuple[Group, pd.DataFrame]:
+    """The section, and the predictive checks of each model."""
+    section, tables = Group("section", "Parameters and checks"), []
+    section.add(
+        Text(
+            "A good model leaves residuals with no pattern: vertical stripes are year effects that "
+            "it misses, and diagonal ones are cohort effects. The predictive checks compare the "
+            "data with data simulated from the fit; a p-value near 0 or 1 marks a misfit."
+        )
+    )
+    for name, fit in study.fits.items():
+        fold = Group("fold", name, is_open=name == study.lead)
+        section.add(fold)
+        with study.attempt(f"Parameters of {name}"):
+            fold.add(*_parameters(study, name))
+        if not study.data.has_counts:
+            continue
+        with study.attempt(f"Residuals of {name}"):
+            caption = "Deviance residuals: red where more people died than the model expects."
+            fold.add(Picture.of(f"residuals-{name}", caption, plots.residual_map(fit)))
+        with study.attempt(f"Predictive checks of {name}"):
+            draws, seed = _CHECK_DRAWS, study.settings.seed
+            figure = plots.predictive_check(fit, n_draws=draws, seed=seed)
+            fold.add(Picture.of(f"predictive-check-{name}", "Posterior predictive checks.", figure))
+            checks = posterior_predictive_check(fit, n_draws=draws, seed=seed).reset_index()
+            tables.append(checks.assign(model=name)[["model", *checks]])
+    if not tables:
+        return section, pd.DataFrame()
+    table = pd.concat(tables, ignore_index=True)
+    names = {key: (key.replace("_", " ").capitalize(), ".2f") for key in table["statistic"]}
+    wide = table.pivot(index="model", columns="statistic", values="p_value")
+    shown = wide.loc[table["model"].unique()].reset_index()
+    caption = "The p-values of the predictive checks."
+    columns = {"model": ("Model", "")} | names
+    section.blocks.insert(1, Table("predictive-checks", caption, table, columns, shown))
+    return section, table
+
+
+def _parameters(study: Study, name: str) -> list[Picture | Table]:
+    fit = study.fits[name]
+    shown = {fit.method: fit}
+    if not fit.members and name in study.classical:
+        shown["ml"] = study.classical[name]
+    figure = plots.parameters(shown, level=study.settings.level)
+    picture = Picture.of(f"parameters-{name}", f"The parameters of {name}.", figure)
+    summaries = {key: leaf.summary(study.settings.level) for key, leaf in leaves(name, fit)}
+    table = pd.concat(summaries, names=["model"]).reset_index()
+    single = table[~table["parameter"].str.contains("[", regex=False)]
+    columns = {"model": ("Member", "")} if fit.members else {}
+    columns |= {"parameter": ("Parameter", "")}
+    columns |= {key: (key.capitalize(), ".4g") for key in ("estimate", "mean", "lower", "upper")}
+    caption = "The parameters that are single numbers. The file has all."
+    return [picture, Table(f"parameters-{name}", caption, table, columns, single)]

@@ -1,0 +1,164 @@
+"""Putting the sections in order and writing them out."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+
+import jinja2
+import matplotlib.pyplot as plt
+
+from bayesmort._files import replacing
+from bayesmort.data import MortalityData
+from bayesmort.errors import ArgumentError, ConvergenceWarning, FileError, ModelWarning, warn
+from bayesmort.inference.options import Seed, fixed_seed
+from bayesmort.reporting import answer, evidence, outlook, record
+from bayesmort.reporting.blocks import Group, Picture, Table
+from bayesmort.reporting.settings import Models, Settings, check_data, default_models, name_models
+from bayesmort.reporting.study import Study, run_study
+from bayesmort.results.export import export
+
+
+def report(
+    data: MortalityData,
+    out: str | os.PathLike[str],
+    *,
+    models: Models | None = None,
+    method: str = "nuts",
+    horizon: int = 20,
+    interest: float = 0.03,
+    level: float = 0.95,
+    draws: int | None = None,
+    seed: Seed = 1,
+    progress: bool | None = None,
+) -> Path:
+    """Fit, check, backtest and forecast several models, and write one self-contained HTML page.
+
+    A model that fails is left out with a warning, and the page says why.
+
+    Parameters
+    ----------
+    data
+        One population. All its ages and years are used, so select them first.
+    out
+        The folder for report.html, tables/*.csv and plots/*.png. It is made if need be, and files
+        of the same names are replaced.
+    models
+        Models or finished fits: one, a list, or a dict by name. The first that converges gives the
+        headline. By default `recommended()`, negative binomial `LeeCarter` and `CBD`, and
+        `MixedEffectsGP`.
+    method, draws
+        As in `Model.fit`. A Bayesian fit is shown beside its classical one.
+    horizon
+        Years to forecast.
+    interest
+        The yearly rate for the annuity.
+    level
+        Of the intervals.
+
+    Returns
+    -------
+    The path of the page.
+    """
+    settings = Settings(
+        models=default_models() if models is None else name_models(models),
+        method=method,
+        horizon=horizon,
+        interest=interest,
+        level=level,
+        draws=draws,
+        seed=fixed_seed(seed),
+        progress=progress,
+    )
+    return write_report(data, out, settings)
+
+
+def write_report(data: MortalityData, out: str | os.PathLike[str], settings: Settings) -> Path:
+    check_data(data, settings)
+    folder = make_folder(out)
+    study = run_study(data, settings)
+    study.announce("Drawing and writing")
+    with plt.ioff():
+        sections = _sections(study)
+    blocks = Group("page", blocks=sections).walk()
+    files = _file_names(block for block in blocks if isinstance(block, Table | Picture))
+    for block in blocks:
+        if isinstance(block, Table):
+            export(block.frame, make_folder(folder / "tables") / files[id(block)])
+        elif isinstance(block, Picture):
+            _write(make_folder(folder / "plots") / files[id(block)], block.png)
+    _write(folder / "report.html", _render(study, sections, files).encode())
+
+    for step, reason in study.failures.items():
+        warn(f"The report goes without: {step}. {reason}", ModelWarning)
+    for name, fit in study.fits.items():
+        if not fit.converged:
+            warn(f"{name} did not converge. The report says what to try.", ConvergenceWarning)
+    return folder / "report.html"
+
+
+def make_folder(path: str | os.PathLike[str]) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise ArgumentError(f"out must be the path of a folder; got {type(path).__name__}.")
+    folder = Path(path).expanduser()
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise FileError(
+            f"Cannot make the folder {path}: {error.strerror}. Choose another."
+        ) from error
+    if not os.access(folder, os.W_OK):
+        raise FileError(f"Cannot write in the folder {path}. Choose another.")
+    return folder
+
+
+def _sections(study: Study) -> list[Group]:
+    life, expectancies = outlook.life_expectancies(study)
+    pensions, annuities = outlook.annuities(study)
+    backtest, scores = evidence.backtest(study)
+    models, checks = evidence.model_checks(study)
+    body = [outlook.forecasts(study), life, pensions, backtest, evidence.comparison(study)]
+    body += [models, evidence.convergence(study), record.data(study)]
+    # The verdict counts the warnings of every other step, so it is made after them.
+    top = [answer.answer(study, expectancies, annuities)]
+    top.append(answer.trust(study, expectancies, scores, checks))
+    sections = [*top, *body, record.warnings(study), record.repeat(study)]
+    return [section for section in sections if section.blocks]
+
+
+def _file_names(blocks: Iterable[Table | Picture]) -> dict[int, str]:
+    """A safe and distinct file name for each block, by its id. Names come from users' labels."""
+    names: dict[int, str] = {}
+    for block in blocks:
+        stem = re.sub(r"[^a-z0-9]+", "-", block.name.lower())[:80].strip("-")
+        suffix = ".csv" if isinstance(block, Table) else ".png"
+        while stem + suffix in names.values():
+            stem += "_"
+        names[id(block)] = stem + suffix
+    return names
+
+
+def _render(study: Study, sections: list[Group], files: dict[int, str]) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("bayesmort.reporting", "templates"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    facts = study.data.summary()._facts
+    return environment.get_template("report.html").render(
+        title=study.data.label or "Mortality report",
+        subtitle=f"Ages {facts['Ages']}; years {facts['Years']}; forecast to "
+        f"{study.forecasts[study.lead].years[-1]}",
+        sections=sections,
+        kind=lambda block: type(block).__name__,
+        file=lambda block: files[id(block)],
+    )
+
+
+def _write(path: Path, content: bytes) -> None:
+    with replacing(path) as temporary:
+        temporary.write_bytes(content)

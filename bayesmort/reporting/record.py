@@ -1,0 +1,61 @@
+"""The sections that say what went in: the data, the warnings, and how to repeat the report."""
+
+from __future__ import annotations
+
+import platform
+from importlib import metadata
+
+import bayesmort
+from bayesmort import plots
+from bayesmort.reporting.blocks import Code, Facts, Finding, Group, Picture, Text
+from bayesmort.reporting.evidence import leaves
+from bayesmort.reporting.study import Study
+
+_LIBRARIES = ("pymc", "pytensor", "nutpie", "arviz", "numpy", "scipy", "xarray")
+
+
+def data(study: Study) -> Group:
+    section = Group("section", "Data")
+    section.add(*map(Text, study.settings.remarks))
+    source = {"Source": study.data.source} if study.data.source else {}
+    section.add(Facts(source | study.data.summary()._facts))
+    with study.attempt("Plot of the data"):
+        caption = "Observed death rates by age, a line for each year."
+        section.add(Picture.of("data", caption, plots.rainbow(study.data)))
+    return section
+
+
+def warnings(study: Study) -> Group:
+    section = Group("section", "Warnings")
+    for step, reason in study.failures.items():
+        section.add(Finding("bad", f"{step}: failed", reason))
+    for step, messages in study.warnings.items():
+        section.add(Finding("caution", step, "\n".join(messages)))
+    return section
+
+
+def repeat(study: Study) -> Group:
+    section, settings = Group("section", "Repeating this report"), study.settings
+    if settings.command:
+        section.add(Code(settings.command))
+    versions = [f"bayesmort {bayesmort.__version__}", f"Python {platform.python_version()}"]
+    versions += [f"{name} {metadata.version(name)}" for name in _LIBRARIES]
+    section.add(
+        Facts(
+            {
+                "Seed": str(settings.seed),
+                "Method": settings.method + (f", {settings.draws} draws" if settings.draws else ""),
+                "Horizon": f"{settings.horizon} years",
+                "Interest": f"{settings.interest:g}",
+                "Level of intervals": f"{settings.level:g}",
+                "Versions": ", ".join(versions),
+            }
+        )
+    )
+    for name, fit in study.fits.items():
+        fold = Group("fold", f"{name}: equation and priors", [Code(repr(fit.model))])
+        fold.add(Facts({"Fit": f"{fit.method}, seed {fit.seed}"} | fit.model._facts()))
+        for key, member in leaves(name, fit) if fit.members else ():
+            fold.add(Text(key), Facts(member.model._facts()))
+        section.add(fold)
+    return section

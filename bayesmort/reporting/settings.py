@@ -1,0 +1,96 @@
+"""What a report is asked for."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from bayesmort.actuarial.interest import YieldCurve
+from bayesmort.data import MortalityData
+from bayesmort.errors import ArgumentError, DataError, check_fraction, check_integer
+from bayesmort.inference.options import FitOptions
+from bayesmort.models.base import Model
+from bayesmort.results.fit import Fit
+
+Models = Model | Fit | Sequence[Model | Fit] | Mapping[str, Model | Fit]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """The arguments of `report`, checked before any work is done.
+
+    The command line adds its `command`, and `remarks` on how it read and cut the data.
+    """
+
+    models: Mapping[str, Model | Fit]
+    method: str
+    horizon: int
+    interest: float
+    level: float
+    draws: int | None
+    seed: int
+    progress: bool | None
+    command: str = ""
+    remarks: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        FitOptions(self.method, self.seed, self.draws)
+        if check_integer("horizon", self.horizon) > 150:
+            raise ArgumentError(f"horizon must be at most 150 years; got {self.horizon}.")
+        check_fraction("level", self.level)
+        if len(YieldCurve.from_interest(self.interest).rates) > 1:
+            raise ArgumentError("interest must be one rate. For a yield curve, use bm.annuity.")
+
+
+def default_models(likelihood: str = "negative_binomial") -> dict[str, Model | Fit]:
+    """The forecaster to rely on, then three well-known models to set beside it."""
+    from bayesmort.ensembles.recommended import recommended
+    from bayesmort.models.gapc import CBD, LeeCarter
+    from bayesmort.models.mixed_effects import MixedEffectsGP
+
+    counts = [model(likelihood=likelihood) for model in (LeeCarter, CBD)]
+    return name_models([recommended(), *counts, MixedEffectsGP()])
+
+
+def name_models(models: Models) -> dict[str, Model | Fit]:
+    listed = models if isinstance(models, list | tuple) else [models]
+    entries = list(models.values()) if isinstance(models, Mapping) else listed
+    if not entries or not all(isinstance(entry, Model | Fit) for entry in entries):
+        raise ArgumentError(
+            "models must be models such as bm.LeeCarter() or their fits: one, a list, or a dict by "
+            f"name; got {models!r}."
+        )
+    if isinstance(models, Mapping):
+        return {str(name): entry for name, entry in models.items()}
+    names = [model_of(entry).name for entry in entries]
+    return {
+        name if names.count(name) == 1 else f"{name} {names[: place + 1].count(name)}": entry
+        for place, (name, entry) in enumerate(zip(names, entries, strict=True))
+    }
+
+
+def model_of(entry: Model | Fit) -> Model:
+    return entry.model if isinstance(entry, Fit) else entry
+
+
+def check_data(data: MortalityData, settings: Settings) -> None:
+    if not isinstance(data, MortalityData):
+        raise ArgumentError(
+            f"data must be a MortalityData; got {type(data).__name__}. Read files with bm.read."
+        )
+    if data.populations:
+        raise DataError(
+            f"A report is of one population, and the data hold {len(data.populations)}. Choose "
+            f"one, such as population={data.populations[0]!r}."
+        )
+    for name, fit in settings.models.items():
+        if isinstance(fit, Fit) and not _is_part(fit.data, data):
+            raise DataError(
+                f"The fit {name!r} was made on other data. Pass its own data, or its model."
+            )
+
+
+def _is_part(fitted: MortalityData, data: MortalityData) -> bool:
+    """Whether a fit saw these rates, or their later years, whatever its weights."""
+    later = data.death_rates.sel(year=slice(fitted.years[0], None))
+    return bool(later.equals(fitted.death_rates))

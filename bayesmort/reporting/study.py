@@ -1,0 +1,134 @@
+"""The fits, forecasts and backtest behind a report. One failure does not stop the rest."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from bayesmort._parallel import recorded_warnings
+from bayesmort._progress import wants_progress
+from bayesmort.data import MortalityData
+from bayesmort.errors import BayesmortError, FitError
+from bayesmort.evaluation.backtesting import Backtest, backtest
+from bayesmort.reporting.settings import Settings, model_of
+from bayesmort.results.fit import Fit
+from bayesmort.results.forecast import Forecast
+
+BACKTEST_HORIZON = 10
+_BACKTEST_PATHS = 500
+_FEWEST_TRAINING_YEARS = 10
+
+
+@dataclass
+class Study:
+    """Results by model name, for the models that could be fitted and forecast.
+
+    Attributes
+    ----------
+    classical
+        The "ml" fits, which are `fits` themselves in a classical report.
+    failures, warnings
+        What could not be done and what was warned of, by the name of the step.
+    """
+
+    data: MortalityData
+    settings: Settings
+    fits: dict[str, Fit] = field(default_factory=dict)
+    classical: dict[str, Fit] = field(default_factory=dict)
+    forecasts: dict[str, Forecast] = field(default_factory=dict)
+    backtest: Backtest | None = None
+    failures: dict[str, str] = field(default_factory=dict)
+    warnings: dict[str, list[str]] = field(default_factory=dict)
+
+    @property
+    def lead(self) -> str:
+        """The model that gives the answer: the first that converged, or else the first."""
+        return next(
+            (name for name, fit in self.fits.items() if fit.converged), next(iter(self.fits))
+        )
+
+    @contextmanager
+    def attempt(self, step: str) -> Iterator[None]:
+        """Record a step's warnings and its failure for the page, and carry on."""
+        with recorded_warnings() as messages:
+            try:
+                yield
+            except BayesmortError as error:
+                self.failures[step] = str(error)
+            except Exception as error:
+                # A user's own model can fail in any way.
+                self.failures[step] = f"{type(error).__name__}: {error}"
+        if messages:
+            self.warnings[step] = messages
+
+    def announce(self, step: str) -> None:
+        if wants_progress(self.settings.progress):
+            print(f"{step} ...", file=sys.stderr, flush=True)
+
+
+def run_study(data: MortalityData, settings: Settings) -> Study:
+    study = Study(data, settings)
+    for name in settings.models:
+        _fit(study, name)
+    if not study.fits:
+        reasons = "\n".join(f"  {name}: {reason}" for name, reason in study.failures.items())
+        raise FitError(f"No model could be fitted, so there is no report.\n{reasons}")
+    _backtest(study)
+    return study
+
+
+def _fit(study: Study, name: str) -> None:
+    settings, entry = study.settings, study.settings.models[name]
+    with study.attempt(name):
+        if isinstance(entry, Fit):
+            fit = entry
+        else:
+            study.announce(f"Fitting {name} by {settings.method}")
+            draws = None if settings.method == "ml" else settings.draws
+            # A bar is for a person; a log needs only the line above.
+            bar = None if settings.progress else settings.progress
+            fit = entry.fit(
+                study.data, settings.method, seed=settings.seed, draws=draws, progress=bar
+            )
+        study.forecasts[name] = fit.forecast(settings.horizon, seed=settings.seed)
+        study.fits[name] = fit
+    if name not in study.fits:
+        return
+    if fit.method == "ml":
+        study.classical[name] = fit
+        return
+    with study.attempt(f"{name} by ml"):
+        data = fit.data if isinstance(entry, Fit) else study.data
+        study.classical[name] = fit.model.fit(data, "ml", seed=settings.seed, progress=False)
+
+
+def backtest_origins(data: MortalityData) -> list[int]:
+    """Fifteen, ten and five years before the end, wherever enough years come before."""
+    years = data.years
+    usable = years[_FEWEST_TRAINING_YEARS - 1 : -1]
+    origins = {int(usable[usable <= years[-1] - back].max(initial=0)) for back in (15, 10, 5)}
+    return sorted(origins - {0}) or usable[:1].tolist()
+
+
+def _backtest(study: Study) -> None:
+    settings, origins = study.settings, backtest_origins(study.data)
+    if not origins:
+        return
+    study.announce("Backtesting")
+    bayesian = any(fit.method != "ml" for fit in study.fits.values())
+    with study.attempt("Backtest"):
+        study.backtest = backtest(
+            {name: model_of(settings.models[name]) for name in study.fits},
+            study.data,
+            origins=origins,
+            horizon=BACKTEST_HORIZON,
+            method="laplace" if bayesian else "ml",
+            draws=_BACKTEST_PATHS if bayesian else None,
+            n_paths=_BACKTEST_PATHS,
+            levels=[settings.level],
+            seed=settings.seed,
+            cores=1,
+            progress=False,
+        )
