@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_DECAYS = (0.01, 0.02, 0.05, 0.1, 0.15, 0.2, 0.3, 0.5)
+_DECAYS = (0.01, 0.02, 0.03, 0.05, 0.07, 0.1, 0.15, 0.2)
 _VALIDATION_YEARS = 10
 
 

@@ -16,7 +16,7 @@ from bayesmort.models.hyndman_ullah.smoothing import age_basis, noise_variances
 from bayesmort.models.log_rates import observe_log_rates
 from bayesmort.priors import Prior
 from bayesmort.processes import Index
-from bayesmort.processes.graph import graph_data, within_support
+from bayesmort.processes.graph import graph_data
 
 # The correlation length of a loading's spline coefficients, as a share of the range of knots.
 _CORRELATION_LENGTH = 0.15
@@ -45,20 +45,22 @@ def define_graph(
     )
 
     level_basis = linalg.orth(basis, rcond=1e-3).T
-    level = priors["alpha_coefficients"].variable("alpha_", shape=len(level_basis))
-    alpha = _TYPICAL_LOG_RATE + level @ graph_data("alpha_basis", level_basis)
+    to_alpha = graph_data("alpha_basis", level_basis)
+    level = priors["alpha_coefficients"].variable("alpha_", shape=to_alpha.shape[0])
+    alpha = _TYPICAL_LOG_RATE + level @ to_alpha
     pm.Deterministic("alpha", alpha, dims="age")
     beta: Any = graph_data("beta_centre", centre)
     start: dict[str, Any] = {}
     if len(free):
-        shape = len(terms), len(free)
+        to_beta = graph_data("beta_basis", free)
+        shape = beta.shape[0], to_beta.shape[0]
         departures = priors["beta_coefficients"].variable("beta_", shape=shape)
-        beta = beta + departures @ graph_data("beta_basis", free)
-        start["beta_"] = within_support(priors["beta_coefficients"], np.zeros(shape))
+        beta = beta + departures @ to_beta
+        start["beta_"] = np.zeros((len(terms), len(free)))
     pm.Deterministic("beta", beta, dims=("term", "age"))
     kappa = index.define(priors, scores)
     level_start = level_basis @ (mean + centre.T @ scores.mean(axis=1) - _TYPICAL_LOG_RATE)
-    start["alpha_"] = within_support(priors["alpha_coefficients"], level_start)
+    start["alpha_"] = level_start
 
     log_rates = alpha[:, None] + beta.T @ kappa.values
     discounted = data.with_weights(np.broadcast_to(year_weights, data.weights.shape))
@@ -71,7 +73,7 @@ def define_graph(
         observe_log_rates(
             log_rates, pm.Deterministic("sigma", sigma, dims="age")[:, None], discounted
         )
-    return Hints({**start, **kappa.start}, kappa.scales, target_accept=0.9)
+    return Hints({**start, **kappa.start}, kappa.scales, draws=1500, target_accept=0.9)
 
 
 def _smooth_modes(basis: np.ndarray, at_least: int) -> np.ndarray:

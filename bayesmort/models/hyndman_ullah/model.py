@@ -148,7 +148,8 @@ class HyndmanUllah(Model):
         weights = geometric_weights(len(usable), decay) * usable
         shares = weights / weights.sum()
         residuals = curves - principal_components(curves, weights, count).curves()
-        values, vectors = np.linalg.eigh(np.tensordot(shares**2, smooth.covariances, 1))
+        covariance = smooth.shared_covariance + np.tensordot(shares**2, smooth.covariances, 1)
+        values, vectors = np.linalg.eigh(covariance)
         mean_root = age_basis(data) @ vectors * np.sqrt(np.maximum(values, 0))
         grid = ("age", "year")
         return xr.Dataset(

@@ -11,6 +11,7 @@ from bayesmort.data import MortalityData
 from bayesmort.models.dispersion import weighted_counts
 from bayesmort.models.log_rates import observed_log_rates
 from bayesmort.models.splines import age_positions, cubic_basis, difference_penalty
+from bayesmort.results.observation import HALF_A_DEATH
 
 # Knots are evenly spaced in this power of age, which gives childhood the most.
 _AGE_POWER = 0.4
@@ -25,11 +26,12 @@ _FEWEST_AGES = 3
 class SmoothCurves:
     """Log rates (age, year), and the covariances (year, knot, knot) of their coefficients.
 
-    The curves of years with too few ages are NaN.
+    All years share a further error, that of the pooled curve. Those with too few ages are NaN.
     """
 
     log_rates: np.ndarray
     covariances: np.ndarray
+    shared_covariance: np.ndarray
 
 
 def age_basis(data: MortalityData) -> np.ndarray:
@@ -56,44 +58,75 @@ def noise_variances(data: MortalityData) -> np.ndarray:
 
 
 def smooth_curves(data: MortalityData, monotone_from: int | None) -> SmoothCurves:
-    """Weighted penalised splines that do not fall after the age `monotone_from`."""
-    basis = age_basis(data)
-    roughness = difference_penalty(basis.shape[1])
-    rises = np.diff(
-        basis[data.ages >= (np.inf if monotone_from is None else monotone_from)], axis=0
-    )
-    logs, weights = observed_log_rates(data)
-    deaths, exposure, _ = weighted_counts(data)
-    if data.has_counts:
-        precision, steps, least_scale = exposure * np.exp(logs), _POISSON_STEPS, 1.0
-    else:
-        precision, steps, least_scale = 1 / noise_variances(data)[:, None], 0, 1e-12
-    precision = weights * precision
+    """Weighted penalised splines that do not fall after the age `monotone_from`.
 
+    The penalty acts on a year's departure from the curve of all years together. So a year with few
+    deaths is drawn towards the population's own shape, not towards a straight line.
+    """
+    basis = age_basis(data)
+    first_rising = np.inf if monotone_from is None else monotone_from
+    rises = np.diff(basis[data.ages >= first_rising], axis=0)
+    logs, weights = observed_log_rates(data)
+    if data.has_counts:
+        deaths, exposure, _ = weighted_counts(data)
+        smoother, cells = _smooth_counts, (weights * deaths, weights * exposure)
+    else:
+        precision = weights / noise_variances(data)[:, None]
+        smoother, cells = _smooth_logs, (precision * logs, precision)
+
+    totals = (values.sum(axis=1) for values in cells)
+    centre, shared = smoother(basis, np.zeros(basis.shape[1]), rises, *totals)
     curves = np.full(logs.shape, np.nan)
-    covariances = np.zeros((logs.shape[1], *roughness.shape))
+    covariances = np.zeros((logs.shape[1], *shared.shape))
     for year in np.flatnonzero(smoothable_years(data)):
-        response, weight = logs[:, year], precision[:, year]
-        for _ in range(steps + 1):
-            coefficients, root, scale = _spline(basis, roughness, response, weight, least_scale)
-            curve = basis @ _keep_rising(coefficients, root, rises)
-            if steps:
-                means = exposure[:, year] * np.exp(curve)
-                ratio = np.divide(deaths[:, year], means, np.ones(len(means)), where=means > 0)
-                # A step of Fisher scoring overshoots where the curve is far too low.
-                response, weight = curve + np.minimum(ratio - 1, 20), weights[:, year] * means
-        curves[:, year], covariances[year] = curve, scale * root @ root.T
-    return SmoothCurves(curves, covariances)
+        own = (values[:, year] for values in cells)
+        coefficients, covariances[year] = smoother(basis, centre, rises, *own)
+        curves[:, year] = basis @ coefficients
+    return SmoothCurves(curves, covariances, shared)
+
+
+def _smooth_logs(
+    basis: np.ndarray,
+    centre: np.ndarray,
+    rises: np.ndarray,
+    weighted_logs: np.ndarray,
+    weights: np.ndarray,
+    least_scale: float = 1e-12,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients of one curve, and their covariance."""
+    logs = weighted_logs / np.where(weights > 0, weights, 1.0)
+    departure, root, scale = _spline(basis, logs - basis @ centre, weights, least_scale)
+    return _keep_rising(centre + departure, root, rises), scale * root @ root.T
+
+
+def _smooth_counts(
+    basis: np.ndarray,
+    centre: np.ndarray,
+    rises: np.ndarray,
+    deaths: np.ndarray,
+    exposure: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `_smooth_logs`, with deaths at least as variable as Poisson counts."""
+    exposed = exposure > 0
+    weights = np.where(deaths > 0, deaths, HALF_A_DEATH) * exposed
+    logs = np.log(np.divide(weights, exposure, np.ones(len(deaths)), where=exposed))
+    for _ in range(_POISSON_STEPS + 1):
+        coefficients, covariance = _smooth_logs(basis, centre, rises, weights * logs, weights, 1.0)
+        logs = basis @ coefficients
+        weights = exposure * np.exp(logs)
+        # A step of Fisher scoring overshoots where the curve is far too low.
+        logs += np.minimum(deaths / np.where(exposed, weights, 1.0) - 1, 20)
+    return coefficients, covariance
 
 
 def _spline(
     basis: np.ndarray,
-    roughness: np.ndarray,
     response: np.ndarray,
     weights: np.ndarray,
     least_scale: float,
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The coefficients, a root of (B'WB + P)^-1 and the noise's scale, at the REML penalty."""
+    roughness = difference_penalty(basis.shape[1])
     information = basis.T @ (weights[:, None] * basis)
     shares, vectors = linalg.eigh(information, information + weights.mean() * roughness)
     shares = np.clip(shares, 0.0, 1.0)

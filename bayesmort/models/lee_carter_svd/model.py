@@ -22,7 +22,7 @@ from bayesmort.models.log_rates import (
 )
 from bayesmort.priors import Prior
 from bayesmort.processes import Index, Process, RandomWalk, check_process
-from bayesmort.processes.graph import complement, within_support
+from bayesmort.processes.graph import complement
 from bayesmort.results.fit import Fit, Future
 from bayesmort.results.observation import GaussianNoise, Observation
 
@@ -173,19 +173,18 @@ class LeeCarterSVD(Model):
         priors, n_ages = self._priors, len(data.ages)
         contrasts = complement(np.ones((n_ages, 1)))
         alpha = priors["alpha"].variable("alpha", dims="age")
-        scaled = priors["scaled_beta"].variable("scaled_beta_", shape=(1, n_ages - 1))
-        beta = (1 + scaled @ pm.Data("beta_contrasts", contrasts)) / pm.Data(
-            "n_ages", float(n_ages)
-        )
+        to_beta = pm.Data("beta_contrasts", contrasts)
+        scaled = priors["scaled_beta"].variable("scaled_beta_", shape=(1, to_beta.shape[0]))
+        beta = (1 + scaled @ to_beta) / pm.Data("n_ages", float(n_ages))
         pm.Deterministic("beta", beta, dims=("term", "age"))
         kappa = self._index.define(priors, guess["kappa"], unit=n_ages)
         sigma = priors["sigma"].variable("sigma")
         observe_log_rates(alpha[:, None] + beta.T @ kappa.values, sigma, data)
         scaled_start = n_ages * guess["beta"].to_numpy() @ contrasts.T
         start = {
-            "alpha": within_support(priors["alpha"], guess["alpha"].to_numpy()),
-            "scaled_beta_": within_support(priors["scaled_beta"], scaled_start),
-            "sigma": within_support(priors["sigma"], float(guess["sigma"])),
+            "alpha": guess["alpha"].to_numpy(),
+            "scaled_beta_": scaled_start,
+            "sigma": float(guess["sigma"]),
         }
         return Hints({**start, **kappa.start}, kappa.scales)
 
