@@ -39,7 +39,7 @@ from bayesmort.models.joint.cells import (
 )
 from bayesmort.models.joint.factors import fill_cells
 from bayesmort.priors import Prior
-from bayesmort.processes.graph import graph_data, within_support
+from bayesmort.processes.graph import graph_data
 from bayesmort.results.fit import Fit, Future
 from bayesmort.results.observation import Observation, count_observation
 
@@ -191,7 +191,7 @@ class AgeSets(Model):
         start["index_sigma"] = np.maximum(start["index_sigma"], 0.01)
         if dispersion is not None:
             start["dispersion"] = np.maximum(start["dispersion"], 1e-4)
-        return Hints(start | {name: within_support(priors[name], start[name]) for name in priors})
+        return Hints(start)
 
     def _complete(self, fit: Fit, rng: np.random.Generator) -> xr.Dataset:
         """Redraw each drift from its exact conditional, with errors correlated between ages.

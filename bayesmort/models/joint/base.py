@@ -18,7 +18,6 @@ from bayesmort.inference.options import FitOptions
 from bayesmort.models.base import Estimate, Model
 from bayesmort.models.joint.cells import MINIMUM_YEARS, check_grid, require_pool, zero_death_notes
 from bayesmort.priors import Prior
-from bayesmort.processes.graph import within_support
 from bayesmort.processes.index import IndexGraph
 from bayesmort.results.fit import Fit, Future
 from bayesmort.results.observation import NegativeBinomial, Observation, count_observation
@@ -121,11 +120,12 @@ class JointModel(Model):
         log_rates, hints = self._structure(data, constants).define(data, start, priors)
         dispersion = None
         if self.likelihood == "negative_binomial":
-            prior = priors["dispersion"]
-            dispersion = prior.variable("dispersion", dims="population")[:, None, None]
-            guess = within_support(prior, np.maximum(start["dispersion"].to_numpy(), 1e-4))
+            dispersion = priors["dispersion"].variable("dispersion", dims="population")[
+                :, None, None
+            ]
+            guess = np.maximum(start["dispersion"].to_numpy(), 1e-4)
             hints = replace(hints, start={**hints.start, "dispersion": guess})
-        observe_deaths(log_rates, data, self.likelihood, dispersion)
+        observe_deaths(with_dims(log_rates, data.weights.dims), data, self.likelihood, dispersion)
         return hints
 
     def _fitted_rates(self, fit: Fit) -> np.ndarray:
@@ -164,6 +164,14 @@ def with_notes(fit: Fit, notes: tuple[str, ...]) -> Fit:
 def joined_hints(start: Mapping[str, Any], *indices: IndexGraph) -> Hints:
     starts = {name: value for index in indices for name, value in index.start.items()}
     return Hints({**start, **starts}, tuple(name for index in indices for name in index.scales))
+
+
+def with_dims(tensor: Any, dims: tuple[Any, ...]) -> Any:
+    """State a tensor's shape, which PyTensor can take minutes to work out through broadcasts."""
+    import pymc as pm
+    import pytensor.tensor as pt
+
+    return pt.specify_shape(tensor, [pm.modelcontext(None).dim_lengths[dim] for dim in dims])
 
 
 def years_with_data(data: MortalityData) -> np.ndarray:

@@ -27,7 +27,6 @@ from bayesmort.models.joint.factors import decompose, fill_cells
 from bayesmort.models.joint.indices import JointIndex
 from bayesmort.models.joint.loadings import LOADING_PRIOR, define_loadings, turned_like, with_signs
 from bayesmort.priors import Prior
-from bayesmort.processes.graph import within_support
 from bayesmort.results.fit import Fit, Future
 
 _INDEX = JointIndex("specific_kappa", ("specific_term", "year"), "walk")
@@ -128,7 +127,7 @@ class _SharedLoadings(Structure):
         alpha = priors["alpha"].variable("alpha", dims=("population", "age"))
         anchors, family = start["beta"].values, np.zeros(self.n_terms)
         beta, starts = define_loadings("beta", "term", anchors, family, anchors, priors)
-        starts["alpha"] = within_support(priors["alpha"], start["alpha"].values)
+        starts["alpha"] = start["alpha"].values
         kappa = _INDEX.define(priors, start, np.sqrt(len(data.ages)))
         predictor = alpha[:, :, None]
         for term in range(self.n_terms):

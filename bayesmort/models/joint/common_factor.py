@@ -29,7 +29,7 @@ from bayesmort.models.joint.indices import JointIndex
 from bayesmort.models.joint.loadings import LOADING_PRIOR, define_loadings, turned_like, with_signs
 from bayesmort.models.joint.timeline import Timeline, by_population
 from bayesmort.priors import Prior
-from bayesmort.processes.graph import graph_data, within_support
+from bayesmort.processes.graph import graph_data
 from bayesmort.results.fit import Fit, Future
 
 
@@ -106,7 +106,7 @@ class CommonFactor(Structure):
         beta, starts = define_loadings(
             "beta", "term", flat, np.zeros(1), start["beta"].values, priors
         )
-        starts["alpha"] = within_support(priors["alpha"], start["alpha"].values)
+        starts["alpha"] = start["alpha"].values
         kappa = self._common.define(priors, start, n_ages)
         common = self.timeline.read(kappa.values[0], data)
         predictor = alpha[:, :, None] + beta[0][None, :, None] * common[:, None, :]
@@ -121,7 +121,9 @@ class CommonFactor(Structure):
         terms = loadings[:, :, None] * index.values[:, None, :]
         if set(self.n_specific) != {1}:
             owned = graph_data("owned_", np.arange(len(self.n_specific))[:, None] == self._owners)
-            terms = (owned @ terms.reshape((len(anchors), -1))).reshape(predictor.shape)
+            terms = (owned @ terms.reshape((terms.shape[0], -1))).reshape(
+                (-1, terms.shape[1], terms.shape[2])
+            )
         return predictor + terms, joined_hints(starts | own_start, kappa, index)
 
     def log_rates(self, fit: Fit, future: Future | None) -> np.ndarray:

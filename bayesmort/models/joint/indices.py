@@ -36,9 +36,9 @@ class _TrendingAutoregression(ARIMA):
 
     def _define(self, builder: Builder) -> Any:
         time = np.arange(builder.guess.shape[1]) - (builder.guess.shape[1] - 1) / 2
-        drift = builder.drift()
+        drift = builder.mean_step(drift=True)
         builder.guess = builder.guess - np.diff(builder.guess).mean(axis=1, keepdims=True) * time
-        return super()._define(builder) + drift[:, None] * builder.constant("time", time)
+        return super()._define(builder) + drift * builder.constant("time", time)
 
     def _project(
         self,

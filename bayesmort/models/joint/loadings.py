@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.priors import Prior
-from bayesmort.processes.graph import graph_data, within_support
+from bayesmort.processes.graph import graph_data
 
 # In units in which a loading that is the same at every age is 1.
 LOADING_PRIOR = Prior("Normal", mu=0, sigma=1)
@@ -38,9 +38,10 @@ def define_loadings(
     related = graph_data(f"{name}_related_", families[:, None] == families)
     departures = free - ((free @ directions.T) * related) @ directions
     loadings = (
-        graph_data(f"{name}_anchors_", anchors) + graph_data(f"{name}_unit_", unit) * departures
+        graph_data(f"{name}_anchors_", anchors)
+        + graph_data(f"{name}_unit_", unit[:, 0])[:, None] * departures
     )
-    start = {f"{name}_departure_": within_support(prior, (guess - anchors) / unit)}
+    start = {f"{name}_departure_": (guess - anchors) / unit}
     return pm.Deterministic(name, loadings, dims=(dim, "age")), start
 
 
