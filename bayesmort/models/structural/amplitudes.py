@@ -17,19 +17,19 @@ from bayesmort.priors import Prior
 
 # The median of each amplitude, and the standard deviation of its logarithm.
 TYPICAL = {
-    "level_smooth": (0.7, 1.0),
-    "level_rough": (0.005, 1.0),
-    "slope_broad": (0.006, 0.5),
-    "slope_local": (0.002, 0.5),
-    "walk_broad": (0.008, 0.5),
-    "walk_local": (0.003, 0.5),
-    "drift_broad": (0.006, 0.5),
-    "drift_local": (0.002, 0.5),
+    "level_smooth": (0.8, 1.0),
+    "level_rough": (0.003, 1.0),
+    "slope_broad": (0.002, 0.4),
+    "slope_local": (0.0006, 0.4),
+    "walk_broad": (0.005, 0.4),
+    "walk_local": (0.008, 0.4),
+    "drift_broad": (0.007, 0.2),
+    "drift_local": (0.002, 0.3),
     "year_broad": (0.012, 0.5),
-    "year_local": (0.004, 0.5),
-    "cohort_smooth": (0.03, 0.5),
-    "cohort_rough": (0.01, 0.7),
-    "noise": (0.008, 0.7),
+    "year_local": (0.0035, 0.5),
+    "cohort_smooth": (0.06, 0.25),
+    "cohort_rough": (0.009, 0.7),
+    "noise": (0.0085, 0.8),
 }
 _MAX_STEPS = 200
 # The mode is sought within this factor of each prior's median.

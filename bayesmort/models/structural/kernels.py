@@ -20,18 +20,19 @@ class Shape:
     Lengths in age are on the scale of `stretched`. A profile holds values at `PROFILE_AGES`.
     """
 
-    child_stretch: float = 12.0
-    broad_length: float = 80.0
-    local_length: float = 15.0
-    level_length: float = 40.0
-    smooth_cohort_length: float = 12.0
-    rough_cohort_length: float = 0.7
-    basis_spacing: float = 11.0
-    usual_slope: tuple[float, ...] = (-0.04, -0.03, -0.015, -0.015, -0.017, -0.011, -0.003)
-    trend_profile: tuple[float, ...] = (1.6, 1.6, 1.8, 1.2, 1.0, 0.8, 0.6)
-    year_profile: tuple[float, ...] = (1.0, 1.0, 1.0, 0.8, 1.0, 1.5, 2.0)
-    cohort_profile: tuple[float, ...] = (0.5, 0.5, 0.7, 1.0, 1.0, 1.0, 1.0)
-    noise_profile: tuple[float, ...] = (2.0, 2.0, 1.5, 1.0, 1.0, 1.0, 2.0)
+    child_stretch: float = 20.0
+    broad_length: float = 100.0
+    local_length: float = 16.0
+    level_length: float = 70.0
+    smooth_cohort_length: float = 20.0
+    rough_cohort_length: float = 0.3
+    basis_spacing: float = 21.0
+    usual_slope: tuple[float, ...] = (-0.04, -0.029, -0.013, -0.015, -0.018, -0.011, 0.0)
+    broad_profile: tuple[float, ...] = (1.4, 1.4, 1.4, 1.4, 1.0, 1.0, 1.0)
+    local_profile: tuple[float, ...] = (2.6, 3.2, 3.1, 0.7, 0.9, 0.9, 1.2)
+    year_profile: tuple[float, ...] = (1.0, 1.3, 0.6, 0.5, 1.0, 1.7, 2.2)
+    cohort_profile: tuple[float, ...] = (0.3, 0.3, 0.8, 1.0, 1.0, 1.0, 1.0)
+    noise_profile: tuple[float, ...] = (1.0, 2.0, 0.9, 1.0, 1.0, 0.8, 1.0)
 
     def to_constants(self) -> xr.Dataset:
         """Kept in a fit, so that it forecasts the same whatever later versions choose."""
@@ -50,11 +51,15 @@ class Shape:
 
     def age_kernels(self, ages: np.ndarray, term: str) -> dict[str, np.ndarray]:
         """The broad and the local covariance over ages of a term, at unit amplitude."""
-        size = at_ages(self.year_profile if term == "year" else self.trend_profile, ages)
-        lengths = {"broad": self.broad_length, "local": self.local_length}
+        reaches = {
+            "broad": (self.broad_length, self.year_profile if term == "year" else self.broad_profile),
+            "local": (self.local_length, self.year_profile if term == "year" else self.local_profile),
+        }
+        if term == "slope":
+            reaches["local"] = (self.local_length, self.broad_profile)
         return {
-            reach: np.outer(size, size) * matern(self.stretched(ages), length)
-            for reach, length in lengths.items()
+            reach: np.outer(*[at_ages(profile, ages)] * 2) * matern(self.stretched(ages), length)
+            for reach, (length, profile) in reaches.items()
         }
 
     def cohort_kernels(self, cohorts: np.ndarray) -> dict[str, np.ndarray]:
@@ -67,7 +72,7 @@ class Shape:
     def age_basis(self, ages: np.ndarray, rank: int | None) -> np.ndarray:
         """Orthonormal columns, smoothest first: the leading eigenvectors of the age kernels."""
         if rank is None:
-            rank = 4 + round(np.ptp(self.stretched(ages)) / self.basis_spacing)
+            rank = 5 + round(np.ptp(self.stretched(ages)) / self.basis_spacing)
         kernel = sum(self.age_kernels(ages, "walk").values())
         vectors = np.linalg.eigh(kernel)[1][:, ::-1][:, :rank]
         return np.ascontiguousarray(vectors * np.where(vectors[0] < 0, -1.0, 1.0))

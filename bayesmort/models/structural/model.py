@@ -33,7 +33,7 @@ class StructuralGP(Model):
     """DOC"""
 
     terms: tuple[str, ...] = TERMS
-    persistence: float = 0.92
+    persistence: float = 0.9
     shocks: tuple[int, ...] | str = ()
     window: int | None = None
     rank: int | None = None
