@@ -25,6 +25,7 @@ SAMPLES = Path(__file__).parents[1] / "tests" / "data" / "samples"
 SETS = (
     ("long.csv",),
     ("wide.xlsx",),
+    ("wide.xls",),
     ("wide_deaths.csv", "wide_exposure.csv"),
     ("titled_deaths.txt", "titled_exposure.txt"),
     ("estat_magec.tsv", "estat_pjan.tsv"),

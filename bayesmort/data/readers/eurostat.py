@@ -160,12 +160,14 @@ def _series(sheet: Sheet, options: ReadOptions) -> list[Series]:
     def names_of(row: list[Any]) -> tuple[str, str]:
         return str(row[geo]).partition(":")[0], str(row[label]).rpartition(":")[2]
 
+    # A row of SDMX-CSV may end before its flags; one of TSV has a cell for every year.
+    used = {*_KEYS, "unit", "time", "timeperiod", "obsvalue"} if "obsvalue" in names else None
+    needed = 1 + max(
+        index for index, name in enumerate(names) if (name in used if used else header[index] != "")
+    )
     series = []
     for population, (aliases, block) in rows_by_population(sheet, rows, names_of, options).items():
-        needed = (
-            names.index("obsvalue") + 1 if "obsvalue" in names else len(list(filter(None, names)))
-        )
-        block.check_lengths(header, max(needed, *(names.index(name) + 1 for name in _KEYS)))
+        block.check_lengths(header, needed)
         for unit in set(block.cells[:, names.index("unit")]) if "unit" in names else ():
             if key(_code(unit)) not in ("nr", "number", "per", "person", "persons"):
                 raise DataError(

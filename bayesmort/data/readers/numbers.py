@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from bayesmort.data.limits import MAX_VALUE
 from bayesmort.data.readers.options import ReadOptions
 from bayesmort.data.readers.sheets import as_text
 from bayesmort.errors import DataError
@@ -68,12 +69,12 @@ def parse_numbers(
             options.decimal
             or _decimal_mark(flat, readings, telling, place, notes, separator, quantities)
         ]
-    bad = (values < 0) | np.isinf(values)
+    bad = (values < 0) | (values > MAX_VALUE)
     if bad.any():
         index = int(bad.argmax())
         text = as_text(flat[index])
         raise DataError(
-            f"{place(index)}: {text[:40]} is {'negative' if values[index] < 0 else 'infinite'}. "
+            f"{place(index)}: {text[:40]} is {'negative' if values[index] < 0 else 'too large'}. "
             f"Correct it, or if it is a code for a missing value pass missing=[{text[:40]!r}]."
         )
     return values.reshape(cells.shape)

@@ -165,8 +165,8 @@ def _refuse_repeats(
     one, other = (parts[owners[index]].sheet for index in (first, second))
     if one is other and lines[first] == lines[second]:
         raise DataError(
-            f"{one.origin}: the header has duplicates, so age {group_label(decode(ages[first]))} in "
-            f"{group_label(year)} occurs twice. Put tables under each other, not side by side."
+            f"{one.origin}: the header has duplicates, so a row gives {group_label(year)} twice "
+            "for one age. Put tables under each other, not side by side."
         )
     again = f"{one.unit} {lines[second]}" if one is other else other.place(lines[second])
     raise DataError(

@@ -33,6 +33,8 @@ def workbook_sheets(source: Source, wanted: list[str]) -> dict[str, tuple[int, l
                 sheets[name] = (sheet.start or (0, 0))[0] + 1, sheet.to_python()
             else:
                 sheets[name] = 1, []
+    if not sheets:
+        raise FileError(f"{source.origin} has no sheets. Save it again as .xlsx or CSV.")
     return sheets
 
 

@@ -99,6 +99,9 @@ def test_refusals(tables, samples):
     ]:
         with pytest.raises(bm.BayesmortError, match=message):
             bm.read_eurostat(*paths)
+    people.write_text(people.read_text().replace("\t2001", "\t\t2001"))
+    with pytest.raises(bm.DataError, match="line 2 has 7 cells"):
+        bm.read(deaths, people)
     with pytest.raises(bm.DataError, match="need two tables"):
         bm.read(deaths)
     with pytest.raises(bm.DataError, match="different populations"):

@@ -168,4 +168,5 @@ class TestRealFiles:
         # A life table weights the ages in a group by its own survivors, not by the population.
         np.testing.assert_allclose(read("fltper_5x1").death_rates, grouped.death_rates, rtol=0.15)
         averaged = read("Deaths_1x1", "Population").exposure.sum("age")
-        np.testing.assert_allclose(averaged, single.exposure.sum("age"), rtol=1e-3)
+        # The database also allows for the timing of births and deaths within the year.
+        np.testing.assert_allclose(averaged, single.exposure.sum("age"), rtol=5e-3)

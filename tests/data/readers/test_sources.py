@@ -30,6 +30,7 @@ def test_packing_is_known_by_content(write, content, samples, females):
         zipped(a=gzip.compress(content), readme=b"Some words", manual=b"%PDF\0"),
         zipped(a=book),
         book,
+        (samples / "wide.xls").read_bytes(),
     ):
         assert bm.read(write(packed, "renamed.dat"), sex="female") == females
 

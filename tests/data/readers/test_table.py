@@ -113,6 +113,7 @@ def test_matrices_as_r_writes_them(write, expected):
         ("2001,61,four,400", "line 5, column deaths: 'four' is not a number"),
         ("2001,61,-,400", r"Write 0 if it means none.*missing=\['-'\]"),
         ("2001,61,4\xb9,400", "not a number"),
+        ("2001,61,4,1e308", "1e308 is too large"),
         ("2001,61,4,0", "deaths but no exposure at age 61 in 2001"),
         ("2001,60,4,400", "line 4 and line 5 are duplicates"),
         ("2001,61,4,1,400", "line 5 has 5 cells"),
