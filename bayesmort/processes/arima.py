@@ -115,9 +115,14 @@ class ARIMA(Process):
             return {}
         p, d, _ = self.order
         priors = {"scaled_drift": DRIFT_PRIOR} if self.drift and removed <= d else {}
-        for name in ("autocorrelation", "second_autocorrelation")[:p]:
-            priors[name] = Prior("Uniform", lower=-1, upper=1)
-        return {**priors, "scaled_roughness" if p else "scaled_sigma": SIGMA_PRIOR}
+        if not p:
+            return {**priors, "scaled_sigma": SIGMA_PRIOR}
+        # An index persists far more than its steps do.
+        priors["scaled_long_run_sigma"] = SIGMA_PRIOR if d else Prior("LogNormal", mu=-2, sigma=1)
+        centres = {"autocorrelation": 0.2 if d else 0.7, "second_autocorrelation": 0.0}
+        for name, centre in list(centres.items())[:p]:
+            priors[name] = Prior("TruncatedNormal", mu=centre, sigma=0.4, lower=-1, upper=1)
+        return priors
 
     def _define(self, builder: Builder) -> Any:
         if not self._has_graph:

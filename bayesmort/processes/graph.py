@@ -46,7 +46,7 @@ class Builder:
         removed: int,
     ) -> None:
         self.name, self.dims, self.priors, self.removed = name, dims, priors, removed
-        self.start: dict[str, ArrayLike] = {}
+        self.start: dict[str, np.ndarray] = {}
         self.scales: list[str] = []
         units = np.broadcast_to(np.asarray(unit, dtype=float), len(index))
         self.unit = self.constant("unit", units)
@@ -58,11 +58,11 @@ class Builder:
     def constant(self, name: str, values: np.ndarray) -> Any:
         return graph_data(f"{self.name}_{name}_", values)
 
-    def variable(self, name: str, start: np.ndarray, shape: Any = None) -> Any:
+    def variable(self, name: str, start: np.ndarray, shape: Any = None, **options: Any) -> Any:
         """A variable with the prior of that name; by default, one value for each series."""
         prior = self.priors[f"{self.name}_{name}"]
         self.start[f"{self.name}_{name}_"] = start
-        return prior.variable(f"{self.name}_{name}_", shape=shape or (self.n_series,))
+        return prior.variable(f"{self.name}_{name}_", shape=shape or (self.n_series,), **options)
 
     def expose(self, name: str, values: Any, *dims: str) -> None:
         """Keep values, whose first axis is the series, among the fit's parameters."""
@@ -109,52 +109,54 @@ class Builder:
         steps = self.normal("steps", mean, sigma, space.start, space.to_index.shape[0])
         return steps @ space.to_index
 
-    def correlated(self, mean: Any, space: Coordinates) -> Any:
-        """The index whose coordinates are correlated between series alone."""
+    def correlated(self, drift: bool, space: Coordinates) -> Any:
+        """The index whose series each add shares of the earlier ones' own steps to their own.
+
+        The own steps are sampled, since the density of the totals is narrow and curved in the
+        shares wherever the data say little.
+        """
         import pymc as pm
         import pytensor.tensor as pt
 
-        from bayesmort.processes.distributions import correlated_normal
-
         count = len(self.guess)
         earlier, later = np.triu_indices(count, 1)
-        root = np.linalg.cholesky(np.cov(space.start) + _LEAST_START**2 * np.eye(count))
-        start = np.clip(-np.linalg.inv(root / root.diagonal())[later, earlier], -1, 1)
         places = self.constant("places", np.eye(count**2)[later * count + earlier])
-        coupling = self.variable("coupling", start, (places.shape[0],)) @ places
-        coupling = coupling.reshape((self.n_series, self.n_series))
-        sigma = self.scale("sigma", root.diagonal(), expose=False)
+        shares = self.variable("coupling", np.zeros(len(later)), (places.shape[0],)) @ places
+        mixing = self.constant("identity", np.eye(count)) + shares.reshape((self.n_series, -1))
+        sigma = self.scale("sigma", space.start.std(axis=1), expose=False)
 
-        factor = pt.linalg.inv(np.eye(count) - coupling) * sigma
+        factor = mixing * sigma
         spread = pt.sqrt((factor**2).sum(axis=1))
         self.expose("sigma", spread * self.unit)
-        correlation = (
-            (factor[earlier] * factor[later]).sum(axis=1) / spread[earlier] / spread[later]
-        )
+        factor /= spread[:, None]
+        correlation = (factor[earlier] * factor[later]).sum(axis=1)
         pm.Deterministic(f"{self.name}_correlation", correlation, dims=self._dim("correlation"))
 
-        self.start[f"{self.name}_steps_"] = space.start
-        steps = correlated_normal(f"{self.name}_steps_", self._full(mean, space), sigma, coupling)
-        return steps @ space.to_index
+        if drift:
+            mean = self.variable("scaled_drift", space.start.mean(axis=1))
+            self.expose("drift", (mixing * mean).sum(axis=1) * self.unit)
+        own = self.normal(
+            "steps", mean[:, None] if drift else 0.0, sigma, space.start, space.to_index.shape[0]
+        )
+        return mixing @ own @ space.to_index
 
     def autoregressive(self, order: int, mean: Any, space: Coordinates) -> Any:
         """The index whose coordinates are those of a stationary autoregression."""
         import pytensor.tensor as pt
 
-        from bayesmort.processes.distributions import projected_autoregression
+        from bayesmort.processes.projected import FallingLogOdds, projected_autoregression
 
-        series = space.start @ space.basis
-        series -= series.mean(axis=1, keepdims=True)
-        start = (series[:, 1:] * series[:, :-1]).sum(axis=1) / ((series**2).sum(axis=1) + 1e-12)
-        # The precision is close to (Q_rough + Q_smooth / odds^2) / roughness^2, where the odds are
-        # (1 + first) / (1 - first). Their logarithm is what is sampled, so it acts as a scale too.
-        roughness = self.scale("roughness", np.diff(series).std(axis=1) / 2, expose=False)
-        first = self.variable("autocorrelation", start)
+        # The precision is close to (Q_smooth + Q_rough / odds^2) / long_run_sigma^2, where the odds
+        # are (1 - first) / (1 + first). Their logarithm is sampled, so it acts as a scale too.
+        spread = self.scale("long_run_sigma", space.start.std(axis=1) / 2, expose=False)
+        transform = FallingLogOdds(*self.priors[f"{self.name}_autocorrelation"].support)
+        start = np.full(len(self.guess), 0.5)
+        first = self.variable("autocorrelation", start, default_transform=transform)
         self.scales.append(f"{self.name}_autocorrelation_")
-        sigma, partial = roughness * (1 + first), first[:, None]
+        sigma, partial = spread * (1 - first), first[:, None]
         ar = partial
         if order == 2:
-            second = self.variable("second_autocorrelation", np.zeros(len(series)))
+            second = self.variable("second_autocorrelation", 0 * start)
             sigma, partial = sigma * (1 - second), pt.stack([first, second], axis=1)
             ar = pt.stack([first * (1 - second), second], axis=1)
         self.expose("sigma", sigma * self.unit)
@@ -165,7 +167,7 @@ class Builder:
         self.start[f"{self.name}_steps_"] = space.start
         steps = projected_autoregression(
             f"{self.name}_steps_",
-            self._full(mean, space),
+            pt.zeros((self.n_series, space.to_index.shape[0])) + mean,
             sigma,
             partial,
             self.constant("basis", space.basis),
@@ -173,11 +175,6 @@ class Builder:
             length - kept,
         )
         return steps @ space.to_index
-
-    def _full(self, mean: Any, space: Coordinates) -> Any:
-        import pytensor.tensor as pt
-
-        return pt.zeros((self.n_series, space.to_index.shape[0])) + mean
 
     def _dim(self, parameter: str, length: int = 0) -> str:
         import pymc as pm

@@ -24,7 +24,7 @@ class IndexGraph:
     """An index in a PyMC graph, with its share of the model's `Hints`."""
 
     values: Any
-    start: dict[str, ArrayLike]
+    start: dict[str, np.ndarray]
     scales: tuple[str, ...]
 
 

@@ -86,13 +86,10 @@ class RandomWalk(Process):
         return priors
 
     def _define(self, builder: Builder) -> Any:
-        mean = builder.mean_step(self.drift and builder.removed < 2)
-        build = (
-            builder.correlated
-            if self.correlated and len(builder.guess) > 1
-            else builder.independent
-        )
-        return build(mean, builder.coordinates(differences=1))
+        drift, space = self.drift and builder.removed < 2, builder.coordinates(differences=1)
+        if self.correlated and len(builder.guess) > 1:
+            return builder.correlated(drift, space)
+        return builder.independent(builder.mean_step(drift), space)
 
 
 def _covariance_root(parameters: Parameters) -> np.ndarray:

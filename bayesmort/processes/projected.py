@@ -1,4 +1,4 @@
-"""PyMC distributions for the coordinates (series, coordinate) of an index."""
+"""The PyMC distribution of an autoregression from which a polynomial was removed."""
 
 from __future__ import annotations
 
@@ -8,27 +8,30 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.logprob.transforms import Transform
 
 from bayesmort.processes.autoregression import innovations
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 
 
-def correlated_normal(name: str, mean: Any, sigma: Any, coupling: Any) -> Any:
-    """Independent columns, in which each error is a regression on those of the earlier series.
+class FallingLogOdds(Transform):
+    """Maps an interval to the real line, its upper end to minus infinity."""
 
-    `coupling` is strictly lower triangular, and `sigma` is what the regression leaves.
-    """
-    return pm.CustomDist(
-        name,
-        mean,
-        sigma,
-        coupling,
-        logp=_correlated_density,
-        random=_draw_correlated,
-        support_point=_at_mean,
-        signature="(s,m),(s),(s,s)->(s,m)",
-    )
+    name = "falling"
+    ndim_supp = 0
+
+    def __init__(self, lower: float, upper: float) -> None:
+        self.lower, self.upper = lower, upper
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return pt.log(self.upper - value) - pt.log(value - self.lower)
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return self.upper - (self.upper - self.lower) * pt.sigmoid(value)
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        return np.log(self.upper - self.lower) + value - 2 * pt.softplus(value)
 
 
 def projected_autoregression(
@@ -61,17 +64,6 @@ def projected_autoregression(
 
 def _at_mean(variable: Any, size: Any, mean: Any, *others: Any) -> Any:
     return mean
-
-
-def _correlated_density(value: Any, mean: Any, sigma: Any, coupling: Any) -> Any:
-    errors = value - mean
-    standard = (errors - coupling @ errors) / sigma[:, None]
-    return -pt.sum(0.5 * standard**2 + pt.log(sigma[:, None]) + _LOG_ROOT_TWO_PI)
-
-
-def _draw_correlated(mean: Any, sigma: Any, coupling: Any, rng: Any, size: Any) -> np.ndarray:
-    noise = rng.standard_normal((*(size or mean.shape[:-2]), *mean.shape[-2:]))
-    return mean + np.linalg.solve(np.eye(sigma.shape[-1]) - coupling, sigma[..., None] * noise)
 
 
 def _projected_density(order: int, count: int, value: Any, mean: Any, *parameters: Any) -> Any:
