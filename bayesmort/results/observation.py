@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from itertools import product
 from typing import Any, Self
@@ -121,13 +122,13 @@ class Observation(ABC):
 
     def select(self, **labels: Any) -> Self:
         """The same distribution for some ages, years or populations."""
-        return replace(
-            self,
-            **{
-                name: array.sel({dim: labels[dim] for dim in labels if dim in array.dims})
-                for name, array in self._arrays().items()
-            },
+        return self._map(
+            lambda array: array.sel({dim: labels[dim] for dim in labels if dim in array.dims})
         )
+
+    def _map(self, change: Callable[[xr.DataArray], xr.DataArray]) -> Self:
+        """The same distribution with each of its parameters changed."""
+        return replace(self, **{name: change(array) for name, array in self._arrays().items()})
 
     def _arrays(self) -> dict[str, xr.DataArray]:
         values = {field.name: getattr(self, field.name) for field in fields(self)}
