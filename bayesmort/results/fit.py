@@ -209,7 +209,8 @@ class Fit:
         horizon = check_integer("horizon", horizon)
         requested = jump_off
         jump_off = self.model._default_jump_off if requested is None else requested
-        check_choice("jump_off", jump_off, ("fitted", "actual"))
+        if requested is not None:
+            check_choice("jump_off", requested, ("fitted", "actual"))
         check_choice("shocks", shocks, (True, False))
         if n_paths is None:
             n_paths = _CLASSICAL_PATHS if self._n_draws == 1 else self._n_draws
