@@ -109,37 +109,6 @@ class Builder:
         steps = self.normal("steps", mean, sigma, space.start, space.to_index.shape[0])
         return steps @ space.to_index
 
-    def correlated(self, drift: bool, space: Coordinates) -> Any:
-        """The index whose series each add shares of the earlier ones' own steps to their own.
-
-        The own steps are sampled, since the density of the totals is narrow and curved in the
-        shares wherever the data say little.
-        """
-        import pymc as pm
-        import pytensor.tensor as pt
-
-        count = len(self.guess)
-        earlier, later = np.triu_indices(count, 1)
-        places = self.constant("places", np.eye(count**2)[later * count + earlier])
-        shares = self.variable("coupling", np.zeros(len(later)), (places.shape[0],)) @ places
-        mixing = self.constant("identity", np.eye(count)) + shares.reshape((self.n_series, -1))
-        sigma = self.scale("sigma", space.start.std(axis=1), expose=False)
-
-        factor = mixing * sigma
-        spread = pt.sqrt((factor**2).sum(axis=1))
-        self.expose("sigma", spread * self.unit)
-        factor /= spread[:, None]
-        correlation = (factor[earlier] * factor[later]).sum(axis=1)
-        pm.Deterministic(f"{self.name}_correlation", correlation, dims=self._dim("correlation"))
-
-        if drift:
-            mean = self.variable("scaled_drift", space.start.mean(axis=1))
-            self.expose("drift", (mixing * mean).sum(axis=1) * self.unit)
-        own = self.normal(
-            "steps", mean[:, None] if drift else 0.0, sigma, space.start, space.to_index.shape[0]
-        )
-        return mixing @ own @ space.to_index
-
     def autoregressive(self, order: int, mean: Any, space: Coordinates) -> Any:
         """The index whose coordinates are those of a stationary autoregression."""
         import pytensor.tensor as pt
@@ -160,7 +129,7 @@ class Builder:
             sigma, partial = sigma * (1 - second), pt.stack([first, second], axis=1)
             ar = pt.stack([first * (1 - second), second], axis=1)
         self.expose("sigma", sigma * self.unit)
-        self.expose("ar", ar, self._dim("ar", order))
+        self.expose("ar", ar, self.dimension("ar", order))
 
         kept, length = space.basis.shape
         removed = np.linalg.qr(polynomials(length, max(length - kept, 1)))[0].T
@@ -176,7 +145,7 @@ class Builder:
         )
         return steps @ space.to_index
 
-    def _dim(self, parameter: str, length: int = 0) -> str:
+    def dimension(self, parameter: str, length: int = 0) -> str:
         import pymc as pm
 
         ((dim, labels),) = own_dimension(self.name, parameter, len(self.guess), length).items()

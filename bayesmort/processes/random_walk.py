@@ -11,6 +11,7 @@ from bayesmort.errors import check_choice
 from bayesmort.priors import Prior
 from bayesmort.processes.autoregression import autoregressive_paths
 from bayesmort.processes.base import DRIFT_PRIOR, SIGMA_PRIOR, Parameters, Process
+from bayesmort.processes.correlated import correlated_walk
 from bayesmort.processes.graph import Builder
 
 
@@ -86,10 +87,10 @@ class RandomWalk(Process):
         return priors
 
     def _define(self, builder: Builder) -> Any:
-        drift, space = self.drift and builder.removed < 2, builder.coordinates(differences=1)
+        mean = builder.mean_step(self.drift and builder.removed < 2)
         if self.correlated and len(builder.guess) > 1:
-            return builder.correlated(drift, space)
-        return builder.independent(builder.mean_step(drift), space)
+            return correlated_walk(builder, mean)
+        return builder.independent(mean, builder.coordinates(differences=1))
 
 
 def _covariance_root(parameters: Parameters) -> np.ndarray:

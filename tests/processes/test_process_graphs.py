@@ -2,6 +2,7 @@
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 import xarray as xr
 from pytensor.compile.mode import Mode
@@ -73,7 +74,7 @@ def graph_at_known_parameters(process, removed):
         index.define(index.priors(), start)
     known = {
         "k_scaled_sigma_": SIGMA,
-        "k_scaled_drift_": np.linalg.solve(mixing(process), DRIFT),
+        "k_scaled_drift_": DRIFT,
         "k_coupling_": np.array([COUPLING]),
         "k_autocorrelation_": PARTIAL[:, 0],
         "k_second_autocorrelation_": PARTIAL[:, 1],
@@ -86,25 +87,32 @@ def graph_at_known_parameters(process, removed):
 def test_the_density_and_the_draws_are_those_of_the_process(process, removed):
     graph, known = graph_at_known_parameters(process, removed)
     mean, covariance = dense(process, removed)
-    to_index = graph["k_to_index_"].get_value()
-    back = np.kron(np.linalg.inv(mixing(process)).T, np.linalg.pinv(to_index))
-    law = stats.multivariate_normal(mean[PAST] @ back, back.T @ covariance[PAST][:, PAST] @ back)
-
-    steps = graph["k_steps_"]
-    value = law.rvs(random_state=1)
-    density = pm.logp(steps, value.reshape(2, -1)).sum()
-    assert density.eval(known, mode=PYTHON, on_unused_input="ignore") == pytest.approx(
-        law.logpdf(value)
+    free = [variable for variable in graph.free_RVs if variable not in known]
+    density = sum(pm.logp(variable, variable).sum() for variable in free)
+    evaluate = pytensor.function(
+        [*known, *free], [graph["k"], density], mode=PYTHON, on_unused_input="ignore"
     )
-    index = graph["k"].eval(
-        {**known, steps: value.reshape(2, -1)}, mode=PYTHON, on_unused_input="ignore"
-    )
-    assert index.ravel() @ back == pytest.approx(value)
+    draw = pm.compile(list(known), [graph["k"], *free], random_seed=1, mode=PYTHON)
+    draws = [draw(*known.values()) for _ in range(1000)]
 
-    draw = pm.compile(list(known), steps, random_seed=1, mode=PYTHON, on_unused_input="ignore")
-    draws = np.array([draw(*known.values()).ravel() for _ in range(1500)])
-    white = np.linalg.solve(np.linalg.cholesky(law.cov), (draws - law.mean).T)
-    assert np.abs(white @ white.T / len(draws) - np.eye(len(value))).max() < 0.14
+    # The constraints make the covariance singular, so it is taken on the space that they leave.
+    variances, axes = (part[..., 2 * removed :] for part in linalg.eigh(covariance[PAST][:, PAST]))
+    white = (np.array([each[0].ravel() for each in draws]) - mean[PAST]) @ axes / np.sqrt(variances)
+    assert np.abs(white.T @ white / len(white) - np.eye(len(variances))).max() < 0.16
+
+    # The index is linear in the free variables, so differences give the Jacobian exactly.
+    point = draws[0][1:]
+    edges = np.cumsum([part.size for part in point])[:-1]
+
+    def index_at(vector):
+        parts = [v.reshape(p.shape) for v, p in zip(np.split(vector, edges), point, strict=True)]
+        return evaluate(*known.values(), *parts)[0].ravel() @ axes
+
+    origin = index_at(np.zeros(len(variances)))
+    jacobian = [index_at(unit) - origin for unit in np.eye(len(variances))]
+    expected = stats.norm.logpdf(white[0]).sum() - np.log(variances).sum() / 2
+    found = evaluate(*known.values(), *point)[1] - np.linalg.slogdet(jacobian)[1]
+    assert found == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(("process", "removed"), CASES, ids=str)

@@ -64,7 +64,16 @@ def define(layout: Layout) -> Hints:
         dispersion = parts.variable("dispersion", 1e-3)
     log_rates = _log_rates(predictor, layout.model.link)
     observe_deaths(log_rates, layout.data, layout.counts.likelihood, dispersion)
-    return Hints(start=parts.start, scales=tuple(parts.scales))
+    return Hints(parts.start, tuple(parts.scales), target_accept=_target_accept(layout, parts))
+
+
+def _target_accept(layout: Layout, parts: _Parts) -> float:
+    """Shorter steps where several weakly informed indices bend the posterior."""
+    counts = layout.counts
+    deaths = np.median(counts.deaths[counts.weights > 0])
+    if len(parts.scales) == 1 and len(layout.structure.beta) == 1:
+        return 0.8
+    return 0.8 if deaths > 2000 else 0.95 if deaths > 100 else 0.98
 
 
 def _log_rates(predictor: Any, link: str) -> Any:

@@ -21,8 +21,11 @@ SHOCK_SIZE, SHOCK_ROUGHNESS = 0.5, 0.02
 # The chances that an episode starts in a year, and that it goes on for another.
 _ONSET, _PERSISTENCE = 0.02, 0.6
 _LONGEST_EPISODE = 7
-# An equal mixture of normals with these standard deviations gives a shock its heavy tails.
-_SIZES = np.array([0.06, 0.18, 0.54])
+# Mortality was once far more volatile, so each era is judged apart, with a margin on either side.
+_ERA, _MARGIN = 45, 10
+# A shock is an equal mixture of normals with these means, which gives it a heavy right tail.
+_SIZES = np.array([0.04, 0.1, 0.25, 0.6])
+_RELATIVE_SPREAD = 0.5
 # Standard deviations of the level's steps, of passing noise and of the drift's steps.
 _TRENDS = np.array(list(product(0.004 * 1.7 ** np.arange(6), (0.003, 0.012, 0.03), (3e-4, 2e-3))))
 
@@ -50,18 +53,30 @@ def find_shocks(counts: Counts) -> np.ndarray:
     standard = deaths.sum(axis=1) / np.maximum(exposure.sum(axis=1), 1e-300)
     expected = standard @ exposure
     seen = np.flatnonzero(expected > 0)
-    marked = np.zeros(len(expected), dtype=bool)
     observed = deaths.sum(axis=0)[seen] + 0.5
     level = np.log(observed / expected[seen])
-    precision, evidence = _trend_precisions(level, 1 / observed, seen)
-    while marked.sum() < len(seen) // 4:
-        episode = _best_episode(level, precision, evidence, marked[seen])
+    marked = np.zeros(len(expected), dtype=bool)
+    for end in range(len(seen), 0, -_ERA):
+        start = max(end - _ERA, 0)
+        first = max(start - _MARGIN, 0)
+        window = slice(first, max(end + _MARGIN, _ERA + _MARGIN))
+        found = _episodes(level[window], 1 / observed[window], seen[window] - seen[first])
+        marked[seen[start:end]] = found[start - first : end - first]
+    return marked
+
+
+def _episodes(level: np.ndarray, noise: np.ndarray, times: np.ndarray) -> np.ndarray:
+    marked, level = np.zeros(len(level), dtype=bool), level.copy()
+    precision, evidence = _trend_precisions(level, noise, times)
+    while marked.sum() < len(level) // 4:
+        episode = _best_episode(level, precision, evidence, marked)
         if episode is None:
             break
         years, size, evidence = episode
-        marked[seen[years]] = True
+        marked[years] = True
+        level[years] -= size
         columns = precision[:, :, years]
-        inner = columns[:, years] + np.eye(len(years)) / size**2
+        inner = columns[:, years] + np.eye(len(years)) / (_RELATIVE_SPREAD * size) ** 2
         precision = precision - columns @ np.linalg.solve(inner, columns.swapaxes(1, 2))
     return marked
 
@@ -91,16 +106,25 @@ def _best_episode(
         if not len(runs):
             break
         # The axes are size, trend, run, and the years of the run.
-        sizes = _SIZES[:, None, None, None, None]
-        inner = precision[:, runs[:, :, None], runs[:, None, :]] * sizes**2 + np.eye(length)
-        shocks = (np.linalg.solve(inner, score[:, runs, None]) * sizes**2)[..., 0]
-        gain = ((shocks * score[:, runs]).sum(axis=-1) - np.linalg.slogdet(inner)[1]) / 2
-        joint = evidence[:, None] + gain
+        sizes = _SIZES[:, None, None, None]
+        variance, own = (
+            (_RELATIVE_SPREAD * sizes) ** 2,
+            precision[:, runs[..., None], runs[:, None]],
+        )
+        inner = own * variance[..., None] + np.eye(length)
+        left = score[:, runs] - sizes * own.sum(axis=-1)
+        further = np.linalg.solve(inner, left[..., None])[..., 0] * variance
+        fit = (sizes * (score[:, runs] + left) + further * left).sum(axis=-1)
+        joint = evidence[:, None] + (fit - np.linalg.slogdet(inner)[1]) / 2
         total = special.logsumexp(joint, axis=(0, 1))
-        mean = (np.exp(joint - total)[..., None] * shocks).sum(axis=(0, 1))
-        onset = np.where(beside[runs].any(axis=1), _PERSISTENCE, _ONSET * (1 - _PERSISTENCE))
-        odds = total - special.logsumexp(evidence) + np.log(onset / len(_SIZES))
-        odds = np.where((mean > 0).all(axis=1), odds + (length - 1) * np.log(_PERSISTENCE), -np.inf)
+        mean = (np.exp(joint - total)[..., None] * (sizes + further)).sum(axis=(0, 1))
+        # An episode that reaches the last year need not have ended.
+        onset = _ONSET * np.where(runs[:, -1] == len(level) - 1, 1, 1 - _PERSISTENCE)
+        prior = np.where(beside[runs].any(axis=1), _PERSISTENCE, onset) * _PERSISTENCE ** (
+            length - 1
+        )
+        odds = total - special.logsumexp(evidence) + np.log(prior / len(_SIZES))
+        odds[(mean <= 0).any(axis=1)] = -np.inf
         run = int(odds.argmax())
         if odds[run] > best_odds:
             size = int(special.logsumexp(joint[:, :, run], axis=1).argmax())
