@@ -15,6 +15,7 @@ from .data import read_hmd as read_hmd
 from .data import read_hmd_pool as read_hmd_pool
 from .data import read_table as read_table
 from .data import read_wpp as read_wpp
+from .data.summary import DataSummary as DataSummary
 from .ensembles.age_bands import AgeBands as AgeBands
 from .ensembles.age_bands import AgeClusters as AgeClusters
 from .ensembles.age_bands import NearestAges as NearestAges

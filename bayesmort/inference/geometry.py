@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
+
 import numpy as np
 from scipy import optimize
 
 from bayesmort.errors import FitError
 from bayesmort.inference.transport import LogDensity, Transport
 
-_ROUNDS = 12
+_ROUNDS = 20
 # In posterior standard deviations: the step of finite differences, and "close to the mode".
 _STEP = 1e-4
-_CLOSE = 0.15
+_CLOSE = 0.2
 # How far a log standard deviation may move before the curvature is measured again.
 _TRUSTED_MOVE = 1.0
+_WIDEST_SCALE = 2.0
 # A prior cannot hold all the precision, or a large scale would leave none.
 _LARGEST_SHARE = 0.9999
 
@@ -38,6 +41,7 @@ def find_transport(
     whitening = np.diag(1e-2 * np.maximum(np.abs(start[effects]), 0.1))
     whitening, _ = _whiten(_restrict(density, centre, effects, whitening), whitening, first=True)
     reach = _reach(density, start, effects, scales)
+    visited: list[tuple[np.ndarray, np.ndarray]] = []
     for _ in range(_ROUNDS):
         centre[effects] += whitening @ _climb(
             _restrict(density, centre, effects, whitening), len(effects)
@@ -45,19 +49,45 @@ def find_transport(
         whitening, settled = _whiten(_restrict(density, centre, effects, whitening), whitening)
         transport = _rescaling(density, centre.copy(), effects, scales, whitening, reach)
         if len(scales):
-            standard = np.zeros(len(start))
-            positions = np.arange(len(effects), len(start))
-            unit = np.eye(len(scales))
-            marginal = _restrict(transport.pull_back(density), standard, positions, unit)
-            spread, curved = _whiten(marginal, unit, first=True)
-            settled = settled and curved
+            spread, move, at_mode = _step_scales(density, transport, visited)
+            settled = settled and at_mode
             if not settled:
-                standard[positions] = _climb(marginal, len(scales), _TRUSTED_MOVE)
-                centre = transport.points(standard)
+                centre = transport.points(np.concatenate([np.zeros(len(effects)), move]))
             transport = transport._replace(scale_whitening=spread)
         if settled:
             break
     return _without_idle_directions(transport), settled
+
+
+def _step_scales(
+    density: LogDensity, transport: Transport, visited: list[tuple[np.ndarray, np.ndarray]]
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """The scales' whitening, their next move, and whether they are at their marginal mode.
+
+    The transport gives the marginal's gradient exactly, but not the curvature between two scales
+    that act on one effect. The gradients at points `visited` earlier supply that, as in BFGS.
+    """
+    size, count = len(transport.centre), len(transport.scales)
+    positions, unit = np.arange(size - count, size), np.eye(count)
+    marginal = _restrict(transport.pull_back(density), np.zeros(size), positions, unit)
+    spread, _ = _whiten(marginal, unit, first=True)
+    gradient = marginal(np.zeros(count))[1]
+    visited.append((transport.centre[transport.scales], gradient))
+    covariance, corrected = spread @ spread.T, False
+    for (before, was), (after, now) in pairwise(visited[-count - 2 :]):
+        step, change = after - before, was - now
+        if step @ change > 1e-3 and np.abs(step).max() < _TRUSTED_MOVE / 2:
+            turn = unit - np.outer(step, change) / (step @ change)
+            covariance = turn @ covariance @ turn.T + np.outer(step, step) / (step @ change)
+            corrected = True
+    if corrected:
+        move = covariance @ gradient
+        move /= max(1.0, np.abs(move).max() / (0.45 * _TRUSTED_MOVE))
+    else:
+        move = _climb(marginal, count, _TRUSTED_MOVE)
+    values, vectors = np.linalg.eigh(covariance)
+    spread = vectors * np.sqrt(np.clip(values, 1e-12, _WIDEST_SCALE**2)) @ vectors.T
+    return spread, move, bool(gradient @ covariance @ gradient < _CLOSE**2)
 
 
 def _restrict(
@@ -96,14 +126,21 @@ def _climb(density: LogDensity, size: int, bound: float | None = None) -> np.nda
     ).x
 
 
+def _curvature(density: LogDensity, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Minus the Hessian, and the gradient, at the origin of the coordinates in a basis."""
+    size = basis.shape[1]
+    gradient = density(np.zeros(size))[1]
+    changes = np.array([gradient - density(step)[1] for step in _STEP * np.eye(size)])
+    changes = np.nan_to_num(changes.reshape(size, size), posinf=0.0, neginf=0.0)
+    return (changes + changes.T) / (2 * _STEP), np.nan_to_num(gradient, posinf=0.0, neginf=0.0)
+
+
 def _whiten(density: LogDensity, basis: np.ndarray, first: bool = False) -> tuple[np.ndarray, bool]:
     """Rescale a basis by the curvature of its coordinates, and say if the origin is a mode."""
     size = basis.shape[1]
     if not size:
         return basis, True
-    gradient = density(np.zeros(size))[1]
-    curvature = np.array([gradient - density(step)[1] for step in _STEP * np.eye(size)]) / _STEP
-    curvature = np.nan_to_num(curvature + curvature.T, posinf=0.0, neginf=0.0) / 2
+    curvature, gradient = _curvature(density, basis)
     lengths = 1 / np.sqrt(np.maximum(np.abs(np.diag(curvature)), 1e-12))
     values, vectors = np.linalg.eigh(curvature * np.outer(lengths, lengths))
     # The symmetric root turns the axes least, which suits the sampler's diagonal adaptation.
@@ -135,26 +172,17 @@ def _rescaling(
 ) -> Transport:
     """Measure each scale's share of the curvature, by doubling the precision that it sets."""
     directions, shares, pulls = [np.empty((0, len(effects)))], [np.empty(0)], [np.empty(0)]
+    gradient = density(centre)[1][effects] @ whitening if len(scales) else None
     for scale, reached in zip(scales, reach, strict=True):
-        rows, positions = whitening[reached], effects[reached]
-
-        def prior_gradient(point: np.ndarray, scale: int = scale) -> np.ndarray:
-            tighter = point.copy()
-            tighter[scale] -= np.log(2) / 2
-            return density(tighter)[1] - density(point)[1]
-
-        pull = prior_gradient(centre)[positions]
-        precision = np.empty((len(reached), len(reached)))
-        for row, step in enumerate(1e-3 * np.linalg.norm(rows, axis=1)):
-            moved = centre.copy()
-            moved[positions[row]] += step
-            precision[row] = (pull - prior_gradient(moved)[positions]) / step
-        span, triangle = np.linalg.qr(rows.T)
-        precision = np.nan_to_num(precision + precision.T) / 2
-        share, vectors = np.linalg.eigh(triangle @ precision @ triangle.T)
+        tighter = centre.copy()
+        tighter[scale] -= np.log(2) / 2
+        # Only the whitened directions that move the reached effects can feel this scale.
+        span = np.linalg.qr(whitening[reached].T)[0]
+        curvature, slope = _curvature(_restrict(density, tighter, effects, whitening @ span), span)
+        values, vectors = np.linalg.eigh(curvature)
         directions.append((span @ vectors).T)
-        shares.append(np.clip(share, 0, _LARGEST_SHARE))
-        pulls.append(directions[-1] @ np.nan_to_num(pull @ rows))
+        shares.append(np.clip(values - 1, 0, _LARGEST_SHARE))
+        pulls.append((slope - gradient @ span) @ vectors)
     return Transport(
         centre,
         effects,
@@ -170,7 +198,7 @@ def _rescaling(
 
 def _without_idle_directions(transport: Transport) -> Transport:
     """Drop the directions that no plausible value of their scale moves by much."""
-    spread = np.minimum(np.linalg.norm(transport.scale_whitening, axis=1), 2.0)
+    spread = np.linalg.norm(transport.scale_whitening, axis=1)
     change = np.repeat(np.expm1(4 * spread), np.diff(transport.edges))
     kept = change * np.maximum(transport.shares, np.abs(transport.pulls) / 4) > 0.03
     return transport._replace(

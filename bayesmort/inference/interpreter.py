@@ -9,18 +9,18 @@ from __future__ import annotations
 import importlib
 import operator
 from collections.abc import Callable, Sequence
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
 from pytensor import scalar
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import toposort
-from pytensor.tensor.basic import MakeVector, ScalarFromTensor
+from pytensor.tensor.basic import Alloc, MakeVector, ScalarFromTensor
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
-from pytensor.tensor.shape import Reshape, Shape_i
-from pytensor.tensor.subtensor import Subtensor
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
+from pytensor.tensor.subtensor import IncSubtensor, Subtensor
 
 # On scalars, Python's operators are several times faster than ufuncs.
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -36,7 +36,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
 }
 # Operations that name no NumPy function of their own, and would run element by element.
 _FUNCTIONS: dict[type, Callable[..., Any]] = {
-    scalar.Softplus: lambda x: np.logaddexp(0.0, x),
+    scalar.Softplus: lambda x: np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x))),
     scalar.Log1mexp: lambda x: np.where(x < -0.7, np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
     scalar.Reciprocal: lambda x: 1.0 / x,
 }
@@ -65,7 +65,13 @@ class Interpreted:
         values = [*arguments, *self._rest]
         with np.errstate(all="ignore"):
             for function, inputs, outputs in self._steps:
-                result = function(*[values[number] for number in inputs])
+                match inputs:
+                    case [only]:
+                        result = function(values[only])
+                    case [first, second]:
+                        result = function(values[first], values[second])
+                    case _:
+                        result = function(*[values[number] for number in inputs])
                 if len(outputs) == 1:
                     values[outputs[0]] = result
                 else:
@@ -97,8 +103,18 @@ def _implementation(node: Any) -> Callable[..., Any]:
         return lambda value: np.int64(value.shape[op.i])
     if isinstance(op, ScalarFromTensor):
         return lambda value: value[()]
-    if isinstance(op, Subtensor) and len(node.inputs) == 2 and not node.outputs[0].ndim:
-        return operator.getitem
+    if isinstance(op, Shape):
+        return lambda value: np.array(value.shape, dtype=np.int64)
+    if isinstance(op, SpecifyShape):
+        return lambda value, *sizes: value
+    if isinstance(op, Alloc):
+        return lambda value, *sizes: np.full(sizes, value)
+    if isinstance(op, Subtensor):
+        if len(node.inputs) == 2 and not node.outputs[0].ndim:
+            return operator.getitem
+        return lambda value, *parts: value[_index(op.idx_list, parts)]
+    if isinstance(op, IncSubtensor):
+        return partial(_change_part, op.idx_list, op.set_instead_of_inc)
     op.prepare_node(node, None, None, "py")
     is_tensor = [hasattr(variable.type, "broadcastable") for variable in node.inputs]
 
@@ -109,6 +125,23 @@ def _implementation(node: Any) -> Callable[..., Any]:
         return storage[0][0] if len(storage) == 1 else [cell[0] for cell in storage]
 
     return perform
+
+
+def _index(pattern: Sequence[Any], parts: Sequence[Any]) -> tuple[Any, ...]:
+    """Fill the places of an indexing pattern with their values, in order."""
+    take = iter(parts).__next__
+    return tuple(
+        slice(*[end if end is None else take() for end in (entry.start, entry.stop, entry.step)])
+        if type(entry) is slice
+        else take()
+        for entry in pattern
+    )
+
+
+def _change_part(pattern: Any, overwrite: bool, whole: Any, part: Any, *parts: Any) -> np.ndarray:
+    changed, index = np.array(whole), _index(pattern, parts)
+    changed[index] = part if overwrite else changed[index] + part
+    return changed
 
 
 def _shuffle(order: Sequence[Any], ndim: int) -> Callable[..., Any]:
