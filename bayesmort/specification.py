@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import importlib
+import inspect
 from collections.abc import Mapping
 from typing import Any, ClassVar, NoReturn, Self
 
@@ -20,6 +21,12 @@ class _CheckedArguments(type):
             for name in kwargs:
                 check_choice(f"An option of {cls.__name__}", name, _options(cls))
         return super().__call__(*args, **kwargs)
+
+    @property
+    def __signature__(cls) -> inspect.Signature:
+        # Otherwise `help` and notebooks would show the arguments of the method above.
+        signature = inspect.signature(cls.__init__)  # type: ignore[misc]
+        return signature.replace(parameters=list(signature.parameters.values())[1:])
 
 
 def _options(cls: Any) -> list[str]:
