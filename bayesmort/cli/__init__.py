@@ -13,7 +13,18 @@ from bayesmort.errors import BayesmortError
 
 __all__ = ["main"]
 
-_KEYWORD = re.compile(rf"(?<![\w(])({'|'.join(FLAGS)})=")
+# The library's messages suggest keywords. These patterns spell them as options, in this order.
+_AS_OPTIONS: tuple[tuple[str, Any], ...] = (
+    (r"(?<![\w(])(ages|years)=\((?:None|(\d+)), (?:None|(\d+))\)", r"--\1 \2-\3"),
+    (r"(?<![\w(])missing=\[(.*?)\]", r"--missing \1"),
+    (r'(?<![\w(])where=\{"column": (.*?)\}', r"--where COLUMN=\1"),
+    (r"(?<![\w(])open_age=True", "--open-age"),
+    (r"(?<![\w(])open_age=False", "--no-open-age"),
+    (
+        rf"(?<![\w(])({'|'.join(FLAGS)})=(?=([^\s.,;])?)",
+        lambda match: f"--{match[1].replace('_', '-')}{' ' if match[2] else ''}",
+    ),
+)
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -43,10 +54,9 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def _tell(kind: str, message: object) -> None:
     """Print a message of the library, with the keywords that it suggests spelt as options."""
-    text = _KEYWORD.sub(lambda match: f"--{match[1].replace('_', '-')} ", str(message))
-    text = re.sub(r"(--[a-z-]+) (?=[.,;]|\s|$)", r"\1", text).replace(
-        "--open-age True", "--open-age"
-    )
+    text = str(message)
+    for pattern, option in _AS_OPTIONS:
+        text = re.sub(pattern, option, text)
     # A file's own text may be quoted, and must not steer the terminal.
     text = "".join(
         char if char.isprintable() or char == "\n" else repr(char)[1:-1] for char in text

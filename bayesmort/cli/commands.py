@@ -51,7 +51,7 @@ def report(options: Namespace) -> int:
     data, remarks = _report_window(whole, options)
     for remark in remarks:
         print(remark, file=sys.stderr)
-    on_reading = [f"On reading the whole of the files: {message}" for message in on_reading]
+    on_reading = [f"On reading the files: {message}" for message in on_reading]
     for message in on_reading:
         warn(message, DataWarning)
     page = write_report(data, options.out, replace(settings, remarks=(*remarks, *on_reading)))
@@ -131,8 +131,12 @@ COMMANDS = {command.__name__: command for command in (report, fit, forecast, bac
 
 def _read(options: Namespace) -> MortalityData:
     given = {name: getattr(options, name) for name in (*READ_OPTIONS, "population")}
+    if options.where:
+        if not all("=" in pair for pair in options.where):
+            raise ArgumentError(f"--where takes a column, = and a value; got {options.where}.")
+        given["where"] = dict(pair.split("=", 1) for pair in options.where)
     if options.files:
-        return bm.read(*options.files, sex=options.sex, **given)
+        return bm.read(*options.files, sex=options.sex, years=options.years, **given)
     for name, value in given.items():
         if value is not None:
             raise ArgumentError(f"{name}= is for reading files, and none were given.")

@@ -9,7 +9,7 @@ from typing import Any
 import bayesmort
 
 REPORT_AGES = (55, 89)
-REPORT_YEARS = 40
+REPORT_YEARS = 60
 
 # Passed to `bm.read` as they are.
 READ_OPTIONS: dict[str, dict[str, Any]] = {
@@ -18,6 +18,7 @@ READ_OPTIONS: dict[str, dict[str, Any]] = {
     "deaths": {"metavar": "NAME", "help": "the column or sheet of deaths"},
     "exposure": {"metavar": "NAME", "help": "the column or sheet of exposures"},
     "death_rates": {"metavar": "NAME", "help": "the column or sheet of death rates"},
+    "weights": {"metavar": "NAME", "help": "the column or sheet of cell weights"},
     "sheet": {"metavar": "NAME", "help": "the sheet of a workbook"},
     "exposure_type": {"choices": ("central", "initial"), "help": "by default central"},
     "open_age": {"action": argparse.BooleanOptionalAction, "help": "whether the last age is open"},
@@ -25,7 +26,9 @@ READ_OPTIONS: dict[str, dict[str, Any]] = {
     "separator": {"metavar": "MARK", "help": "what separates the columns"},
     "encoding": {"metavar": "NAME", "help": "such as utf-8 or cp1252"},
     "unexposed_deaths": {"choices": ("error", "ignore"), "help": "for deaths with no exposure"},
-    "last_year": {"type": int, "metavar": "YEAR", "help": "the last estimated year in UN files"},
+    "missing": {"action": "append", "metavar": "CODE", "help": "a code for a missing value"},
+    "where": {"action": "append", "metavar": "COLUMN=VALUE", "help": "keep only these rows"},
+    "grouping": {"metavar": "AxY", "help": "such as 5x1, if an HMD folder holds several"},
     "label": {"metavar": "TEXT", "help": "a name for the population"},
 }
 FLAGS = (*READ_OPTIONS, "sex", "population", "ages", "years", "draws", "method", "likelihood")

@@ -94,9 +94,11 @@ def parameters(
     """
     table = _parameter_numbers(fits, variables, level=level)
     several = table["name"].nunique() > 1
+    # Too many lines to tell apart are drawn thin, without intervals, in the colour of their fit.
+    bundled = table.groupby(["name", "parameter"])["line"].transform("nunique") > _FEW
     series = [
         ", ".join(filter(None, [name if several or not line else "", line]))
-        for name, line in zip(table["name"], table["line"], strict=True)
+        for name, line in zip(table["name"], table["line"].mask(bundled, ""), strict=True)
     ]
     table = table.assign(series=series)
     order = list(dict.fromkeys(series))
@@ -107,10 +109,13 @@ def parameters(
             style = series_style(order.index(name))
             if not axis:
                 _draw_point(panel, rows, -place, style["color"], name)
-                continue
-            if several and rows.filter(like="lower_").isna().all(axis=None):
-                style |= {"linewidth": 1.1}
-            fans.draw_fan(panel, rows.infer_objects(), "position", style, name)
+            elif rows["line"].nunique() > 1:
+                curves = rows.infer_objects().pivot(
+                    index="position", columns="line", values="central"
+                )
+                panel.plot(curves, linewidth=0.7, **style)[0].set_label(name)
+            else:
+                fans.draw_fan(panel, rows.infer_objects(), "position", style, name)
         meaning = _MEANINGS.get(parameter.partition("[")[0])
         if axis:
             x = axis if axis in LABELS else axis.replace("_", " ").capitalize()
@@ -125,9 +130,9 @@ def parameters(
 
 
 def _draw_point(panel: Axes, rows: pd.DataFrame, height: int, colour: str, name: str) -> None:
-    limits = rows.filter(regex="^(lower|upper)_").to_numpy().ravel()
-    panel.plot(limits, np.full(len(limits), height), color=colour, linewidth=6, alpha=0.3)
-    panel.plot(rows["central"], [height], "o", color=colour, label=name)
+    limits = rows.filter(regex="^(lower|upper)_").to_numpy().T
+    panel.plot(limits, np.full(limits.shape, height), color=colour, linewidth=6, alpha=0.3)
+    panel.plot(rows["central"], [height] * len(rows), "o", color=colour, label=name)
 
 
 def _with_parameters(fits: Mapping[str, Fit]) -> Iterator[tuple[str, Fit]]:

@@ -24,7 +24,7 @@ def answer(study: Study, expectancies: pd.DataFrame, annuities: pd.DataFrame) ->
     def limits(row: pd.Series, form: str) -> str:
         return f"{100 * settings.level:g}% interval {row['lower']:{form}} to {row['upper']:{form}}"
 
-    summary = f"These figures are from {lead}."
+    summary = f"These figures are from the model {lead}."
     if len(own := _rows_of(expectancies, lead)):
         start, end = own.iloc[0], own.iloc[-1]
         summary = (

@@ -1,4 +1,4 @@
-"""The sections on how far to trust the models: convergence, fit, criteria and the backtest."""
+"""The sections on how far to trust the models: convergence, the backtest and checks of fit."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ from collections.abc import Iterator
 import pandas as pd
 
 from bayesmort import plots
-from bayesmort.evaluation.comparison import compare
 from bayesmort.evaluation.predictive import posterior_predictive_check
 from bayesmort.reporting.blocks import Finding, Group, Picture, Table, Text
 from bayesmort.reporting.study import Study
@@ -21,7 +20,7 @@ def convergence(study: Study) -> Group:
     section.add(*(convergence_finding(name, fit) for name, fit in study.fits.items()))
     for name, fit in study.classical.items():
         if fit is not study.fits[name] and not fit.converged:
-            section.add(convergence_finding(f"The classical fit of {name}", fit))
+            section.add(convergence_finding(f"{name} by ml", fit))
     rows = [
         {"model": model, "method": fit.method, "converged": fit.converged}
         | {key: getattr(fit.diagnostics, key) for key in ("max_r_hat", "min_ess", "divergences")}
@@ -49,12 +48,14 @@ def convergence(study: Study) -> Group:
 def convergence_finding(name: str, fit: Fit) -> Finding:
     if not fit.converged:
         problems = " ".join(fit.diagnostics.problems)
-        return Finding("bad", f"{name} did not converge", f"Do not rely on it. {problems}")
+        return Finding(
+            "bad", f"The fit of {name} did not converge", f"Do not rely on it. {problems}"
+        )
     text = {
         "nuts": "Independent chains agree, and gave enough draws for the intervals.",
         "laplace": "Its draws come from an approximation to the posterior, not from sampling it.",
     }.get(fit.method, "The classical estimates were found.")
-    return Finding("good", f"{name} converged", text)
+    return Finding("good", f"The fit of {name} converged", text)
 
 
 def leaves(name: str, fit: Fit) -> Iterator[tuple[str, Fit]]:
@@ -63,49 +64,6 @@ def leaves(name: str, fit: Fit) -> Iterator[tuple[str, Fit]]:
         yield name, fit
     for key, member in fit.members.items():
         yield from leaves(f"{name}: {key}", member)
-
-
-def comparison(study: Study) -> Group:
-    section = Group("section", "Model comparison")
-    if not study.data.has_counts:
-        section.add(Text("Likelihoods need deaths and exposures, and these data hold rates alone."))
-        return section
-    # Criteria compare only on the same cells, and a model may keep just the later years.
-    alike = max(
-        (
-            [name for name in study.fits if study.fits[name].data == fit.data]
-            for fit in study.fits.values()
-        ),
-        key=len,
-    )
-    fits = {f"{name} ({study.fits[name].method})": study.fits[name] for name in alike}
-    fits |= {f"{name} (ml)": fit for name, fit in study.classical.items() if name in alike}
-    fits = {name: fit for name, fit in fits.items() if fit.method != "bootstrap"}
-    section.add(
-        Text(
-            "LOO and WAIC estimate how well a Bayesian fit predicts a cell that was left out: "
-            "higher is better. AIC and BIC judge classical fits: lower is better. All four measure "
-            "interpolation within the data, so for skill in forecasting see the backtest."
-        )
-    )
-    if apart := [name for name in study.fits if name not in alike]:
-        section.add(Text(f"Left out, being fitted to other cells: {', '.join(apart)}."))
-    columns = {
-        "model": ("Fit", ""),
-        "elpd_loo": ("LOO", ",.1f"),
-        "elpd_diff": ("Behind the best", ",.1f"),
-        "se_diff": ("Its standard error", ",.1f"),
-        "elpd_waic": ("WAIC", ",.1f"),
-        "n_high_pareto_k": ("Cells with high Pareto k", ".0f"),
-        "weights": ("Weight", ".2f"),
-        "aic": ("AIC", ",.1f"),
-        "bic": ("BIC", ",.1f"),
-    }
-    with study.attempt("Model comparison"):
-        table = compare(fits).reset_index()
-        caption = "Criteria on the scale of deaths. An ensemble has no AIC or BIC."
-        section.add(Table("comparison", caption, table, columns))
-    return section
 
 
 def backtest(study: Study) -> tuple[Group, pd.DataFrame]:
@@ -186,7 +144,7 @@ def model_checks(study: Study) -> tuple[Group, pd.DataFrame]:
     return section, table
 
 
-def _parameters(study: Study, name: str) -> list[Picture | Table]:
+def _parameters(study: Study, name: str) -> list[Picture | Group]:
     fit = study.fits[name]
     shown = {fit.method: fit}
     if not fit.members and name in study.classical:
@@ -199,5 +157,6 @@ def _parameters(study: Study, name: str) -> list[Picture | Table]:
     columns = {"model": ("Member", "")} if fit.members else {}
     columns |= {"parameter": ("Parameter", "")}
     columns |= {key: (key.capitalize(), ".4g") for key in ("estimate", "mean", "lower", "upper")}
-    caption = "The parameters that are single numbers. The file has all."
-    return [picture, Table(f"parameters-{name}", caption, table, columns, single)]
+    caption = "Those that are single numbers. The file has every parameter."
+    listed = Table(f"parameters-{name}", caption, table, columns, single)
+    return [picture, Group("fold", "Table of parameters", [listed])]

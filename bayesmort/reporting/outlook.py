@@ -39,7 +39,7 @@ def _limit_columns(study: Study, form: str, central: str = "Median") -> dict[str
 
 
 def forecasts(study: Study) -> Group:
-    section, level = Group("section", "Forecasts"), study.settings.level
+    section, level = Group("section", "Death rates"), study.settings.level
     section.add(
         Text(
             "The intervals are for the underlying death rate. Observed rates scatter around it by "
@@ -73,7 +73,13 @@ def forecasts(study: Study) -> Group:
             figure = plots.fan_chart(shown_forecasts, levels=level)
             caption = f"The forecast of {name}"
             caption += ", beside that of its classical fit." if len(shown_forecasts) > 1 else "."
-            section.add(Group("fold", name, [Picture.of(f"fan-chart-{name}", caption, figure)]))
+            section.add(
+                Group(
+                    "fold",
+                    f"Fan chart of {name}",
+                    [Picture.of(f"fan-chart-{name}", caption, figure)],
+                )
+            )
     return section
 
 

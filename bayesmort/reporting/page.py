@@ -14,7 +14,7 @@ from bayesmort._files import replacing
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, ConvergenceWarning, FileError, ModelWarning, warn
 from bayesmort.inference.options import Seed, fixed_seed
-from bayesmort.reporting import answer, evidence, outlook, record
+from bayesmort.reporting import answer, criteria, evidence, outlook, record
 from bayesmort.reporting.blocks import Group, Picture, Table
 from bayesmort.reporting.settings import Models, Settings, check_data, default_models, name_models
 from bayesmort.reporting.study import Study, run_study
@@ -119,7 +119,7 @@ def _sections(study: Study) -> list[Group]:
     pensions, annuities = outlook.annuities(study)
     backtest, scores = evidence.backtest(study)
     models, checks = evidence.model_checks(study)
-    body = [outlook.forecasts(study), life, pensions, backtest, evidence.comparison(study)]
+    body = [outlook.forecasts(study), life, pensions, backtest, criteria.comparison(study)]
     body += [models, evidence.convergence(study), record.data(study)]
     # The verdict counts the warnings of every other step, so it is made after them.
     top = [answer.answer(study, expectancies, annuities)]

@@ -44,7 +44,8 @@ def repeat(study: Study) -> Group:
         Facts(
             {
                 "Seed": str(settings.seed),
-                "Method": settings.method + (f", {settings.draws} draws" if settings.draws else ""),
+                "Method": ", ".join(dict.fromkeys(fit.method for fit in study.fits.values())),
+                "Draws in each chain": str(settings.draws or "each model's default"),
                 "Horizon": f"{settings.horizon} years",
                 "Interest": f"{settings.interest:g}",
                 "Level of intervals": f"{settings.level:g}",

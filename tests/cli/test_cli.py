@@ -1,0 +1,98 @@
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesmort as bm
+from bayesmort.cli import main
+from bayesmort.cli.models import parse_models
+
+SMALL = ["--ages", "70-79", "--years", "1993-", "--method", "ml"]
+
+
+@pytest.fixture(autouse=True)
+def in_an_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_fit_then_forecast_equals_the_library(small_data, tmp_path):
+    assert main(["fit", *SMALL, "--model", "cbd", "--out", "fit.nc"]) == 0
+    assert main(["forecast", "fit.nc", "--horizon", "3", "--out", "m.csv", "--plot", "m.png"]) == 0
+    fit = bm.CBD(likelihood="negative_binomial").fit(small_data, "ml")
+    np.testing.assert_allclose(pd.read_csv("m.csv"), fit.forecast(3, seed=1).to_frame())
+    assert (tmp_path / "m.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_backtest_equals_the_library(small_data):
+    options = ["--models", "CBD", "--likelihood", "poisson", "--horizon", "4", "--out", "s.csv"]
+    assert main(["backtest", *SMALL, *options]) == 0
+    model = bm.CBD(likelihood="poisson")
+    expected = bm.backtest(model, small_data, origins=2008, horizon=4, method="ml", seed=1).scores()
+    np.testing.assert_allclose(pd.read_csv("s.csv")[["rmse", "crps"]], expected[["rmse", "crps"]])
+
+
+def test_a_users_table_gives_a_report_that_says_what_was_cut(tmp_path, capsys):
+    data = bm.load_denmark("female").select(years=(2005, 2012))
+    data.to_frame()[["age", "year", "deaths", "exposure"]].to_csv("fund.csv", index=False)
+    assert main(["report", "fund.csv", "--models", "CBD", "--method", "ml", "--out", "out"]) == 0
+    assert "Using ages 55-89" in capsys.readouterr().err
+    html = (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    for text in ("Using ages 55-89", "There is no backtest", "bayesmort report fund.csv"):
+        assert text in html
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("report absent.csv --out x", "absent.csv"),
+        ("report --models LeeCater --out x", "Did you mean 'LeeCarter'"),
+        ("report --models LeeCarter(term=2) --out x", "Did you mean 'terms'"),
+        ("report --ages 50-130 --out x", "130"),
+        ("report --decimal , --out x", "--decimal is for reading files"),
+        ("fit --out absent/fit.nc", "folder does not exist"),
+        ("fit --model CBD,APC --out fit.nc", "one model"),
+        ("forecast absent.nc --out m.doc", "ending of --out"),
+        ("backtest --origins 2012", "before the last"),
+    ],
+)
+def test_refusals_are_one_message(words, message, capsys, tmp_path):
+    assert main(words.split()) == 1
+    error = capsys.readouterr().err
+    assert error.startswith("bayesmort: error: ")
+    assert message in error
+    assert not list(tmp_path.iterdir())
+
+
+def test_models_take_options_but_no_code():
+    assert parse_models("APC(cohort=ARIMA(order=(1,1,0))), recommended", "poisson") == [
+        bm.APC(cohort=bm.ARIMA(order=(1, 1, 0)), likelihood="poisson"),
+        bm.recommended(),
+    ]
+    for text in ("print(1)", "CBD().fit", "CBD(window=len('a'))", "RandomWalk", "CBD(", "3"):
+        with pytest.raises(bm.ArgumentError):
+            parse_models(text, "poisson")
+
+
+def test_the_module_runs_as_a_command():
+    run = subprocess.run(
+        [sys.executable, "-m", "bayesmort", "forecast", "absent.nc"], capture_output=True, text=True
+    )
+    assert run.returncode == 1
+    assert "no such file" in run.stderr
+    assert "Traceback" not in run.stderr
+
+
+def test_a_readers_advice_is_spelt_as_options_that_work(small_data, capsys):
+    table = small_data.to_frame()[["age", "year", "deaths", "exposure"]].astype({"deaths": str})
+    table.loc[25, "deaths"] = "withheld"
+    pd.concat([table.assign(cause=cause) for cause in ("all", "other")]).to_csv(
+        "a.csv", index=False
+    )
+    words = ["fit", "a.csv", *SMALL, "--model", "CBD", "--where", "cause=all", "--out", "fit.nc"]
+    assert main(words) == 1
+    assert "--missing 'withheld'" in capsys.readouterr().err
+    assert main([*words, "--missing", "withheld"]) == 0
+    assert "bayesmort: warning: " in capsys.readouterr().err
+    assert bm.load("fit.nc").n_cells == 199

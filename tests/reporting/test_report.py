@@ -1,0 +1,163 @@
+import json
+import os
+import re
+import shutil
+import socket
+import subprocess
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesmort as bm
+from bayesmort.reporting import criteria
+from bayesmort.reporting.study import Study
+
+LABEL = '<script>console.error("label")</script> & $\\fund$'
+
+
+@dataclass(frozen=True, kw_only=True)
+class Broken(bm.Model):
+    def _estimate(self, data, constants):
+        raise ZeroDivisionError("a <b>bug</b>")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stuck(bm.LeeCarter):
+    def _estimate(self, data, constants):
+        return replace(super()._estimate(data, constants), problems=("It is stuck.",))
+
+
+@pytest.fixture(scope="module")
+def data(small_data):
+    return replace(small_data, label=LABEL)
+
+
+@pytest.fixture(scope="module")
+def page(data, tmp_path_factory):
+    models = {"broken": Broken(), "stuck": Stuck(), "../CBD": bm.CBD()}
+    with pytest.warns(bm.BayesmortWarning) as caught:
+        page = bm.report(
+            data, tmp_path_factory.mktemp("report") / "new", models=models, method="ml", horizon=5
+        )
+    assert [str(w.message) for w in caught if issubclass(w.category, bm.BayesmortWarning)] == [
+        "The report goes without: broken. ZeroDivisionError: a <b>bug</b>",
+        "stuck did not converge. The report says what to try.",
+    ]
+    return page
+
+
+def test_the_answer_comes_first_and_from_a_model_that_converged(page, data):
+    html = page.read_text(encoding="utf-8")
+    assert re.findall("<h2>(.*)</h2>", html)[:2] == ["The forecast", "How far to trust it"]
+    forecast = bm.CBD().fit(data, "ml").forecast(5, seed=1)
+    expected = bm.life_expectancy(forecast, 70, year=2017).median().item()
+    assert f"to {expected:.1f} in 2017. These figures are from the model ../CBD." in html
+    assert "broken failed and is left out" in html
+    assert "stuck did not converge" in html
+    table = pd.read_csv(page.parent / "tables" / "forecast.csv").query("model == '../CBD'")
+    np.testing.assert_allclose(table.drop(columns="model"), forecast.to_frame())
+
+
+def test_every_table_and_plot_is_a_file_in_the_folder(page):
+    named = set(re.findall(r"<code>(\w+/.*?)</code>", page.read_text(encoding="utf-8")))
+    top = page.parent.parent
+    written = {path.relative_to(top).as_posix() for path in top.rglob("*.*")}
+    assert written == {f"new/{name}" for name in (*named, "report.html")}
+    assert {"tables/comparison.csv", "tables/backtest.csv", "tables/annuity.csv"} <= named
+
+
+def test_labels_are_escaped(page):
+    html = page.read_text(encoding="utf-8")
+    assert "<script" not in html
+    assert "<b>" not in html
+    assert "<h1>&lt;script&gt;" in html
+
+
+def open_in_chromium(page, folder):
+    """The console's messages, and the addresses that the page asked for."""
+    names = ("chromium", "chromium-browser", "google-chrome")
+    browser = next(filter(None, map(shutil.which, names)), None)
+    if browser is None:
+        pytest.skip("needs Chromium on PATH")
+    flags = [
+        "--headless",
+        "--disable-gpu",
+        "--disable-quic",
+        "--no-first-run",
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+        "--enable-logging=stderr",
+        "--dump-dom",
+        "--no-proxy-server",
+    ]
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        flags.append("--no-sandbox")
+    flags += [f"--user-data-dir={folder / 'profile'}", f"--log-net-log={folder / 'net.json'}"]
+    # The browser's own services then look nothing up, and requests are still logged.
+    flags.append("--host-resolver-rules=MAP * ~NOTFOUND")
+    run = subprocess.run(
+        [browser, *flags, page.as_uri()], capture_output=True, text=True, timeout=180, check=True
+    )
+    assert "</html>" in run.stdout
+    events = [
+        event.get("params", {}) for event in json.loads((folder / "net.json").read_text())["events"]
+    ]
+    # A file's requests have the initiator "null"; the browser's own have none.
+    requests = {event["url"] for event in events if event.get("initiator") == "null"}
+    return [line for line in run.stderr.splitlines() if ":CONSOLE" in line], requests
+
+
+def test_chromium_finds_no_console_errors_and_no_requests(page, tmp_path):
+    assert open_in_chromium(page, tmp_path) == ([], set())
+
+
+@pytest.mark.slow
+def test_the_browser_check_can_fail(tmp_path):
+    page = tmp_path / "bad.html"
+    # A port of our own, on which nothing listens.
+    with socket.socket() as own:
+        own.bind(("127.0.0.1", 0))
+        address = f"http://127.0.0.1:{own.getsockname()[1]}/a.png"
+        page.write_text(f'<script>console.error("oops")</script><img src="{address}">')
+        messages, requests = open_in_chromium(page, tmp_path)
+    assert any("oops" in message for message in messages)
+    assert requests == {address}
+
+
+def test_no_report_is_written_if_every_model_fails(data, tmp_path):
+    with pytest.raises(bm.FitError, match="Broken: ZeroDivisionError"):
+        bm.report(data, tmp_path, models=Broken(), method="ml")
+    assert not list(tmp_path.iterdir())
+
+
+def test_refusals_come_before_any_fit(data, tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(bm.FileError, match="Cannot make the folder"):
+        bm.report(data, tmp_path / "file", models=Broken())
+    with pytest.raises(bm.ArgumentError, match="interest"):
+        bm.report(data, tmp_path, models=Broken(), interest=3)
+    with pytest.raises(bm.DataError, match="one population"):
+        bm.report(bm.combine({"a": data, "b": data}), tmp_path, models=Broken())
+    other = bm.CBD().fit(data.select(ages=(70, 75)), "ml")
+    with pytest.raises(bm.DataError, match="other data"):
+        bm.report(data, tmp_path, models=other)
+
+
+def test_fits_to_different_years_are_compared_on_the_cells_that_they_share(small_data):
+    model, later = bm.MixedEffectsGP(), small_data.select(years=(2001, 2012))
+    fits = {
+        name: model.fit(data, "laplace", draws=200, seed=1)
+        for name, data in {"all": small_data, "later": later}.items()
+    }
+    study = Study(small_data, None, fits)
+    *_, note, shared = criteria.comparison(study).blocks
+    assert not study.failures
+    assert "later (laplace)" in note.text
+    assert "120 cells" in shared.caption
+    totals = shared.frame.set_index("model")["elpd_loo"]
+    for name, fit in fits.items():
+        expected = bm.pointwise_loo(fit)["elpd_loo"].sel(year=slice(2001, None)).sum().item()
+        assert totals[f"{name} (laplace)"] == pytest.approx(expected)
