@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -39,11 +38,9 @@ def observed_counts(fit: Fit) -> tuple[xr.DataArray, xr.DataArray]:
 
 def central_observation(fit: Fit) -> Observation:
     """The distribution of deaths, with any parameters of its own at their medians."""
-    medians = {
-        name: values.median([dim for dim in SAMPLE_DIMS if dim in values.dims])
-        for name, values in fit._observation._arrays().items()
-    }
-    return replace(fit._observation, **medians)
+    return fit._observation._map(
+        lambda values: values.median([dim for dim in SAMPLE_DIMS if dim in values.dims])
+    )
 
 
 def replicate(

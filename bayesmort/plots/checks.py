@@ -185,6 +185,7 @@ def predictive_check(
             panel.hist(rows["observed"], edges, color=INK, histtype="step", label="Observed")
         title = f"p = {predictive.exceedances(rows).mean():.2f}"
         label(panel, name.replace("_", " ").capitalize(), "Draws", title)
+        panel.locator_params(axis="x", nbins=4)
     legend(axes)
     return figure
 

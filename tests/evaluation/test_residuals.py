@@ -42,3 +42,9 @@ def test_bad_arguments_are_refused(small_data):
         bm.residuals(small_data)
     with pytest.raises(bm.ArgumentError, match="Did you mean 'pearson'"):
         bm.residuals(bm.CBD().fit(small_data, "ml"), "Pearson")
+
+
+def test_an_ensemble_of_one_model_twice_has_its_residuals(small_data):
+    model = bm.LeeCarter(likelihood="negative_binomial")
+    ensemble = bm.Ensemble(members={"one": model, "other": model}).fit(small_data, "ml")
+    np.testing.assert_allclose(bm.residuals(ensemble), bm.residuals(model.fit(small_data, "ml")))
