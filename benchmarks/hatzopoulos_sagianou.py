@@ -83,6 +83,8 @@ def report_links() -> None:
 
 def report_forecast() -> None:
     processes = {
+        # The best dynamic regression on ten-year forecasts from 1975, 1980, ..., 1995.
+        "dynamic regression, recent": bm.DynamicLinearRegression(phi=0.9, window=50),
         "dynamic regression": bm.DynamicLinearRegression(),
         "random walk": bm.RandomWalk(),
         "automatic ARIMA": bm.AutoARIMA(criterion="bic"),

@@ -197,6 +197,11 @@ class Ensemble(Model):
         logs = combine_paths(paths, centres, _weights(fit), float(fit.constants["spread"]), rng)
         return _by_chain(np.exp(logs), fit)
 
+    def _jump_off_year(self, fit: Fit) -> int:
+        # A member may step back past a shock.
+        years = [own.data.years[own.model._jump_off_year(own)] for own in fit.members.values()]
+        return int(np.searchsorted(fit.data.years, min(years)))
+
     def _observation(self, fit: Fit) -> Observation:
         chosen = _by_chain(member_of_each_path(_weights(fit), fit._n_draws), fit)
         return Mixture(

@@ -62,7 +62,8 @@ class Members:
     def paths(self, future: Future, n_paths: int) -> tuple[list[np.ndarray], np.ndarray]:
         """Each member's paths of log rates (path, ...), and their centres (member, ...)."""
         horizon = int(future.years[-1] - self.data.years[-1])
-        jump_off = "fitted" if getattr(future, "jump_off", None) == "actual" else None
+        # A jump-off that the user asks for is applied once, to the ensemble.
+        jump_off = "fitted" if future.jump_off else None
 
         def forecast(fit: Fit) -> xr.DataArray:
             options: dict[str, Any] = {"jump_off": jump_off, "shocks": future.shocks}
@@ -152,12 +153,16 @@ def _under_centre(centre: xr.DataArray, paths: xr.DataArray) -> xr.DataArray:
 
 def _forecast_populations(fits: Mapping[str, Fit], pool: MortalityData) -> MortalityData:
     """The part of a pool that every member forecasts: one population if any has a target."""
-    covered = {name: fit.data.populations or (fit.data.label,) for name, fit in fits.items()}
+    targets = {name: getattr(fit.model, "target", None) for name, fit in fits.items()}
+    covered = {
+        name: (targets[name],) if targets[name] else fit.data.populations or (fit.data.label,)
+        for name, fit in fits.items()
+    }
     shared = [name for name in pool.populations if all(name in own for own in covered.values())]
     if not shared:
         listed = "; ".join(f"{name}: {', '.join(own)}" for name, own in covered.items())
         raise DataError(f"The members forecast different populations ({listed}). Give one target.")
-    single = any(not fit.data.populations for fit in fits.values())
+    single = any(targets.values()) or any(not fit.data.populations for fit in fits.values())
     return pool.select(population=shared[0] if single else shared)
 
 

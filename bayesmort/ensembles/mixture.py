@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import islice
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import xarray as xr
@@ -53,16 +53,8 @@ class Mixture(Observation):
     weights: tuple[xr.DataArray, ...]
     chosen: xr.DataArray
 
-    def select(self, **labels: Any) -> Self:
-        def cut(array: xr.DataArray) -> xr.DataArray:
-            return array.sel({dim: labels[dim] for dim in labels if dim in array.dims})
-
-        return replace(
-            self,
-            observations=tuple(each.select(**labels) for each in self.observations),
-            weights=tuple(map(cut, self.weights)),
-            chosen=cut(self.chosen),
-        )
+    def _map(self, change: Callable[[xr.DataArray], xr.DataArray]) -> Self:
+        return cast(Self, map_arrays([self], lambda arrays: change(arrays[0])))
 
     def _arrays(self) -> dict[str, xr.DataArray]:
         own = [array for each in self.observations for array in each._arrays().values()]
@@ -100,7 +92,7 @@ class Mixture(Observation):
         rate, exposure = np.broadcast_arrays(*arrays[:2])
         deaths = np.empty(rate.shape)
         for number, (each, own, _) in enumerate(self._by_member(arrays[2:])):
-            mine = np.broadcast_to(arrays[-1] == number, rate.shape)
+            mine = np.broadcast_to(np.round(arrays[-1]) == number, rate.shape)
             values = [np.broadcast_to(array, rate.shape)[mine] for array in (rate, exposure, *own)]
             deaths[mine] = each._simulate(rng, *values)
         return deaths

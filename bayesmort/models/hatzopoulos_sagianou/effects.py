@@ -45,7 +45,7 @@ class Effects:
         surface = Surface(Counts.of(data, "log", model._selection_likelihood), self.link)
         self.k1, self.k2 = int(constants["polynomials"]), int(constants["cohort_polynomials"])
         self.basis = orthonormal_polynomials(data.ages, max(self.k1, self.k2))
-        graduation = Graduation.of(surface, self.basis[:, : self.k1])
+        graduation = self.graduation = Graduation.of(surface, self.basis[:, : self.k1])
         beta = constants["beta"].to_numpy()
         if afresh:
             beta = _matched(graduation.loadings(float(constants["sparsity"])), beta)

@@ -15,18 +15,17 @@ from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, DataError, check_choice, check_fraction, check_integer
 from bayesmort.inference.hints import Hints
 from bayesmort.models.base import Estimate, Model
-from bayesmort.models.components import project_indices
 from bayesmort.models.dispersion import DISPERSION_PRIOR
 from bayesmort.models.gapc.likelihood import LIKELIHOODS, LINKS
 from bayesmort.models.grid_checks import check_grid
-from bayesmort.models.hatzopoulos_sagianou.cohort import cohort_positions
+from bayesmort.models.hatzopoulos_sagianou import paths
 from bayesmort.models.hatzopoulos_sagianou.decision import CRITERIA, METHODS
 from bayesmort.models.hatzopoulos_sagianou.effects import Effects
 from bayesmort.models.hatzopoulos_sagianou.links import Link, checked_link
 from bayesmort.models.hatzopoulos_sagianou.search import Search
 from bayesmort.priors import Prior
 from bayesmort.processes import ARIMA, Index, Process, RandomWalk, check_process
-from bayesmort.results.fit import BAYESIAN_METHODS, Fit, Future
+from bayesmort.results.fit import Fit, Future
 from bayesmort.results.observation import Observation, count_observation
 
 
@@ -40,6 +39,9 @@ class HatzopoulosSagianou(Model):
 
     An option left at None is chosen from the data, and `fit.constants` holds the choice. A Bayesian
     fit is conditional on those choices and on the age functions.
+
+    By default a forecast keeps what the components left out of the last three years' polynomials.
+    `jump_off="fitted"` drops it, as the source does.
 
     Parameters
     ----------
@@ -128,6 +130,10 @@ class HatzopoulosSagianou(Model):
         return Index("gamma", self.cohort, ("cohort_term", "cohort"))
 
     @property
+    def _default_jump_off(self) -> str:
+        return "graduated"
+
+    @property
     def _jump_off_scale(self) -> str:
         return "m" if self.link == "log" else "q"
 
@@ -175,8 +181,11 @@ class HatzopoulosSagianou(Model):
 
     def _prepare(self, data: MortalityData) -> xr.Dataset:
         constants = Search(self, data).run()
-        if "cohort" in constants.coords and (cohort := Effects(self, data, constants).cohort):
-            constants["gamma_estimated"] = ("cohort", cohort.estimated.astype(int))
+        effects = Effects(self, data, constants)
+        latest = effects.graduation.predictor[:, paths.latest_years(data)]
+        constants["latest_graduation"] = ("age", latest.mean(axis=1))
+        if effects.cohort is not None:
+            constants["gamma_estimated"] = ("cohort", effects.cohort.estimated.astype(int))
         return constants
 
     def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:
@@ -196,43 +205,10 @@ class HatzopoulosSagianou(Model):
         return Link.read(fit.constants).predictor(rates)
 
     def _fitted_rates(self, fit: Fit) -> np.ndarray:
-        gamma = _values(fit, "gamma") if "gamma" in fit.parameters else None
-        return _rates(fit, _values(fit, "kappa"), gamma)
+        return paths.fitted_rates(fit)
 
     def _project(self, fit: Fit, future: Future) -> np.ndarray:
-        known = fit.data.weights.to_numpy().any(axis=0)
-        kappa = project_indices(fit, self._period_index, future, known)
-        if "gamma" not in fit.parameters:
-            return _rates(fit, kappa, None)
-        gamma = given = _values(fit, "gamma")
-        steps, sampled = len(future.years), fit.method in BAYESIAN_METHODS
-        if not sampled:
-            # The latest cohorts have not reached the ages that would reveal their effects.
-            estimated = fit.constants["gamma_estimated"].to_numpy() > 0
-            end = np.flatnonzero(estimated)[-1] + 1
-            steps, gamma = steps + len(estimated) - end, gamma[..., :end]
-            given = np.where(estimated[:end], gamma, np.nan)
-        ahead = self._cohort_index.project(
-            fit.parameters, steps, future.rng, sampled=sampled, values=given
-        )
-        return _rates(fit, kappa, np.concatenate([gamma, ahead], axis=-1))
-
-
-def _values(fit: Fit, name: str) -> np.ndarray:
-    """Draws of a parameter. A Bayesian fit has its age functions among the constants."""
-    return (fit.parameters if name in fit.parameters else fit.constants)[name].to_numpy()
-
-
-def _rates(fit: Fit, kappa: np.ndarray, gamma: np.ndarray | None) -> np.ndarray:
-    """Rates in the years of `kappa`, whose last year's youngest cohort is the last of `gamma`."""
-    predictor = _values(fit, "alpha")[..., None] + _values(fit, "beta").swapaxes(-1, -2) @ kappa
-    if gamma is not None:
-        positions = cohort_positions(*predictor.shape[-2:])
-        positions += gamma.shape[-1] - 1 - positions.max()
-        loadings = _values(fit, "cohort_loading")
-        for term in range(gamma.shape[-2]):
-            predictor += loadings[..., term, :, None] * gamma[..., term, positions]
-    return np.exp(Link.read(fit.constants).log_rates(predictor))
+        return paths.future_rates(fit, self._period_index, self._cohort_index, future)
 
 
 def _is_weight(value: Any, zero: bool = True) -> bool:

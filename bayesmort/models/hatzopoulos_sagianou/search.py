@@ -155,7 +155,15 @@ class Search:
             bounds=[np.log(_SHAPE_LIMITS)] * family.numargs,
             options={"initial_simplex": simplex, "xatol": 0.02, "fatol": np.inf},
         )
-        return tuple(np.exp(best.x).tolist())
+
+        def selected_likelihood(shapes: tuple[float, ...]) -> float:
+            trial = Surface(self.counts, Link.of(family, shapes))
+            terms = self._period_terms(trial, Graduation.of(trial, graduation.basis))[1]
+            return log_likelihood(trial, terms.predictor)
+
+        # The clusters change with the link, and one may be lost on the way to that optimum.
+        way = [tuple(np.exp(share * best.x).tolist()) for share in (1, 0.75, 0.5, 0)]
+        return max(way, key=selected_likelihood)
 
 
 def _has_cohorts(data: MortalityData) -> bool:
