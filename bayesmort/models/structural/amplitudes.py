@@ -11,6 +11,7 @@ import numpy as np
 from scipy import optimize
 
 from bayesmort.models.structural.design import Design
+from bayesmort.models.structural.paths import prior_log_rates
 from bayesmort.models.structural.posterior import Posterior
 from bayesmort.models.structural.surface import Cells
 from bayesmort.priors import Prior
@@ -27,7 +28,7 @@ TYPICAL = {
     "drift_local": (0.002, 0.3),
     "year_broad": (0.012, 0.5),
     "year_local": (0.0035, 0.5),
-    "cohort_smooth": (0.06, 0.25),
+    "cohort_smooth": (0.06, 0.4),
     "cohort_rough": (0.009, 0.7),
     "noise": (0.0085, 0.8),
 }
@@ -62,6 +63,12 @@ class Likelihood:
         posterior = self.posterior(values)
         gradient = posterior.gradient
         return posterior.log_density, np.array([gradient[name] for name in self.names])
+
+    def simulate(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Noisy log rates on the data's grid, with the effects drawn from their prior."""
+        amplitudes = dict(zip(self.names, values, strict=True))
+        drawn = prior_log_rates(self.design, self.cells, amplitudes, rng)
+        return drawn.mT.reshape(self.design.data.weights.shape)
 
 
 def medians(priors: Mapping[str, Prior]) -> np.ndarray:
@@ -105,7 +112,7 @@ def find_mode(
 
 
 def _rough_uncertainty(likelihood: Likelihood, priors: Mapping[str, Prior]) -> np.ndarray:
-    """A guess at each log-amplitude's posterior spread, which about halves the optimiser's steps."""
+    """A guess at each log-amplitude's posterior spread, to put them on one scale."""
     n_ages, n_years = len(likelihood.design.ages), len(likelihood.design.years)
     # The share of cells in which the noise can be told from chance.
     clarity = np.mean([(1 - 1 / (1 + 1e-4 * each.precision)) ** 2 for each in likelihood.cells])
@@ -129,7 +136,7 @@ def _rough_uncertainty(likelihood: Likelihood, priors: Mapping[str, Prior]) -> n
 
 
 def _on_log_scale(prior: Prior) -> tuple[Callable[[np.ndarray], np.ndarray], float]:
-    """The log-density of the amplitude's logarithm, up to a constant, and the amplitude's median."""
+    """The unnormalised log-density of the amplitude's logarithm, and its median."""
     if prior.distribution == "LogNormal":
         mu, sigma = prior.parameters["mu"], prior.parameters["sigma"]
         return lambda logs: -(((logs - mu) / sigma) ** 2) / 2, math.exp(mu)

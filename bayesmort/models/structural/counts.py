@@ -7,7 +7,7 @@ acts as the log rate log(mu / E) + (D - mu) / mu, observed with precision mu.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
@@ -84,10 +84,6 @@ class Counts:
         poisson = special.xlogy(deaths, mean) - mean - special.gammaln(deaths + 1)
         gaussian = np.log(weights * mean / (2 * np.pi)) - weights * (deaths - mean) ** 2 / mean
         return posterior.log_density + float((weights * poisson - gaussian / 2).sum())
-
-
-def with_shocks(cells: Sequence[Cells], shocked: np.ndarray) -> list[Cells]:
-    return [replace(each, shocked=years) for each, years in zip(cells, shocked, strict=True)]
 
 
 def leave_one_out(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:

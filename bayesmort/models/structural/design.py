@@ -105,9 +105,10 @@ class Design:
     def noise_profile(self) -> np.ndarray:
         return kernels.at_ages(self.shape.noise_profile, self.ages)
 
-    def noise_variance(self, amplitudes: Amplitudes, shocked: np.ndarray) -> np.ndarray:
+    def noise_variance(self, amplitudes: Amplitudes, shock_size: np.ndarray) -> np.ndarray:
         """The variance (year, age) of a cell's log rate around the model, chance deaths apart."""
-        return (amplitudes["noise"] * self.noise_profile) ** 2 + _SHOCK_NOISE**2 * shocked[:, None]
+        ordinary = amplitudes["noise"] * self.noise_profile
+        return ordinary**2 + (_SHOCK_NOISE * shock_size[:, None]) ** 2
 
     @cached_property
     def period_terms(self) -> tuple[str, ...]:

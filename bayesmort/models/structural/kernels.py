@@ -9,6 +9,7 @@ import xarray as xr
 
 PROFILE_AGES = (0, 10, 25, 50, 70, 85, 100)
 PERIOD_TERMS = ("walk", "drift", "year")
+TERMS = (*PERIOD_TERMS, "cohort")
 # An open age group stands where a group of this width would.
 _OPEN_WIDTH = 5.0
 
@@ -24,14 +25,14 @@ class Shape:
     broad_length: float = 100.0
     local_length: float = 16.0
     level_length: float = 70.0
-    smooth_cohort_length: float = 20.0
+    smooth_cohort_length: float = 15.0
     rough_cohort_length: float = 0.3
     basis_spacing: float = 21.0
     usual_slope: tuple[float, ...] = (-0.04, -0.029, -0.013, -0.015, -0.018, -0.011, 0.0)
     broad_profile: tuple[float, ...] = (1.4, 1.4, 1.4, 1.4, 1.0, 1.0, 1.0)
     local_profile: tuple[float, ...] = (2.6, 3.2, 3.1, 0.7, 0.9, 0.9, 1.2)
     year_profile: tuple[float, ...] = (1.0, 1.3, 0.6, 0.5, 1.0, 1.7, 2.2)
-    cohort_profile: tuple[float, ...] = (0.3, 0.3, 0.8, 1.0, 1.0, 1.0, 1.0)
+    cohort_profile: tuple[float, ...] = (0.6, 0.6, 1.0, 1.0, 1.0, 1.0, 1.0)
     noise_profile: tuple[float, ...] = (1.0, 2.0, 0.9, 1.0, 1.0, 0.8, 1.0)
 
     def to_constants(self) -> xr.Dataset:
@@ -52,8 +53,14 @@ class Shape:
     def age_kernels(self, ages: np.ndarray, term: str) -> dict[str, np.ndarray]:
         """The broad and the local covariance over ages of a term, at unit amplitude."""
         reaches = {
-            "broad": (self.broad_length, self.year_profile if term == "year" else self.broad_profile),
-            "local": (self.local_length, self.year_profile if term == "year" else self.local_profile),
+            "broad": (
+                self.broad_length,
+                self.year_profile if term == "year" else self.broad_profile,
+            ),
+            "local": (
+                self.local_length,
+                self.year_profile if term == "year" else self.local_profile,
+            ),
         }
         if term == "slope":
             reaches["local"] = (self.local_length, self.broad_profile)

@@ -1,4 +1,4 @@
-"""Between the plain arrays that the structural model computes with and the labelled ones of a fit."""
+"""Between the structural model's plain arrays and the labelled ones of a fit."""
 
 from __future__ import annotations
 

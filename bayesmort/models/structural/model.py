@@ -2,55 +2,82 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bayesmort.data import MortalityData
-from bayesmort.errors import ArgumentError, DataError, check_choice, check_integer
+from bayesmort.errors import ArgumentError, DataError, check_choice, check_fraction, check_integer
 from bayesmort.inference.hints import Hints
 from bayesmort.models.base import Estimate, Model
+from bayesmort.models.gapc.shocks import checked_shocks
+from bayesmort.models.grid_checks import check_grid
 from bayesmort.models.structural import labels, paths
-from bayesmort.models.structural.amplitudes import Likelihood, default_priors, find_mode, medians
-from bayesmort.models.structural.counts import Counts, leave_one_out, with_shocks
+from bayesmort.models.structural.amplitudes import Likelihood, default_priors, find_mode
+from bayesmort.models.structural.counts import Counts, leave_one_out
 from bayesmort.models.structural.design import Design
-from bayesmort.models.structural.kernels import Shape
-from bayesmort.models.structural.shocks import find_shocks
+from bayesmort.models.structural.kernels import TERMS, Shape
+from bayesmort.models.structural.preparation import settle
 from bayesmort.priors import Prior
 from bayesmort.results.fit import BAYESIAN_METHODS, Fit, Future
 from bayesmort.results.observation import NegativeBinomial, Observation
 
-TERMS = ("walk", "drift", "year", "cohort")
-
 
 @dataclass(frozen=True, kw_only=True)
 class StructuralGP(Model):
-    """DOC"""
+    """log m(x, t) = alpha(x) + slope(x) (t - T) + walk + drift + year + gamma(t - x) + shock.
+
+    A Gaussian process over ages x and years t, of which T is the last. Its slopes are shrunk toward
+    a usual rate of improvement. The walk is a random walk, the drift adds up departures from the
+    slope that fade as an AR(1), and the year effects are independent; each is smooth over ages, by
+    a broad and a local Matern-3/2 kernel. In a pool every effect is a common one plus the
+    population's own.
+
+    The effects are integrated out, so the graph holds only their amplitudes, and the effects are
+    then drawn exactly. "ml" takes the amplitudes at their posterior mode.
+
+    Parameters
+    ----------
+    terms
+        Which of "walk", "drift", "year" and "cohort" to include.
+    persistence
+        The share of the drift that is left after a year.
+    cohort_length
+        The length scale of the smooth cohort effect, in years of birth.
+    shocks
+        Years whose mortality is a passing shock, such as (2020, 2021, 2022), or "auto" to find
+        them. They move neither the trend nor the jump-off.
+    window
+        Fit only this many years, the last ones. By default all.
+    rank
+        The age functions on which slopes and period effects are expanded. By default 7 for 30 old
+        ages and 14 for ages 0-100, and never more than the ages.
+    priors
+        Priors that replace the defaults of the same name. `print(model)` lists them.
+    """
 
     terms: tuple[str, ...] = TERMS
     persistence: float = 0.9
-    shocks: tuple[int, ...] | str = ()
+    cohort_length: float = Shape.smooth_cohort_length
+    shocks: str | tuple[int, ...] | None = None
     window: int | None = None
     rank: int | None = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.terms, str) or not isinstance(self.terms, Iterable):
+        if not isinstance(self.terms, tuple | list):
             raise ArgumentError(f"terms must be a tuple from {TERMS}; got {self.terms!r}.")
-        terms = tuple(self.terms)
-        for term in terms:
+        for term in self.terms:
             check_choice("Each of terms", term, TERMS)
-        object.__setattr__(self, "terms", tuple(term for term in TERMS if term in terms))
-        if not isinstance(self.persistence, Real) or not 0 <= self.persistence < 1:
+        object.__setattr__(self, "terms", tuple(term for term in TERMS if term in self.terms))
+        object.__setattr__(self, "shocks", checked_shocks(self.shocks))
+        check_fraction("persistence", self.persistence)
+        if not isinstance(self.cohort_length, Real) or not 1 <= self.cohort_length <= 200:
             raise ArgumentError(
-                f"persistence must be at least 0 and below 1; got {self.persistence!r}."
+                f"cohort_length must be between 1 and 200 years; got {self.cohort_length!r}."
             )
-        if self.shocks != "auto":
-            object.__setattr__(self, "shocks", tuple(self.shocks))
         for name, minimum in (("window", self._minimum_years), ("rank", 1)):
             if getattr(self, name) is not None:
                 check_integer(name, getattr(self, name), minimum)
@@ -59,10 +86,6 @@ class StructuralGP(Model):
     @property
     def _takes_pool(self) -> bool:
         return True
-
-    @property
-    def _shape(self) -> Shape:
-        return Shape()
 
     def _describe(self) -> dict[str, str]:
         terms = "".join(
@@ -79,7 +102,7 @@ class StructuralGP(Model):
             facts["Drift"] = f"keeps {self.persistence:g} of itself from year to year"
         if self.shocks:
             marked = ", ".join(map(str, self.shocks))
-            facts["Shocks"] = "found from the data" if self.shocks == "auto" else marked
+            facts["Shocks"] = "found in the data" if self.shocks == "auto" else marked
         return facts | ({"Years": f"the last {self.window}"} if self.window else {})
 
     def _default_priors(self) -> dict[str, Prior]:
@@ -91,6 +114,7 @@ class StructuralGP(Model):
             first = data.years[-1] + data.year_widths[-1] - self.window
             kept = data.years[data.years + data.year_widths > first]
             data = super()._accept(data.select(years=(int(kept[0]), int(kept[-1]))))
+        check_grid(self.name, data, "poisson", by_age=False)
         counts = Counts.of(data)
         totals = (counts.deaths * counts.weights).sum(axis=(1, 2))
         for name, total in zip(data.populations or ("The data",), totals, strict=True):
@@ -102,32 +126,17 @@ class StructuralGP(Model):
         return data
 
     def _prepare(self, data: MortalityData) -> xr.Dataset:
-        design = self._design(data, self._shape)
-        shocked = np.zeros((len(data.populations) or 1, len(data.years)), dtype=bool)
-        if self.shocks != "auto":
-            for year in self.shocks:
-                shocked |= (data.years <= year) & (year < data.years + data.year_widths)
-        return self._linearise(design, shocked, search=self.shocks == "auto")
-
-    def _linearise(self, design: Design, shocked: np.ndarray, *, search: bool) -> xr.Dataset:
-        """Settle the stand-ins for the counts and the shock years, with amplitudes that suit both."""
-        counts, priors = Counts.of(design.data), self._amplitude_priors(design)
-        names, values = tuple(priors), medians(priors)
-        cells = counts.first_cells(shocked)
-        # Shocks are first sought at typical amplitudes, which a shock has had no chance to inflate.
-        for tuned in (False, True):
-            if tuned:
-                values, _ = find_mode(Likelihood(design, cells, names), priors, values, 0.5)
-            amplitudes = dict(zip(names, values, strict=True))
-            if search:
-                alone = self._design(design.data, design.shape, pooled=False)
-                plain = with_shocks(cells, np.zeros_like(shocked))
-                own = (
-                    dict(zip(names, medians(priors), strict=True)) if design.pooled else amplitudes
-                )
-                cells = with_shocks(cells, np.stack([find_shocks(alone, c, own) for c in plain]))
-            cells, settled = counts.refine(design, cells, amplitudes)
-        return labels.to_constants(design, cells, amplitudes, settled)
+        design = self._design(data, Shape(smooth_cohort_length=float(self.cohort_length)))
+        marked = () if self.shocks in (None, "auto") else self.shocks
+        since = np.array(marked, dtype=int)[:, None] - data.years
+        shocked = ((since >= 0) & (since < data.year_widths)).any(axis=0)
+        if (~shocked).sum() < self._minimum_years:
+            raise DataError(
+                f"shocks leaves {(~shocked).sum()} ordinary years, and {self.name} needs "
+                f"{self._minimum_years}. Mark fewer years, or fit more."
+            )
+        shocked = np.tile(shocked, (len(data.populations) or 1, 1))
+        return settle(design, self._amplitude_priors(design), shocked, search=self.shocks == "auto")
 
     def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:
         likelihood = self._likelihood(data, constants)
@@ -148,7 +157,8 @@ class StructuralGP(Model):
     def _reestimate(self, data: MortalityData, fit: Fit) -> Estimate:
         design = self._design(data, Shape.from_constants(fit.constants))
         shocked = np.stack([each.shocked for each in labels.to_cells(fit.data, fit.constants)])
-        return self._estimate(data, self._linearise(design, shocked, search=False))
+        constants = settle(design, self._amplitude_priors(design), shocked, search=False)
+        return self._estimate(data, constants)
 
     def _define(self, data: MortalityData, constants: xr.Dataset) -> Hints:
         import pytensor.tensor as pt
@@ -161,7 +171,7 @@ class StructuralGP(Model):
             "log_rates",
             pt.stack([prior.variable(name) for name, prior in priors.items()]),
             density=likelihood,
-            simulate=partial(_simulate, likelihood),
+            simulate=likelihood.simulate,
             observed=constants["log_rates"].to_numpy(),
             dims=[str(dim) for dim in data.weights.dims],
         )
@@ -200,6 +210,11 @@ class StructuralGP(Model):
             fit, paths.future_log_rates(likelihood.design, effects, amplitudes, future)
         )
 
+    def _jump_off_year(self, fit: Fit) -> int:
+        # A shock year's residuals are part of the shock.
+        sizes = np.max([each.shock_size for each in labels.to_cells(fit.data, fit.constants)], 0)
+        return int(np.flatnonzero(sizes == sizes.min())[-1])
+
     def _observation(self, fit: Fit) -> Observation:
         design = self._design(fit.data, Shape.from_constants(fit.constants))
         profile = xr.DataArray(design.noise_profile, {"age": fit.data.ages})
@@ -216,8 +231,8 @@ class StructuralGP(Model):
         )
         return NegativeBinomial(dispersion).log_density(rates, fit.data.deaths, fit.data.exposure)
 
-    def _design(self, data: MortalityData, shape: Shape, *, pooled: bool = True) -> Design:
-        pooled = pooled and len(data.populations) > 1
+    def _design(self, data: MortalityData, shape: Shape) -> Design:
+        pooled = len(data.populations) > 1
         return Design(data, self.terms, float(self.persistence), self.rank, shape, pooled)
 
     def _amplitude_priors(self, design: Design) -> dict[str, Prior]:
@@ -252,9 +267,3 @@ def _grid_shape(fit: Fit) -> tuple[int, ...]:
 
 def _as_rates(fit: Fit, log_rates: np.ndarray) -> np.ndarray:
     return np.exp(log_rates, out=log_rates).reshape(_grid_shape(fit))
-
-
-def _simulate(likelihood: Likelihood, values: np.ndarray, rng: np.random.Generator) -> Any:
-    amplitudes = dict(zip(likelihood.names, values, strict=True))
-    drawn = paths.prior_log_rates(likelihood.design, likelihood.cells, amplitudes, rng)
-    return drawn.mT.reshape(likelihood.design.data.weights.shape)

@@ -74,14 +74,14 @@ def prior_log_rates(
     populations = []
     for each in cells:
         own = {kind: draw(prior) + common.get(kind, 0) for kind, prior in design.own_priors.items()}
-        kappa = draw(design.over_ages["shock"], len(design.years)) * each.shocked[:, None]
+        kappa = draw(design.over_ages["shock"], len(design.years)) * each.shock_size[:, None]
         for term in design.period_terms:
             kappa += design.time_roots[term][:-1] @ draw(design.over_ages[term], len(kappa))
         if design.pooled:
             kappa += design.period_loadings @ common["period"]
         slope = design.usual_slope + design.basis @ own["slope"]
         signal = fitted_log_rates(design, own | {"slope": slope, "kappa": kappa.T}).T
-        noise = design.noise_variance(amplitudes, each.shocked) + 1 / each.precision
+        noise = design.noise_variance(amplitudes, each.shock_size) + 1 / each.precision
         populations.append(rng.normal(signal, np.sqrt(noise)))
     return np.stack(populations)
 

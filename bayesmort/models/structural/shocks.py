@@ -1,10 +1,12 @@
 """Finding the years of a transient shock.
 
-A year's effect has heavy tails: usually it is small, and rarely a far wider one is added. Wide years
-come in runs, as pandemics and wars do. The search finds the most probable set of them.
+A year's effect has heavy tails: usually it is small, and rarely a far wider one is added. Wide
+years come in runs, as pandemics and wars do. The search finds the most probable set of them.
 """
 
 from __future__ import annotations
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -21,7 +23,8 @@ _LARGEST_SHARE = 1 / 3
 
 
 def find_shocks(design: Design, cells: Cells, amplitudes: Amplitudes) -> np.ndarray:
-    """Whether each year of one population is a shock. `cells` must have none marked."""
+    """Whether each year of one population is a shock, whatever `cells` has marked."""
+    cells = replace(cells, shocked=np.zeros_like(cells.shocked))
     n_years, size = len(design.years), design.n_leading
     root = np.linalg.cholesky(design.shock_covariance(_SIZES)[:size, :size])
     scaling = np.kron(np.eye(n_years), root)

@@ -17,6 +17,8 @@ from bayesmort.models.structural.kernels import covariance_root
 
 # A trace of precision keeps a year without data invertible.
 _RIDGE = 1e-5
+# A shock seldom ends with a calendar year: deaths linger, or fall short because it took the frail.
+_AFTERMATH = 0.25
 # The band holds one triangle, so each block off the diagonal stands for two.
 _COPIES = np.array([1.0, 2.0, 2.0])
 
@@ -32,6 +34,11 @@ class Cells:
     precision: np.ndarray
     weights: np.ndarray
     shocked: np.ndarray
+
+    @property
+    def shock_size(self) -> np.ndarray:
+        """1 in a shock year, a fraction in the year after, and 0 otherwise."""
+        return np.maximum(self.shocked, _AFTERMATH * np.append(False, self.shocked[:-1]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +58,7 @@ class Surface:
     ) -> None:
         self.design, self.cells, self.amplitudes = design, cells, amplitudes
         self._response = cells.log_rates - np.outer(design.elapsed, design.usual_slope)
-        self.noise = design.noise_variance(amplitudes, cells.shocked)
+        self.noise = design.noise_variance(amplitudes, cells.shock_size)
         self.weights = cells.weights * cells.precision / (1 + cells.precision * self.noise)
 
         weighted = design.basis.T * self.weights[:, None, :]
@@ -126,7 +133,7 @@ class Surface:
         shape = (n_years, design.n_terms, count)
         roots = {term: design.time_roots[term] for term in design.period_terms}
         if self.cells.shocked.any():
-            roots["shock"] = np.eye(n_years + 1, n_years) * self.cells.shocked
+            roots["shock"] = np.eye(n_years + 1, n_years) * self.cells.shock_size
         residuals = -self._loadings @ np.vstack([coefficients, -np.ones(count)])
         effects = {term: np.zeros((n_years + 1, *shape[1:])) for term in roots}
         if rng is not None:
@@ -144,7 +151,8 @@ class Surface:
 
     def _band(self) -> np.ndarray:
         design = self.design
-        independent = self._error + self.cells.shocked[:, None, None] * self._covariances["shock"]
+        shocks = self.cells.shock_size[:, None, None] ** 2 * self._covariances["shock"]
+        independent = self._error + shocks
         band = _along_years(design.spread, independent).reshape(LAGS, *independent.shape)
         for term, over_time in design.time_bands.items():
             band += over_time[:, :, None, None] * self._covariances[term]
