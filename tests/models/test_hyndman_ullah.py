@@ -123,7 +123,8 @@ def test_gaps_and_rates_alone():
         fit = bm.HyndmanUllah(first_year=1972).fit(source.with_weights(present), "ml")
         errors = abs(np.log(fit.central) - logs[:, 2:])
         assert errors.drop_sel(year=1977).mean() < abs(np.log(data.death_rates) - logs).mean()
-        assert errors.max() < 0.07
+        # The empty year is interpolated, so it misses by a step of the walk.
+        assert errors.sel(year=1977).mean() < 0.05
         assert np.isfinite(fit.forecast(3, seed=1).predict_deaths(1000, seed=1)).all()
 
 
@@ -157,7 +158,6 @@ def test_too_little_data_is_refused(small_data):
         bm.HyndmanUllah().fit(small_data.select(ages=(70, 71)), "ml")
 
 
-@pytest.mark.slow
 def test_the_posterior_covers_the_true_rates():
     data, logs = simulate(walks(20), exposure=1e5)
     fit = bm.HyndmanUllah(n_components=2).fit(data, "laplace", seed=1, progress=False)

@@ -150,9 +150,11 @@ def test_the_graph_has_a_weighted_normal_likelihood(small_data):
     assert (beta.sum(), kappa.sum()) == pytest.approx((1, 0), abs=1e-9)
 
 
-@pytest.mark.slow
 def test_the_posterior_centres_on_the_svd(small_data):
-    fit = bm.LeeMiller(first_year=1996).fit(small_data, seed=1, progress=False)
+    fit = bm.LeeMiller(first_year=1996).fit(small_data, "laplace", seed=1, progress=False)
     classical = bm.LeeCarterSVD(adjust="none", first_year=1996).fit(small_data, "ml")
-    np.testing.assert_allclose(fit.central, classical.central, rtol=0.015)
+    # The random walk smooths kappa, by less than the noise of a cell.
+    gaps = np.log(fit.central / classical.central)
+    assert gaps.std() < classical.parameters["sigma"].item() / 3
+    assert abs(gaps.mean()) < 0.002
     assert fit.forecast(3, seed=1).jump_off == "actual"

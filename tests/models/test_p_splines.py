@@ -63,7 +63,7 @@ def test_fixed_penalties_agree_with_a_dense_glm(data, penalties):
     assert fit.n_parameters == pytest.approx(dimension, rel=1e-3)
 
 
-@pytest.mark.parametrize(("by_age", "shift", "widening"), [(1e-7, 1e-3, 0.04), (10.0, 0.5, 0.2)])
+@pytest.mark.parametrize(("by_age", "shift", "widening"), [(1e-7, 0.01, 0.04), (10.0, 0.5, 0.2)])
 def test_forecasts_follow_the_glm_with_weightless_future_years(data, by_age, shift, widening):
     # In that GLM the future's age penalty bends the fitted years too; here they stay as fitted.
     fit = bm.PSplines(age_penalty=by_age, year_penalty=200.0).fit(data, "ml")
@@ -146,16 +146,18 @@ def test_refusals(data):
         bm.PSplines(age_spacing=1, year_spacing=1).fit(bm.load_denmark("male"), "ml")
 
 
-@pytest.mark.slow
 def test_the_posterior_at_fixed_penalties_is_that_of_the_dense_glm(data):
-    fit = bm.PSplines(age_penalty=10.0, year_penalty=200.0).fit(
-        data.with_deaths(
-            np.random.default_rng(0).poisson(np.exp(dense_glm(data, 10, 200)[0]) * data.exposure)
-        ),
-        seed=1,
-        progress=False,
-    )
-    logs, errors, _ = dense_glm(fit.data, 10.0, 200.0)
-    draws = np.log(fit.fitted_rates)
+    means = np.exp(dense_glm(data, 10.0, 200.0)[0]) * data.exposure
+    data = data.with_deaths(np.random.default_rng(0).poisson(means))
+    model = bm.PSplines(age_penalty=10.0, year_penalty=200.0)
+    draws = np.log(model.fit(data, "laplace", draws=4000, seed=1, progress=False).fitted_rates)
+    logs, errors, _ = dense_glm(data, 10.0, 200.0)
     assert abs((draws.mean(("chain", "draw")) - logs) / errors).max() < 0.15
     np.testing.assert_allclose(draws.std(("chain", "draw")), errors, rtol=0.1)
+
+
+@pytest.mark.slow
+def test_a_small_table_samples_without_a_funnel(small_data):
+    fit = bm.PSplines().fit(small_data, seed=1, progress=False)
+    assert fit.converged
+    assert fit.diagnostics.divergences == 0

@@ -24,6 +24,7 @@ from bayesmort.inference.hints import Hints
 from bayesmort.models.base import Estimate, Model
 from bayesmort.models.dispersion import COUNT_LIKELIHOODS, DISPERSION_PRIOR, weighted_counts
 from bayesmort.models.p_splines.continuation import continue_coefficients
+from bayesmort.models.p_splines.graph import KNOTS, define_surface
 from bayesmort.models.p_splines.penalties import choose_penalties
 from bayesmort.models.p_splines.surface import Smooth, Surface, factorise
 from bayesmort.models.splines import (
@@ -31,17 +32,15 @@ from bayesmort.models.splines import (
     age_positions,
     cubic_basis,
     difference_penalty,
-    penalty_modes,
 )
 from bayesmort.priors import Prior
 from bayesmort.results.fit import Fit, Future
 from bayesmort.results.observation import Observation, count_observation
 
 MAX_COEFFICIENTS = 4000
-_KNOTS = ("age_knot", "year_knot")
 _PENALTIES = ("age_penalty", "year_penalty")
-# The prior standard deviation, for one coefficient, of the planes that no penalty touches.
-_VAGUE = 10.0
+# Where the data ask for a penalty outside this range, the prior holds it back.
+_PLAUSIBLE_PENALTIES = (1e-3, 1e3)
 # Beyond this spread of log m, a 95% interval spans a factor of 2,500.
 _USELESS_SPREAD = 2.0
 _LARGEST_LOG = 300.0
@@ -165,11 +164,10 @@ class PSplines(Model):
 
     def _define(self, data: MortalityData, constants: xr.Dataset) -> Hints:
         import pymc as pm
-        import pytensor.tensor as pt
 
         from bayesmort.inference.counts import observe_deaths
 
-        pm.modelcontext(None).add_coords({dim: constants[dim].to_numpy() for dim in _KNOTS})
+        pm.modelcontext(None).add_coords({dim: constants[dim].to_numpy() for dim in KNOTS})
         surface, priors = self._surface(data, constants), self._priors
         penalties = []
         for axis in ("age", "year"):
@@ -180,29 +178,15 @@ class PSplines(Model):
                 value = pm.Data(f"given_{axis}_penalty", float(given))
             penalties.append(pm.Deterministic(f"{axis}_penalty", value))
 
-        # In the eigenvectors of the two penalties the coefficients are independent.
-        age_values, age_modes = penalty_modes(surface.age_roughness)
-        year_values, year_modes = penalty_modes(surface.year_roughness)
-        unpenalised = np.add.outer(age_values, year_values) == 0
-        precision = (
-            penalties[0] * pm.Data("age_roughness", age_values)[:, None]
-            + penalties[1] * pm.Data("year_roughness", year_values)
-            + pm.Data("least_precision", unpenalised / (_VAGUE**2 * unpenalised.size))
-        )
-        modes = pm.Normal("modes_", 0.0, 1 / pt.sqrt(precision), dims=_KNOTS)
-        theta = pm.Data("age_modes", age_modes) @ modes @ pm.Data("year_modes", year_modes.T)
-        pm.Deterministic("theta", theta, dims=_KNOTS)
-        log_rates = (
-            pm.Data("age_basis", surface.age_basis @ age_modes)
-            @ modes
-            @ pm.Data("year_basis", (surface.year_basis @ year_modes).T)
-        )
+        given = self.age_penalty, self.year_penalty
+        guess, scatter, _ = choose_penalties(surface, given, "reml", "dispersion" in priors)
+        names = [name for name in ("age_sd", "year_sd") if name in priors]
+        free = [value is None for value in given]
+        guess[free] = np.clip(guess[free], *_PLAUSIBLE_PENALTIES)
+        log_rates, start = define_surface(surface, penalties, guess, scatter)
         dispersion = priors["dispersion"].variable("dispersion") if "dispersion" in priors else None
         observe_deaths(log_rates, data, self.likelihood, dispersion)
-
-        guess = np.array([self.age_penalty or 10.0, self.year_penalty or 100.0])
-        start = age_modes.T @ surface.smooth(guess).coefficients @ year_modes
-        return Hints({"modes_": start}, tuple(name for name in priors if name.endswith("_sd")))
+        return Hints(start | dict(zip(names, guess[free] ** -0.5, strict=True)), draws=1500)
 
     def _fitted_rates(self, fit: Fit) -> np.ndarray:
         return np.exp(self._surface(fit.data, fit.constants).log_rates(_coefficients(fit)))
@@ -250,7 +234,7 @@ class PSplines(Model):
         self, constants: xr.Dataset, penalties: np.ndarray, dispersion: float, smooth: Smooth
     ) -> Estimate:
         parameters = xr.Dataset(
-            {"theta": (_KNOTS, smooth.coefficients)}, {dim: constants[dim] for dim in _KNOTS}
+            {"theta": (KNOTS, smooth.coefficients)}, {dim: constants[dim] for dim in KNOTS}
         ).assign(dict(zip(_PENALTIES, penalties, strict=True)))
         count = smooth.effective_dimension
         if self.likelihood != "poisson":
@@ -267,7 +251,7 @@ def _middles(years: np.ndarray, widths: np.ndarray) -> np.ndarray:
 
 
 def _coefficients(fit: Fit) -> np.ndarray:
-    return fit.parameters["theta"].transpose("chain", "draw", *_KNOTS).to_numpy()
+    return fit.parameters["theta"].transpose("chain", "draw", *KNOTS).to_numpy()
 
 
 def _penalties(fit: Fit) -> np.ndarray:

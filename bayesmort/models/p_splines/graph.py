@@ -1,0 +1,59 @@
+"""The penalties as a Gaussian prior on the coefficients."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from bayesmort.models.dispersion import weighted_counts
+from bayesmort.models.p_splines.surface import Surface
+from bayesmort.models.splines import penalty_modes
+from bayesmort.processes.graph import graph_data
+
+KNOTS = ("age_knot", "year_knot")
+# The prior standard deviation, for one coefficient, of the planes that no penalty touches.
+_VAGUE = 10.0
+
+
+def define_surface(
+    surface: Surface, penalties: list[Any], guess: np.ndarray, dispersion: float
+) -> tuple[Any, dict[str, np.ndarray]]:
+    """Add theta to the PyMC model in context, and return the log rates and a start.
+
+    In the eigenvectors of the two penalties, the coefficients are independent. Both penalties act
+    on most of these modes, which the engine's rescaling for one scale at a time cannot follow. So
+    each mode is standardised here, by its approximate posterior given the penalties. That changes
+    the variables and not the prior.
+    """
+    import pymc as pm
+    import pytensor.tensor as pt
+
+    age_values, age_modes = penalty_modes(surface.age_roughness)
+    year_values, year_modes = penalty_modes(surface.year_roughness)
+    by_age, by_year = surface.age_basis @ age_modes, surface.year_basis @ year_modes
+    unpenalised = np.add.outer(age_values, year_values) == 0
+    least = unpenalised / (_VAGUE**2 * unpenalised.size)
+    precision = (
+        penalties[0] * graph_data("age_roughness", age_values)[:, None]
+        + penalties[1] * graph_data("year_roughness", year_values)
+        + graph_data("least_precision", least)
+    )
+
+    theta = surface.smooth(guess, dispersion).coefficients
+    _, exposure, weights = weighted_counts(surface.data)
+    means = exposure * np.exp(surface.log_rates(theta))
+    # The diagonal of the likelihood's curvature, and the force with which it pulls on each mode.
+    information = by_age.T**2 @ (weights * means / (1 + dispersion * means)) @ by_year**2
+    guessed = np.add.outer(guess[0] * age_values, guess[1] * year_values) + least
+    pull = (age_modes.T @ theta @ year_modes) * (information + guessed)
+
+    root = pt.sqrt(precision + graph_data("information", information))
+    centre = graph_data("pull", pull) / root
+    modes = (pm.Normal("modes_", -centre, root / pt.sqrt(precision), dims=KNOTS) + centre) / root
+    coefficients = (
+        graph_data("age_modes", age_modes) @ modes @ graph_data("year_modes", year_modes.T)
+    )
+    pm.Deterministic("theta", coefficients, dims=KNOTS)
+    log_rates = graph_data("age_basis", by_age) @ modes @ graph_data("year_basis", by_year.T)
+    return log_rates, {"modes_": np.zeros(theta.shape)}
