@@ -7,7 +7,7 @@ from bayesmort.models.mixed_effects.cells import log_jacobian
 from bayesmort.models.mixed_effects.gaussian import HYPERPARAMETERS
 from bayesmort.results.observation import to_scale
 
-# The short runs here have too few draws for the checks; the slow tests use the defaults.
+# The short runs here have too few draws for the checks; benchmarks/mixed_effects.py has full ones.
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmort.errors.ConvergenceWarning")
 
 VALUES = dict(zip(HYPERPARAMETERS, (1.5, 20.0, 0.01, 6.0, 0.1, 4.0, 0.04), strict=True))
@@ -24,11 +24,6 @@ def pinned(holed):
     """A fit whose priors hold the hyperparameters at VALUES."""
     priors = {k: bm.Prior("LogNormal", mu=np.log(v), sigma=1e-5) for k, v in VALUES.items()}
     return bm.MixedEffectsGP(priors=priors).fit(holed, "laplace", draws=3000, seed=1)
-
-
-@pytest.fixture(scope="module")
-def sampled(holed):
-    return bm.MixedEffectsGP().fit(holed, draws=300, tune=150, chains=2, cores=1, seed=1)
 
 
 @pytest.mark.parametrize("noise", ["constant", "counts"])
@@ -89,9 +84,10 @@ def test_the_prior_predictive_follows_the_priors(holed):
 
 
 @pytest.mark.filterwarnings("ignore::FutureWarning")
-def test_arviz_accepts_the_fit(sampled):
+def test_arviz_accepts_the_fit(holed):
     import arviz as az
 
+    sampled = bm.MixedEffectsGP().fit(holed, draws=100, tune=40, chains=2, cores=1, seed=1)
     assert {"sigma", "alpha[62]", "gamma[1930]"} <= set(az.summary(sampled.idata).index)
     loo = az.loo(sampled.idata)
     elpd = loo.elpd if hasattr(loo, "elpd") else loo.elpd_loo
@@ -107,9 +103,10 @@ def test_a_bounded_prior_holds(holed):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Numba will use object mode")
-def test_plain_pymc_finds_the_same_posterior(sampled):
+def test_plain_pymc_finds_the_same_posterior(holed):
     import pymc as pm
 
+    sampled = bm.MixedEffectsGP().fit(holed, draws=300, tune=150, chains=2, cores=1, seed=1)
     with sampled.model.build(sampled.data):
         plain = pm.sample(
             300,
