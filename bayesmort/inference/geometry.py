@@ -80,11 +80,13 @@ def _step_scales(
             turn = unit - np.outer(step, change) / (step @ change)
             covariance = turn @ covariance @ turn.T + np.outer(step, step) / (step @ change)
             corrected = True
+    # Each overshoot shortens the longest move, which ends a zigzag across a narrow valley.
+    reversals = sum(was @ now < 0 for (_, was), (_, now) in pairwise(visited))
     if corrected:
         move = covariance @ gradient
         move /= max(1.0, np.abs(move).max() / (0.45 * _TRUSTED_MOVE))
     else:
-        move = _climb(marginal, count, _TRUSTED_MOVE)
+        move = _climb(marginal, count, _TRUSTED_MOVE / 2.5 ** min(reversals, 2))
     values, vectors = np.linalg.eigh(covariance)
     spread = vectors * np.sqrt(np.clip(values, 1e-12, _WIDEST_SCALE**2)) @ vectors.T
     return spread, move, bool(gradient @ covariance @ gradient < _CLOSE**2)
