@@ -113,6 +113,9 @@ class _Parts:
         centre = guess.copy()
         if structure.sums_to_one:
             centre[0] = 1 / len(structure.ages)
+            centre[1:] -= centre[1:].mean(axis=1, keepdims=True)
+        turn = centre @ centre.T @ np.linalg.inv(guess @ centre.T)
+        guess, kappa = turn @ guess, np.linalg.solve(turn.T, self.guess.kappa)
         size = np.sqrt((centre**2).mean(axis=1))
         beta = graph_data("beta_centre_", centre)
         if structure.free.any():
@@ -126,7 +129,7 @@ class _Parts:
             if not single:
                 change = graph_data("beta_size_", np.diag(size)[:, free]) @ change
             beta = pm.Deterministic("beta", beta + change, dims=("term", "age"))
-        kappa = self.index(self.layout.period, self.guess.kappa, 1 / size)
+        kappa = self.index(self.layout.period, kappa, 1 / size)
         return beta[0][:, None] * kappa[0] if len(guess) == 1 else beta.T @ kappa
 
     def cohort_term(self) -> Any:
