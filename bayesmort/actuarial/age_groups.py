@@ -7,7 +7,7 @@ from scipy import special
 
 # In log rate per year of age. Only early childhood comes near it; noise in thin data exceeds it.
 _STEEPEST = 0.6
-_ITERATIONS = 12
+_MOST_ITERATIONS, _TOLERANCE = 30, 1e-6
 
 
 def split_groups(rates: np.ndarray, widths: np.ndarray) -> np.ndarray:
@@ -21,8 +21,7 @@ def split_groups(rates: np.ndarray, widths: np.ndarray) -> np.ndarray:
         return rates
     slopes = _slopes(rates[..., : len(closed)], np.cumsum(closed) - closed / 2)
     parts = [
-        _split(rates[..., [group]], slopes[..., [group]], width)
-        for group, width in enumerate(closed)
+        _split(rates[..., group], slopes[..., group], width) for group, width in enumerate(closed)
     ]
     return np.concatenate([*parts, rates[..., len(closed) :]], axis=-1)
 
@@ -36,9 +35,13 @@ def _slopes(rates: np.ndarray, middles: np.ndarray) -> np.ndarray:
 
 
 def _split(rate: np.ndarray, slope: np.ndarray, width: int) -> np.ndarray:
-    shape = np.exp(slope * np.arange(width))
-    single = rate * shape / shape.mean(axis=-1, keepdims=True)
-    for _ in range(_ITERATIONS):
-        lived = np.exp(single - np.cumsum(single, axis=-1)) * special.exprel(-single)
-        single = rate * shape * (lived.sum(-1) / (lived * shape).sum(-1))[..., None]
-    return single
+    # Age comes first while iterating, since NumPy sums slowly along a short last axis.
+    shape = np.exp(np.multiply.outer(np.arange(width), slope))
+    weighted = shape.mean(axis=0)
+    for _ in range(_MOST_ITERATIONS):
+        single = rate * shape / weighted
+        lived = np.exp(single - np.cumsum(single, axis=0)) * special.exprel(-single)
+        previous, weighted = weighted, (lived * shape).sum(axis=0) / lived.sum(axis=0)
+        if not (np.abs(weighted / previous - 1) > _TOLERANCE).any():
+            break
+    return np.moveaxis(rate * shape / weighted, 0, -1)

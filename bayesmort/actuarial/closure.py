@@ -135,8 +135,16 @@ def close_old_ages(
 
     if not isinstance(source, Forecast):
         return close(source)
+
+    def by_single_age(noise: xr.DataArray) -> xr.DataArray:
+        # A new age takes the observation noise of its group, or of the oldest.
+        if "age" not in noise.dims:
+            return noise
+        return noise.reset_coords(drop=True).reindex(age=range(first, to_age + 1), method="ffill")
+
     return replace(
         source,
+        _observation=source._observation._map(by_single_age),
         death_rates=close(source.death_rates),
         fitted_rates=close(source.fitted_rates),
         _expected=None if source._expected is None else close(source._expected),

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from bayesmort.errors import ArgumentError
 
-Interest = float | Sequence[float] | Mapping[Any, float] | np.ndarray | pd.Series
+Interest: TypeAlias = float | Sequence[float] | Mapping[Any, float] | np.ndarray | pd.Series
 
 LONGEST_TERM = 200
 
@@ -28,7 +28,8 @@ class YieldCurve:
         """One rate, spot rates for 1, 2, ... years, or spot rates by maturity in years."""
         try:
             if isinstance(interest, Mapping | pd.Series):
-                maturities, rates = np.array(sorted(interest.items()), dtype=float).T
+                pairs: Any = interest
+                maturities, rates = np.array(sorted(pairs.items()), dtype=np.float64).T
             else:
                 rates = np.atleast_1d(np.asarray(interest, dtype=float))
                 maturities = np.arange(1.0, len(rates) + 1)

@@ -13,7 +13,7 @@ from bayesmort.errors import ArgumentError, DataWarning, check_choice, warn
 from bayesmort.models.laws import Law
 
 # A law fitted to younger ages says little about the old, so the user has to ask for that.
-_LOWEST_CLOSABLE_AGE = 70
+LOWEST_CLOSABLE_AGE = 69
 _VALUES_AT_ONCE = 4_000_000
 
 
@@ -138,7 +138,7 @@ class Lives:
                 f"This runs past age {last}, where the rates end, and closure is None. Pass "
                 'closure="kannisto", or choose a shorter term.'
             )
-        if last < _LOWEST_CLOSABLE_AGE - 1:
+        if last < LOWEST_CLOSABLE_AGE:
             raise ArgumentError(
                 f"This runs past age {last}, where the rates end, which is too young to infer old "
                 "ages from. Select older ages too, or extrapolate anyway with bm.close_old_ages."

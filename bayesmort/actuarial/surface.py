@@ -45,8 +45,10 @@ class Surface:
         self.year_widths = np.concatenate([_widths(block, "year") for block in blocks]).astype(int)
         self.last_year = int(self.years[-1] + self.year_widths[-1] - 1)
         self._columns = [column for block in blocks for column in self._by_year(block)]
-        counted = isinstance(source, MortalityData) and source.has_counts
-        self._exposure = self._by_year(source.exposure) if counted else None  # type: ignore[union-attr]
+        self._latest: dict[int, np.ndarray] = {}
+        self._exposure = None
+        if isinstance(source, MortalityData) and source.has_counts:
+            self._exposure = self._by_year(source.exposure)
 
     def _by_year(self, values: xr.DataArray) -> np.ndarray:
         """A view (year, ..., age) that broadcasts against the outer dimensions."""
@@ -66,7 +68,10 @@ class Surface:
 
     def single_ages(self, column: int) -> np.ndarray:
         """One period's rates (..., age) in single years of age, then any open group."""
-        return split_groups(self._columns[column], self.age_widths)
+        # The closure asks for the same period straight after its caller has.
+        if column not in self._latest:
+            self._latest = {column: split_groups(self._columns[column], self.age_widths)}
+        return self._latest[column]
 
     def exposure(self, column: int) -> np.ndarray | None:
         """The exposures behind observed rates, shared equally within each group."""

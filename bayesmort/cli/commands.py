@@ -86,9 +86,12 @@ def forecast(options: Namespace) -> int:
         print(result.to_frame(options.level, scale=options.scale).to_string(index=False))
     if options.plot:
         _draw_without_windows()
+        import matplotlib.pyplot as plt
+
         figure = bm.plots.fan_chart(result, scale=options.scale, levels=options.level)
         with replacing(options.plot) as temporary:
             figure.savefig(temporary, dpi=150)
+        plt.close(figure)
     return 0 if saved.converged else _UNCONVERGED
 
 

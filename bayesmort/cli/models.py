@@ -48,10 +48,10 @@ def _value(node: ast.expr, likelihood: str) -> Any:
 
 def _specification(name: str) -> type[Specification]:
     """The public model, process or prior of that name, in any case."""
-    for public in bayesmort.__all__:
+    for public in dir(bayesmort):
         if public.lower() == name.lower() and _is_a(public, Specification) and public != "Model":
             return getattr(bayesmort, public)
-    models = [public for public in bayesmort.__all__ if _is_a(public, Model) and public != "Model"]
+    models = [public for public in dir(bayesmort) if _is_a(public, Model) and public != "Model"]
     check_choice("A model", name, models)
     raise _unreadable(name)
 

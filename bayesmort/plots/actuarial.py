@@ -98,7 +98,7 @@ def life_expectancy(
             dots = part.drop_duplicates([x, "observed"])
             fans.draw_observed(panel, dots[x], dots["observed"])
         for name, rows in part.groupby("name", sort=False):
-            fans.draw_fan(panel, rows, x, series_style(list(by_name).index(name)), name)
+            fans.draw_fan(panel, rows, x, fans.overlay_style(by_name, name), name)
         label(panel, x, f"{kind} life expectancy at {part['age'].iloc[0]} (years)")
     fans.explain_fans(axes[-1], table)
     legend(axes)
@@ -142,17 +142,15 @@ def price_distribution(prices: Prices, level: float = 0.995, *, ax: AxesLike = N
     """
     table = _price_numbers(prices, level)
     figure, (panel,) = panels(1, ax)
-    bins = np.histogram_bin_edges(table["value"], 45).tolist()
+    bins = np.histogram_bin_edges(table["value"], 45)
     for number, (name, rows) in enumerate(table.groupby("name", sort=False)):
         colour = series_style(number)["color"]
         mean, risk = rows[["mean", "value_at_risk"]].iloc[0]
         text = f"{name}: {_amount(mean)}"
         if len(rows) > 1:
-            shares = np.full(len(rows), 100 / len(rows))
-            for kind, alpha in (("stepfilled", 0.22), ("step", 1.0)):
-                panel.hist(
-                    rows["value"], bins, weights=shares, histtype=kind, color=colour, alpha=alpha
-                )  # type: ignore[arg-type]
+            shares = 100 * np.histogram(rows["value"], bins)[0] / len(rows)
+            panel.stairs(shares, bins, fill=True, color=colour, alpha=0.22)
+            panel.stairs(shares, bins, color=colour)
             panel.axvline(risk, color=colour, linewidth=1.2, linestyle="--")
             text = f"{name}: mean {_amount(mean)}, {100 * level:g}% VaR {_amount(risk)} (dashed)"
         panel.axvline(mean, color=colour, linewidth=1.5, label=text)
@@ -162,4 +160,4 @@ def price_distribution(prices: Prices, level: float = 0.995, *, ax: AxesLike = N
 
 
 def _amount(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:#.4g}"

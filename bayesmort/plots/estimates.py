@@ -21,7 +21,6 @@ from bayesmort.plots.style import (
     legend,
     named,
     panels,
-    series_style,
     with_numbers,
 )
 from bayesmort.results.fit import Fit
@@ -54,7 +53,7 @@ def _parameter_numbers(
     if variables is None:
         variables = [key for key, array in present if set(array.dims) & set(_AXES)] or known
     chosen = [variables] if isinstance(variables, str) else list(dict.fromkeys(variables))
-    for variable in chosen or [None]:
+    for variable in chosen or [""]:
         check_choice("variables", variable, known)
 
     tables = []
@@ -106,7 +105,7 @@ def parameters(
     figure, axes = panels(parts.ngroups, ax)
     for panel, ((parameter, axis), part) in zip(axes, parts, strict=True):
         for place, (name, rows) in enumerate(part.groupby("series", sort=False)):
-            style = series_style(order.index(name))
+            style = fans.overlay_style(order, name)
             if not axis:
                 _draw_point(panel, rows, -place, style["color"], name)
             elif rows["line"].nunique() > 1:

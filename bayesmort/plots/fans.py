@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayesmort.errors import check_fraction
-from bayesmort.plots.style import GREY, INK, AxesLike, band, label, log_scale, panels
+from bayesmort.plots.style import GREY, INK, AxesLike, band, label, log_scale, panels, series_style
 from bayesmort.results.forecast import SAMPLE_DIMS
 
 Levels = float | Sequence[float]
@@ -49,6 +49,13 @@ def tidy(columns: xr.Dataset) -> pd.DataFrame:
 def stack(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     """The tables under one another, told apart by a first column `name`."""
     return pd.concat(tables, names=["name"]).reset_index("name").reset_index(drop=True)
+
+
+def overlay_style(names: Iterable[str], name: str) -> dict[str, Any]:
+    """A series' style. The second of two is dashed, since a classical fit may hide its twin."""
+    order = list(names)
+    dashes = {"linestyle": (0, (3, 2.5))} if order[1:] == [name] else {}
+    return series_style(order.index(name)) | dashes
 
 
 def draw_fan(ax: Axes, rows: pd.DataFrame, x: str, style: dict[str, Any], name: str | None) -> None:

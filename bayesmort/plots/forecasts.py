@@ -14,7 +14,7 @@ from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, check_choice
 from bayesmort.plots import fans
 from bayesmort.plots.rates import age_names, on_scale
-from bayesmort.plots.style import GREY, AxesLike, legend, named, series_style, with_numbers
+from bayesmort.plots.style import GREY, AxesLike, legend, named, with_numbers
 from bayesmort.results.forecast import SCALES, Forecast
 
 Forecasts = Forecast | Sequence[Forecast] | Mapping[str, Forecast]
@@ -105,7 +105,7 @@ def fan_chart(
             fans.draw_observed(panel, dots["year"], dots["observed"])
             lines = curves.dropna(subset="central")
             for name, rows in lines.groupby("name", sort=False):
-                fans.draw_fan(panel, rows, "year", series_style(list(by_name).index(name)), name)
+                fans.draw_fan(panel, rows, "year", fans.overlay_style(by_name, name), name)
             ends = lines[lines["year"] == lines["year"].max()]
             fans.name_curve(panel, ends["year"].max(), ends["central"].mean(), f"Age {names[age]}")
         fans.rate_axes(panel, "year", scale)

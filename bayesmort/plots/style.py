@@ -95,7 +95,7 @@ def panels(
         panel.tick_params(which="both", color=GREY, labelsize=9)
         panel.grid(color="#E6E9EC", linewidth=0.7)
         panel.set_axisbelow(True)
-    return cast(Figure, axes[0].figure.figure), axes
+    return axes[0].figure.figure, axes
 
 
 def _new_axes(

@@ -10,6 +10,7 @@ from bayesmort.reporting.blocks import Card, Finding, Group, Picture, Text
 from bayesmort.reporting.evidence import convergence_finding
 from bayesmort.reporting.outlook import pension_age, with_limits
 from bayesmort.reporting.study import Study
+from bayesmort.results.observation import to_scale
 
 # Coverage this far under the nominal level is beyond the luck of a few overlapping forecasts.
 _COVERAGE_SLACK = 0.10
@@ -34,7 +35,7 @@ def answer(study: Study, expectancies: pd.DataFrame, annuities: pd.DataFrame) ->
         caption = f"Life expectancy at {age} in {end['year']}"
         cards.add(Card(caption, f"{end['central']:.1f} years", limits(end, ".1f")))
     last_fitted = forecast.fitted_rates.isel(year=-1, drop=True)
-    change = np.log(forecast.death_rates.isel(year=-1) / last_fitted).mean("age", skipna=False)
+    change = to_scale(forecast.death_rates.isel(year=-1) / last_fitted, "log_m").mean("age")
     yearly = np.expm1(change / (forecast.years[-1] - study.data.years[-1]))
     trend = pd.Series(with_limits(yearly, settings.level))
     caption = f"Yearly change in death rates to {forecast.years[-1]}"

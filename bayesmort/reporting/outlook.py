@@ -9,6 +9,7 @@ import xarray as xr
 from bayesmort import plots
 from bayesmort.actuarial import annuity, life_expectancy, value_at_risk
 from bayesmort.actuarial.closure import HIGHEST_AGE
+from bayesmort.actuarial.lives import LOWEST_CLOSABLE_AGE
 from bayesmort.plots.forecasts import typical_ages
 from bayesmort.reporting.blocks import Group, Picture, Table, Text
 from bayesmort.reporting.study import Study
@@ -21,6 +22,10 @@ _RISK_LEVEL = 0.995
 def pension_age(study: Study) -> int:
     """65, or the nearest age that the data have."""
     return int(np.clip(_PENSION_AGE, study.data.ages[0], study.data.ages[-1]))
+
+
+def _reaches_old_age(study: Study) -> bool:
+    return bool(study.data.ages[-1] + study.data.age_widths[-1] > LOWEST_CLOSABLE_AGE)
 
 
 def with_limits(values: xr.DataArray, level: float) -> dict[str, float]:
@@ -90,6 +95,9 @@ def life_expectancies(study: Study) -> tuple[Group, pd.DataFrame]:
         pension_age(study),
         study.settings.level,
     )
+    if not _reaches_old_age(study):
+        section.add(Text("The data end too young for life expectancy or the value of an annuity."))
+        return section, pd.DataFrame()
     rows, assumptions = [], ""
     for name, forecast in study.forecasts.items():
         with study.attempt(f"Life expectancy by {name}"):
@@ -134,7 +142,7 @@ def annuities(study: Study) -> tuple[Group, pd.DataFrame]:
     """The section, and the value of a life annuity by each model."""
     section, age, settings = Group("section", "Annuities"), pension_age(study), study.settings
     prices, horizon = {}, max(HIGHEST_AGE, study.data.ages[-1] + 1) - age + 1
-    for name, fit in study.fits.items():
+    for name, fit in study.fits.items() if _reaches_old_age(study) else ():
         with study.attempt(f"Annuity by {name}"):
             forecast = fit.forecast(horizon, n_paths=_PRICE_PATHS, seed=settings.seed)
             prices[name] = annuity(forecast, age, interest=settings.interest)

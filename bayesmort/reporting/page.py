@@ -80,8 +80,11 @@ def write_report(data: MortalityData, out: str | os.PathLike[str], settings: Set
     folder = make_folder(out)
     study = run_study(data, settings)
     study.announce("Drawing and writing")
+    users_figures = set(plt.get_fignums())
     with plt.ioff():
         sections = _sections(study)
+    for half_drawn in set(plt.get_fignums()) - users_figures:
+        plt.close(half_drawn)
     blocks = Group("page", blocks=sections).walk()
     files = _file_names(block for block in blocks if isinstance(block, Table | Picture))
     for block in blocks:

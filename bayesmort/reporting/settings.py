@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from bayesmort.actuarial.interest import YieldCurve
 from bayesmort.data import MortalityData
@@ -53,7 +54,7 @@ def default_models(likelihood: str = "negative_binomial") -> dict[str, Model | F
 
 
 def name_models(models: Models) -> dict[str, Model | Fit]:
-    listed = models if isinstance(models, list | tuple) else [models]
+    listed: Any = models if isinstance(models, list | tuple) else [models]
     entries = list(models.values()) if isinstance(models, Mapping) else listed
     if not entries or not all(isinstance(entry, Model | Fit) for entry in entries):
         raise ArgumentError(

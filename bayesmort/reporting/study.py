@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from bayesmort._parallel import recorded_warnings
 from bayesmort._progress import wants_progress
 from bayesmort.data import MortalityData
@@ -92,8 +94,10 @@ def _fit(study: Study, name: str) -> None:
             fit = entry.fit(
                 study.data, settings.method, seed=settings.seed, draws=draws, progress=bar
             )
-        study.forecasts[name] = fit.forecast(settings.horizon, seed=settings.seed)
-        study.fits[name] = fit
+        forecast = fit.forecast(settings.horizon, seed=settings.seed)
+        if not np.isfinite(forecast.death_rates).all():
+            raise FitError(" ".join(["Its forecast is not finite.", *fit.diagnostics.problems]))
+        study.fits[name], study.forecasts[name] = fit, forecast
     if name not in study.fits:
         return
     if fit.method == "ml":

@@ -57,3 +57,10 @@ def test_a_closed_forecast_is_a_forecast_that_prices_as_the_default_does(long_fo
 def test_refusals(pension_data, options, message):
     with pytest.raises(bm.BayesmortError, match=message):
         bm.close_old_ages(pension_data, **options)
+
+
+def test_a_closed_forecast_predicts_deaths_with_noise_that_varies_by_age(small_data):
+    forecast = bm.StructuralGP().fit(small_data, "ml").forecast(1, n_paths=200, seed=1)
+    closed = bm.close_old_ages(forecast)
+    deaths = closed.predict_deaths(1e6, seed=1)
+    np.testing.assert_allclose(deaths.mean("draw"), 1e6 * closed.death_rates.mean("draw"), 0.02)

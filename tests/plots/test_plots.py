@@ -33,6 +33,7 @@ def price(forecast):
 )
 def test_every_plot_keeps_the_conventions(name, argument, request):
     plot, result = getattr(bm.plots, name), request.getfixturevalue(argument)
+    plt.close("all")
     assert len(plot.numbers(result)) and not plt.get_fignums()
     before = dict(mpl.rcParams)
     figure = plot(result)
