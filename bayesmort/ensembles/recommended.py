@@ -3,108 +3,171 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from bayesmort.data import MortalityData
-from bayesmort.ensembles.ensemble import Ensemble
+from bayesmort.errors import ArgumentError
 from bayesmort.inference.options import FitOptions
 from bayesmort.models.base import Model
 from bayesmort.models.structural import StructuralGP
 from bayesmort.priors import Prior
-from bayesmort.results.fit import Fit
+from bayesmort.results.fit import Fit, Future
+from bayesmort.results.forecast import SAMPLE_DIMS
+from bayesmort.results.observation import Observation
 
-_WEIGHTS = {"adaptive": 2 / 3, "cohort_trend": 1 / 3}
-_ADAPTIVE = StructuralGP(window=30)
-_COHORT_TREND = StructuralGP(
-    terms=("cohort",),
-    cohort_length=80.0,
-    window=60,
-    priors={
-        name: Prior("LogNormal", mu=math.log(median), sigma=0.5)
-        for name, median in {
-            "slope_broad": 0.006,
-            "slope_local": 0.002,
-            "cohort_smooth": 0.8,
-            "noise": 0.03,
-        }.items()
-    },
-)
+_RECENT_YEARS, _LONG_YEARS = 25, 60
+_TREND_MEDIANS = {"slope_broad": 0.006, "slope_local": 0.002, "cohort_smooth": 0.8, "noise": 0.03}
 # A trend by cohort describes older ages, and takes many ages and years to tell from one by year.
-_YOUNGEST, _FEWEST_AGES, _FEWEST_YEARS = 50, 15, 30
-
-
-def _fixed(value: Any) -> Any:
-    return field(init=False, repr=False, default=value)
+_TREND_WEIGHT, _TREND_AGES = 1 / 3, (45, 60)
+_FEWEST_AGES, _FEWEST_YEARS = 15, 30
+# It follows the last years loosely, so it comes in gradually and leaves the jump-off alone.
+_PHASE_IN_YEARS = 5
+# It bends without limit, so its pull stops growing at the longest horizon that was tested.
+_LONGEST_TESTED = 20
 
 
 @dataclass(frozen=True, kw_only=True)
-class Recommended(Ensemble):
-    """The model that `recommended` returns: an ensemble that chooses its members by the grid."""
+class Recommended(Model):
+    """The model that `recommended` returns.
+
+    log m = a path of the member "adaptive" + w (centre of "cohort_trend" - centre of "adaptive"),
+    where w grows to 1/3 from age 45 to 60 and over the first five years of the forecast. After 20
+    years the shift stays as it is.
+    """
 
     shocks: str | tuple[int, ...] | None = "auto"
-    members: Mapping[str, Model] = _fixed(None)
-    weights: str | Mapping[str, float] = _fixed("equal")
-    spread: float | str = _fixed(1.0)
-    disagreement: bool = _fixed(True)
-    validation_horizon: int = _fixed(10)
-    validation_origins: int = _fixed(5)
 
     def __post_init__(self) -> None:
-        adaptive = _ADAPTIVE.replace(shocks=self.shocks)
-        members = {"adaptive": adaptive, "cohort_trend": _COHORT_TREND.replace(shocks=self.shocks)}
-        object.__setattr__(self, "shocks", adaptive.shocks)
-        object.__setattr__(self, "members", members)
-        object.__setattr__(self, "weights", _WEIGHTS)
         super().__post_init__()
+        object.__setattr__(self, "shocks", self.members["adaptive"].shocks)
+
+    @property
+    def members(self) -> dict[str, StructuralGP]:
+        """The two models, by name. The second is used only where the data suit it."""
+        priors = {
+            k: Prior("LogNormal", mu=math.log(v), sigma=0.5) for k, v in _TREND_MEDIANS.items()
+        }
+        adaptive = StructuralGP(window=_RECENT_YEARS, shocks=self.shocks)
+        trend = adaptive.replace(
+            terms=("cohort",), cohort_length=80.0, window=_LONG_YEARS, priors=priors
+        )
+        return {"adaptive": adaptive, "cohort_trend": trend}
+
+    def build(self, data: MortalityData) -> Any:
+        """Refuse: the members are fitted apart, and each has a graph of its own."""
+        raise ArgumentError(
+            f"{self.name} has no single graph. Build a member's, such as "
+            "model.members['adaptive'].build(data)."
+        )
+
+    @property
+    def _takes_pool(self) -> bool:
+        return True
 
     def _describe(self) -> dict[str, str]:
         adaptive = self.members["adaptive"]._describe()
         return {
             "Equation": adaptive["Equation"],
             "Members": (
-                f"adaptive: the equation above, on the last {_ADAPTIVE.window} years\n"
-                f"cohort_trend: slopes and cohorts alone, on the last {_COHORT_TREND.window} years"
+                f"adaptive: the equation above, on the last {_RECENT_YEARS} years\n"
+                f"cohort_trend: slopes and cohorts alone, on the last {_LONG_YEARS} years"
             ),
-            "Weights": (
-                f"{_WEIGHTS['cohort_trend']:.2f} for cohort_trend if there is one population, aged "
-                f"{_YOUNGEST} or more,\nwith {_FEWEST_AGES} ages and {_FEWEST_YEARS} years at "
-                "least; otherwise 0"
+            "Forecast": (
+                f"adaptive's paths; from age {_TREND_AGES[1]}, one population's are moved "
+                f"{_TREND_WEIGHT:.2f} of the way to cohort_trend"
             ),
             "Pools": "each effect is common plus own",
             "Shocks": adaptive.get("Shocks", "none"),
         }
 
     def _fit(self, data: MortalityData, options: FitOptions) -> Fit:
-        names = list(self.members) if _suits_cohort_trend(data) else ["adaptive"]
-        ensemble = Ensemble(
-            members={name: self.members[name] for name in names},
-            weights={name: _WEIGHTS[name] for name in names},
+        model = self.members["adaptive"]
+        adaptive = model._fit(model._accept(data), options)
+        fits = {"adaptive": adaptive}
+        if older := _older_ages(data):
+            # Only its centre is used, which the classical fit gives at a fraction of the cost.
+            model = self.members["cohort_trend"]
+            fits["cohort_trend"] = model._fit(model._accept(older), FitOptions("ml", options.seed))
+        weights = np.interp(data.ages, _TREND_AGES, (0, _TREND_WEIGHT if older else 0))
+        checks = [(name, fit.diagnostics) for name, fit in fits.items()]
+        diagnostics = replace(
+            adaptive.diagnostics,
+            problems=tuple(f"{name}: {text}" for name, own in checks for text in own.problems),
+            notes=tuple(f"{name}: {text}" for name, own in checks for text in own.notes),
         )
-        return replace(ensemble._fit(data, options), model=self)
+        return Fit(
+            self,
+            adaptive.data,
+            options.method,
+            xr.Dataset(coords={dim: adaptive.parameters[dim] for dim in SAMPLE_DIMS}),
+            xr.Dataset({"cohort_trend_weight": ("age", weights)}, {"age": data.ages}),
+            diagnostics,
+            fits,
+            options.seed,
+        )
+
+    def _project(self, fit: Fit, future: Future) -> np.ndarray:
+        adaptive = _adaptive(fit)
+        rates = np.asarray(adaptive.model._project(adaptive, future))
+        if "cohort_trend" in fit.members:
+            trend = _centre(fit.members["cohort_trend"], future)
+            older = slice(-trend.shape[-2], None)
+            gap = trend - _centre(fit.members["adaptive"], future)[..., older, :]
+            horizons = future.years - fit.data.years[-1]
+            held = np.searchsorted(horizons, _LONGEST_TESTED)
+            gap = gap[..., np.minimum(np.arange(len(horizons)), held)]
+            phase = np.minimum(horizons / _PHASE_IN_YEARS, 1)
+            weights = np.outer(fit.constants["cohort_trend_weight"][older], phase)
+            rates[..., older, :] *= np.exp(weights * gap)
+        return rates
+
+    def _fitted_rates(self, fit: Fit) -> xr.DataArray | np.ndarray:
+        return _adaptive(fit).fitted_rates.to_numpy()
+
+    def _observation(self, fit: Fit) -> Observation:
+        return _adaptive(fit)._observation
+
+    def _log_likelihood(self, fit: Fit) -> xr.DataArray:
+        adaptive = _adaptive(fit)
+        return adaptive.model._log_likelihood(adaptive)
+
+    def _jump_off_year(self, fit: Fit) -> int:
+        adaptive = fit.members["adaptive"]
+        return adaptive.model._jump_off_year(adaptive)
 
 
-def _suits_cohort_trend(data: MortalityData) -> bool:
-    if len(data.populations) > 1:
-        return False
-    used = data.weights.to_numpy().reshape(-1, len(data.years)).any(axis=0)
-    recent = data.years > data.years[-1] - (_COHORT_TREND.window or 0)
-    return bool(
-        data.ages[0] >= _YOUNGEST
-        and np.ptp(data.ages) + 1 >= _FEWEST_AGES
-        and data.year_widths[used & recent].sum() >= _FEWEST_YEARS
-    )
+def _adaptive(fit: Fit) -> Fit:
+    return fit.members["adaptive"]._with_paths(fit._n_draws)
+
+
+def _centre(member: Fit, future: Future) -> np.ndarray:
+    """The expected log rates, averaged over the draws."""
+    expected = member.model._project(member, replace(future, rng=None))
+    return np.log(np.asarray(expected)).mean(axis=(0, 1))
+
+
+def _older_ages(data: MortalityData) -> MortalityData | None:
+    """The part of one population that the cohort trend is fitted to, if there is enough of it."""
+    ages = data.ages[data.ages >= _TREND_AGES[0]]
+    if len(data.populations) > 1 or len(ages) < 3 or np.ptp(ages) + 1 < _FEWEST_AGES:
+        return None
+    older = data.select(ages=(int(ages[0]), int(ages[-1])))
+    with_deaths = (older.deaths * older.weights > 0).to_numpy().reshape(-1, len(data.years))
+    used = with_deaths.any(axis=0) & (data.years > data.years[-1] - _LONG_YEARS)
+    return older if data.year_widths[used].sum() >= _FEWEST_YEARS else None
 
 
 def recommended(*, shocks: str | tuple[int, ...] | None = "auto") -> Recommended:
     """The most accurate general forecaster, as a model.
 
-    It is `StructuralGP` on the last 30 years, hierarchical when given a pool. For one population at
-    older ages, a third of the weight goes to a second `StructuralGP` of straight lines and a slow
-    cohort effect on the last 60 years. The page "Accuracy" has its scores and how it was tuned.
+    It is `StructuralGP` on the last 25 years, hierarchical when given a pool. At older ages, one
+    population's forecast is moved a third of the way to that of a second `StructuralGP`: straight
+    lines and a slow cohort effect on the last 60 years. The manual's page on accuracy has its
+    scores and says how it was tuned.
 
     Parameters
     ----------

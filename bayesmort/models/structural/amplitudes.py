@@ -20,8 +20,8 @@ from bayesmort.priors import Prior
 TYPICAL = {
     "level_smooth": (0.8, 1.0),
     "level_rough": (0.003, 1.0),
-    "slope_broad": (0.002, 0.4),
-    "slope_local": (0.0006, 0.4),
+    "slope_broad": (0.002, 0.8),
+    "slope_local": (0.0006, 0.8),
     "walk_broad": (0.005, 0.4),
     "walk_local": (0.008, 0.4),
     "drift_broad": (0.007, 0.2),

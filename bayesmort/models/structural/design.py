@@ -74,6 +74,11 @@ class Design:
         return self.shape.age_basis(self.ages, self.rank)
 
     @property
+    def share(self) -> float:
+        """A pool's own and common effects each get half the variance, so the priors still hold."""
+        return 0.5 if self.pooled else 1.0
+
+    @property
     def n_terms(self) -> int:
         return self.basis.shape[1]
 
@@ -153,7 +158,7 @@ class Design:
         covariances = {}
         for term in ("slope", *self.period_terms):
             parts = self._on_basis(term)
-            covariances[term] = Covariance({f"{term}_{reach}": parts[reach] for reach in parts})
+            covariances[term] = Covariance({f"{term}_{k}": self.share * parts[k] for k in parts})
         return covariances | {"shock": Covariance({}, self.shock_covariance(_SHOCK_SIZES))}
 
     @cached_property
@@ -175,7 +180,7 @@ class Design:
         if "cohort" not in self.terms:
             return Covariance({}, _JITTER * np.eye(len(cohorts)))
         parts = self.shape.cohort_kernels(cohorts)
-        return Covariance({f"{prefix}cohort_{kind}": part for kind, part in parts.items()})
+        return Covariance({f"{prefix}cohort_{k}": self.share * parts[k] for k in parts})
 
     @cached_property
     def columns(self) -> dict[str, slice]:

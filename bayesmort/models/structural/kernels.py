@@ -52,18 +52,11 @@ class Shape:
 
     def age_kernels(self, ages: np.ndarray, term: str) -> dict[str, np.ndarray]:
         """The broad and the local covariance over ages of a term, at unit amplitude."""
+        yearly = term == "year"
         reaches = {
-            "broad": (
-                self.broad_length,
-                self.year_profile if term == "year" else self.broad_profile,
-            ),
-            "local": (
-                self.local_length,
-                self.year_profile if term == "year" else self.local_profile,
-            ),
+            "broad": (self.broad_length, self.year_profile if yearly else self.broad_profile),
+            "local": (self.local_length, self.year_profile if yearly else self.local_profile),
         }
-        if term == "slope":
-            reaches["local"] = (self.local_length, self.broad_profile)
         return {
             reach: np.outer(*[at_ages(profile, ages)] * 2) * matern(self.stretched(ages), length)
             for reach, (length, profile) in reaches.items()

@@ -17,6 +17,9 @@ from bayesmort.results.fit import Future
 
 Draws = Mapping[str, np.ndarray]
 
+# A short history with a pandemic in it overstates how often one comes, so calm years are added.
+_CALM_YEARS = 50
+
 
 def fitted_log_rates(design: Design, effects: Draws) -> np.ndarray:
     """Log rates (draw, population, age, year)."""
@@ -52,9 +55,11 @@ def future_log_rates(
             steps = _draw(covariance, amplitudes, (count, copies, len(years)), future.rng).mT
             coefficients[:, :, : steps.shape[2]] += steps @ over_time.T
     if future.shocks and effects["shock"].size:
-        # Each year repeats the shock of a fitted year taken at random, and most of those had none.
+        # Each year repeats the shock of a past year taken at random, and most of those had none.
         past = np.pad(effects["shock"], [(0, 0)] * 3 + [(0, 1)])
-        chosen = future.rng.integers(len(design.years), size=(count, 1, 1, len(years)))
+        chosen = future.rng.integers(
+            len(design.years) + _CALM_YEARS, size=(count, 1, 1, len(years))
+        )
         coefficients += np.take_along_axis(past, np.minimum(chosen, past.shape[3] - 1), axis=3)
     total += design.basis @ coefficients
     return total
