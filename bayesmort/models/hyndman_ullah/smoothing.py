@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -67,6 +68,7 @@ def smooth_curves(data: MortalityData, monotone_from: int | None) -> SmoothCurve
     first_rising = np.inf if monotone_from is None else monotone_from
     rises = np.diff(basis[data.ages >= first_rising], axis=0)
     logs, weights = observed_log_rates(data)
+    smoother: Callable[..., tuple[np.ndarray, np.ndarray]]
     if data.has_counts:
         deaths, exposure, _ = weighted_counts(data)
         smoother, cells = _smooth_counts, (weights * deaths, weights * exposure)

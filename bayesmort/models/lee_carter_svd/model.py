@@ -160,7 +160,7 @@ class LeeCarterSVD(Model):
         variance = np.average((logs - np.log(found.rates(kappa[0]))) ** 2, weights=weights)
         parameters = label_components(found.alpha, found.beta[None], kappa, data.ages, data.years)
         return Estimate(
-            parameters.assign(sigma=max(np.sqrt(variance), 1e-12), **process.data_vars),
+            parameters.assign({"sigma": max(np.sqrt(variance), 1e-12), **process.data_vars}),
             2 * len(data.ages) + int(np.isfinite(found.kappa).sum()) - 1,
             found.problems,
         )

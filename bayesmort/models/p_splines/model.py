@@ -211,7 +211,7 @@ class PSplines(Model):
                 f"PSplines' paths of log m have a standard deviation of {spread:.1f} in "
                 f"{future.years[-1]}: its year_penalty of {np.median(penalties[..., 1]):.2g} lets "
                 "the surface follow single years. To forecast, raise year_penalty= or "
-                "year_spacing=, or shorten the horizon.",
+                "shorten the horizon.",
                 ModelWarning,
             )
         return np.exp(np.clip(log_rates, -_LARGEST_LOG, _LARGEST_LOG))
