@@ -10,6 +10,7 @@ from concurrent import futures
 from contextlib import ExitStack, contextmanager
 from functools import cache
 from itertools import islice
+from pickle import PicklingError
 from typing import Any, TypeVar
 
 from bayesmort.errors import ArgumentError, FitError, check_integer
@@ -106,6 +107,10 @@ def _submit(
         raise FitError(
             "A worker process died: it ran out of memory, or could not import the model's class. "
             "Run again with cores=1."
+        ) from error
+    except PicklingError as error:
+        raise ArgumentError(
+            "The model holds something that cannot be sent to another process. Run with cores=1."
         ) from error
     finally:
         for waiting in pending:

@@ -38,9 +38,9 @@ def males(code: str, years: tuple[int, int] | None = None) -> bm.MortalityData:
 def figures(fit: bm.Fit) -> dict[str, Any]:
     errors = fit.central / fit.data.death_rates - 1
     return {
-        "k1": int(fit.constants["polynomials"]),
+        "k1": int(fit.constants["n_polynomials"]),
         "p": fit.constants.sizes["term"],
-        "k2": int(fit.constants["cohort_polynomials"]),
+        "k2": int(fit.constants["n_cohort_polynomials"]),
         "q": fit.constants.sizes.get("cohort_term", 0),
         "s": round(float(fit.constants["sparsity"]), 2),
         "parameters": fit.n_parameters,
@@ -60,7 +60,7 @@ def clusters(fit: bm.Fit) -> str:
 def report_fit() -> None:
     rows = {}
     for code, (k1, p, q, likelihood, mape) in PAPER_FITS.items():
-        given = {"polynomials": k1, "terms": p, "cohort_terms": q}
+        given = {"n_polynomials": k1, "n_terms": p, "n_cohort_terms": q}
         for name, options in (("paper's k1, p, q", given), ("automatic", {})):
             fit = bm.HatzopoulosSagianou(**options).fit(males(code), "ml")
             rows[code, name] = figures(fit) | {"paper's L": likelihood, "paper's MAPE": mape}
@@ -82,22 +82,20 @@ def report_links() -> None:
 
 
 def report_forecast() -> None:
-    processes = {
-        # The best dynamic regression on ten-year forecasts from 1975, 1980, ..., 1995.
-        "dynamic regression, recent": bm.DynamicLinearRegression(phi=0.9, window=50),
-        "dynamic regression": bm.DynamicLinearRegression(),
-        "random walk": bm.RandomWalk(),
-        "automatic ARIMA": bm.AutoARIMA(criterion="bic"),
-    }
-    models = {
-        f"{model.name}, {name}": model.replace(period=process)
-        for model in (bm.HatzopoulosSagianou(), bm.LeeCarter(), bm.APC(), bm.Plat())
-        for name, process in processes.items()
-        if name != "automatic ARIMA" or isinstance(model, bm.HatzopoulosSagianou)
-    }
-    table = protocol_c(models, n_paths=50, cores=1, store=None)
-    paper = pd.DataFrame.from_dict(C_PAPER, "index", columns=table.columns)
-    print("MAPE of m, percent", pd.concat([paper, table]).round(2).to_string(), sep="\n")
+    # The best dynamic regression on ten-year forecasts from 1975, 1980, ..., 1995.
+    recent = bm.DynamicLinearRegression(phi=0.9, window=50)
+    rivals = {kind.__name__: kind(period=recent) for kind in (bm.LeeCarter, bm.APC, bm.Plat)}
+    source = bm.HatzopoulosSagianou(period=bm.DynamicLinearRegression())
+    studies = (
+        ({"HS": bm.HatzopoulosSagianou(period=recent), **rivals}, None),
+        ({"HS, random walk": bm.HatzopoulosSagianou()}, None),
+        ({"HS, the source's regression and jump-off": source}, "fitted"),
+        ({f"{name}, actual jump-off": model for name, model in rivals.items()}, "actual"),
+    )
+    tables = [pd.DataFrame.from_dict(C_PAPER, "index", columns=list(C_YEARS))]
+    for models, jump_off in studies:
+        tables.append(protocol_c(models, jump_off=jump_off, n_paths=50, cores=1, store=None))
+    print("MAPE of m, percent", pd.concat(tables).round(2).to_string(), sep="\n")
 
 
 def report_speed() -> None:
@@ -105,7 +103,7 @@ def report_speed() -> None:
 
 
 def report_bayesian() -> None:
-    for likelihood in ("negative_binomial", "poisson"):
+    for likelihood in ("poisson", "negative_binomial"):
         started = time.process_time()
         fit = bm.HatzopoulosSagianou(likelihood=likelihood).fit(males("JPN", (1961, 2016)), seed=1)
         print(

@@ -4,9 +4,10 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import joblib
+import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from bayesmort import _parallel
+from bayesmort import ArgumentError, _parallel
 from bayesmort._parallel import recorded_warnings, run_tasks
 
 
@@ -34,6 +35,11 @@ def test_quick_work_stays_in_this_process_and_slow_work_moves_to_workers(monkeyp
     monkeypatch.setattr(_parallel, "_SECONDS_WORTH_WORKERS", 0)
     found = processes()
     assert [found[task] == os.getpid() for task in range(4)] == [True, False, False, False]
+
+
+def test_what_cannot_reach_a_worker_is_explained():
+    with pytest.raises(ArgumentError, match="cores=1"):
+        list(run_tasks(id, [threading.Lock()] * 2, 2, cores=2))
 
 
 def test_each_thread_records_its_own_warnings():

@@ -54,7 +54,7 @@ class Ensemble(Model):
         A factor on the paths' distance from the centre, or "stacking" to choose it in that way.
     disagreement
         Whether the differences between the members' centres add to the spread.
-    validation_horizon, validation_origins
+    validation_horizon, n_validation_origins
         Stacking forecasts the last `validation_horizon` years from this many origins, spaced evenly
         from the start of that period. Under "nuts" those fits use "laplace".
     """
@@ -64,7 +64,7 @@ class Ensemble(Model):
     spread: float | str = 1.0
     disagreement: bool = True
     validation_horizon: int = 10
-    validation_origins: int = 5
+    n_validation_origins: int = 5
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -79,7 +79,7 @@ class Ensemble(Model):
             )
         check_choice("disagreement", self.disagreement, (True, False))
         check_integer("validation_horizon", self.validation_horizon)
-        check_integer("validation_origins", self.validation_origins)
+        check_integer("n_validation_origins", self.n_validation_origins)
 
     def build(self, data: MortalityData) -> Any:
         """Refuse: the members are fitted apart, and each has a graph of its own."""
@@ -163,7 +163,7 @@ class Ensemble(Model):
                 f"{self._minimum_years} before them; the data cover {years[0]}-{years[-1]}. Change "
                 'validation_horizon, or use weights="equal" and a number for spread.'
             )
-        count = min(self.validation_origins, len(candidates))
+        count = min(self.n_validation_origins, len(candidates))
         if options.method in BAYESIAN_METHODS:
             options = FitOptions("laplace", options.seed, VALIDATION_PATHS, progress=False)
         rng, parts, notes = np.random.default_rng(options.seed), [], []

@@ -165,7 +165,7 @@ def test_stacking_favours_the_member_that_forecasts_well(small_data):
         members={"frozen": frozen, "moving": bm.CBD()},
         weights="stacking",
         validation_horizon=6,
-        validation_origins=2,
+        n_validation_origins=2,
     )
     constants = model.fit(small_data, "ml", seed=1).constants
     assert constants["weights"].sel(member="moving") > 0.9
@@ -198,7 +198,7 @@ def test_a_members_trouble_is_named(small_data):
         ({"weights": {"LC": 0, "CBD": 0}}, "not all zero"),
         ({"spread": 0}, "spread"),
         ({"spread": "wide"}, "spread"),
-        ({"validation_origins": 0}, "validation_origins"),
+        ({"n_validation_origins": 0}, "n_validation_origins"),
     ],
 )
 def test_bad_options_are_refused(options, message):

@@ -43,7 +43,7 @@ class Effects:
         self.model, self.data, self.constants = model, data, constants
         self.link = Link.read(constants)
         surface = Surface(Counts.of(data, "log", model._selection_likelihood), self.link)
-        self.k1, self.k2 = int(constants["polynomials"]), int(constants["cohort_polynomials"])
+        self.k1, self.k2 = int(constants["n_polynomials"]), int(constants["n_cohort_polynomials"])
         self.basis = orthonormal_polynomials(data.ages, max(self.k1, self.k2))
         graduation = self.graduation = Graduation.of(surface, self.basis[:, : self.k1])
         beta = constants["beta"].to_numpy()

@@ -45,11 +45,11 @@ class HatzopoulosSagianou(Model):
 
     Parameters
     ----------
-    polynomials, cohort_polynomials
+    n_polynomials, n_cohort_polynomials
         k1 and k2: how many polynomials, of degree 0 upwards, for each year and for each cohort.
     sparsity
         s: the bound on U in minimising the largest eigenvalue of covariance + U.
-    terms, cohort_terms
+    n_terms, n_cohort_terms
         p and q: how many age-period and age-cohort terms.
     threshold
         The unexplained variance ratio below which an age belongs to a component's cluster, such as
@@ -74,11 +74,11 @@ class HatzopoulosSagianou(Model):
         Priors that replace the defaults of the same name. `print(model)` lists them.
     """
 
-    polynomials: int | None = None
-    cohort_polynomials: int | None = None
+    n_polynomials: int | None = None
+    n_cohort_polynomials: int | None = None
     sparsity: float | None = None
-    terms: int | None = None
-    cohort_terms: int | None = None
+    n_terms: int | None = None
+    n_cohort_terms: int | None = None
     threshold: float | str = "search"
     cluster_size: int = 3
     decision: str = "saw"
@@ -91,8 +91,8 @@ class HatzopoulosSagianou(Model):
 
     def __post_init__(self) -> None:
         for terms, size, fewest in (
-            ("terms", "polynomials", 1),
-            ("cohort_terms", "cohort_polynomials", 0),
+            ("n_terms", "n_polynomials", 1),
+            ("n_cohort_terms", "n_cohort_polynomials", 0),
         ):
             count, most = getattr(self, terms), getattr(self, size)
             count = 0 if count is None else check_integer(terms, count, fewest)
@@ -140,26 +140,26 @@ class HatzopoulosSagianou(Model):
     def _describe(self) -> dict[str, str]:
         name = getattr(self.link, "name", self.link)
         left = LINKS.get(name, f"{name} link of q")
-        options = ("polynomials", "cohort_polynomials", "sparsity", "terms", "cohort_terms")
+        options = ("n_polynomials", "n_cohort_polynomials", "sparsity", "n_terms", "n_cohort_terms")
         chosen = [option for option in options if getattr(self, option) is None]
         given = [f"{option} {getattr(self, option)}" for option in options if option not in chosen]
         facts = {
             "Equation": f"{left} = alpha(x) + sum of beta_i(x) kappa_i(t)"
-            + " + sum of cohort_loading_j(x) gamma_j(t - x)" * (self.cohort_terms != 0),
+            + " + sum of cohort_loading_j(x) gamma_j(t - x)" * (self.n_cohort_terms != 0),
             "Deaths": self._likelihood.replace("_", " "),
             "Constraints": "age functions are orthonormal polynomials' components; kappa sums to 0",
             "Given": ", ".join(given),
             "Chosen": chosen and f"{', '.join(chosen)}, by {self.decision.upper()}",
             "kappa": str(self.period),
-            "gamma": self.cohort_terms != 0 and str(self.cohort),
+            "gamma": self.n_cohort_terms != 0 and str(self.cohort),
         }
         return {key: str(text) for key, text in facts.items() if text}
 
     def _default_priors(self) -> dict[str, Prior]:
         priors = {"alpha_coefficients": Prior("Normal", mu=0, sigma=10)}
-        priors |= self._period_index.priors(several=self.terms != 1)
-        if self.cohort_terms != 0:
-            priors |= self._cohort_index.priors(several=self.cohort_terms != 1)
+        priors |= self._period_index.priors(several=self.n_terms != 1)
+        if self.n_cohort_terms != 0:
+            priors |= self._cohort_index.priors(several=self.n_cohort_terms != 1)
         if self._likelihood == "negative_binomial":
             priors["dispersion"] = DISPERSION_PRIOR
         return priors
@@ -168,14 +168,14 @@ class HatzopoulosSagianou(Model):
         data = super()._accept(data)
         check_grid(self.name, data, self._likelihood)
         n_ages, n_years = len(data.ages), int(data.weights.to_numpy().any(axis=0).sum())
-        for option in ("polynomials", "cohort_polynomials", "terms", "cohort_terms"):
+        for option in ("n_polynomials", "n_cohort_polynomials", "n_terms", "n_cohort_terms"):
             count = getattr(self, option) or 0
-            if count > n_ages or (option == "terms" and count >= n_years):
+            if count > n_ages or (option == "n_terms" and count >= n_years):
                 raise DataError(
                     f"{option}={count} is too many for {n_ages} ages and {n_years} years. "
                     "Lower it, or leave it to be chosen."
                 )
-        if self.cohort_terms or (self.cohort_polynomials and self.cohort_terms is None):
+        if self.n_cohort_terms or (self.n_cohort_polynomials and self.n_cohort_terms is None):
             _ = data.cohorts
         return data
 

@@ -33,7 +33,7 @@ def future_rates(fit: Fit, period: Index, cohort: Index, future: Future) -> np.n
 
 def _remainder(fit: Fit) -> np.ndarray:
     """The components that were left out, in the latest years. They change slowly."""
-    basis = orthonormal_polynomials(fit.data.ages, int(fit.constants["polynomials"]))
+    basis = orthonormal_polynomials(fit.data.ages, int(fit.constants["n_polynomials"]))
     fitted = _fitted_predictor(fit, latest_years(fit.data)).mean(axis=(0, 1, 3))
     return basis @ (basis.T @ (fit.constants["latest_graduation"].to_numpy() - fitted))
 

@@ -42,12 +42,12 @@ class Search:
         self.judge = Judge(model.decision, model.criteria_weights)
         self.rule = ClusterRule(model.threshold, min(model.cluster_size, len(data.ages)))
         n_ages, self.n_years = len(data.ages), int(self.counts.weights.any(axis=0).sum())
-        least = max(model.terms or 1, min(2, n_ages))
+        least = max(model.n_terms or 1, min(2, n_ages))
         most = max(min(_MOST_POLYNOMIALS, n_ages // 2 + 1), least)
-        self.sizes = [model.polynomials] if model.polynomials else range(least, most + 1)
-        least = max(model.cohort_terms or 1, 1)
+        self.sizes = [model.n_polynomials] if model.n_polynomials else range(least, most + 1)
+        least = max(model.n_cohort_terms or 1, 1)
         most = max(min(_MOST_COHORT_POLYNOMIALS, n_ages // 3), least)
-        given = model.cohort_polynomials
+        given = model.n_cohort_polynomials
         self.cohort_sizes = [given] if given else range(least, most + 1)
         self.basis = orthonormal_polynomials(data.ages, max(*self.sizes, *self.cohort_sizes))
 
@@ -63,7 +63,7 @@ class Search:
         k2, loadings = self._cohort_loadings(surface, period, k1)
 
         found = surface.link.labelled().assign(
-            polynomials=k1, cohort_polynomials=k2, sparsity=sparsity
+            n_polynomials=k1, n_cohort_polynomials=k2, sparsity=sparsity
         )
         found["beta"] = self._by_age(period.beta, "term")
         if k2:
@@ -87,7 +87,7 @@ class Search:
         if not largest > 1e-16:
             raise DataError("The rates are the same in every year, so they have no components.")
         sparsities = [self.model.sparsity] if self.model.sparsity else _SPARSITIES * largest
-        others = None if self.model.terms is None else self.model.terms - 1
+        others = None if self.model.n_terms is None else self.model.n_terms - 1
         options = {}
         for sparsity in sparsities:
             loadings = graduation.loadings(sparsity)[: self.n_years - 1]
@@ -111,7 +111,7 @@ class Search:
         self, surface: Surface, period: PeriodTerms, k1: int
     ) -> tuple[int, np.ndarray]:
         none = 0, np.zeros((0, len(self.data.ages)))
-        if self.model.cohort_terms == 0 or not _has_cohorts(self.data):
+        if self.model.n_cohort_terms == 0 or not _has_cohorts(self.data):
             return none
         diagonals, residuals = (
             Diagonals(surface, period.predictor),
@@ -123,7 +123,7 @@ class Search:
             loadings = principal_loadings(effects, k2)
             scores = loadings @ (effects - effects.mean(axis=1, keepdims=True))
             ratios = variance_ratio(residuals, by_year(loadings[:, :, None] * scores[:, None]))
-            if kept := self.rule.choose(ratios, self.model.cohort_terms):
+            if kept := self.rule.choose(ratios, self.model.n_cohort_terms):
                 predictor = period.predictor + diagonals.terms(effects, loadings[kept]).predictor
                 count = count_parameters(residuals.shape, k1, len(period.beta), k2, len(kept))
                 options.append((k2, loadings[kept]))

@@ -135,7 +135,7 @@ def test_a_store_notices_edited_functions_and_classes(fits_run, walk, small_data
 
 def test_a_store_tells_distributions_apart(fits_run, small_data):
     links = [stats.weibull_min(2), stats.weibull_min(2), stats.gamma(2)]
-    models = [bm.HatzopoulosSagianou(link=link, sparsity=1, cohort_terms=0) for link in links]
+    models = [bm.HatzopoulosSagianou(link=link, sparsity=1, n_cohort_terms=0) for link in links]
     assert [fits_run(model, small_data, origins=2008) for model in models] == [1, 0, 1]
 
 

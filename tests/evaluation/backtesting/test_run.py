@@ -36,7 +36,7 @@ def test_changing_all_data_after_the_origin_leaves_the_forecasts_unchanged(run, 
         weights="stacking",
         spread="stacking",
         validation_horizon=4,
-        validation_origins=1,
+        n_validation_origins=1,
     )
     models = {"stacked": stacked, "joint": bm.LiLee(), "tuned": bm.HatzopoulosSagianou()}
     later = pool.years > 2006

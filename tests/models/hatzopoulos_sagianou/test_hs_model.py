@@ -36,18 +36,18 @@ def test_the_search_finds_a_planted_structure(fit, truth):
     assert 49 <= found.loc["period 2", "cluster_to"] <= 54
     assert found.loc["cohort 1", "cluster_from"] > 50
     assert np.std(np.log(fit.central) - truth) < 0.006
-    k1, k2 = int(fit.constants["polynomials"]), int(fit.constants["cohort_polynomials"])
+    k1, k2 = int(fit.constants["n_polynomials"]), int(fit.constants["n_cohort_polynomials"])
     assert fit.n_parameters == 2 + k1 + k2 + 2 * (40 + k1) + 69 + k2
 
 
 @pytest.mark.parametrize("options", [{"decision": "topsis"}, {"threshold": 0.5}])
 def test_the_other_rules_find_it_too(truth, options):
-    assert HS(cohort_terms=0, **options).fit(simulate(truth), "ml").constants.sizes["term"] == 2
+    assert HS(n_cohort_terms=0, **options).fit(simulate(truth), "ml").constants.sizes["term"] == 2
 
 
 def test_given_choices_are_kept(small_data):
-    given = {"polynomials": 5, "cohort_polynomials": 3, "sparsity": 0.2}
-    constants = HS(terms=3, cohort_terms=2, **given).fit(small_data, "ml").constants
+    given = {"n_polynomials": 5, "n_cohort_polynomials": 3, "sparsity": 0.2}
+    constants = HS(n_terms=3, n_cohort_terms=2, **given).fit(small_data, "ml").constants
     assert {name: constants[name].item() for name in given} == given
     assert (constants.sizes["term"], constants.sizes["cohort_term"]) == (3, 2)
 
@@ -55,9 +55,9 @@ def test_given_choices_are_kept(small_data):
 def test_weights_steer_the_choice(small_data):
     def degree(criterion):
         weights = dict.fromkeys(("tests_by_year", "tests_by_age", "aicc", "aic", "bic"), 0)
-        model = HS(criteria_weights=weights | {criterion: 1}, sparsity=1, cohort_terms=0)
+        model = HS(criteria_weights=weights | {criterion: 1}, sparsity=1, n_cohort_terms=0)
         return model.fit(bm.load_denmark("male").select(ages=(0, 60)), "ml").constants[
-            "polynomials"
+            "n_polynomials"
         ]
 
     assert degree("bic") < degree("aic")
@@ -76,7 +76,7 @@ def test_the_forecast_continues_the_indices_along_their_diagonals(fit):
 
 def test_a_component_that_was_left_out_is_carried_forward():
     step = 0.2 * np.cos(AGES[:, None] / 3) * (YEARS > 2000)
-    fit = HS(terms=1, cohort_terms=0).fit(
+    fit = HS(n_terms=1, n_cohort_terms=0).fit(
         simulate(-9 + 0.08 * AGES[:, None] - 0.06 * (YEARS - 1990) + step), "ml"
     )
     expected = -9 + 0.08 * AGES - 0.06 * 20 + step[:, -1]
@@ -89,7 +89,9 @@ def test_a_component_that_was_left_out_is_carried_forward():
 
 @pytest.mark.parametrize("process", [bm.DynamicLinearRegression(), bm.AutoARIMA(max_p=1, max_q=0)])
 def test_other_processes_follow_the_trend(truth, process):
-    model = HS(period=process, cohort=process, polynomials=8, sparsity=1, terms=1, cohort_terms=1)
+    model = HS(
+        period=process, cohort=process, n_polynomials=8, sparsity=1, n_terms=1, n_cohort_terms=1
+    )
     central = (
         model.fit(simulate(truth), "ml").forecast(5, n_paths=10).central.sel(age=slice(55, 60))
     )
@@ -99,7 +101,7 @@ def test_other_processes_follow_the_trend(truth, process):
 def test_a_links_parameter_is_recovered():
     predictor = -3 + 0.22 * (AGES[:, None] - 55) - 0.06 * (YEARS - 1990)
     log_rates = np.log(-stats.genpareto.logsf(np.exp(predictor), 8))
-    fit = HS(link="generalised_pareto", polynomials=2, terms=1, cohort_terms=0).fit(
+    fit = HS(link="generalised_pareto", n_polynomials=2, n_terms=1, n_cohort_terms=0).fit(
         simulate(log_rates), "ml"
     )
     assert fit.constants["link_parameters"].item() == pytest.approx(8, rel=0.03)
@@ -107,7 +109,7 @@ def test_a_links_parameter_is_recovered():
 
 @pytest.mark.parametrize("link", ["logit", "probit", "cloglog", "beta", stats.gamma(2)])
 def test_every_link_fits_and_survives_saving(small_data, tmp_path, link):
-    fit = HS(link=link, sparsity=1, polynomials=3, cohort_terms=1).fit(small_data, "ml")
+    fit = HS(link=link, sparsity=1, n_polynomials=3, n_cohort_terms=1).fit(small_data, "ml")
     assert abs(fit.central / small_data.death_rates - 1).mean() < 0.03
     fit.save(tmp_path / "fit.nc")
     np.testing.assert_array_equal(
@@ -138,12 +140,14 @@ def test_grouped_ages_have_no_cohorts():
     data = bm.load_denmark("male").select(ages=(30, 89)).regroup(ages=5)
     assert "gamma" not in HS().fit(data, "ml").parameters
     with pytest.raises(bm.DataError, match="Cohorts need"):
-        HS(cohort_terms=1).fit(data, "ml")
+        HS(n_cohort_terms=1).fit(data, "ml")
 
 
 @pytest.mark.parametrize("link", ["log", "probit"])
 def test_the_posterior_agrees_with_the_classical_fit(small_data, link):
-    model = HS(link=link, polynomials=4, terms=2, cohort_terms=1, likelihood="negative_binomial")
+    model = HS(
+        link=link, n_polynomials=4, n_terms=2, n_cohort_terms=1, likelihood="negative_binomial"
+    )
     classical, fit = model.fit(small_data, "ml"), model.fit(small_data, "laplace", seed=1)
     assert abs(np.log(fit.central / classical.central)).mean() < 0.015
     ahead = fit.forecast(3, seed=1).central / classical.forecast(3).central
@@ -154,9 +158,9 @@ def test_the_posterior_agrees_with_the_classical_fit(small_data, link):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"terms": 0}, "terms"),
-        ({"terms": 5, "polynomials": 4}, "at least as many polynomials"),
-        ({"cohort_terms": -1}, "cohort_terms"),
+        ({"n_terms": 0}, "n_terms"),
+        ({"n_terms": 5, "n_polynomials": 4}, "at least as many n_polynomials"),
+        ({"n_cohort_terms": -1}, "n_cohort_terms"),
         ({"sparsity": float("nan")}, "sparsity"),
         ({"threshold": 50}, "between 0 and 1"),
         ({"decision": "TOPSIS"}, "decision"),
@@ -176,7 +180,7 @@ def test_bad_options_are_refused(options, message):
 
 def test_too_many_polynomials_for_the_ages_are_refused(small_data):
     with pytest.raises(bm.DataError, match="too many for 10 ages"):
-        HS(polynomials=11).fit(small_data, "ml")
+        HS(n_polynomials=11).fit(small_data, "ml")
 
 
 @pytest.mark.parametrize(
