@@ -81,6 +81,8 @@ def fit_shifted_cbd(
         if converged := bool(np.abs(predictor - previous).max() < 1e-6):
             break
 
+    # A parameter whose cells have no deaths would run to minus infinity but for the ridge.
+    converged &= bool(np.isin(columns, columns[:, died > 0]).all())
     values[np.bincount(columns.ravel(), minlength=size) == 0] = np.nan
     kappa, slope, gamma = np.split(values, [n_common, first_cohort])
     slope, n_parameters = slope.reshape(n_populations, -1), int(np.isfinite(values).sum())

@@ -125,8 +125,8 @@ class _SharedLoadings(Structure):
         self, data: MortalityData, start: xr.Dataset, priors: Mapping[str, Prior]
     ) -> tuple[Any, Hints]:
         alpha = priors["alpha"].variable("alpha", dims=("population", "age"))
-        anchors, family = start["beta"].values, np.zeros(self.n_terms)
-        beta, starts = define_loadings("beta", "term", anchors, family, anchors, priors)
+        anchors = start["beta"].values
+        beta, starts = define_loadings("beta", "term", anchors, [anchors] * self.n_terms, priors)
         starts["alpha"] = start["alpha"].values
         kappa = _INDEX.define(priors, start, np.sqrt(len(data.ages)))
         predictor = alpha[:, :, None]

@@ -102,10 +102,13 @@ class CommonFactor(Structure):
     ) -> tuple[Any, Hints]:
         n_ages = len(data.ages)
         alpha = priors["alpha"].variable("alpha", dims=("population", "age"))
-        flat = np.full((1, n_ages), 1 / n_ages)
-        beta, starts = define_loadings(
-            "beta", "term", flat, np.zeros(1), start["beta"].values, priors
-        )
+        # Common and specific terms can trade shapes along curved ridges, on which the common
+        # one stops being the group's trend. So the classical split between them is held.
+        shape = start["beta"].values
+        anchors = start["specific_beta"].values if any(self.n_specific) else np.empty((0, n_ages))
+        shared = np.linalg.svd(anchors, full_matrices=False)[2][: n_ages // 2]
+        held = [np.vstack([np.ones(n_ages), shared])]
+        beta, starts = define_loadings("beta", "term", shape, held, priors)
         starts["alpha"] = start["alpha"].values
         kappa = self._common.define(priors, start, n_ages)
         common = self.timeline.read(kappa.values[0], data)
@@ -113,9 +116,9 @@ class CommonFactor(Structure):
         if not any(self.n_specific):
             return predictor, joined_hints(starts, kappa)
 
-        anchors = start["specific_beta"].values
+        held = [np.vstack([shape, anchors[self._owners == owner]]) for owner in self._owners]
         loadings, own_start = define_loadings(
-            "specific_beta", "specific_term", anchors, self._owners, anchors, priors
+            "specific_beta", "specific_term", anchors, held, priors
         )
         index = _specific_index(self.coherent).define(priors, start, np.sqrt(n_ages))
         terms = loadings[:, :, None] * index.values[:, None, :]

@@ -64,8 +64,8 @@ class LiLee(JointModel):
             "Deaths": LIKELIHOODS[self.likelihood],
             "Indices": "kappa is a random walk with drift; each specific_kappa "
             + ("is a stationary AR(1)" if self.coherent else "may trend"),
-            "Constraints": "beta sums to 1 and every index to 0; specific_beta has a product of 1 "
-            "with its classical estimate, of length 1",
+            "Constraints": "beta sums to 1 and every index to 0; the classical specific_beta has "
+            "length 1; a graph keeps the classical split between common and specific loadings",
         }
 
     def _default_priors(self) -> dict[str, Prior]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,29 +19,26 @@ def define_loadings(
     name: str,
     dim: str,
     anchors: np.ndarray,
-    families: np.ndarray,
-    guess: np.ndarray,
+    held: Sequence[np.ndarray],
     priors: Mapping[str, Prior],
 ) -> tuple[Any, dict[str, np.ndarray]]:
-    """Add loadings (term, age) that depart from `anchors` only at right angles to them.
+    """Add loadings (term, age) that depart from `anchors`, and return them with their start.
 
-    Terms of one family could be mixed without changing the rates, so each departs at right angles
-    to all the family's anchors, which must be orthogonal. Returns the loadings and their start.
+    Each term departs only at right angles to its `held` directions (direction, age): those along
+    which it could be rescaled or mixed with other terms at little or no change to the rates.
     """
     import pymc as pm
 
-    lengths = np.linalg.norm(anchors, axis=1, keepdims=True)
-    unit = lengths / np.sqrt(anchors.shape[1])
-    prior = priors[f"{name}_departure"]
-    free = prior.variable(f"{name}_departure_", dims=(dim, "age"))
-    directions = graph_data(f"{name}_directions_", anchors / lengths)
-    related = graph_data(f"{name}_related_", families[:, None] == families)
-    departures = free - ((free @ directions.T) * related) @ directions
-    loadings = (
-        graph_data(f"{name}_anchors_", anchors)
-        + graph_data(f"{name}_unit_", unit[:, 0])[:, None] * departures
-    )
-    start = {f"{name}_departure_": (guess - anchors) / unit}
+    n_ages = anchors.shape[1]
+    units = np.linalg.norm(anchors, axis=1) / np.sqrt(n_ages)
+    projections = [
+        unit * (np.eye(n_ages) - np.linalg.pinv(rows) @ rows)
+        for unit, rows in zip(units, held, strict=True)
+    ]
+    free = priors[f"{name}_departure"].variable(f"{name}_departure_", dims=(dim, "age"))
+    departures = (graph_data(f"{name}_projections_", projections) * free[:, None, :]).sum(axis=2)
+    loadings = graph_data(f"{name}_anchors_", anchors) + departures
+    start = {f"{name}_departure_": np.zeros_like(anchors)}
     return pm.Deterministic(name, loadings, dims=(dim, "age")), start
 
 

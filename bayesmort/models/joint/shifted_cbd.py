@@ -57,7 +57,10 @@ class ShiftedCBD(Structure):
         if found.gamma is not None:
             variables |= COHORT.estimate(found.gamma)
             coords["cohort"] = np.unique(data.cohorts)
-        problem = "Newton's method did not settle. Select ages with more deaths, or clip cohorts."
+        problem = (
+            "The likelihood has no clear maximum, as when a year or a cohort has no deaths. Select "
+            "ages with more deaths, or use data.clip_cohorts."
+        )
         problems = () if found.converged else (problem,)
         return Estimate(xr.Dataset(variables, coords), found.n_parameters, problems)
 
