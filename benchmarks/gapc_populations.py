@@ -17,7 +17,7 @@ import bayesmort as bm
 
 MODELS = {
     "LeeCarter": bm.LeeCarter(),
-    "LeeCarter, 2 terms": bm.LeeCarter(terms=2),
+    "LeeCarter, 2 terms": bm.LeeCarter(n_terms=2),
     "RenshawHaberman": bm.RenshawHaberman(),
     "RenshawHaberman, Hunt-Villegas": bm.RenshawHaberman(hunt_villegas=True),
     "RenshawHaberman, free loading": bm.RenshawHaberman(cohort_loading="free"),

@@ -40,17 +40,17 @@ class LeeCarter(_Preset):
 
     Parameters
     ----------
-    terms
+    n_terms
         The number of products beta(x) kappa(t).
     link, likelihood, period, shocks, priors
         See `GAPC`.
     """
 
-    terms: int = 1
+    n_terms: int = 1
     cohort: Process = field(default_factory=ARIMA, init=False, repr=False)
 
     def _terms(self) -> _Terms:
-        return True, ("free",) * check_integer("terms", self.terms), None
+        return True, ("free",) * check_integer("n_terms", self.n_terms), None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,7 +13,7 @@ PYTHON = Mode(linker="py", optimizer=None)
 MODEL = bm.LeeCarter(likelihood="negative_binomial")
 EVERY_KIND = {
     "LeeCarter": MODEL,
-    "two terms": bm.LeeCarter(terms=2, link="cloglog", period=bm.LocalLinearTrend()),
+    "two terms": bm.LeeCarter(n_terms=2, link="cloglog", period=bm.LocalLinearTrend()),
     "RenshawHaberman": bm.RenshawHaberman(shocks=(2011, 2012)),
     "free loading": bm.RenshawHaberman(cohort_loading="free", hunt_villegas=False),
     "APC": bm.APC(link="probit", period=bm.ARIMA(), cohort=bm.ARIMA(order=(2, 0, 0))),

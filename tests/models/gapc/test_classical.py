@@ -83,7 +83,7 @@ def truth(data):
 @pytest.mark.parametrize(
     ("model", "surface", "constraints"),
     [
-        (bm.LeeCarter(terms=2), lambda x, a, b, c: np.cos(x) * a + x**3 * b, 6),
+        (bm.LeeCarter(n_terms=2), lambda x, a, b, c: np.cos(x) * a + x**3 * b, 6),
         (bm.RenshawHaberman(), lambda x, a, b, c: (1 + np.sin(3 * x)) * a + c, 3),
         (
             bm.RenshawHaberman(cohort_loading="free"),
@@ -212,7 +212,7 @@ def test_a_warm_refit_equals_a_cold_fit(model, data):
 
 
 def test_a_refit_keeps_the_signs_of_its_terms(data):
-    model, rng = bm.LeeCarter(terms=2), np.random.default_rng(0)
+    model, rng = bm.LeeCarter(n_terms=2), np.random.default_rng(0)
     fit = model.fit(data, "ml")
     for _ in range(5):
         refit = model._reestimate(data.with_deaths(rng.poisson(data.deaths)), fit).parameters
@@ -259,7 +259,7 @@ def test_a_model_prints_its_equation_and_constraints():
         (bm.GAPC, {"cohort_term": 3}, "cohort_term must be"),
         (bm.GAPC, {"hunt_villegas": True}, "needs a cohort_term"),
         (bm.LeeCarter, {"link": "identity"}, "link"),
-        (bm.LeeCarter, {"terms": 0}, "terms"),
+        (bm.LeeCarter, {"n_terms": 0}, "n_terms"),
         (bm.LeeCarter, {"period": "arima"}, "must be a process"),
         (bm.LeeCarter, {"cohort": bm.ARIMA()}, "An option of LeeCarter"),
         (bm.LeeCarter, {"shocks": "2020"}, "shocks must be"),
