@@ -1,0 +1,63 @@
+site_name: bayesmort
+site_description: Bayesian mortality modelling and forecasting
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+validation:
+  omitted_files: warn
+  anchors: warn
+exclude_docs: examples/
+markdown_extensions:
+  - tables
+  - toc: {permalink: true}
+  - pymdownx.superfences
+  - pymdownx.snippets: {check_paths: true}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: {warnings: false}
+            show_source: false
+            separate_signature: true
+nav:
+  - Choosing a model: index.md
+  - Data:
+      - The container: data.md
+      - Input files: input-files.md
+  - Working with models:
+      - Fitting and forecasting: fitting.md
+      - Checking: checking.md
+      - Comparing: comparison.md
+      - Backtests: backtests.md
+      - Life tables and prices: actuarial.md
+      - Plots: plots.md
+      - The report and the command line: report.md
+      - Coming from R: from-r.md
+  - Models:
+      - Structural Gaussian process: models/structural.md
+      - Age-period-cohort family: models/gapc.md
+      - Index processes: processes.md
+      - Mixed effects: models/mixed-effects.md
+      - Joint models: models/joint.md
+      - Borrowing strength: borrowing.md
+      - Hatzopoulos-Sagianou: models/hatzopoulos-sagianou.md
+      - Lee-Carter by SVD: models/lee-carter-svd.md
+      - Hyndman-Ullah: models/hyndman-ullah.md
+      - P-splines: models/p-splines.md
+      - Laws: models/laws.md
+      - Piecewise: models/piecewise.md
+      - Ensembles: ensembles.md
+  - Evidence:
+      - Accuracy: accuracy.md
+      - Speed: speed.md
+      - Calibration: calibration.md
+      - The demographers' models: models/demography-figures.md
+  - Reference:
+      - Limits and errors: limits.md
+      - Architecture and adding a model: architecture.md
+      - API: api.md
