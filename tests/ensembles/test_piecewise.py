@@ -21,7 +21,7 @@ def with_curve(curve):
 
 
 @pytest.mark.parametrize(
-    ("sex", "shift", "expected"),
+    ("sex", "change", "expected"),
     [
         ("female", "level", (42, 69)),
         ("female", "level_and_slope", (12, 58)),
@@ -29,12 +29,12 @@ def with_curve(curve):
         ("male", "level_and_slope", (12, 29)),
     ],
 )
-def test_breaks_match_strucchange(hmd, sex, shift, expected):
-    assert bm.age_breaks(hmd("JPN", sex, (0, 89), (1947, 2017)), shift=shift).breaks == expected
+def test_breaks_match_strucchange(hmd, sex, change, expected):
+    assert bm.age_breaks(hmd("JPN", sex, (0, 89), (1947, 2017)), change=change).breaks == expected
 
 
-@pytest.mark.parametrize(("shift", "degree"), [("level", 0), ("level_and_slope", 1)])
-def test_breaks_match_a_search_of_every_partition(shift, degree):
+@pytest.mark.parametrize(("change", "degree"), [("level", 0), ("level_and_slope", 1)])
+def test_breaks_match_a_search_of_every_partition(change, degree):
     x, y = np.arange(20), np.random.default_rng(0).normal(0, 0.5, 20)
 
     def squares(cuts):
@@ -44,7 +44,7 @@ def test_breaks_match_a_search_of_every_partition(shift, degree):
         return sum(np.polyfit(x[span], y[span], degree, full=True)[1][0] for span in spans)
 
     cuts = min(combinations(range(1, 20), 3), key=squares)
-    found = bm.age_breaks(with_curve(y), 3, shift=shift)
+    found = bm.age_breaks(with_curve(y), 3, change=change)
     assert found.breaks == tuple(cut - 1 for cut in cuts)
     assert found.partitions.loc[3, "rss"] == pytest.approx(squares(cuts))
 
@@ -165,7 +165,7 @@ def test_drawn_fits_start_from_the_actual_rates(small_data):
         ({"models": PLAIN, "candidates": {"LC": PLAIN}}, "not both"),
         ({"candidates": [PLAIN]}, "dictionary"),
         ({"correlation": 2}, "correlation"),
-        ({"shift": "slope"}, "level_and_slope"),
+        ({"change": "slope"}, "level_and_slope"),
     ],
 )
 def test_bad_options(options, message):

@@ -27,7 +27,7 @@ def walks(length, seed=0):
 
 def test_the_fit_is_nearer_the_truth_than_the_data_are():
     data, logs = simulate(walks(40), exposure=1e5)
-    fit = bm.HyndmanUllah(n_components=2).fit(data, "ml")
+    fit = bm.HyndmanUllah(n_terms=2).fit(data, "ml")
     assert (np.log(fit.central) - logs).std() < (np.log(data.death_rates) - logs).std() / 3
     beta = fit.parameters["beta"].values[0, 0]
     np.testing.assert_allclose(beta @ beta.T / 50, np.eye(2), atol=1e-12)
@@ -106,7 +106,7 @@ def test_intervals_cover_simulated_deaths():
 
 def test_paths_carry_the_error_of_the_terms_left_out():
     data, _ = simulate(walks(40) * [[1], [3]], exposure=1e8)
-    fit = bm.HyndmanUllah(n_components=1).fit(data, "ml")
+    fit = bm.HyndmanUllah(n_terms=1).fit(data, "ml")
     unexplained = (fit.constants["smooth_log_rates"] - np.log(fit.central)).var("year")
     step = (fit.parameters["beta"] * fit.parameters["kappa_sigma"]).squeeze() ** 2
     variance = np.log(fit.forecast(1, n_paths=8000, seed=1).death_rates).var("draw").squeeze()
@@ -129,7 +129,7 @@ def test_gaps_and_rates_alone():
 
 
 def test_any_process_forecasts_the_scores(small_data):
-    fit = bm.HyndmanUllah(n_components=2, period=bm.RandomWalk(drift=False)).fit(small_data, "ml")
+    fit = bm.HyndmanUllah(n_terms=2, period=bm.RandomWalk(drift=False)).fit(small_data, "ml")
     np.testing.assert_allclose(fit.forecast(4).central[:, -1], fit.central[:, -1])
     windowed = bm.HyndmanUllah(period=bm.RandomWalk(window=5)).fit(small_data, "ml").parameters
     drift = (windowed["kappa"][..., -1] - windowed["kappa"][..., -5]) / 4
@@ -141,7 +141,7 @@ def test_any_process_forecasts_the_scores(small_data):
     [
         {"decay": 1},
         {"decay": "best"},
-        {"n_components": 0},
+        {"n_terms": 0},
         {"outlier_threshold": -1},
         {"period": 1},
     ],
@@ -153,14 +153,14 @@ def test_bad_options_are_named(options):
 
 def test_too_little_data_is_refused(small_data):
     with pytest.raises(bm.DataError, match="at most 8"):
-        bm.HyndmanUllah(n_components=9).fit(small_data, "ml")
+        bm.HyndmanUllah(n_terms=9).fit(small_data, "ml")
     with pytest.raises(bm.DataError, match="3 or more ages"):
         bm.HyndmanUllah().fit(small_data.select(ages=(70, 71)), "ml")
 
 
 def test_the_posterior_covers_the_true_rates():
     data, logs = simulate(walks(20), exposure=1e5)
-    fit = bm.HyndmanUllah(n_components=2).fit(data, "laplace", seed=1, progress=False)
+    fit = bm.HyndmanUllah(n_terms=2).fit(data, "laplace", seed=1, progress=False)
     lower, upper = np.quantile(np.log(fit.fitted_rates.values[0]), [0.025, 0.975], axis=0)
     assert ((lower < logs) & (logs < upper)).mean() > 0.9
     assert np.median(upper - lower) < 0.05

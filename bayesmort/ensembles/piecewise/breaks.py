@@ -60,7 +60,7 @@ def age_breaks(
     data: MortalityData,
     n_breaks: int | str = 2,
     *,
-    shift: str = "level",
+    change: str = "level",
     trim: float = 0.15,
     significance: float = 0.05,
     breaks: Sequence[int] | None = None,
@@ -76,7 +76,7 @@ def age_breaks(
         A number; "bic" for the number with the lowest BIC; or "sequential", to add breaks while
         the sup-F test of one more is significant. The tests assume independent errors, so on a
         smooth curve they find many breaks.
-    shift
+    change
         What changes at a break: "level" or "level_and_slope".
     trim
         The least share of the ages in a segment.
@@ -85,7 +85,7 @@ def age_breaks(
     breaks
         Your own breaks, to be described and tested in place of a search.
     """
-    check_search(n_breaks, shift, trim)
+    check_search(n_breaks, change, trim)
     check_fraction("significance", significance)
     if not isinstance(data, MortalityData) or data.populations:
         raise ArgumentError(
@@ -95,7 +95,7 @@ def age_breaks(
     data = accept_zero_rates(data, "age_breaks")
     curve, rows = _mean_log_rates(data), []
     if breaks is None:
-        search = _search(data, shift, trim)
+        search = _search(data, change, trim)
         cuts = _choose(search, n_breaks, significance)
         for count in range(_most_breaks(search) + 1):
             own = search.best_cuts(count)
@@ -117,9 +117,9 @@ def age_breaks(
     )
 
 
-def find_cuts(data: MortalityData, n_breaks: int | str, shift: str, trim: float) -> tuple[int, ...]:
+def find_cuts(data: MortalityData, n_breaks: int | str, change: str, trim: float) -> tuple[int, ...]:
     """The positions in `data.ages` at which the later segments start."""
-    return _choose(_search(data, shift, trim), n_breaks, 0.05)
+    return _choose(_search(data, change, trim), n_breaks, 0.05)
 
 
 def cuts_at(data: MortalityData, breaks: tuple[int, ...]) -> tuple[int, ...]:
@@ -143,10 +143,10 @@ def segment_ages(data: MortalityData, cuts: tuple[int, ...]) -> dict[str, tuple[
     return spans
 
 
-def check_search(n_breaks: Any, shift: Any, trim: Any) -> None:
+def check_search(n_breaks: Any, change: Any, trim: Any) -> None:
     if n_breaks not in ("bic", "sequential"):
         check_integer('n_breaks, unless "bic" or "sequential",', n_breaks, minimum=0)
-    check_choice("shift", shift, ("level", "level_and_slope"))
+    check_choice("change", change, ("level", "level_and_slope"))
     check_fraction("trim", trim)
 
 
@@ -173,8 +173,8 @@ def _mean_log_rates(data: MortalityData) -> np.ndarray:
     return np.average(logs, axis=1, weights=weights)
 
 
-def _search(data: MortalityData, shift: str, trim: float) -> BreakSearch:
-    slope = shift == "level_and_slope"
+def _search(data: MortalityData, change: str, trim: float) -> BreakSearch:
+    slope = change == "level_and_slope"
     shortest = min(max(int(trim * len(data.ages) + 1e-9), 2 + slope), len(data.ages))
     return BreakSearch(age_positions(data), _mean_log_rates(data), slope, shortest)
 

@@ -49,7 +49,7 @@ class Piecewise(Model):
     ----------
     breaks
         The last age of each segment but the oldest. None searches for them.
-    n_breaks, shift, trim
+    n_breaks, change, trim
         The options of that search, as in `bm.age_breaks`.
     models
         One model for all segments, or a list with one for each. None picks among `candidates`.
@@ -67,7 +67,7 @@ class Piecewise(Model):
 
     breaks: Sequence[int] | None = None
     n_breaks: int | str = 2
-    shift: str = "level"
+    change: str = "level"
     trim: float = 0.15
     models: Model | Sequence[Model] | None = None
     candidates: Mapping[str, Model] | None = None
@@ -80,7 +80,7 @@ class Piecewise(Model):
         super().__post_init__()
         if self.breaks is not None:
             object.__setattr__(self, "breaks", check_breaks(self.breaks))
-        check_search(self.n_breaks, self.shift, self.trim)
+        check_search(self.n_breaks, self.change, self.trim)
         check_integer("validation_horizon", self.validation_horizon)
         check_choice("validation_scale", self.validation_scale, ("log_m", "m"))
         check_integer("blend", self.blend, minimum=0)
@@ -125,7 +125,7 @@ class Piecewise(Model):
         return False
 
     def _describe(self) -> dict[str, str]:
-        breaks = f"{self.n_breaks}, by shifts in {self.shift.replace('_', ' ')}"
+        breaks = f"{self.n_breaks}, by changes in {self.change.replace('_', ' ')}"
         if self.breaks is not None:
             breaks = "after the ages " + ", ".join(map(str, self.breaks)) if self.breaks else "none"
         if self.models is None:
@@ -143,7 +143,7 @@ class Piecewise(Model):
 
     def _fit(self, data: MortalityData, options: FitOptions) -> Fit:
         if self.breaks is None:
-            cuts = find_cuts(data, self.n_breaks, self.shift, self.trim)
+            cuts = find_cuts(data, self.n_breaks, self.change, self.trim)
         else:
             cuts = cuts_at(data, tuple(self.breaks))
         spans, weights = segment_ages(data, cuts), blend_weights(len(data.ages), cuts, self.blend)

@@ -30,7 +30,7 @@ from bayesmort.processes import Index, Process, RandomWalk, check_process
 from bayesmort.results.fit import BAYESIAN_METHODS, Fit, Future
 from bayesmort.results.observation import GaussianNoise, NegativeBinomial, Observation
 
-_USUAL_COMPONENTS = 6
+_USUAL_TERMS = 6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +43,7 @@ class HyndmanUllah(Model):
 
     Parameters
     ----------
-    n_components
+    n_terms
         The number of terms. None is 6, or as many as a small table allows.
     monotone_from
         The age from which the smoothed curves may not fall, or None.
@@ -64,7 +64,7 @@ class HyndmanUllah(Model):
         R's demography uses the like of `bm.AutoARIMA()`.
     """
 
-    n_components: int | None = None
+    n_terms: int | None = None
     monotone_from: int | None = 65
     robust: bool = False
     outlier_threshold: float = 3.0
@@ -73,7 +73,7 @@ class HyndmanUllah(Model):
     period: Process = field(default_factory=lambda: RandomWalk(correlated=False))
 
     def __post_init__(self) -> None:
-        for name, minimum in (("n_components", 1), ("monotone_from", 0), ("first_year", 1)):
+        for name, minimum in (("n_terms", 1), ("monotone_from", 0), ("first_year", 1)):
             if getattr(self, name) is not None:
                 check_integer(name, getattr(self, name), minimum)
         check_choice("robust", self.robust, (True, False))
@@ -103,7 +103,7 @@ class HyndmanUllah(Model):
         weights = "equal" if self.decay == 0 else f"geometric, with decay {self.decay}"
         return {
             "Equation": "log m(x, t) = alpha(x) + sum_j beta_j(x) kappa_j(t) + e(x, t)",
-            "Terms": str(self.n_components or f"up to {_USUAL_COMPONENTS}"),
+            "Terms": str(self.n_terms or f"up to {_USUAL_TERMS}"),
             "Constraints": "beta is scaled and rotated by the data's principal components",
             "Years' weights": weights + (", and zero for outliers" if self.robust else ""),
             "First year": str(self.first_year or "that of the data"),
@@ -129,15 +129,15 @@ class HyndmanUllah(Model):
                 f"{self.name} needs {self._minimum_years} or more years that have data at 3 or "
                 f"more ages; got {n_years}. Select more ages or years, or use bm.LeeCarterSVD."
             )
-        if (self.n_components or 0) > (most := _most_components(data)):
+        if (self.n_terms or 0) > (most := _most_terms(data)):
             raise DataError(
-                f"n_components is {self.n_components}, and these ages and years allow at most "
+                f"n_terms is {self.n_terms}, and these ages and years allow at most "
                 f"{most}. Lower it, or select more data."
             )
         return data
 
     def _prepare(self, data: MortalityData) -> xr.Dataset:
-        count = self.n_components or min(_USUAL_COMPONENTS, _most_components(data))
+        count = self.n_terms or min(_USUAL_TERMS, _most_terms(data))
         smooth, usable = smooth_curves(data, self.monotone_from), smoothable_years(data)
         curves = smooth.log_rates
         if self.robust:
@@ -235,7 +235,7 @@ class HyndmanUllah(Model):
         return GaussianNoise(fit.parameters["sigma"])
 
 
-def _most_components(data: MortalityData) -> int:
+def _most_terms(data: MortalityData) -> int:
     return int(min(np.linalg.matrix_rank(age_basis(data)), smoothable_years(data).sum() - 1))
 
 

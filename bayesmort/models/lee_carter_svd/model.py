@@ -46,7 +46,7 @@ class LeeCarterSVD(Model):
     first_year
         Earlier years are left out. "auto" takes the year from which kappa is straightest, by
         `deviance_ratios`.
-    minimum_years
+    min_years
         The fewest years that `first_year="auto"` keeps.
     jump_off
         The default of `fit.forecast`: "fitted" or "actual".
@@ -56,7 +56,7 @@ class LeeCarterSVD(Model):
 
     adjust: str = "auto"
     first_year: int | str | None = None
-    minimum_years: int = 20
+    min_years: int = 20
     jump_off: str = "fitted"
     period: Process = field(default_factory=RandomWalk)
 
@@ -64,7 +64,7 @@ class LeeCarterSVD(Model):
         check_choice("adjust", self.adjust, _ADJUSTMENTS)
         if self.first_year not in (None, "auto"):
             check_integer('first_year, unless None or "auto",', self.first_year)
-        check_integer("minimum_years", self.minimum_years, minimum=4)
+        check_integer("min_years", self.min_years, minimum=4)
         check_choice("jump_off", self.jump_off, ("fitted", "actual"))
         check_process("period", self.period)
         super().__post_init__()
@@ -77,7 +77,7 @@ class LeeCarterSVD(Model):
         """
         data = self.replace(first_year="auto")._check(data)
         widths = data.year_widths
-        long_enough = widths[::-1].cumsum()[::-1] >= self.minimum_years
+        long_enough = widths[::-1].cumsum()[::-1] >= self.min_years
         ratios = {}
         for position, year in enumerate(data.years):
             period = from_first_year(data, year)
