@@ -32,7 +32,8 @@ def residuals(fit: Fit, kind: str = "deviance", *, scaled: bool = False) -> xr.D
     observation, cells = central_observation(fit), (fit.central, *observed_counts(fit))
     values = observation.pearson_residuals(*cells)
     if kind == "deviance":
-        values = np.sign(values) * observation.deviance(*cells).clip(min=0) ** 0.5
+        size = observation.deviance(*cells).clip(min=0) ** 0.5
+        values = xr.apply_ufunc(np.copysign, size, values)
     values = values * fit.data.weights**0.5
     if scaled:
         check_fit("With scaled=True, fit", fit, ("ml",), "Leave scaled out.")

@@ -69,7 +69,7 @@ def residuals(
     figure, axes = panels(3, ax, sharey=True)
     for panel, by in zip(axes, _AXES, strict=True):
         panel.axhline(0, color=GREY, linewidth=1)
-        dots = {"s": 6, "alpha": 0.35, "linewidths": 0, "rasterized": True}
+        dots: dict[str, Any] = {"s": 6, "alpha": 0.35, "linewidths": 0, "rasterized": True}
         panel.scatter(table[by], table["residual"], color=COLOURS[0], label="Cell", **dots)
         panel.plot(table.groupby(by)["residual"].mean(), color=COLOURS[1], label="Mean")
         label(panel, by)

@@ -33,7 +33,7 @@ class Marginal:
         """Logits of the cells of positive weight, from new effects and new noise."""
         surface = self.surface
         root = surface.prior_root(values)[1]
-        whitened = rng.standard_normal(root.shape[1])
+        whitened: np.ndarray = rng.standard_normal(size=(root.shape[1],))
         assert self.prior is not None, "a flat prior cannot be simulated"
         whitened[-2:] = self.prior.mean + self.prior.sd * whitened[-2:]
         spread = np.sqrt(values[-1] ** 2 + surface.count_variance)
