@@ -7,7 +7,7 @@ import time
 import warnings
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent import futures
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from functools import cache
 from itertools import islice
 from pickle import PicklingError
@@ -120,10 +120,15 @@ def _submit(
 def _call(function: Callable[[Task], Result], task: Task) -> Result:
     outer, _local.in_task = getattr(_local, "in_task", False), True
     try:
-        with _one_blas_thread.held():
+        with one_blas_thread():
             return function(task)
     finally:
         _local.in_task = outer
+
+
+def one_blas_thread() -> AbstractContextManager[None]:
+    """Hold BLAS to one thread: the matrices are small, and it fixes the rounding."""
+    return _blas_limit.held()
 
 
 @contextmanager
@@ -189,5 +194,5 @@ def _route_warnings(undo: ExitStack) -> None:
 
 
 _local = threading.local()
-_one_blas_thread = _SharedSetting(_limit_blas)
+_blas_limit = _SharedSetting(_limit_blas)
 _routed_warnings = _SharedSetting(_route_warnings)

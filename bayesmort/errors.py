@@ -11,6 +11,8 @@ from pathlib import Path
 from types import FrameType
 from typing import Any
 
+import numpy as np
+
 _PACKAGE = str(Path(__file__).parent)
 
 
@@ -66,7 +68,7 @@ def warn(message: str, category: type[BayesmortWarning]) -> None:
 def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:
     """Refuse a value that is not among the choices, and suggest the nearest one."""
     valid = list(choices)
-    if isinstance(value, str | Integral | None) and value in valid:
+    if isinstance(value, str | Integral | np.bool_ | None) and value in valid:
         return
     near = difflib.get_close_matches(str(value), [str(choice) for choice in valid], n=1)
     hint = f" Did you mean {near[0]!r}?" if near else ""

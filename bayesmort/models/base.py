@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort._display import as_html, as_text
-from bayesmort._parallel import _one_blas_thread
+from bayesmort._parallel import one_blas_thread
 from bayesmort.data import MortalityData
 from bayesmort.errors import (
     ArgumentError,
@@ -23,12 +23,10 @@ from bayesmort.inference.diagnostics import Diagnostics
 from bayesmort.inference.hints import Hints
 from bayesmort.inference.options import FitOptions, Seed, fixed_seed
 from bayesmort.priors import Prior, override_priors
-from bayesmort.results.fit import BAYESIAN_METHODS, Fit, Future, weighted_cells
-from bayesmort.results.observation import Binomial, Observation, Poisson
+from bayesmort.results.fit import BAYESIAN_METHODS, Fit, Future
+from bayesmort.results.observation import Observation, Poisson
+from bayesmort.results.overdispersion import overdispersion_notes
 from bayesmort.specification import Specification
-
-# A Pearson statistic this far above its expectation widens intervals by more than a tenth.
-_OVERDISPERSION = 1.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,8 +113,7 @@ class Model(Specification):
         options = FitOptions(
             method, fixed_seed(seed), draws, chains, tune, target_accept, cores, progress
         )
-        # The matrices are small and chains take the cores; one thread also fixes the rounding.
-        with _one_blas_thread.held():
+        with one_blas_thread():
             fit = self._fit(self._accept(data), options)
         for problem in fit.diagnostics.problems:
             warn(f"{self.name} did not converge. {problem}", ConvergenceWarning)
@@ -253,8 +250,7 @@ class Model(Specification):
             _sample_stats=posterior.sample_stats,
         )
         fit = replace(fit, parameters=self._complete(fit, rng))
-        notes = fit.diagnostics.notes + _overdispersion(fit)
-        return replace(fit, diagnostics=replace(fit.diagnostics, notes=notes))
+        return fit._with_notes(overdispersion_notes(fit))
 
     @property
     def _priors(self) -> dict[str, Prior]:
@@ -295,21 +291,3 @@ class Model(Specification):
 
     def _repr_html_(self) -> str:
         return as_html(self.name, self._facts())
-
-
-def _overdispersion(fit: Fit) -> tuple[str, ...]:
-    """A note if deaths scatter more than a Poisson or binomial likelihood allows."""
-    if not isinstance(fit._observation, Poisson | Binomial):
-        return ()
-    rates = fit._with_paths(min(fit._n_draws, 50)).fitted_rates
-    residuals = fit._observation.pearson_residuals(rates, fit.data.deaths, fit.data.exposure)
-    # Averaged over the posterior, a squared residual has expectation 1 with no allowance for
-    # the parameters.
-    squares = weighted_cells((residuals**2).mean(("chain", "draw")), fit.data).to_numpy()
-    ratio = squares.mean()
-    if ratio < max(_OVERDISPERSION, 1 + 3 * squares.std() / np.sqrt(squares.size)):
-        return ()
-    return (
-        f"deaths are overdispersed, with {ratio:.1f} times the variance that the likelihood "
-        'allows, so intervals are too narrow. Use likelihood="negative_binomial".',
-    )

@@ -14,13 +14,15 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort._display import as_html, as_text
-from bayesmort._parallel import _one_blas_thread
+from bayesmort._parallel import one_blas_thread
 from bayesmort.data import MortalityData
 from bayesmort.data.limits import check_forecast_size
 from bayesmort.errors import ArgumentError, check_choice, check_integer
 from bayesmort.inference.diagnostics import Diagnostics, summarise
 from bayesmort.inference.options import Seed, make_rng
-from bayesmort.results.forecast import SAMPLE_DIMS, Forecast, start_from_actual, usable_jump_off
+from bayesmort.results.cells import used_cells, weighted_cells
+from bayesmort.results.forecast import SAMPLE_DIMS, Forecast
+from bayesmort.results.jump_off import actual_rates, last_used_year, start_from_actual
 from bayesmort.results.observation import Observation
 
 if TYPE_CHECKING:
@@ -104,7 +106,7 @@ class Fit:
     @cached_property
     def pointwise_log_likelihood(self) -> xr.DataArray:
         """The weighted log-density of deaths (chain, draw, cell), for cells of positive weight."""
-        with _one_blas_thread.held():
+        with one_blas_thread():
             cells = self.model._log_likelihood(self)
         return weighted_cells(cells, self.data).rename("deaths")
 
@@ -198,9 +200,9 @@ class Fit:
         horizon
             Years ahead. With grouped years, enough whole periods to cover them.
         jump_off
-            "fitted" continues the fitted rates. "actual" multiplies the paths by the last year's
-            ratio of observed to fitted. The default is "fitted", unless the method prescribes
-            otherwise.
+            "fitted" continues the fitted rates. "actual" multiplies the paths by the ratio of
+            observed to fitted in the last year that has weight and is no shock. The default is
+            "fitted", unless the method prescribes otherwise.
         n_paths
             By default one for each draw, or 1,000 for an "ml" fit.
         shocks
@@ -227,8 +229,9 @@ class Fit:
         if self.method == "ml":
             expected = self._paths(Future(years, None, shocks, requested))
         if jump_off == "actual":
-            year, scale = self.model._jump_off_year(self), self.model._jump_off_scale
-            actual = usable_jump_off(self._crude_rates().isel(year=year))
+            year = last_used_year(self.data, self.model._jump_off_year(self))
+            actual = actual_rates(self.data, self._observation, year)
+            scale = self.model._jump_off_scale
             if self._n_draws == 1:
                 fitted = self.fitted_rates.isel(year=year).squeeze(SAMPLE_DIMS, drop=True)
             else:
@@ -282,8 +285,15 @@ class Fit:
         parameters = parameters.assign_coords(draw=np.arange(n_paths)).expand_dims(chain=[0])
         return replace(self, parameters=parameters)
 
+    def _with_notes(self, notes: tuple[str, ...]) -> Fit:
+        """The fit with more warnings about the model's suitability."""
+        if not notes:
+            return self
+        notes = self.diagnostics.notes + notes
+        return replace(self, diagnostics=replace(self.diagnostics, notes=notes))
+
     def _paths(self, future: Future) -> xr.DataArray:
-        with _one_blas_thread.held():
+        with one_blas_thread():
             return self._on_grid(self.model._project(self, future), future.years)
 
     def _on_grid(self, rates: xr.DataArray | np.ndarray, years: np.ndarray) -> xr.DataArray:
@@ -301,11 +311,6 @@ class Fit:
             "year_width": ("year", widths),
         }
         return xr.DataArray(values, coords, dims, name="death_rates")
-
-    def _crude_rates(self) -> xr.DataArray:
-        if not self.data.has_counts:
-            return self.data.death_rates
-        return self._observation.crude_rates(self.data.deaths, self.data.exposure)
 
     def _require_classical(self, name: str) -> None:
         if self.method != "ml":
@@ -327,7 +332,7 @@ class Fit:
             facts["Log-likelihood"] = f"{self.log_likelihood:,.1f}"
             facts["Parameters"] = f"{self.n_parameters:g}"
         facts["Converged"] = "yes" if self.converged else "NO"
-        if self.method == "nuts" and not self.members:
+        if self.diagnostics.max_r_hat is not None:
             facts["Checks"] = self.diagnostics.figures()
         if self.diagnostics.problems or self.diagnostics.notes:
             facts["Warnings"] = "\n".join(self.diagnostics.problems + self.diagnostics.notes)
@@ -338,24 +343,3 @@ class Fit:
 
     def _repr_html_(self) -> str:
         return as_html(f"{self.model.name} fitted by {self.method}", self._facts())
-
-
-def used_cells(values: xr.DataArray, data: MortalityData) -> xr.DataArray:
-    """Flatten the cells of positive weight into a last dimension `cell`, labelled by the grid's."""
-    used = data.weights.to_numpy() > 0
-    grid_dims = data.weights.dims
-    ordered = values.transpose(..., *grid_dims)
-    leading = ordered.dims[: -len(grid_dims)]
-    coords: dict[Any, Any] = {dim: values[dim] for dim in leading}
-    for dim, index in zip(grid_dims, np.nonzero(used), strict=True):
-        coords[f"cell_{dim}"] = ("cell", data.weights[dim].to_numpy()[index])
-    coords["cell"] = np.arange(used.sum())
-    flat = ordered.to_numpy().reshape(*ordered.shape[: len(leading)], -1)
-    flat = flat if used.all() else flat.take(np.flatnonzero(used), axis=-1)
-    return xr.DataArray(flat, coords, (*leading, "cell"), name=values.name)
-
-
-def weighted_cells(values: xr.DataArray, data: MortalityData) -> xr.DataArray:
-    """`used_cells`, each multiplied by its weight."""
-    cells, weights = used_cells(values, data), used_cells(data.weights, data)
-    return cells if (weights == 1).all() else cells * weights

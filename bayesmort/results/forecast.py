@@ -12,15 +12,12 @@ import xarray as xr
 
 from bayesmort._display import as_html, as_text
 from bayesmort.data import MortalityData
-from bayesmort.errors import ArgumentError, DataWarning, check_choice, check_fraction, warn
+from bayesmort.errors import ArgumentError, check_choice, check_fraction
 from bayesmort.inference.options import Seed, make_rng
-from bayesmort.results.observation import Observation, to_probabilities, to_rates, to_scale
+from bayesmort.results.observation import Observation, to_probabilities, to_scale
 
 SAMPLE_DIMS = ("chain", "draw")
 SCALES = ("m", "log_m", "q", "logit_q")
-
-# Above this, probabilities scaled to an actual jump-off are bent so that they stay below 1.
-_HIGHEST_SCALED_PROBABILITY = 0.95
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -165,29 +162,3 @@ def _labelled_exposure(exposure: Any, grid: xr.DataArray) -> xr.DataArray:
     if (exposure < 0).any() or np.isinf(exposure).any():
         raise ArgumentError("exposure must be finite and not negative.")
     return exposure.reset_coords(drop=True)
-
-
-def usable_jump_off(crude: xr.DataArray) -> xr.DataArray:
-    """The last year's observed rates, with NaN and a warning where they cannot start a forecast."""
-    unusable = ~(crude > 0)
-    if unusable.any():
-        ages = np.unique(crude["age"].broadcast_like(crude).to_numpy()[unusable.to_numpy()])
-        warn(
-            f"The last year has no deaths or no data at ages {', '.join(map(str, ages))}. "
-            "The forecast starts from the fitted rates there.",
-            DataWarning,
-        )
-    return crude.where(~unusable)
-
-
-def start_from_actual(
-    paths: xr.DataArray, fitted: xr.DataArray, actual: xr.DataArray, scale: str
-) -> xr.DataArray:
-    """Multiply paths of m or q by the last year's ratio of actual to fitted."""
-    ratio = (to_scale(actual, scale) / to_scale(fitted, scale)).fillna(1.0)
-    scaled = to_scale(paths, scale) * ratio.reset_coords(drop=True)
-    if scale == "m":
-        return scaled
-    knee = _HIGHEST_SCALED_PROBABILITY
-    # Beyond the knee the rate continues along its tangent, so q tends to 1 and never reaches it.
-    return to_rates(np.minimum(scaled, knee)) + np.maximum(scaled - knee, 0) / (1 - knee)

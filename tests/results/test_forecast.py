@@ -3,7 +3,7 @@ import pytest
 import xarray as xr
 
 import bayesmort as bm
-from bayesmort.results.forecast import start_from_actual
+from bayesmort.results.jump_off import start_from_actual
 
 
 @pytest.fixture(scope="module")
@@ -41,6 +41,14 @@ def test_a_last_year_with_no_deaths_does_not_abolish_mortality(small_data):
     with pytest.warns(bm.DataWarning, match="ages 70"):
         actual = fit.forecast(3, jump_off="actual")
     np.testing.assert_allclose(actual.central[0], fit.forecast(3).central[0])
+
+
+def test_a_year_that_was_left_out_does_not_set_the_jump_off(small_data):
+    deaths = small_data.deaths.where(small_data.deaths.year < 2012, 3 * small_data.deaths)
+    data = small_data.with_deaths(deaths).with_weights(deaths.year < 2012)
+    fit = bm.LeeCarter().fit(data, "ml")
+    ratio = fit.forecast(2, jump_off="actual").central / fit.forecast(2).central
+    np.testing.assert_allclose(ratio[:, 0], (data.death_rates / fit.central).sel(year=2011))
 
 
 def test_scaled_probabilities_stay_below_one_and_keep_their_order():

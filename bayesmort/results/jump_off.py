@@ -1,0 +1,50 @@
+"""Starting a forecast from observed rates instead of fitted ones."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+
+from bayesmort.data import MortalityData
+from bayesmort.errors import DataWarning, warn
+from bayesmort.results.observation import Observation, to_rates, to_scale
+
+# Above this, probabilities scaled to an actual jump-off are bent so that they stay below 1.
+_HIGHEST_SCALED_PROBABILITY = 0.95
+
+
+def last_used_year(data: MortalityData, latest: int) -> int:
+    """The position `latest`, or the nearest before it whose year was not left out of the fit."""
+    used = data.weights.to_numpy().reshape(-1, len(data.years)).any(axis=0)
+    positions = np.flatnonzero(used[: latest % len(used) + 1])
+    return int(positions[-1]) if positions.size else latest
+
+
+def actual_rates(data: MortalityData, observation: Observation, year: int) -> xr.DataArray:
+    """One year's observed rates, with NaN and a warning where they cannot start a forecast."""
+    crude = data.death_rates
+    if data.has_counts:
+        crude = observation.crude_rates(data.deaths, data.exposure)
+    crude = crude.isel(year=year)
+    unusable = ~(crude > 0)
+    if unusable.any():
+        ages = np.unique(crude["age"].broadcast_like(crude).to_numpy()[unusable.to_numpy()])
+        warn(
+            f"{data.years[year]} has no deaths or no data at ages {', '.join(map(str, ages))}. "
+            "The forecast starts from the fitted rates there.",
+            DataWarning,
+        )
+    return crude.where(~unusable)
+
+
+def start_from_actual(
+    paths: xr.DataArray, fitted: xr.DataArray, actual: xr.DataArray, scale: str
+) -> xr.DataArray:
+    """Multiply paths of m or q by one year's ratio of actual to fitted."""
+    ratio = (to_scale(actual, scale) / to_scale(fitted, scale)).fillna(1.0)
+    scaled = to_scale(paths, scale) * ratio.reset_coords(drop=True)
+    if scale == "m":
+        return scaled
+    knee = _HIGHEST_SCALED_PROBABILITY
+    # Beyond the knee the rate continues along its tangent, so q tends to 1 and never reaches it.
+    return to_rates(np.minimum(scaled, knee)) + np.maximum(scaled - knee, 0) / (1 - knee)
