@@ -71,7 +71,7 @@ def table_b() -> dict[str, Row]:
         "ACF, regions": Row(jointly(groups(groups=B_REGIONS)), (42.96, 41.41), True),
         "ACF, k-means": Row(jointly(groups()), (41.63, 42.31)),
         "ACF pairs, rank": Row(in_turn(shifted(shifts=(0, 0))), (38.81, 37.13)),
-        "ACF-ts, simple": Row(in_turn(shifted(weights="simple")), (37.78, 36.66)),
+        "ACF-ts, equal": Row(in_turn(shifted(weights="equal")), (37.78, 36.66)),
         "ACF-ts, regions": Row(in_turn(shifted(weights="group", groups=B_REGIONS)), (38.95, 37.97)),
         "ACF-ts, k-means": Row(in_turn(shifted(weights="group")), (39.51, 39.69)),
         "ACF-ts, rank": Row(in_turn(shifted()), (37.34, 35.58), True),

@@ -18,7 +18,7 @@ def test_bands_are_drawn_where_the_table_has_them(pool):
 
 
 def test_partners_are_listed_by_rank_with_their_shifts(pool):
-    fit = bm.TimeShiftEnsemble(weights="simple", shifts=(-3, 3)).fit(pool, "ml")
+    fit = bm.TimeShiftEnsemble(weights="equal", shifts=(-3, 3)).fit(pool, "ml")
     table, shifts = bm.plots.selection.numbers(fit), bm.plots.selection(fit).axes[1]
     assert [text.get_text() for text in shifts.get_yticklabels()] == list(table["partner"])
     np.testing.assert_array_equal(shifts.collections[0].get_offsets()[:, 0], table["shift"])

@@ -39,7 +39,7 @@ class PopulationSearch(TargetComposite):
         The largest group, with the target.
     max_specific
         The most terms of the target's own. Its partners have one each.
-    validation_years
+    validation_horizon
         The last years, which are held back from the search.
     shortlist
         A substitution pairs this many of the best deletions with as many of the best additions.
@@ -51,13 +51,13 @@ class PopulationSearch(TargetComposite):
     risk: str = "mse"
     max_size: int = 30
     max_specific: int = 5
-    validation_years: int = 9
+    validation_horizon: int = 9
     shortlist: int | None = 8
     likelihood: str = "negative_binomial"
 
     def __post_init__(self) -> None:
         check_choice("risk", self.risk, RISKS)
-        for name in ("max_size", "max_specific", "validation_years"):
+        for name in ("max_size", "max_specific", "validation_horizon"):
             check_integer(name, getattr(self, name))
         if self.shortlist is not None:
             check_integer("shortlist", self.shortlist)
@@ -71,7 +71,7 @@ class PopulationSearch(TargetComposite):
         return {
             "Target": self.target or "the first population",
             "Search": f"groups of up to {self.max_size} and up to {self.max_specific} specific "
-            f"terms, by {self.risk} on the last {self.validation_years} years",
+            f"terms, by {self.risk} on the last {self.validation_horizon} years",
             **self._joint._describe(),
         }
 
@@ -85,7 +85,7 @@ class PopulationSearch(TargetComposite):
         return data
 
     def _prepare(self, data: MortalityData) -> xr.Dataset:
-        count = modelling_years(data, self.validation_years, self.name)
+        count = modelling_years(data, self.validation_horizon, self.name)
         target = data.populations.index(target_name(data, self.target))
         values = log_rates(data)
         fits, observed = GroupFits(values[..., :count], target), values[target, :, count:]

@@ -34,11 +34,11 @@ class TimeShiftEnsemble(TargetComposite):
         The population to forecast; by default the first of the pool.
     weights
         "rank" orders the partners by the target's validation error, and averages as many of the
-        best as minimise that error. "simple" averages all, and "group" those in the target's group.
+        best as minimise that error. "equal" averages all, and "group" those in the target's group.
     groups, n_groups
         For weights="group": a dictionary of group name and populations, such as regions, or a rule
         of `bm.group_populations`.
-    base, shifts, validation_years, likelihood, priors
+    base, shifts, validation_horizon, likelihood, priors
         Those of `TimeShift`. shifts=(0, 0) gives pairs without a shift.
     """
 
@@ -47,11 +47,11 @@ class TimeShiftEnsemble(TargetComposite):
     n_groups: int | None = None
     base: str = "acf"
     shifts: tuple[int, int] = (-10, 10)
-    validation_years: int = 8
+    validation_horizon: int = 8
     likelihood: str = "negative_binomial"
 
     def __post_init__(self) -> None:
-        check_choice("weights", self.weights, ("rank", "simple", "group"))
+        check_choice("weights", self.weights, ("rank", "equal", "group"))
         object.__setattr__(self, "groups", checked_groups(self.groups, self.n_groups))
         if self.weights != "group" and (self.groups, self.n_groups) != ("kmeans", None):
             raise ArgumentError('groups and n_groups take effect only with weights="group".')
@@ -63,7 +63,7 @@ class TimeShiftEnsemble(TargetComposite):
         return TimeShift(
             base=self.base,
             shifts=self.shifts,
-            validation_years=self.validation_years,
+            validation_horizon=self.validation_horizon,
             likelihood=self.likelihood,
         )
 
@@ -87,7 +87,7 @@ class TimeShiftEnsemble(TargetComposite):
         partners = [other for other in data.populations if other != name]
         peers = self._peers(data, name)
         partners = peers or partners
-        search = ShiftSearch.split(data, self.base, self.validation_years, self.name)
+        search = ShiftSearch.split(data, self.base, self.validation_horizon, self.name)
         periods, number = self._pair._candidates(data), data.populations.index
 
         pair_sse, own_errors = [], []

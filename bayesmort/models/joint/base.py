@@ -163,7 +163,9 @@ def with_notes(fit: Fit, notes: tuple[str, ...]) -> Fit:
 
 def joined_hints(start: Mapping[str, Any], *indices: IndexGraph) -> Hints:
     starts = {name: value for index in indices for name, value in index.start.items()}
-    return Hints({**start, **starts}, tuple(name for index in indices for name in index.scales))
+    scales = tuple(name for index in indices for name in index.scales)
+    # Autoregressions near a unit root need the smaller steps, which seldom lengthen a trajectory.
+    return Hints({**start, **starts}, scales, target_accept=0.9)
 
 
 def with_dims(tensor: Any, dims: tuple[Any, ...]) -> Any:

@@ -9,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
+from bayesmort.models.joint.autoregressions import PersistentAutoregression, TrendingAutoregression
 from bayesmort.models.joint.batch_arima import (
     Dynamics,
     correlated_shocks,
@@ -19,38 +20,8 @@ from bayesmort.models.joint.batch_arima import (
 )
 from bayesmort.priors import Prior
 from bayesmort.processes import ARIMA
-from bayesmort.processes.base import DRIFT_PRIOR, Parameters
-from bayesmort.processes.graph import Builder
 from bayesmort.processes.index import Index, IndexGraph
 from bayesmort.results.fit import BAYESIAN_METHODS, Fit, Future
-
-
-@dataclass(frozen=True, kw_only=True)
-class _TrendingAutoregression(ARIMA):
-    """A line plus an AR(1). Its limits are the models that a classical fit chooses between."""
-
-    order: tuple[int, int, int] = (1, 0, 0)
-
-    def _priors(self, several: bool, removed: int) -> dict[str, Prior]:
-        return {"scaled_drift": DRIFT_PRIOR, **super()._priors(several, removed)}
-
-    def _define(self, builder: Builder) -> Any:
-        time = np.arange(builder.guess.shape[1]) - (builder.guess.shape[1] - 1) / 2
-        drift = builder.mean_step(drift=True)
-        builder.guess = builder.guess - np.diff(builder.guess).mean(axis=1, keepdims=True) * time
-        return super()._define(builder) + drift * builder.constant("time", time)
-
-    def _project(
-        self,
-        parameters: Parameters,
-        index: np.ndarray,
-        steps: int,
-        rng: np.random.Generator | None,
-        removed: int,
-    ) -> np.ndarray:
-        line = parameters["drift"][..., None] * np.arange(index.shape[-1] + steps)
-        around = super()._project(parameters, index - line[..., :-steps], steps, rng, removed)
-        return around + line[..., -steps:]
 
 
 @dataclass(frozen=True)
@@ -130,7 +101,7 @@ class JointIndex:
     def _sampled(self) -> Index:
         process = {
             "walk": ARIMA(order=(0, 1, 0)),
-            "stationary": ARIMA(order=(1, 0, 0)),
-            "free": _TrendingAutoregression(),
+            "stationary": PersistentAutoregression(),
+            "free": TrendingAutoregression(),
         }[self.kind]
         return Index(self.name, process, self.dims, int(self.centred))

@@ -40,8 +40,8 @@ class ShiftSearch:
     observed: np.ndarray
 
     @classmethod
-    def split(cls, data: MortalityData, base: str, validation_years: int, owner: str) -> Self:
-        count = modelling_years(data, validation_years, owner)
+    def split(cls, data: MortalityData, base: str, validation_horizon: int, owner: str) -> Self:
+        count = modelling_years(data, validation_horizon, owner)
         values = log_rates(data)
         observed = values[..., count:]
         if base != "acf":
@@ -115,13 +115,13 @@ class ShiftSearch:
         return self.observed.shape[-1]
 
 
-def modelling_years(data: MortalityData, validation_years: int, owner: str) -> int:
+def modelling_years(data: MortalityData, validation_horizon: int, owner: str) -> int:
     """The number of periods before the validation years, once both parts prove usable."""
-    count = len(data.years) - -(-validation_years // int(data.year_widths[0]))
+    count = len(data.years) - -(-validation_horizon // int(data.year_widths[0]))
     if count < MINIMUM_YEARS:
         raise DataError(
-            f"{owner} holds back {validation_years} years and needs {MINIMUM_YEARS} periods before "
-            f"them; the data cover {data.years[0]}-{data.years[-1]}. Lower validation_years, or "
+            f"{owner} holds back {validation_horizon} years and needs {MINIMUM_YEARS} periods before "
+            f"them; the data cover {data.years[0]}-{data.years[-1]}. Lower validation_horizon, or "
             "select more years."
         )
     last = int(data.years[count] - 1)

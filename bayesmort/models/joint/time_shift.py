@@ -45,10 +45,10 @@ class TimeShift(JointModel):
         The population whose calendar the common index keeps; by default the first of the two.
     shift
         The years by which the target is ahead. None chooses it among `shifts`: classical fits
-        forecast the last `validation_years`, and the least squared error of the two together wins.
+        forecast the last `validation_horizon`, and the least squared error of the two together wins.
     shifts
         The lowest and the highest shift to try.
-    validation_years
+    validation_horizon
         The years held back for that choice.
     likelihood
         "negative_binomial", with a dispersion for each population, "poisson" or "binomial".
@@ -60,7 +60,7 @@ class TimeShift(JointModel):
     target: str | None = None
     shift: int | None = None
     shifts: tuple[int, int] = (-10, 10)
-    validation_years: int = 8
+    validation_horizon: int = 8
 
     def __post_init__(self) -> None:
         check_choice("base", self.base, _EQUATIONS)
@@ -75,12 +75,12 @@ class TimeShift(JointModel):
         if lowest > highest:
             raise ArgumentError(f"shifts must run from lowest to highest; got {self.shifts!r}.")
         object.__setattr__(self, "shifts", (lowest, highest))
-        check_integer("validation_years", self.validation_years)
+        check_integer("validation_horizon", self.validation_horizon)
         super().__post_init__()
 
     def _describe(self) -> dict[str, str]:
         chosen = "chosen in {} to {} on the last {} years".format(
-            *self.shifts, self.validation_years
+            *self.shifts, self.validation_horizon
         )
         return {
             "Equation": _EQUATIONS[self.base],
@@ -137,7 +137,7 @@ class TimeShift(JointModel):
                     "shift, or select more years."
                 )
             return xr.Dataset({"shift": self.shift})
-        search = ShiftSearch.split(data, self.base, self.validation_years, self.name)
+        search = ShiftSearch.split(data, self.base, self.validation_horizon, self.name)
         sse = (search.errors(pair, periods) ** 2).sum(axis=(1, 2, 3))
         return xr.Dataset(
             {"shift": periods[np.nanargmin(sse)] * width, "validation_sse": ("tried_shift", sse)},

@@ -30,7 +30,7 @@ def planted(pool_of, base, shift):
 @pytest.mark.parametrize("base", ["acf", "cbd", "m6"])
 @pytest.mark.parametrize("shift", [-7, 5])
 def test_a_planted_shift_is_recovered_from_either_side(base, shift, pool_of):
-    pool, model = planted(pool_of, base, shift), bm.TimeShift(base=base, validation_years=4)
+    pool, model = planted(pool_of, base, shift), bm.TimeShift(base=base, validation_horizon=4)
     table = bm.selection(model.fit(pool, "ml"))
     assert list(table.index[table["chosen"]]) == [shift]
     assert model.replace(target="second").fit(pool, "ml").constants["shift"] == -shift
@@ -109,7 +109,7 @@ def test_grouped_years_shift_by_whole_periods(sexes):
     [
         ({"shift": 39}, "no year in common"),
         ({"shifts": (31, 35)}, "No shift gives"),
-        ({"validation_years": 36}, "Lower validation_years"),
+        ({"validation_horizon": 36}, "Lower validation_horizon"),
         ({"target": "DNK"}, "target must be one of"),
         ({"shifts": range(5)}, r"\(lowest, highest\)"),
         ({"shifts": (2, -2)}, "from lowest to highest"),
