@@ -147,7 +147,9 @@ def _problems(
             f'{data.years[years[0]]}. Group or drop the sparse ages, or use method="nuts".',
         )
     if structure.n_cohorts and np.ptp(effects.gamma) * np.abs(effects.loading).max() > _RUNAWAY:
-        remedy = "fewer free age functions" if structure.trendless else "hunt_villegas=True"
+        remedy = "hunt_villegas=True"
+        if structure.trendless or not structure.has_alpha:
+            remedy = "a given pivot_age" if structure.linear_loading else "fewer free age functions"
         return (
             "The likelihood has no finite maximum that could be found: it keeps rising as the "
             "period and cohort effects take ever larger trends that cancel. The fitted rates are "

@@ -94,6 +94,7 @@ class _Parts:
         self.priors = layout.model._priors
         self.start: dict[str, ArrayLike] = {}
         self.scales: list[str] = []
+        self.scaled_beta: Any = None
 
     def variable(self, name: str, start: ArrayLike, **shape: Any) -> Any:
         """A variable with the prior of that name, less the "_" that hides it."""
@@ -129,6 +130,7 @@ class _Parts:
             if not single:
                 change = graph_data("beta_size_", np.diag(size)[:, free]) @ change
             beta = pm.Deterministic("beta", beta + change, dims=("term", "age"))
+        self.scaled_beta = beta / graph_data("beta_sizes_", size)[:, None]
         kappa = self.index(self.layout.period, kappa, 1 / size)
         return beta[0][:, None] * kappa[0] if len(guess) == 1 else beta.T @ kappa
 
@@ -159,20 +161,25 @@ class _Parts:
         return loading[:, None] * gamma[position].reshape((loading.shape[0], -1))
 
     def shocks(self) -> Any:
-        """A size for each marked year, plus a random walk over age with mean zero."""
+        """For each marked year a level, a multiple of each beta, and a random walk over age.
+
+        Without those multiples, a shock that is shaped like a beta would leak into its kappa.
+        """
         import pymc as pm
 
         layout, ages = self.layout, self.structure.ages
         observed, precision = (cells[:, layout.shocks] for cells in layout.counts.crude())
         excess = observed - self.structure.predictor(self.guess)[:, layout.shocks]
         mean = (excess * precision).sum(axis=0) / precision.sum(axis=0)
-        size = self.variable("shock_size", mean, dims="shock_year")
+        start = np.pad(mean[:, None], ((0, 0), (0, len(self.guess.beta))))
+        years = graph_data("shock_years_", np.eye(len(layout.shocks))[layout.shocks])
+        size = self.variable("shock_size_", start, shape=(years.shape[0], start.shape[1]))
         roughness = self.variable("shock_roughness", SHOCK_ROUGHNESS)
         self.scales.append("shock_roughness")
         sums = np.triu(np.ones((len(ages) - 1, len(ages))), 1) * np.sqrt(np.diff(ages))[:, None]
         to_shape = graph_data("shock_sums_", sums - sums.mean(axis=1, keepdims=True))
         self.start["shock_steps_"] = np.zeros((len(mean), len(ages) - 1))
-        steps = pm.Normal("shock_steps_", 0, roughness, shape=(size.shape[0], to_shape.shape[0]))
-        shape = steps @ to_shape
-        shock = pm.Deterministic("shock", size[:, None] + shape, dims=("shock_year", "age"))
-        return shock.T @ graph_data("shock_years_", np.eye(len(layout.shocks))[layout.shocks])
+        steps = pm.Normal("shock_steps_", 0, roughness, shape=(years.shape[0], to_shape.shape[0]))
+        shape = steps @ to_shape + size[:, 1:] @ self.scaled_beta
+        shock = pm.Deterministic("shock", size[:, :1] + shape, dims=("shock_year", "age"))
+        return shock.T @ years

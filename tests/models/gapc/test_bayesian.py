@@ -33,7 +33,7 @@ def data():
 
 @pytest.fixture(scope="module")
 def fit(data):
-    return MODEL.fit(data, seed=1, cores=1)
+    return MODEL.fit(data, "laplace", seed=1, chains=4)
 
 
 def at_start(model, data):
@@ -111,8 +111,9 @@ def test_arviz_takes_the_fit(fit):
     assert 30 < effective < 60
 
 
+@pytest.mark.slow
 def test_laplace_is_close_to_nuts(fit, data):
-    exact, rough = fit.parameters["kappa"], MODEL.fit(data, "laplace", seed=1).parameters["kappa"]
+    exact, rough = MODEL.fit(data, seed=1, cores=1).parameters["kappa"], fit.parameters["kappa"]
     spread = exact.std(("chain", "draw"))
     shift = rough.mean(("chain", "draw")) - exact.mean(("chain", "draw"))
     assert float(np.abs(shift / spread).max()) < 0.3
@@ -152,12 +153,14 @@ def test_plain_pymc_agrees_with_the_fast_path(model, small_data):
     assert draws[1].std(axis=(1, 2)) == pytest.approx(draws[0].std(axis=(1, 2)), rel=0.3)
 
 
-@pytest.mark.slow
 def test_bayesian_shocks_move_neither_trend_nor_jump_off(data):
     excess = 0.25 * np.linspace(1.3, 0.7, 15)[:, None] * (data.years > 2010)
     model = MODEL.replace(shocks="auto")
     fit = model.fit(data.with_deaths(data.deaths * np.exp(excess)), "laplace", seed=1)
     before = MODEL.fit(data.select(years=(1988, 2010)), "laplace", seed=1)
     assert fit.parameters["shock_year"].values.tolist() == [2011, 2012]
-    ratio = fit.forecast(3, shocks=False, seed=1).central / before.forecast(5, seed=1).central
-    assert ratio.values == pytest.approx(1, abs=0.03)
+    ratio = (
+        fit.forecast(3, shocks=False, n_paths=4000, seed=1).central
+        / before.forecast(5, n_paths=4000, seed=1).central
+    )
+    assert ratio.values == pytest.approx(1, abs=0.02)
