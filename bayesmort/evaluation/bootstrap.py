@@ -52,7 +52,7 @@ class _Refit:
 
 def bootstrap(
     fit: Fit,
-    n: int = 1000,
+    n_resamples: int = 1000,
     *,
     kind: str = "semiparametric",
     seed: Seed = None,
@@ -60,7 +60,7 @@ def bootstrap(
     executor: Any = None,
     progress: bool | None = None,
 ) -> Fit:
-    """Refit an "ml" fit to `n` resampled data sets, each time starting from its estimates.
+    """Refit an "ml" fit to resampled data, each time starting from its estimates.
 
     Parameters
     ----------
@@ -82,7 +82,7 @@ def bootstrap(
         as an ensemble's weights, stays as chosen.
     """
     check_fit("fit", fit, ("ml",), "Its draws already carry the uncertainty of the parameters.")
-    n = check_integer("n", n, minimum=2)
+    n = check_integer("n_resamples", n_resamples, minimum=2)
     check_choice("kind", kind, KINDS)
     check_executor(cores, executor)
     result = _bootstrap(fit, _Plan(n, kind, cores, executor, progress), fixed_seed(seed))

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.errors import ArgumentError, ModelWarning, check_fraction, check_integer, warn
+from bayesmort.evaluation.comparison import HIGH_PARETO_K
 from bayesmort.evaluation.replicates import check_fit, observed_counts, replicate
 from bayesmort.inference.compat import smooth_importance_weights
 from bayesmort.inference.options import Seed, make_rng
@@ -18,8 +19,7 @@ from bayesmort.results.observation import GaussianNoise
 
 Statistics = Mapping[str, Callable[[xr.DataArray, xr.DataArray], xr.DataArray]]
 
-HIGH_PARETO_K = 0.7
-# The corner cohorts alone put a few cells past that.
+# The corner cohorts alone give a few cells a high Pareto k.
 _TOLERATED_HIGH_K = 0.05
 # Steps along age and year from a cell to its neighbour.
 _NEIGHBOURS = {"age_correlation": (1, 0), "year_correlation": (0, 1), "cohort_correlation": (1, 1)}

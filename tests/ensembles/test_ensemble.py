@@ -122,7 +122,7 @@ def test_a_loaded_ensemble_forecasts_the_same(name, request, tmp_path):
 
 
 def test_a_bootstrap_widens_the_fitted_rates(fit):
-    resampled = bm.bootstrap(fit, n=20, seed=1, cores=1)
+    resampled = bm.bootstrap(fit, n_resamples=20, seed=1, cores=1)
     assert resampled.fitted_rates.std("draw").min() > 0
     np.testing.assert_allclose(resampled.central, fit.central, rtol=0.02)
 

@@ -162,6 +162,6 @@ def test_an_ensemble_is_bootstrapped_member_by_member(small_data):
 def test_bad_arguments_are_refused(lee_carter):
     with pytest.raises(bm.ArgumentError, match='by "ml"; got "nuts"'):
         bm.bootstrap(replace(lee_carter, method="nuts"))
-    for options in ({"n": 1}, {"kind": "residuals"}, {"cores": 0}, {"seed": -1}):
+    for options in ({"n_resamples": 1}, {"kind": "residuals"}, {"cores": 0}, {"seed": -1}):
         with pytest.raises(bm.ArgumentError, match=f"{next(iter(options))} must"):
             bm.bootstrap(lee_carter, **options)
