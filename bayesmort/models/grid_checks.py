@@ -1,4 +1,4 @@
-"""What a model of counts with period indices needs of its grid."""
+"""What a model with period indices needs of its grid."""
 
 from __future__ import annotations
 
@@ -8,14 +8,19 @@ from bayesmort.data import MortalityData
 from bayesmort.errors import DataError
 
 
-def check_grid(name: str, data: MortalityData, likelihood: str, by_age: bool = True) -> None:
-    """Refuse unequal periods, empty ages if there are parameters `by_age`, and too many deaths."""
-    used = data.weights.to_numpy() > 0
+def check_even_periods(name: str, data: MortalityData) -> None:
+    """Refuse periods of unequal length, which a time series would take for equal steps."""
     if len(set(data.year_widths)) > 1:
         raise DataError(
             f"{name} steps its indices through periods of one length, and the data have "
             f"lengths {sorted(set(data.year_widths.tolist()))}. Select whole periods."
         )
+
+
+def check_grid(name: str, data: MortalityData, likelihood: str, by_age: bool = True) -> None:
+    """Refuse unequal periods, empty ages if there are parameters `by_age`, and too many deaths."""
+    used = data.weights.to_numpy() > 0
+    check_even_periods(name, data)
     if by_age and not used.any(axis=1).all():
         raise DataError(
             f"{name} has parameters for each age, and there are no data at ages "

@@ -81,3 +81,10 @@ def test_a_users_prior_is_printed_and_used(small_data):
 def test_bad_arguments_are_refused_with_the_way_out(small_data, call, words):
     with pytest.raises(bm.BayesmortError, match=words):
         call(small_data)
+
+
+@pytest.mark.parametrize("name", ["Gompertz", "HyndmanUllah", "LeeCarter", "LeeCarterSVD"])
+def test_periods_of_unequal_length_are_not_taken_for_equal_steps(name, small_data):
+    uneven = small_data.regroup(years=[1993, 2003, *range(2005, 2013)])
+    with pytest.raises(bm.DataError, match=r"lengths \[1, 2, 10\]"):
+        getattr(bm, name)().fit(uneven, "ml").forecast(5)

@@ -15,6 +15,7 @@ from bayesmort.inference.hints import Hints
 from bayesmort.models.base import Estimate, Model
 from bayesmort.models.components import component_log_rates, label_components, project_indices
 from bayesmort.models.dispersion import DISPERSION_PRIOR, estimate_dispersion
+from bayesmort.models.grid_checks import check_even_periods
 from bayesmort.models.hyndman_ullah.decomposition import (
     choose_decay,
     drift_estimator,
@@ -121,6 +122,7 @@ class HyndmanUllah(Model):
 
     def _accept(self, data: MortalityData) -> MortalityData:
         data = from_first_year(super()._accept(data), self.first_year)
+        check_even_periods(self.name, data)
         if not data.has_counts:
             data = accept_zero_rates(data, self.name)
         n_years = smoothable_years(data).sum()

@@ -20,6 +20,7 @@ from bayesmort.models.dispersion import (
     estimate_dispersion,
     weighted_counts,
 )
+from bayesmort.models.grid_checks import check_even_periods
 from bayesmort.models.laws.parameter import Parameter
 from bayesmort.models.laws.scoring import Curves, maximise
 from bayesmort.models.laws.walk import walk_curves
@@ -182,6 +183,7 @@ class Law(Model):
                 f"fit has {len(fit.data.years)}. Fit it to more years. For other ages in the "
                 "fitted years, use fit.model.death_rates(fit, ages)."
             )
+        check_even_periods(self.name, fit.data)
         return np.exp(walk_curves(np.log(self._fitted_rates(fit)), future))
 
     def _observation(self, fit: Fit) -> Observation:

@@ -13,6 +13,7 @@ from bayesmort.errors import DataError, check_choice, check_integer
 from bayesmort.inference.hints import Hints
 from bayesmort.models.base import Estimate, Model
 from bayesmort.models.components import component_log_rates, label_components, project_indices
+from bayesmort.models.grid_checks import check_even_periods
 from bayesmort.models.lee_carter_svd.decomposition import adjust_index, decompose, deviance_ratio
 from bayesmort.models.log_rates import (
     accept_zero_rates,
@@ -128,7 +129,9 @@ class LeeCarterSVD(Model):
         first = self.first_year
         if isinstance(first, str):
             first = int(self.deviance_ratios(data).idxmin())
-        return accept_zero_rates(self._check(from_first_year(data, first)), self.name)
+        data = self._check(from_first_year(data, first))
+        check_even_periods(self.name, data)
+        return accept_zero_rates(data, self.name)
 
     def _check(self, data: MortalityData) -> MortalityData:
         data = super()._accept(data)
