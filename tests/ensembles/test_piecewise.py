@@ -147,7 +147,7 @@ def test_a_saved_fit_forecasts_as_before(small_data, tmp_path):
 def test_drawn_fits_start_from_the_actual_rates(small_data):
     still = PLAIN.replace(period=bm.RandomWalk(drift=False))
     fit = bm.Piecewise(breaks=(74,), models=still, correlation=1).fit(small_data, "ml")
-    drawn = bm.bootstrap(fit, n=100, seed=1, cores=1, progress=False)
+    drawn = bm.bootstrap(fit, n_resamples=100, seed=1, cores=1, progress=False)
     paths = np.log(drawn.forecast(1, jump_off="actual", n_paths=1000, seed=1).death_rates)
     np.testing.assert_allclose(
         paths.mean(("chain", "draw")), np.log(small_data.death_rates[:, -1:]), atol=0.005
@@ -185,3 +185,10 @@ def test_bad_options(options, message):
 def test_unsuitable_data(small_data, options, message):
     with pytest.raises(bm.DataError, match=message):
         bm.Piecewise(**options).fit(small_data, "ml")
+
+
+def test_a_shock_does_not_set_the_actual_jump_off(small_data):
+    data = small_data.with_deaths(small_data.deaths * (1 + (small_data.deaths.year == 2012) / 2))
+    fit = bm.Piecewise(breaks=(74,), models=bm.LeeCarter(shocks=(2012,))).fit(data, "ml")
+    ratio = fit.forecast(2, jump_off="actual").central / fit.forecast(2).central
+    np.testing.assert_allclose(ratio[:, 0], (data.death_rates / fit.central).sel(year=2011))

@@ -117,7 +117,9 @@ def age_breaks(
     )
 
 
-def find_cuts(data: MortalityData, n_breaks: int | str, change: str, trim: float) -> tuple[int, ...]:
+def find_cuts(
+    data: MortalityData, n_breaks: int | str, change: str, trim: float
+) -> tuple[int, ...]:
     """The positions in `data.ages` at which the later segments start."""
     return _choose(_search(data, change, trim), n_breaks, 0.05)
 

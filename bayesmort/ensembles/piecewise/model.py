@@ -11,6 +11,12 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.data import MortalityData
+from bayesmort.ensembles.composite import (
+    Composite,
+    for_each_draw,
+    gather_diagnostics,
+    refusals_from,
+)
 from bayesmort.ensembles.piecewise.breaks import (
     check_breaks,
     check_search,
@@ -23,22 +29,19 @@ from bayesmort.ensembles.piecewise.segments import Segments
 from bayesmort.ensembles.piecewise.validation import usual_candidates, validation_errors
 from bayesmort.errors import (
     ArgumentError,
-    BayesmortError,
     DataError,
     FitError,
     check_choice,
     check_integer,
 )
-from bayesmort.inference.diagnostics import Diagnostics
 from bayesmort.inference.options import FitOptions, fixed_seed
 from bayesmort.models.base import Model
 from bayesmort.results.fit import BAYESIAN_METHODS, Fit, Future
-from bayesmort.results.forecast import SAMPLE_DIMS
 from bayesmort.results.observation import Observation
 
 
 @dataclass(frozen=True, kw_only=True)
-class Piecewise(Model):
+class Piecewise(Composite):
     """Split the ages into segments, and fit a model to each (Alsan Kilic, 2019).
 
     `fit.members` holds the segments' fits, and `fit.constants` their ages, the name of each one's
@@ -113,13 +116,6 @@ class Piecewise(Model):
                 )
             object.__setattr__(self, "candidates", dict(named))
 
-    def build(self, data: MortalityData) -> Any:
-        """Refuse: the segments are fitted apart, and each has a graph of its own."""
-        raise ArgumentError(
-            f"{self.name} has no single graph. Build a segment's from a fit: "
-            "member.model.build(member.data) for a member in fit.members.values()."
-        )
-
     @property
     def _needs_counts(self) -> bool:
         return False
@@ -152,15 +148,11 @@ class Piecewise(Model):
         choices = []
         for number, (name, shares) in enumerate(zip(spans, weights, strict=True)):
             ages = data.ages[shares > 0]
-            part, own = (
-                data.select(ages=(ages[0], ages[-1])),
-                replace(options, seed=fixed_seed(rng)),
-            )
-            try:
+            part = data.select(ages=(ages[0], ages[-1]))
+            own = replace(options, seed=fixed_seed(rng))
+            with refusals_from(f"The segment of ages {name}"):
                 choices.append(self._choose(number, part, own.seed))
                 members[name] = _fit_member(choices[-1].model, part, own)
-            except BayesmortError as error:
-                raise type(error)(f"The segment of ages {name}: {error}") from error
 
         fits = list(members.values())
         data = data.select(years=(max(fit.data.years[0] for fit in fits), data.years[-1]))
@@ -179,15 +171,18 @@ class Piecewise(Model):
             errors = [list(choice.errors.values()) for choice in choices]
             constants["validation_errors"] = (("segment", "candidate"), errors)
             constants = constants.assign_coords(candidate=list(choices[0].errors))
-        smallest = min(fits, key=lambda fit: fit._n_draws).parameters
-        samples = {dim: smallest[dim].to_numpy() for dim in SAMPLE_DIMS}
+        checks = {
+            f"ages {name}": fit._with_notes(tuple(choice.failures)).diagnostics
+            for (name, fit), choice in zip(members.items(), choices, strict=True)
+        }
+        smallest = min(fits, key=lambda fit: fit._n_draws)
         return Fit(
             self,
             data,
             options.method,
-            constants[["last_age"]].astype(float).expand_dims(samples).copy(deep=True),
+            for_each_draw(constants[["last_age"]].astype(float), smallest),
             constants,
-            _diagnostics(members, choices),
+            gather_diagnostics(checks),
             members,
             options.seed,
             _statistics=self._count_parameters(fits, data),
@@ -255,19 +250,6 @@ def _fit_member(model: Model, part: MortalityData, options: FitOptions) -> Fit:
             "not join. Select the ages and years that have data."
         )
     return fit
-
-
-def _diagnostics(members: Mapping[str, Fit], choices: list[_Choice]) -> Diagnostics:
-    problems, notes = [], []
-    for (name, fit), choice in zip(members.items(), choices, strict=True):
-        problems += [f"Ages {name}: {text}" for text in fit.diagnostics.problems]
-        notes += [f"ages {name}: {text}" for text in (*fit.diagnostics.notes, *choice.failures)]
-    checks = [fit.diagnostics for fit in members.values()]
-    if any(check.max_r_hat is None for check in checks):
-        return Diagnostics(tuple(problems), tuple(notes))
-    figures = np.array([(check.max_r_hat, check.min_ess, check.divergences) for check in checks])
-    worst = float(figures[:, 0].max()), float(figures[:, 1].min()), int(figures[:, 2].sum())
-    return Diagnostics(tuple(problems), tuple(notes), *worst)
 
 
 def _all_are(kind: type, values: Any) -> bool:

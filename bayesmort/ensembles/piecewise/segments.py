@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from bayesmort.ensembles.composite import by_chain, over_samples
 from bayesmort.ensembles.mixture import Mixture, map_arrays
 from bayesmort.ensembles.piecewise.joining import correlate, join
 from bayesmort.results.fit import Fit, Future
@@ -34,7 +35,7 @@ class Segments:
         for member, own in zip(self._members, self._owned, strict=True):
             values = member.model._log_likelihood(member._with_paths(self.fit._n_draws))
             parts.append(self._by_path(values.sel(age=self.fit.data.ages[own])))
-        joined = self._by_chain(np.concatenate(parts, axis=1))
+        joined = by_chain(np.concatenate(parts, axis=1), self.fit)
         return self.fit._on_grid(joined, self.fit.data.years)
 
     def project(self, future: Future) -> np.ndarray:
@@ -73,15 +74,8 @@ class Segments:
         samples, ages = self.fit.parameters, self.fit.data.ages
 
         def spread_out(arrays: list[xr.DataArray]) -> xr.DataArray:
-            array = arrays[0].reset_coords(drop=True)
-            if "age" in array.dims:
-                array = array.reindex(age=ages, method="nearest")
-            if "draw" not in array.dims:
-                return array
-            array = array.transpose(*SAMPLE_DIMS, ...)
-            coords = {dim: (samples if dim in SAMPLE_DIMS else array)[dim] for dim in array.dims}
-            values = self._by_chain(array.to_numpy().reshape(-1, *array.shape[2:]))
-            return xr.DataArray(values, coords, array.dims)
+            array = over_samples(arrays[0], samples)
+            return array.reindex(age=ages, method="nearest") if "age" in array.dims else array
 
         drawn = [member._with_paths(self.fit._n_draws) for member in self._members]
         return Mixture(
@@ -105,8 +99,5 @@ class Segments:
         array = values.transpose(*SAMPLE_DIMS, "age", "year").to_numpy()
         return array.reshape(-1, *array.shape[2:])
 
-    def _by_chain(self, values: np.ndarray) -> np.ndarray:
-        return values.reshape(self.fit.parameters.sizes["chain"], -1, *values.shape[1:])
-
     def _join(self, parts: list[np.ndarray]) -> np.ndarray:
-        return self._by_chain(join(parts, self.fit.constants["weights"].to_numpy()))
+        return by_chain(join(parts, self.fit.constants["weights"].to_numpy()), self.fit)
