@@ -20,7 +20,7 @@ def timed(name: str, model: bm.Model, data: bm.MortalityData, method: str = "ml"
     wall, cpu = time.perf_counter(), time.process_time()
     fit = model.fit(data, method, seed=1, progress=False)
     wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
-    print(f"{name:50}{wall:6.1f} s {cpu:6.1f} CPU-s  {fit.diagnostics.figures()}", flush=True)
+    print(f"{name:50}{wall:6.1f} s {cpu:6.1f} CPU-s  {fit.diagnostics._figures()}", flush=True)
 
 
 def searches() -> None:

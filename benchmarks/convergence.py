@@ -56,7 +56,7 @@ def measure(case: dict[str, Any], cores: int | None) -> dict[str, Any]:
     return {
         "r_hat": fit.diagnostics.max_r_hat,
         "ess": fit.diagnostics.min_ess,
-        "divergences": fit.diagnostics.divergences,
+        "divergences": fit.diagnostics.n_divergences,
         "target_accept": fit._sample_stats.attrs.get("target_accept"),
         "converged": fit.converged,
         "cpu_seconds": round(time.process_time() - start, 1),

@@ -41,7 +41,7 @@ def main(names: list[str]) -> None:
         wall, cpu = time.perf_counter(), time.process_time()
         fit = model.fit(females.select(ages=ages, years=years), seed=1, progress=False)
         print(
-            f"{model.name:21} ages {ages[0]:2}-{ages[1]}  {fit.diagnostics.figures()}  "
+            f"{model.name:21} ages {ages[0]:2}-{ages[1]}  {fit.diagnostics._figures()}  "
             f"{time.perf_counter() - wall:.0f} s, {time.process_time() - cpu:.0f} CPU s",
             flush=True,
         )

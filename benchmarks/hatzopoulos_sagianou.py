@@ -107,7 +107,7 @@ def report_bayesian() -> None:
         started = time.process_time()
         fit = bm.HatzopoulosSagianou(likelihood=likelihood).fit(males("JPN", (1961, 2016)), seed=1)
         print(
-            f"{likelihood}: {fit.diagnostics.figures()}; {time.process_time() - started:.0f} CPU s"
+            f"{likelihood}: {fit.diagnostics._figures()}; {time.process_time() - started:.0f} CPU s"
         )
 
 

@@ -41,7 +41,7 @@ def convergence(model: bm.Model) -> None:
         wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
         print(
             f"{name:<16} {fit.parameters.sizes['draw']:,} draws a chain; "
-            f"{fit.diagnostics.figures()}; {wall:.0f} s; {cpu:.0f} CPU seconds",
+            f"{fit.diagnostics._figures()}; {wall:.0f} s; {cpu:.0f} CPU seconds",
             flush=True,
         )
 

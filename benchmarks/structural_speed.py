@@ -43,7 +43,7 @@ def time_method(method: str, ages: tuple[int, int]) -> xr.DataArray:
     wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     gigabytes = peak / (1e9 if sys.platform == "darwin" else 1e6)
-    checks = [member.diagnostics.figures() for member in fit.members.values()]
+    checks = [member.diagnostics._figures() for member in fit.members.values()]
     print(
         f"{method}: {wall:.1f} s, {cpu:.1f} CPU s, peak {gigabytes:.2f} GB,",
         f"converged: {fit.converged}",

@@ -51,7 +51,8 @@ def gather_diagnostics(members: Mapping[str, Diagnostics]) -> Diagnostics:
     sampled = [own for own in members.values() if own.max_r_hat is not None]
     if not sampled:
         return Diagnostics(problems, notes)
-    r_hat, ess, divergent = np.transpose([(d.max_r_hat, d.min_ess, d.divergences) for d in sampled])
+    figures = [(own.max_r_hat, own.min_ess, own.n_divergences) for own in sampled]
+    r_hat, ess, divergent = np.transpose(figures)
     return Diagnostics(problems, notes, float(r_hat.max()), float(ess.min()), int(divergent.sum()))
 
 

@@ -11,10 +11,10 @@ from bayesmort.evaluation.replicates import check_fit, observed_counts
 from bayesmort.evaluation.residuals import residuals
 from bayesmort.results.fit import Fit
 from bayesmort.results.observation import Binomial, NegativeBinomial, Poisson
+from bayesmort.results.overdispersion import TOLERATED_DISPERSION
 
 # Two optimisers at the same maximum can differ by this much in twice the log-likelihood.
 _TOLERANCE = 1e-3
-_OVERDISPERSION = 1.25
 
 
 def likelihood_ratio_test(nested: Fit, general: Fit) -> pd.Series:
@@ -105,7 +105,7 @@ def _warn_of_doubts(nested: Fit, general: Fit) -> None:
     spare = general.n_cells - general.n_parameters
     if isinstance(general._observation, Poisson | Binomial) and spare > 0:
         dispersion = float((residuals(general, "pearson") ** 2).sum()) / spare
-        if dispersion > max(_OVERDISPERSION, 1 + 3 * np.sqrt(2 / spare)):
+        if dispersion > max(TOLERATED_DISPERSION, 1 + 3 * np.sqrt(2 / spare)):
             warn(
                 f"Deaths have {dispersion:.1f} times the variance that {general.model.name} "
                 "allows, so the p-value is too small. Fit both models with "

@@ -13,7 +13,8 @@ from bayesmort.evaluation.comparison import HIGH_PARETO_K
 from bayesmort.evaluation.replicates import check_fit, observed_counts, replicate
 from bayesmort.inference.compat import smooth_importance_weights
 from bayesmort.inference.options import Seed, make_rng
-from bayesmort.results.fit import BAYESIAN_METHODS, Fit, used_cells
+from bayesmort.results.cells import used_cells
+from bayesmort.results.fit import BAYESIAN_METHODS, Fit
 from bayesmort.results.forecast import SAMPLE_DIMS
 from bayesmort.results.observation import GaussianNoise
 

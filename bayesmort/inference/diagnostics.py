@@ -30,7 +30,7 @@ class Diagnostics:
         Failed convergence checks in plain words, each with what to try.
     notes
         Warnings about the model's suitability, which do not bear on convergence.
-    max_r_hat, min_ess, divergences
+    max_r_hat, min_ess, n_divergences
         The worst R-hat, the smallest bulk effective sample size and the divergent draws of "nuts".
     """
 
@@ -38,15 +38,15 @@ class Diagnostics:
     notes: tuple[str, ...] = ()
     max_r_hat: float | None = None
     min_ess: float | None = None
-    divergences: int | None = None
+    n_divergences: int | None = None
 
-    def figures(self) -> str:
+    def _figures(self) -> str:
         """The three figures of "nuts" in one line."""
         if self.max_r_hat is None or self.min_ess is None:
             return ""
         return (
             f"R-hat {self.max_r_hat:.3f}, bulk ESS {self.min_ess:,.0f}, "
-            f"{self.divergences} divergences"
+            f"{self.n_divergences} divergences"
         )
 
 

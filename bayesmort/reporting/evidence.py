@@ -23,7 +23,7 @@ def convergence(study: Study) -> Group:
             section.add(convergence_finding(f"{name} by ml", fit))
     rows = [
         {"model": model, "method": fit.method, "converged": fit.converged}
-        | {key: getattr(fit.diagnostics, key) for key in ("max_r_hat", "min_ess", "divergences")}
+        | {key: getattr(fit.diagnostics, key) for key in ("max_r_hat", "min_ess", "n_divergences")}
         for name, whole in study.fits.items()
         for model, fit in leaves(name, whole)
     ]
@@ -39,7 +39,7 @@ def convergence(study: Study) -> Group:
         "converged": ("Converged", ""),
         "max_r_hat": ("Worst R-hat", ".3f"),
         "min_ess": ("Least ESS", ",.0f"),
-        "divergences": ("Divergences", ".0f"),
+        "n_divergences": ("Divergences", ".0f"),
     }
     section.add(Table("convergence", caption, pd.DataFrame(rows), columns))
     return section

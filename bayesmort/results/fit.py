@@ -333,7 +333,7 @@ class Fit:
             facts["Parameters"] = f"{self.n_parameters:g}"
         facts["Converged"] = "yes" if self.converged else "NO"
         if self.diagnostics.max_r_hat is not None:
-            facts["Checks"] = self.diagnostics.figures()
+            facts["Checks"] = self.diagnostics._figures()
         if self.diagnostics.problems or self.diagnostics.notes:
             facts["Warnings"] = "\n".join(self.diagnostics.problems + self.diagnostics.notes)
         return facts

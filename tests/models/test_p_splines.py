@@ -160,4 +160,4 @@ def test_the_posterior_at_fixed_penalties_is_that_of_the_dense_glm(data):
 def test_a_small_table_samples_without_a_funnel(small_data):
     fit = bm.PSplines().fit(small_data, seed=1, progress=False)
     assert fit.converged
-    assert fit.diagnostics.divergences == 0
+    assert fit.diagnostics.n_divergences == 0
