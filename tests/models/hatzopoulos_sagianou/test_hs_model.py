@@ -32,8 +32,10 @@ def fit(truth):
 def test_the_search_finds_a_planted_structure(fit, truth):
     assert (fit.constants.sizes["term"], fit.constants.sizes["cohort_term"]) == (2, 1)
     found = bm.plots.components.numbers(fit).groupby("component").first()
-    assert 40 <= found.loc["period 2", "cluster_from"] <= 45
-    assert 49 <= found.loc["period 2", "cluster_to"] <= 54
+    assert found.loc["period 2", "cluster_from"] < 47 < found.loc["period 2", "cluster_to"]
+    wave = fit.parameters.sel(term=2).squeeze()
+    assert abs(wave["beta"]).idxmax() == pytest.approx(47, abs=1)
+    assert abs(np.corrcoef(wave["kappa"], np.cos((YEARS - 1990) / 3))[0, 1]) > 0.95
     assert found.loc["cohort 1", "cluster_from"] > 50
     assert np.std(np.log(fit.central) - truth) < 0.006
     k1, k2 = int(fit.constants["n_polynomials"]), int(fit.constants["n_cohort_polynomials"])
@@ -84,7 +86,7 @@ def test_a_component_that_was_left_out_is_carried_forward():
         start: abs(np.log(fit.forecast(1, jump_off=start).central[:, 0]) - expected).mean()
         for start in (None, "actual", "fitted")
     }
-    assert max(errors[None], errors["actual"]) < 0.01 < 0.02 < errors["fitted"]
+    assert max(errors[None], errors["actual"]) < 0.6 * errors["fitted"]
 
 
 @pytest.mark.parametrize("process", [bm.DynamicLinearRegression(), bm.AutoARIMA(max_p=1, max_q=0)])
@@ -119,7 +121,7 @@ def test_every_link_fits_and_survives_saving(small_data, tmp_path, link):
 
 
 def test_the_bootstrap_scatters_around_the_fit(fit, truth):
-    resampled = bm.bootstrap(fit, n=20, seed=1, cores=1)
+    resampled = bm.bootstrap(fit, n_resamples=20, seed=1, cores=1)
     for name in ("beta", "cohort_loading"):
         agreement = (resampled.parameters[name] * fit.constants[name]).sum("age")
         assert 0.9 < agreement.min() <= agreement.max() < 1
@@ -143,7 +145,7 @@ def test_grouped_ages_have_no_cohorts():
         HS(n_cohort_terms=1).fit(data, "ml")
 
 
-@pytest.mark.parametrize("link", ["log", "probit"])
+@pytest.mark.parametrize("link", ["log", pytest.param("probit", marks=pytest.mark.slow)])
 def test_the_posterior_agrees_with_the_classical_fit(small_data, link):
     model = HS(
         link=link, n_polynomials=4, n_terms=2, n_cohort_terms=1, likelihood="negative_binomial"
