@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
+import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
-from pytensor.link.c.type import Generic
 
 from bayesmort.errors import ArgumentError
 from bayesmort.inference.compat import differentiable_op
@@ -42,7 +45,7 @@ def observe_marginal(
     """
     observed = np.asarray(observed, dtype=float)
     # The density travels as data, so that every data set shares one function.
-    closure = pytensor.shared(_Closure(density, observed), name=f"{name}_density")
+    closure = pytensor.shared(_pack(density, observed), name=f"{name}_density")
 
     def log_density(value: Any, vector: Any, template: Any) -> Any:
         return MarginalLogDensity()(closure, vector, value)[0]
@@ -64,9 +67,21 @@ def observe_marginal(
     )
 
 
-class _Closure:
-    def __init__(self, density: MarginalDensity, observed: np.ndarray) -> None:
-        self.density, self.observed = density, observed
+def _pack(density: MarginalDensity, observed: np.ndarray) -> np.ndarray:
+    """A digest and then the pickle, as bytes: Numba passes arrays, and no Python objects."""
+    pickled = cloudpickle.dumps((density, observed))
+    return np.frombuffer(hashlib.sha256(pickled).digest() + pickled, np.uint8).copy()
+
+
+@dataclass(frozen=True)
+class _Packed:
+    digest: bytes
+    pickled: np.ndarray = field(compare=False)
+
+
+@lru_cache(maxsize=16)
+def _unpack(packed: _Packed) -> tuple[MarginalDensity, np.ndarray]:
+    return cloudpickle.loads(packed.pickled.tobytes())
 
 
 @differentiable_op
@@ -76,13 +91,13 @@ class MarginalLogDensity(pytensor.graph.Op):
     __props__ = ()
 
     def make_node(self, closure: Any, parameters: Any, value: Any) -> Any:
-        assert isinstance(closure.type, Generic)
         inputs = [closure, pt.as_tensor(parameters), pt.as_tensor(value)]
         return Apply(self, inputs, [pt.dscalar(), pt.dvector()])
 
     def perform(self, node: Any, inputs: list[Any], outputs: list[list[Any]]) -> None:
         closure, parameters, value = inputs
-        if not np.array_equal(value, closure.observed, equal_nan=True):
+        density, observed = _unpack(_Packed(closure[:32].tobytes(), closure[32:]))
+        if not np.array_equal(value, observed, equal_nan=True):
             raise ArgumentError(
                 "This graph's likelihood is tied to the data that it was built on. "
                 "Call model.build with the new data."
@@ -90,7 +105,7 @@ class MarginalLogDensity(pytensor.graph.Op):
         total, gradient = -np.inf, np.zeros_like(parameters)
         if np.isfinite(parameters).all():
             try:
-                total, gradient = closure.density(parameters)
+                total, gradient = density(parameters)
             except np.linalg.LinAlgError:
                 total = -np.inf
         outputs[0][0], outputs[1][0] = np.asarray(total, float), np.asarray(gradient, float)
