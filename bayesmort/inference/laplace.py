@@ -25,10 +25,3 @@ def centre_of_mass(density: LogDensity, size: int, rng: np.random.Generator) -> 
         if np.abs(step).max() < 0.05:
             break
     return mean
-
-
-def misfit(density: LogDensity, mean: np.ndarray, count: int, rng: np.random.Generator) -> float:
-    """How far the density's gradient is from a unit normal's, as a root mean square over axes."""
-    noise = rng.standard_normal((count, len(mean)))
-    errors = np.array([density(mean + step)[1] + step for step in noise])
-    return float(np.median(np.sqrt(np.nan_to_num(errors**2, nan=np.inf).mean(axis=1))))
