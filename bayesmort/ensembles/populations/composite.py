@@ -58,10 +58,7 @@ class PoolComposite(Model):
         data = self._accept(data)
         plan = self._plan(data, self._prepare(data))
         if len(plan) > 1:
-            raise ArgumentError(
-                f"{self.name} has {len(plan)} members here, each with a graph of its own. Take one "
-                "of fit.members, and call member.model.build(member.data)."
-            )
+            raise no_single_graph(self.name)
         ((model, populations),) = plan.values()
         return model.build(data.select(population=populations))
 
@@ -135,6 +132,13 @@ class TargetComposite(PoolComposite):
 
     def _log_likelihood(self, fit: Fit) -> xr.DataArray:
         return _mean_of_members()._log_likelihood(fit)
+
+
+def no_single_graph(owner: str) -> ArgumentError:
+    return ArgumentError(
+        f"{owner} has a graph for each member, and none of its own. Take one of fit.members, and "
+        "call member.model.build(member.data)."
+    )
 
 
 def member_weights(weights: Mapping[str, float]) -> xr.Dataset:

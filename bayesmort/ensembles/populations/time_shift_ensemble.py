@@ -3,13 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesmort.data import MortalityData
-from bayesmort.ensembles.populations.composite import Plan, TargetComposite, member_weights
+from bayesmort.ensembles.populations.composite import (
+    Plan,
+    TargetComposite,
+    member_weights,
+    no_single_graph,
+)
 from bayesmort.ensembles.populations.grouping import Groups, checked_groups, group_populations
 from bayesmort.errors import ArgumentError, DataError, check_choice
 from bayesmort.models.joint import TimeShift
@@ -66,6 +72,10 @@ class TimeShiftEnsemble(TargetComposite):
             validation_horizon=self.validation_horizon,
             likelihood=self.likelihood,
         )
+
+    def build(self, data: MortalityData) -> NoReturn:
+        """Refuse: the pairs are fitted apart, and each has a graph of its own."""
+        raise no_single_graph(self.name)
 
     def _describe(self) -> dict[str, str]:
         target = self.target or "the first population"

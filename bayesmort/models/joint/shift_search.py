@@ -120,9 +120,9 @@ def modelling_years(data: MortalityData, validation_horizon: int, owner: str) ->
     count = len(data.years) - -(-validation_horizon // int(data.year_widths[0]))
     if count < MINIMUM_YEARS:
         raise DataError(
-            f"{owner} holds back {validation_horizon} years and needs {MINIMUM_YEARS} periods before "
-            f"them; the data cover {data.years[0]}-{data.years[-1]}. Lower validation_horizon, or "
-            "select more years."
+            f"{owner} holds back {validation_horizon} years and needs {MINIMUM_YEARS} periods "
+            f"before them; the data cover {data.years[0]}-{data.years[-1]}. Lower "
+            "validation_horizon, or select more years."
         )
     last = int(data.years[count] - 1)
     check_grid(data.select(years=(int(data.years[0]), last)), f"{owner}, before validation,")

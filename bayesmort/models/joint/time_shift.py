@@ -45,7 +45,7 @@ class TimeShift(JointModel):
         The population whose calendar the common index keeps; by default the first of the two.
     shift
         The years by which the target is ahead. None chooses it among `shifts`: classical fits
-        forecast the last `validation_horizon`, and the least squared error of the two together wins.
+        forecast the years held back, and the least squared error of the two together wins.
     shifts
         The lowest and the highest shift to try.
     validation_horizon

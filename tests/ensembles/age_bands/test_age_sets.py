@@ -139,12 +139,14 @@ def test_paths_of_one_set_spread_and_move_together_as_lee_carters(males):
 
 def test_the_posterior_adds_the_drifts_uncertainty_at_all_ages_together(sexes):
     model = bm.AgeBands(base="li_lee")
-    fit, classical = model.fit(sexes, "laplace", seed=1), model.fit(sexes, "ml")
+    fit = model.fit(sexes, "laplace", seed=1)
     drift, sigma = (fit.parameters[name][0, :, 0] for name in ("index_drift", "index_sigma"))
     np.testing.assert_allclose(drift.std("draw"), sigma.mean("draw") / np.sqrt(32), rtol=0.1)
     assert np.corrcoef(drift.values.T)[9, 10] > 0.7
-    difference = np.log(fit.forecast(6, seed=1).central) - log_central(classical)
-    assert np.abs(difference).max() < 0.04
+    design = np.vstack([np.ones(33), fit.constants["index"].sel(age=70)]).T
+    observed = np.log(fit.data.death_rates.sel(age=70).values)
+    regression = design @ np.linalg.lstsq(design, observed)[0]
+    np.testing.assert_allclose(np.log(fit.central.sel(age=70)), regression, atol=0.015)
 
 
 def test_a_bootstrap_varies_the_loadings_around_the_fit(males):
