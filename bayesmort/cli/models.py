@@ -1,4 +1,4 @@
-"""Models written as text, such as "LeeCarter(terms=2),CBD". Nothing in the text is run as code."""
+"""Models written as text, such as "LeeCarter(n_terms=2),CBD". Nothing in the text is run as code."""
 
 from __future__ import annotations
 
@@ -64,5 +64,5 @@ def _is_a(public: str, kind: type) -> bool:
 def _unreadable(text: str) -> ArgumentError:
     return ArgumentError(
         f"Cannot read {text!r} as models. Give names separated by commas, with any options as "
-        "plain values by keyword: 'LeeCarter(terms=2),CBD'."
+        "plain values by keyword: 'LeeCarter(n_terms=2),CBD'."
     )

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass, field
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+from joblib import cpu_count
 
-from bayesmort._parallel import recorded_warnings
+from bayesmort._parallel import recorded_warnings, run_tasks
 from bayesmort._progress import wants_progress
 from bayesmort.data import MortalityData
 from bayesmort.errors import BayesmortError, FitError
 from bayesmort.evaluation.backtesting import Backtest, backtest
+from bayesmort.models.base import Model
 from bayesmort.reporting.settings import Settings, model_of
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
@@ -62,8 +64,11 @@ class Study:
             except Exception as error:
                 # A user's own model can fail in any way.
                 self.failures[step] = f"{type(error).__name__}: {error}"
+        self.record(step, messages)
+
+    def record(self, step: str, messages: list[str]) -> None:
         if messages:
-            self.warnings[step] = messages
+            self.warnings.setdefault(step, []).extend(messages)
 
     def announce(self, step: str) -> None:
         if wants_progress(self.settings.progress):
@@ -72,8 +77,9 @@ class Study:
 
 def run_study(data: MortalityData, settings: Settings) -> Study:
     study = Study(data, settings)
-    for name in settings.models:
-        _fit(study, name)
+    sampled = _sample_side_by_side(study) if settings.method == "nuts" else {}
+    for name, entry in settings.models.items():
+        _fit(study, name, sampled.get(name, entry))
     if not study.fits:
         reasons = "\n".join(f"  {name}: {reason}" for name, reason in study.failures.items())
         raise FitError(f"No model could be fitted, so there is no report.\n{reasons}")
@@ -81,8 +87,38 @@ def run_study(data: MortalityData, settings: Settings) -> Study:
     return study
 
 
-def _fit(study: Study, name: str) -> None:
-    settings, entry = study.settings, study.settings.models[name]
+def _sample_side_by_side(study: Study) -> dict[str, Fit]:
+    """Fit in a process for each core, since compiling and most sampling can use only one.
+
+    Whatever fails here is left to `_fit`, which tries it in this process and records the cause.
+    """
+    settings = study.settings
+    fits: dict[str, Fit] = {}
+    models = {name: entry for name, entry in settings.models.items() if isinstance(entry, Model)}
+    if min(len(models), cpu_count()) < 2:
+        return {}
+    study.announce(f"Fitting {', '.join(models)} by nuts")
+    tasks = [(model, study.data, settings.seed, settings.draws) for model in models.values()]
+    with suppress(Exception):
+        for position, (fit, messages) in run_tasks(_sample, tasks, len(tasks), cores=cpu_count()):
+            if fit is not None:
+                name = list(models)[position]
+                fits[name] = fit
+                study.record(name, messages)
+                study.announce(f"Fitted {len(fits)} of {len(tasks)}: {name}")
+    return fits
+
+
+def _sample(task: tuple[Model, MortalityData, int, int | None]) -> tuple[Fit | None, list[str]]:
+    model, data, seed, draws = task
+    with suppress(Exception), recorded_warnings() as messages:
+        # The copy leaves cached arrays behind, which would be slow to send back.
+        return replace(model.fit(data, seed=seed, draws=draws, progress=False)), messages
+    return None, []
+
+
+def _fit(study: Study, name: str, entry: Model | Fit) -> None:
+    settings = study.settings
     with study.attempt(name):
         if isinstance(entry, Fit):
             fit = entry
@@ -104,7 +140,7 @@ def _fit(study: Study, name: str) -> None:
         study.classical[name] = fit
         return
     with study.attempt(f"{name} by ml"):
-        data = fit.data if isinstance(entry, Fit) else study.data
+        data = fit.data if isinstance(settings.models[name], Fit) else study.data
         study.classical[name] = fit.model.fit(data, "ml", seed=settings.seed, progress=False)
 
 

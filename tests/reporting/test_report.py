@@ -12,7 +12,8 @@ import pytest
 
 import bayesmort as bm
 from bayesmort.reporting import criteria
-from bayesmort.reporting.study import Study
+from bayesmort.reporting.settings import Settings
+from bayesmort.reporting.study import Study, _sample_side_by_side
 
 LABEL = '<script>console.error("label")</script> & $\\fund$'
 
@@ -161,3 +162,17 @@ def test_fits_to_different_years_are_compared_on_the_cells_that_they_share(small
     for name, fit in fits.items():
         expected = bm.pointwise_loo(fit)["elpd_loo"].sel(year=slice(2001, None)).sum().item()
         assert totals[f"{name} (laplace)"] == pytest.approx(expected)
+
+
+@pytest.mark.slow
+def test_sampling_in_workers_gives_the_same_draws_and_survives_a_failure(small_data, monkeypatch):
+    monkeypatch.setattr("bayesmort.reporting.study.cpu_count", lambda: 2)
+    data, model = small_data.select(years=(2005, 2012)), bm.MixedEffectsGP()
+    options = {"method": "nuts", "horizon": 2, "interest": 0.0, "level": 0.9, "progress": False}
+    models = {"refuses": bm.Siler(), "short": model}
+    settings = Settings(models=models, draws=10, seed=1, **options)
+    sampled = _sample_side_by_side(study := Study(data, settings))
+    assert list(sampled) == ["short"]
+    assert "did not converge" in study.warnings["short"][0]
+    with pytest.warns(bm.ConvergenceWarning):
+        assert sampled["short"].parameters.equals(model.fit(data, seed=1, draws=10).parameters)
