@@ -7,6 +7,7 @@ from scipy import special
 
 from bayesmort.data import MortalityData
 from bayesmort.priors import Prior
+from bayesmort.results.observation import negative_binomial_density
 
 COUNT_LIKELIHOODS = ("poisson", "negative_binomial")
 DISPERSION_PRIOR = Prior("LogNormal", mu=-7.0, sigma=2.0)
@@ -28,17 +29,26 @@ def count_loss(deaths: np.ndarray, means: np.ndarray, dispersion: float) -> np.n
 
 def estimate_dispersion(data: MortalityData, rates: np.ndarray) -> float:
     """The maximum-likelihood phi in Var(D) = mu + phi mu^2, between 1e-9 and 20."""
+    return best_dispersion(rates, *weighted_counts(data), log_limits=(np.log(1e-9), np.log(20)))
+
+
+def best_dispersion(
+    rates: np.ndarray,
+    deaths: np.ndarray,
+    exposure: np.ndarray,
+    weights: np.ndarray,
+    *,
+    log_limits: tuple[float, float],
+    tolerance: float = 1e-5,
+) -> float:
+    """The same from plain arrays, to a relative `tolerance`."""
     from scipy.optimize import minimize_scalar
 
-    used = data.weights.to_numpy() > 0
-    deaths, exposure, weights = (values[used] for values in weighted_counts(data))
-    means = rates[used] * exposure
-
-    def loss(log_dispersion: float) -> float:
-        size = np.exp(-log_dispersion)
-        coefficient = -special.betaln(size, deaths + 1) - np.log(size + deaths)
-        return weights @ (
-            count_loss(deaths, means, 1 / size) - coefficient - deaths * log_dispersion
-        )
-
-    return float(np.exp(minimize_scalar(loss, bounds=np.log([1e-9, 20.0]), method="bounded").x))
+    used = weights > 0
+    cells, counted = (rates[used], deaths[used], exposure[used]), weights[used]
+    found = minimize_scalar(
+        lambda log_dispersion: -counted @ negative_binomial_density(*cells, np.exp(log_dispersion)),
+        bounds=log_limits,
+        options={"xatol": tolerance},
+    )
+    return float(np.exp(found.x))

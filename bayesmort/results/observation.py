@@ -188,15 +188,7 @@ class NegativeBinomial(Observation):
     dispersion: xr.DataArray
 
     def _log_density(self, *arrays: Any) -> np.ndarray:
-        rate, deaths, exposure, dispersion = arrays
-        size, odds = 1 / dispersion, rate * exposure * dispersion
-        if np.all(size < 1e6):
-            coefficient = special.gammaln(size + deaths) - special.gammaln(size)
-            coefficient -= special.gammaln(deaths + 1)
-        else:
-            # Slower, but it keeps its precision as the dispersion tends to zero.
-            coefficient = -special.betaln(size, deaths + 1) - np.log(size + deaths)
-        return coefficient + special.xlogy(deaths, odds) - (size + deaths) * np.log1p(odds)
+        return negative_binomial_density(*arrays)
 
     def _cdf(self, *arrays: Any) -> np.ndarray:
         rate, deaths, exposure, dispersion = arrays
@@ -218,6 +210,20 @@ class NegativeBinomial(Observation):
         rate, exposure, dispersion = arrays
         mean = rng.gamma(1 / dispersion, rate * exposure * dispersion)
         return rng.poisson(np.minimum(mean, 1e15))
+
+
+def negative_binomial_density(
+    rate: np.ndarray, deaths: np.ndarray, exposure: np.ndarray, dispersion: Any
+) -> np.ndarray:
+    """The log-density of `NegativeBinomial`, on plain arrays."""
+    size, odds = 1 / dispersion, rate * exposure * dispersion
+    if np.all(size < 1e6):
+        coefficient = special.gammaln(size + deaths) - special.gammaln(size)
+        coefficient -= special.gammaln(deaths + 1)
+    else:
+        # Slower, but it keeps its precision as the dispersion tends to zero.
+        coefficient = -special.betaln(size, deaths + 1) - np.log(size + deaths)
+    return coefficient + special.xlogy(deaths, odds) - (size + deaths) * np.log1p(odds)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,8 @@ import numpy as np
 from scipy import special
 
 from bayesmort.data import MortalityData
-from bayesmort.results.observation import NegativeBinomial, to_probabilities
+from bayesmort.models.dispersion import best_dispersion
+from bayesmort.results.observation import to_probabilities
 
 LINKS = {"log": "log m", "logit": "logit q", "probit": "probit q", "cloglog": "cloglog q"}
 LIKELIHOODS = ("poisson", "negative_binomial", "binomial")
@@ -92,20 +93,15 @@ class Counts:
 
     def with_best_dispersion(self, predictor: np.ndarray) -> Counts:
         """The counts with the dispersion of greatest likelihood, given the predictor."""
-        from scipy import optimize
-
         used = self.weights > 0
-        cells = rates_from(predictor[used], self.link), self.deaths[used], self.exposure[used]
-        weights, density = self.weights[used], NegativeBinomial(None)._log_density  # type: ignore[arg-type]
-        mean = cells[0] * cells[2]
-        if weights @ ((cells[1] - mean) ** 2 - cells[1]) <= 0:
+        rates, weights = rates_from(predictor[used], self.link), self.weights[used]
+        deaths, exposure = self.deaths[used], self.exposure[used]
+        if weights @ ((deaths - rates * exposure) ** 2 - deaths) <= 0:
             return replace(self, dispersion=float(np.exp(_LOG_DISPERSION[0])))
-        best = optimize.minimize_scalar(
-            lambda value: -weights @ density(*cells, np.exp(value)),
-            bounds=_LOG_DISPERSION,
-            options={"xatol": 1e-4},
+        best = best_dispersion(
+            rates, deaths, exposure, weights, log_limits=_LOG_DISPERSION, tolerance=1e-4
         )
-        return replace(self, dispersion=float(np.exp(best.x)))
+        return replace(self, dispersion=best)
 
     def _by_log_rate(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.likelihood == "binomial":

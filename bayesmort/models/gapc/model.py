@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -165,10 +165,7 @@ class GAPC(Model):
 
     def _fit(self, data: MortalityData, options: FitOptions) -> Fit:
         fit = super()._fit(data, options)
-        if options.method == "ml" and (notes := self._layout(fit).notes()):
-            notes = fit.diagnostics.notes + notes
-            return replace(fit, diagnostics=replace(fit.diagnostics, notes=notes))
-        return fit
+        return fit._with_notes(self._layout(fit).notes()) if options.method == "ml" else fit
 
     def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:
         return Layout(self, data, constants).estimate()
