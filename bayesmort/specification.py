@@ -17,9 +17,7 @@ class _CheckedArguments(type):
     """Turns a misspelt keyword into an error that lists the valid ones."""
 
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
-        if dataclasses.is_dataclass(cls) and cls.__dataclass_params__.init:  # type: ignore[attr-defined]
-            for name in kwargs:
-                check_choice(f"An option of {cls.__name__}", name, _options(cls))
+        _check_names(cls, kwargs)
         return super().__call__(*args, **kwargs)
 
     @property
@@ -31,6 +29,13 @@ class _CheckedArguments(type):
 
 def _options(cls: Any) -> list[str]:
     return [field.name for field in dataclasses.fields(cls) if field.init]
+
+
+def _check_names(cls: Any, given: Mapping[str, Any]) -> None:
+    # A class with an `__init__` of its own, such as `Prior`, checks its own arguments.
+    if dataclasses.is_dataclass(cls) and cls.__dataclass_params__.init:  # type: ignore[union-attr]
+        for name in given:
+            check_choice(f"An option of {cls.__name__}", name, _options(cls))  # type: ignore[union-attr]
 
 
 class Specification(metaclass=_CheckedArguments):
@@ -52,6 +57,7 @@ class Specification(metaclass=_CheckedArguments):
 
     def replace(self, **changes: Any) -> Self:
         """Return a copy with some options changed."""
+        _check_names(type(self), changes)
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
 

@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, ConvergenceWarning, DataError, ModelWarning, warn
+from bayesmort.evaluation.replicates import check_fit
 from bayesmort.inference.compat import smooth_importance_weights
 from bayesmort.results.fit import BAYESIAN_METHODS, Fit
 
@@ -75,6 +76,7 @@ def pointwise_loo(fit: Fit) -> xr.Dataset:
 
     Cells of zero weight hold NaN.
     """
+    check_fit("fit", fit)
     weights = fit.data.weights
     grids = {}
     for name, cells in _criteria_by_cell(fit).items():

@@ -179,6 +179,10 @@ class Model(Specification):
         """The position of the year whose observed rates start an actual jump-off."""
         return -1
 
+    def _sampled_fit(self, fit: Fit) -> Fit:
+        """The fit whose draws are the posterior in `fit.idata`, where one member has them all."""
+        return fit
+
     def _accept(self, data: MortalityData) -> MortalityData:
         """Refuse data that do not suit the model, and return the part that it fits."""
         if not isinstance(data, MortalityData):

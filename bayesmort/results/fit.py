@@ -17,7 +17,7 @@ from bayesmort._display import as_html, as_text
 from bayesmort._parallel import one_blas_thread
 from bayesmort.data import MortalityData
 from bayesmort.data.limits import check_forecast_size
-from bayesmort.errors import ArgumentError, check_choice, check_integer
+from bayesmort.errors import ArgumentError, DataError, check_choice, check_integer
 from bayesmort.inference.diagnostics import Diagnostics, summarise
 from bayesmort.inference.options import Seed, make_rng
 from bayesmort.results.cells import used_cells, weighted_cells
@@ -106,16 +106,21 @@ class Fit:
     @cached_property
     def pointwise_log_likelihood(self) -> xr.DataArray:
         """The weighted log-density of deaths (chain, draw, cell), for cells of positive weight."""
+        self._require_counts("A log-likelihood")
         with one_blas_thread():
             cells = self.model._log_likelihood(self)
         return weighted_cells(cells, self.data).rename("deaths")
 
     @cached_property
     def idata(self) -> Any:
-        """The fit in ArviZ's container: `InferenceData` under ArviZ 0.23, else a `DataTree`."""
+        """The fit in ArviZ's container: `InferenceData` under ArviZ 0.23, else a `DataTree`.
+
+        An ensemble's members each have their own, with the draws of their parameters.
+        """
         from bayesmort.inference.compat import arviz_container
 
-        groups = {"posterior": self.parameters, "sample_stats": self._sample_stats}
+        sampled = self.model._sampled_fit(self)
+        groups = {"posterior": sampled.parameters, "sample_stats": sampled._sample_stats}
         if self.data.has_counts:
             groups["log_likelihood"] = self.pointwise_log_likelihood.to_dataset()
             groups["observed_data"] = used_cells(self.data.deaths, self.data).to_dataset()
@@ -134,6 +139,7 @@ class Fit:
     def deviance(self) -> float:
         """Twice the log-likelihood that an "ml" fit loses against a rate for each cell."""
         self._require_classical("deviance")
+        self._require_counts("The deviance")
         cells = self._observation.deviance(self.fitted_rates, self.data.deaths, self.data.exposure)
         return float(weighted_cells(cells, self.data).sum(skipna=False))
 
@@ -253,6 +259,7 @@ class Fit:
 
     def predict_deaths(self, *, seed: Seed = None) -> xr.DataArray:
         """Posterior predictive deaths (chain, draw, age, year) for the fitted years."""
+        self._require_counts("predict_deaths")
         return self._observation.simulate(self.fitted_rates, self.data.exposure, make_rng(seed))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -317,6 +324,13 @@ class Fit:
             raise ArgumentError(
                 f'{name} belongs to a fit by method="ml", and this one is by "{self.method}". '
                 "Compare Bayesian fits with bm.compare."
+            )
+
+    def _require_counts(self, what: str) -> None:
+        if not self.data.has_counts:
+            raise DataError(
+                f"{what} is on the scale of deaths, and the data hold rates alone. "
+                "Read the rates together with the exposures or the deaths."
             )
 
     def _facts(self) -> dict[str, str]:

@@ -12,8 +12,9 @@ import xarray as xr
 
 from bayesmort._display import as_html, as_text
 from bayesmort.data import MortalityData
-from bayesmort.errors import ArgumentError, check_choice, check_fraction
+from bayesmort.errors import check_choice, check_fraction
 from bayesmort.inference.options import Seed, make_rng
+from bayesmort.results.exposure import labelled_exposure
 from bayesmort.results.observation import Observation, to_probabilities, to_scale
 
 SAMPLE_DIMS = ("chain", "draw")
@@ -90,9 +91,10 @@ class Forecast:
         ----------
         exposure
             Central exposures: one number, one for each age, an array (age, year), or a
-            `DataArray` or `MortalityData` over some of the forecast's ages and years.
+            `DataArray` or `MortalityData` over some of the forecast's ages and years. A `Series`
+            or `DataFrame` is matched by its labels: ages in the rows and years in the columns.
         """
-        exposure = _labelled_exposure(exposure, self.central)
+        exposure = labelled_exposure(exposure, self.central)
         labels = {str(dim): exposure[dim].to_numpy() for dim in exposure.dims}
         observation = self._observation.select(**labels)
         return observation.simulate(self.death_rates.sel(labels), exposure, make_rng(seed))
@@ -136,29 +138,3 @@ def equal_tailed_interval(paths: xr.DataArray, level: float) -> xr.DataArray:
     tail = (1 - check_fraction("level", level)) / 2
     limits = paths.quantile([tail, 1 - tail], SAMPLE_DIMS, skipna=False)
     return limits.rename(quantile="bound").assign_coords(bound=["lower", "upper"])
-
-
-def _labelled_exposure(exposure: Any, grid: xr.DataArray) -> xr.DataArray:
-    if isinstance(exposure, MortalityData):
-        exposure = exposure.exposure
-    if not isinstance(exposure, xr.DataArray):
-        try:
-            values = np.asarray(exposure, dtype=float)
-            values = np.broadcast_to(values[:, None] if values.ndim == 1 else values, grid.shape)
-        except (TypeError, ValueError) as error:
-            raise ArgumentError(
-                f"exposure must be a number, a value for each age, or an array of shape "
-                f"{grid.shape} {grid.dims}."
-            ) from error
-        exposure = grid.copy(data=values)
-    for dim in exposure.dims:
-        check_choice("A dimension of exposure", dim, grid.dims)
-        outside = np.setdiff1d(exposure[dim], grid[dim])
-        if outside.size:
-            raise ArgumentError(
-                f"exposure has the {dim} {outside[0]}, but the forecast covers "
-                f"{grid[dim].values[0]} to {grid[dim].values[-1]}. Select within that range."
-            )
-    if (exposure < 0).any() or np.isinf(exposure).any():
-        raise ArgumentError("exposure must be finite and not negative.")
-    return exposure.reset_coords(drop=True)

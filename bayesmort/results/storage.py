@@ -16,7 +16,7 @@ from pathlib import Path
 import xarray as xr
 
 import bayesmort
-from bayesmort._files import replacing
+from bayesmort._files import as_path, replacing
 from bayesmort.data import MortalityData
 from bayesmort.errors import BayesmortError, FileError, LimitError
 from bayesmort.inference.diagnostics import Diagnostics
@@ -49,7 +49,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
 
 def load(path: str | os.PathLike[str]) -> Fit:
     """Read a fit that `fit.save` wrote, under any version of PyMC."""
-    source = Path(path).expanduser()
+    source = as_path(path)
     if not source.is_file():
         raise FileError(f"Cannot load {path}: there is no such file. Check the path.")
     try:

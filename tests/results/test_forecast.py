@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 
@@ -67,6 +68,31 @@ def test_predicted_deaths_follow_any_form_of_exposure(forecast):
     assert forecast.predict_deaths(part).shape == (1, 1000, 2, 1)
 
 
+def test_pandas_exposures_are_matched_by_their_labels(forecast):
+    by_age = np.arange(10) * 1e3
+    expected = forecast.predict_deaths(by_age, seed=1)
+    assert forecast.predict_deaths(pd.Series(by_age), seed=1).equals(expected)
+    backwards = forecast.predict_deaths(pd.Series(by_age, forecast.ages)[::-1], seed=1)
+    assert not backwards.sel(age=70).any() and backwards.sel(age=79).all()
+    table = pd.DataFrame({"2015": [0, 1e4]}, [75, 72])
+    deaths = forecast.predict_deaths(table, seed=1).sel(year=2015)
+    assert not deaths.sel(age=75).any() and deaths.sel(age=72).all()
+
+
+def test_exposures_of_groups_are_not_taken_for_those_of_single_ages(forecast):
+    grouped = bm.MortalityData.from_arrays([[1], [1]], [[9], [9]], ages=[70, 75], years=[2013])
+    with pytest.raises(bm.ArgumentError, match="age 70 has width 5"):
+        forecast.predict_deaths(grouped)
+
+
+def test_a_fit_to_rates_alone_has_nothing_on_the_scale_of_deaths(small_data):
+    grid = {"ages": small_data.ages, "years": small_data.years}
+    fit = bm.LeeCarterSVD().fit(bm.MortalityData.from_rates(small_data.death_rates, **grid), "ml")
+    for read in (lambda: fit.aic, lambda: fit.deviance, fit.predict_deaths):
+        with pytest.raises(bm.DataError, match="rates alone"):
+            read()
+
+
 @pytest.mark.parametrize(
     ("call", "error", "words"),
     [
@@ -77,6 +103,10 @@ def test_predicted_deaths_follow_any_form_of_exposure(forecast):
         (lambda fit: fit.forecast(10**6), bm.LimitError, "n_paths"),
         (lambda fit: fit.forecast(2).interval(95), bm.ArgumentError, "level"),
         (lambda fit: fit.forecast(2).predict_deaths([1, 2]), bm.ArgumentError, "each age"),
+        (lambda fit: fit.save(None), bm.ArgumentError, "path"),
+        (lambda fit: bm.pointwise_loo(fit.data), bm.ArgumentError, "must be a fit"),
+        (lambda fit: fit.model.replace(cohort=bm.RandomWalk()), bm.ArgumentError, "cohort"),
+        (lambda fit: fit.forecast(2).predict_deaths(None), bm.ArgumentError, "finite"),
         (lambda fit: fit.forecast(2).predict_deaths(-1), bm.ArgumentError, "negative"),
         (lambda fit: fit.forecast(2).predict_deaths(fit.data), bm.ArgumentError, "year 1993"),
     ],

@@ -51,6 +51,8 @@ class Law(Model):
     _target_accept: ClassVar[float] = 0.8
 
     def __post_init__(self) -> None:
+        if type(self) is Law:
+            raise ArgumentError("Law is the base of the laws. Choose one, such as bm.Gompertz().")
         check_choice("likelihood", self.likelihood, COUNT_LIKELIHOODS)
         super().__post_init__()
 
