@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from numbers import Real
 
 import numpy as np
@@ -12,6 +12,7 @@ import xarray as xr
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, DataError, check_choice, check_fraction, check_integer
 from bayesmort.inference.hints import Hints
+from bayesmort.inference.options import FitOptions
 from bayesmort.models.base import Estimate, Model
 from bayesmort.models.gapc.shocks import checked_shocks
 from bayesmort.models.grid_checks import check_grid
@@ -24,6 +25,12 @@ from bayesmort.models.structural.preparation import settle
 from bayesmort.priors import Prior
 from bayesmort.results.fit import BAYESIAN_METHODS, Fit, Future
 from bayesmort.results.observation import NegativeBinomial, Observation
+
+_NOT_AT_MODE = "The search for the amplitudes stopped short. Try tighter priors or fewer terms."
+_NOT_SETTLED = (
+    "The approximation to the Poisson likelihood did not settle. Leave out or group the ages "
+    "with almost no deaths."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -138,19 +145,21 @@ class StructuralGP(Model):
         shocked = np.tile(shocked, (len(data.populations) or 1, 1))
         return settle(design, self._amplitude_priors(design), shocked, search=self.shocks == "auto")
 
+    def _fit_prepared(self, data: MortalityData, constants: xr.Dataset, options: FitOptions) -> Fit:
+        fit = super()._fit_prepared(data, constants, options)
+        problems = fit.diagnostics.problems + (() if constants["settled"] else (_NOT_SETTLED,))
+        return replace(fit, diagnostics=replace(fit.diagnostics, problems=problems))
+
     def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:
         likelihood = self._likelihood(data, constants)
         priors = self._amplitude_priors(likelihood.design)
         values, converged = find_mode(likelihood, priors, constants["start"].to_numpy(), 0.05)
         posterior = likelihood.posterior(values)
         effects = labels.to_parameters(likelihood.design, constants, posterior.effects(1, None))
-        problems = ()
-        if not (converged and constants["settled"]):
-            problems = ("The search stopped short of the mode. Try tighter priors or fewer terms.",)
         return Estimate(
             effects.squeeze("draw").assign(posterior.amplitudes),
             len(values),
-            problems,
+            () if converged else (_NOT_AT_MODE,),
             Counts.of(data).log_likelihood(posterior),
         )
 
@@ -176,15 +185,11 @@ class StructuralGP(Model):
             dims=[str(dim) for dim in data.weights.dims],
         )
         start = dict(zip(priors, constants["start"].to_numpy(), strict=True))
-        return Hints(start=start, draws=500, tune=150)
+        return Hints(start=start, draws=500, tune=100)
 
     def _complete(self, fit: Fit, rng: np.random.Generator) -> xr.Dataset:
         likelihood = self._likelihood(fit.data, fit.constants)
-        drawn = [
-            likelihood.posterior(values).effects(count, rng)
-            for values, count in _runs(fit, likelihood)
-        ]
-        effects = {name: np.concatenate([each[name] for each in drawn]) for name in drawn[0]}
+        effects = _draw_effects(likelihood, _runs(fit, likelihood), rng)
         flat = labels.to_parameters(likelihood.design, fit.constants, effects)
         return fit.parameters.merge(labels.to_chains(flat, fit.parameters.sizes["chain"]))
 
@@ -200,11 +205,8 @@ class StructuralGP(Model):
         else:
             # A classical fit holds only the mean of the effects, and they are uncertain too.
             starts = np.flatnonzero(np.diff(values, axis=0, prepend=np.nan).any(axis=1))
-            drawn = [
-                likelihood.posterior(values[start]).effects(count, future.rng)
-                for start, count in zip(starts, np.diff(starts, append=len(values)), strict=True)
-            ]
-            effects = {name: np.concatenate([each[name] for each in drawn]) for name in drawn[0]}
+            runs = zip(values[starts], np.diff(starts, append=len(values)), strict=True)
+            effects = _draw_effects(likelihood, runs, future.rng)
         amplitudes = dict(zip(likelihood.names, values.T, strict=True))
         return _as_rates(
             fit, paths.future_log_rates(likelihood.design, effects, amplitudes, future)
@@ -258,6 +260,13 @@ def _runs(fit: Fit, likelihood: Likelihood) -> Iterator[tuple[np.ndarray, int]]:
     values, length = _amplitude_draws(fit, likelihood), len(likelihood.cells)
     for start in range(0, len(values), length):
         yield values[start], min(length, len(values) - start)
+
+
+def _draw_effects(
+    likelihood: Likelihood, runs: Iterable[tuple[np.ndarray, int]], rng: np.random.Generator
+) -> dict[str, np.ndarray]:
+    drawn = [likelihood.posterior(values).effects(count, rng) for values, count in runs]
+    return {name: np.concatenate([each[name] for each in drawn]) for name in drawn[0]}
 
 
 def _grid_shape(fit: Fit) -> tuple[int, ...]:

@@ -248,6 +248,17 @@ def test_bad_options_are_refused(options, message):
         bm.StructuralGP(**options)
 
 
+@pytest.mark.parametrize(
+    ("limit", "message"),
+    [("counts._MAX_ROUNDS", "did not settle"), ("amplitudes._MAX_STEPS", "stopped short")],
+)
+def test_an_unfinished_search_warns(limit, message, monkeypatch):
+    monkeypatch.setattr(f"bayesmort.models.structural.{limit}", 1)
+    data = simulate(15 if "counts" in limit else 1e6, 1)
+    with pytest.warns(bm.ConvergenceWarning, match=message):
+        assert not bm.StructuralGP().fit(data, "ml").converged
+
+
 def test_unsuitable_data_are_refused(small_data):
     with pytest.raises(bm.DataError, match="no deaths in 1993-2012"):
         bm.StructuralGP().fit(small_data.with_deaths(0 * small_data.deaths), "ml")
