@@ -103,12 +103,9 @@ def report_speed() -> None:
 
 
 def report_bayesian() -> None:
-    for likelihood in ("poisson", "negative_binomial"):
-        started = time.process_time()
-        fit = bm.HatzopoulosSagianou(likelihood=likelihood).fit(males("JPN", (1961, 2016)), seed=1)
-        print(
-            f"{likelihood}: {fit.diagnostics._figures()}; {time.process_time() - started:.0f} CPU s"
-        )
+    # Naming the draws keeps to one run, which a divergence would otherwise have repeated.
+    fit = bm.HatzopoulosSagianou().fit(males("JPN", (1961, 2016)), draws=1000, seed=1)
+    print(fit.diagnostics.figures())
 
 
 def main() -> None:

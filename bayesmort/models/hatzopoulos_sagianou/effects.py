@@ -129,8 +129,7 @@ class Effects:
             dispersion = priors["dispersion"].variable("dispersion")
             start["dispersion"] = within_support(priors["dispersion"], 1e-3)
         observe_deaths(self.link.graph(predictor), self.data, model._likelihood, dispersion)
-        # The cohort autocorrelation, near 1, makes a few draws diverge at the usual step size.
-        return Hints(start, tuple(scales), target_accept=0.92)
+        return Hints(start, tuple(scales))
 
 
 def _matched(candidates: np.ndarray, earlier: np.ndarray) -> np.ndarray:
