@@ -5,7 +5,8 @@ from __future__ import annotations
 import difflib
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from numbers import Integral, Real
 from pathlib import Path
 from types import FrameType
@@ -63,6 +64,15 @@ def warn(message: str, category: type[BayesmortWarning]) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextmanager
+def refusals_from(place: str) -> Iterator[None]:
+    """Start the message of any refusal with the file or the member that it came from."""
+    try:
+        yield
+    except BayesmortError as error:
+        raise type(error)(f"{place}: {error}") from error
 
 
 def check_choice(name: str, value: Any, choices: Iterable[Any]) -> None:

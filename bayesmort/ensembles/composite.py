@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.data import MortalityData
-from bayesmort.errors import ArgumentError, BayesmortError
+from bayesmort.errors import ArgumentError
 from bayesmort.inference.diagnostics import Diagnostics
 from bayesmort.models.base import Model
 from bayesmort.results.fit import Fit
@@ -33,15 +32,6 @@ class Composite(Model):
         # A member may step back past a shock.
         years = [own.data.years[own.model._jump_off_year(own)] for own in fit.members.values()]
         return int(np.searchsorted(fit.data.years, min(years)))
-
-
-@contextmanager
-def refusals_from(place: str) -> Iterator[None]:
-    """Start the message of any refusal with the place that it came from."""
-    try:
-        yield
-    except BayesmortError as error:
-        raise type(error)(f"{place}: {error}") from error
 
 
 def gather_diagnostics(members: Mapping[str, Diagnostics]) -> Diagnostics:

@@ -14,9 +14,9 @@ from bayesmort.data.grid import Grid
 from bayesmort.data.names import check_sex, folded, sex_of
 from bayesmort.data.readers.options import ReadOptions
 from bayesmort.data.readers.pivot import WORDS, to_grid
-from bayesmort.data.readers.series import AT_END, AT_START, Series, naming
+from bayesmort.data.readers.series import AT_END, AT_START, Series
 from bayesmort.data.regrouping import regroup, stack
-from bayesmort.errors import ArgumentError, DataError
+from bayesmort.errors import ArgumentError, DataError, refusals_from
 
 _USABLE = (
     ("deaths", "exposure"),
@@ -47,7 +47,7 @@ def gather(
         remarks: list[str] = []
         grids[population], sex = _population_grid(own, options, remarks)
         notes += [f"{population}: {note}" if options.wants_pool else note for note in remarks]
-    with naming(_origin(series)):
+    with refusals_from(_origin(series)):
         if options.wants_pool:
             grid = stack(_with_one_open_age(grids, notes))
             grid.year.locate(options.years)
@@ -114,7 +114,7 @@ def _population_grid(
             notes.append(f"The total is of females and males, without {', '.join(sorted(others))}.")
     else:
         raw = _raw(by_sex[sex], options, notes)
-    with naming(_origin(by_sex.get(sex, series))):
+    with refusals_from(_origin(by_sex.get(sex, series))):
         rules = options.exposure_type or "central", options.unexposed_deaths or "error"
         return finish(raw, notes, *rules), sex
 

@@ -20,10 +20,9 @@ from bayesmort.data.readers.series import (
     Cells,
     are_open,
     decode,
-    naming,
     starts_of,
 )
-from bayesmort.errors import DataError
+from bayesmort.errors import DataError, refusals_from
 
 WORDS = {
     "deaths": "deaths",
@@ -41,7 +40,7 @@ def to_grid(
     cells: Mapping[str, Sequence[Cells]], origin: str, options: ReadOptions, notes: list[str]
 ) -> Grid:
     """The unchecked grid of one sex and population, from the cells of each quantity."""
-    with naming(origin):
+    with refusals_from(origin):
         axes = {quantity: _year_axis(parts, notes) for quantity, parts in cells.items()}
         year = _in_common(axes, None if options.years is not None else notes)
         year = year[
@@ -50,7 +49,7 @@ def to_grid(
     tables = {
         q: _table(q, parts, year, bool(options.open_age), notes) for q, parts in cells.items()
     }
-    with naming(origin):
+    with refusals_from(origin):
         opens = [int(age.starts[-1]) for age, _ in tables.values() if age.is_open]
         if opens:
             tables = {q: _close_at(min(opens), q, *table, notes) for q, table in tables.items()}
@@ -125,13 +124,13 @@ def _table(
     origin = " and ".join(dict.fromkeys(part.sheet.origin for part in parts))
     codes, rows = np.unique(np.concatenate([part.ages for part in parts]), return_inverse=True)
     columns = year.starts.searchsorted(starts_of(np.concatenate([part.years for part in parts])))
-    with naming(origin):
+    with refusals_from(origin):
         check_grid_size({"ages": len(codes), "years": len(year)})
     _refuse_repeats(quantity, parts, codes[rows], rows * len(year) + columns)
     values = np.full((len(codes), len(year)), np.nan)
     values[rows, columns] = np.concatenate([part.values for part in parts])
     real = codes >= 0
-    with naming(origin):
+    with refusals_from(origin):
         age, table = _one_open_age(quantity, codes[real], values[real], year, notes)
     if open_last:
         age = Axis("age", age.starts, np.append(age.widths[:-1], np.inf))

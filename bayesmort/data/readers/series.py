@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +16,7 @@ from bayesmort.data.axis import EXAMPLES, PARSERS
 from bayesmort.data.labels import Group
 from bayesmort.data.names import key
 from bayesmort.data.readers.sheets import Sheet, as_text
-from bayesmort.errors import BayesmortError, DataError, LimitError
+from bayesmort.errors import DataError, LimitError
 
 # A group is coded as one integer, so that cells can be sorted and matched in bulk.
 _START, _OPEN = 2**32, 2**31
@@ -153,15 +152,6 @@ def read_labels(name: str, labels: Any, place: Callable[[int], str]) -> np.ndarr
     codes = code_labels(name, labels)
     check_labels(name, codes, labels, place)
     return codes
-
-
-@contextmanager
-def naming(origin: str) -> Iterator[None]:
-    """Put the name of the file before the message of a refusal that knows of no file."""
-    try:
-        yield
-    except BayesmortError as error:
-        raise type(error)(f"{origin}: {error}") from None
 
 
 def read_widths(labels: np.ndarray, place: Callable[[int], str]) -> np.ndarray:

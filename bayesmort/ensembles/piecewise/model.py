@@ -15,7 +15,6 @@ from bayesmort.ensembles.composite import (
     Composite,
     for_each_draw,
     gather_diagnostics,
-    refusals_from,
 )
 from bayesmort.ensembles.piecewise.breaks import (
     check_breaks,
@@ -33,6 +32,7 @@ from bayesmort.errors import (
     FitError,
     check_choice,
     check_integer,
+    refusals_from,
 )
 from bayesmort.inference.options import FitOptions, fixed_seed
 from bayesmort.models.base import Model
