@@ -28,10 +28,18 @@ def check_grid(name: str, data: MortalityData, likelihood: str, by_age: bool = T
             "data.select(ages=...), or group them with data.pool_oldest or data.regroup."
         )
     if likelihood == "binomial":
-        ages, years = np.nonzero(used & (data.deaths.to_numpy() > 2 * data.exposure.to_numpy()))
-        if ages.size:
-            raise DataError(
-                f"A binomial likelihood counts deaths among E + D/2 lives, and {ages.size} "
-                f"cells have more deaths than that, such as age {data.ages[ages[0]]} in "
-                f'{data.years[years[0]]}. Select younger ages, or use likelihood="poisson".'
-            )
+        check_lives(data)
+
+
+def check_lives(data: MortalityData, way_out: str = 'likelihood="poisson"') -> None:
+    """Refuse cells with more deaths than a binomial likelihood has lives."""
+    too_many = (data.weights.to_numpy() > 0) & (
+        data.deaths.to_numpy() > 2 * data.exposure.to_numpy()
+    )
+    if too_many.any():
+        *_, age, year = np.argwhere(too_many)[0]
+        raise DataError(
+            f"A binomial likelihood counts deaths among E + D/2 lives, and {too_many.sum()} "
+            f"cells have more deaths than that, such as age {data.ages[age]} in "
+            f"{data.years[year]}. Select younger ages, or use {way_out}."
+        )

@@ -15,12 +15,12 @@ from bayesmort.errors import check_choice
 from bayesmort.inference.hints import Hints
 from bayesmort.inference.options import FitOptions
 from bayesmort.models.base import Estimate, Model
+from bayesmort.models.grid_checks import check_lives
 from bayesmort.models.joint.base import (
     ALPHA_PRIOR,
     LIKELIHOODS,
-    best_dispersion,
     dispersion_priors,
-    with_notes,
+    rough_dispersion,
 )
 from bayesmort.models.joint.batch_arima import (
     Dynamics,
@@ -33,9 +33,9 @@ from bayesmort.models.joint.batch_arima import (
 from bayesmort.models.joint.cells import (
     MINIMUM_YEARS,
     check_grid,
+    least_squares_notes,
     log_rates,
     target_name,
-    zero_death_notes,
 )
 from bayesmort.models.joint.factors import fill_cells
 from bayesmort.priors import Prior
@@ -99,6 +99,8 @@ class AgeSets(Model):
         data = within_target_years(super()._accept(data), self._target)
         require_every_year(self._own(data), self.name)
         check_grid(data, self.name)
+        if self.likelihood == "binomial":
+            check_lives(self._own(data))
         return data
 
     def _own(self, data: MortalityData) -> MortalityData:
@@ -120,14 +122,14 @@ class AgeSets(Model):
 
     def _fit(self, data: MortalityData, options: FitOptions) -> Fit:
         fit = self._fit_prepared(self._own(data), self._searched(data, options.seed), options)
-        notes = zero_death_notes(data)
+        notes = least_squares_notes(data)
         used = data.weights.to_numpy() > 0
         if count := int((~used & used.any(axis=-2, keepdims=True)).sum()):
             notes += (
                 f"{count:,} cell(s) have zero weight; the search stood a Lee-Carter fit to the "
                 "other cells in for them. To avoid that, select ages and years without them.",
             )
-        return with_notes(fit, notes)
+        return fit._with_notes(notes)
 
     def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:
         return self._estimate_given(data, constants, constants["classical_beta"].to_numpy())
@@ -152,7 +154,7 @@ class AgeSets(Model):
         if self.likelihood == "negative_binomial":
             rates = np.exp(_log_rates(parameters, constants["index"].to_numpy()))
             cells = (data.deaths.to_numpy(), data.exposure.to_numpy(), data.weights.to_numpy())
-            parameters["dispersion"] = best_dispersion(rates, *cells)
+            parameters["dispersion"] = rough_dispersion(rates, *cells)
         return Estimate(parameters, np.nan)
 
     def _classical_fit(

@@ -11,21 +11,21 @@ import xarray as xr
 
 from bayesmort._progress import track
 from bayesmort.data import MortalityData
+from bayesmort.ensembles.composite import Composite, for_each_draw, gather_diagnostics
 from bayesmort.ensembles.ensemble import Ensemble
 from bayesmort.ensembles.target import within_target_years
-from bayesmort.errors import ArgumentError, BayesmortError
+from bayesmort.errors import refusals_from
 from bayesmort.inference.diagnostics import Diagnostics
 from bayesmort.inference.options import FitOptions, fixed_seed
 from bayesmort.models.base import Model
 from bayesmort.models.joint.cells import (
     MINIMUM_YEARS,
     check_target,
+    least_squares_notes,
     require_pool,
     target_name,
-    zero_death_notes,
 )
 from bayesmort.results.fit import Fit, Future
-from bayesmort.results.forecast import SAMPLE_DIMS
 from bayesmort.results.observation import Observation
 
 # Each member's model, and the populations that it is fitted to.
@@ -33,7 +33,7 @@ Plan = Mapping[str, tuple[Model, list[str]]]
 
 
 @dataclass(frozen=True, kw_only=True)
-class PoolComposite(Model):
+class PoolComposite(Composite):
     """`_prepare` makes the choices from classical fits, and `_plan` turns them into members."""
 
     def _plan(self, data: MortalityData, constants: xr.Dataset) -> Plan:
@@ -58,7 +58,7 @@ class PoolComposite(Model):
         data = self._accept(data)
         plan = self._plan(data, self._prepare(data))
         if len(plan) > 1:
-            raise no_single_graph(self.name)
+            return super().build(data)
         ((model, populations),) = plan.values()
         return model.build(data.select(population=populations))
 
@@ -74,29 +74,19 @@ class PoolComposite(Model):
         progress = options.method != "ml" and options.progress
         for name, (model, populations) in track(plan.items(), self.name, progress, len(plan)):
             own = replace(options, seed=fixed_seed(rng), progress=False)
-            try:
+            with refusals_from(f"{self.name}, in its member {name!r}"):
                 members[name] = model._fit(model._accept(data.select(population=populations)), own)
-            except BayesmortError as error:
-                raise type(error)(f"{self.name}, in its member {name!r}: {error}") from error
 
-        problems, notes = [], list(self._notes(data, constants))
-        for name, member in members.items():
-            problems += [f"{name}: {text}" for text in member.diagnostics.problems]
-            # One note on cells without deaths, for the whole pool, stands for the members' own.
-            repeated = zero_death_notes(member.data)
-            notes += [
-                f"{name}: {text}" for text in member.diagnostics.notes if text not in repeated
-            ]
+        checks = gather_diagnostics({name: _own_checks(fit) for name, fit in members.items()})
         largest = max(members.values(), key=lambda member: member._n_draws)
-        samples = {dim: largest.parameters[dim].to_numpy() for dim in SAMPLE_DIMS}
         kept = constants[["weights"]] if "weights" in constants else xr.Dataset()
         return Fit(
             self,
             self._forecast_data(data),
             options.method,
-            kept.expand_dims(samples).copy(deep=True),
+            for_each_draw(kept, largest),
             constants,
-            Diagnostics(tuple(problems), tuple(notes)),
+            replace(checks, notes=self._notes(data, constants) + checks.notes),
             members,
             options.seed,
         )
@@ -119,7 +109,7 @@ class TargetComposite(PoolComposite):
         return data.select(population=target_name(data, self.target))
 
     def _notes(self, data: MortalityData, constants: xr.Dataset) -> tuple[str, ...]:
-        return zero_death_notes(data)
+        return least_squares_notes(data)
 
     def _fitted_rates(self, fit: Fit) -> np.ndarray:
         return _mean_of_members()._fitted_rates(fit)
@@ -134,18 +124,17 @@ class TargetComposite(PoolComposite):
         return _mean_of_members()._log_likelihood(fit)
 
 
-def no_single_graph(owner: str) -> ArgumentError:
-    return ArgumentError(
-        f"{owner} has a graph for each member, and none of its own. Take one of fit.members, and "
-        "call member.model.build(member.data)."
-    )
-
-
 def member_weights(weights: Mapping[str, float]) -> xr.Dataset:
     """The constants from which `Ensemble` reads its members."""
     return xr.Dataset(
         {"weights": ("member", list(weights.values())), "spread": 1.0}, {"member": list(weights)}
     )
+
+
+def _own_checks(member: Fit) -> Diagnostics:
+    """A member's diagnostics, less the notes that are given once for the whole pool."""
+    checks, repeated = member.diagnostics, least_squares_notes(member.data)
+    return replace(checks, notes=tuple(text for text in checks.notes if text not in repeated))
 
 
 def _mean_of_members() -> Ensemble:

@@ -14,7 +14,7 @@ from bayesmort.ensembles.populations.composite import Plan, PoolComposite
 from bayesmort.ensembles.populations.grouping import Groups, checked_groups, group_populations
 from bayesmort.errors import ArgumentError
 from bayesmort.models.joint import CommonAgeEffect, LiLee
-from bayesmort.models.joint.cells import zero_death_notes
+from bayesmort.models.joint.cells import least_squares_notes
 from bayesmort.results.fit import Fit, Future
 from bayesmort.results.forecast import SAMPLE_DIMS
 from bayesmort.results.observation import Observation
@@ -64,7 +64,7 @@ class PopulationGroups(PoolComposite):
         return {str(name): (self.model, list(groups.index[groups == name])) for name in groups}
 
     def _notes(self, data: MortalityData, constants: xr.Dataset) -> tuple[str, ...]:
-        return zero_death_notes(data)
+        return least_squares_notes(data)
 
     def _fitted_rates(self, fit: Fit) -> xr.DataArray:
         return _gathered(fit, lambda member: member.fitted_rates)

@@ -10,11 +10,11 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.data import MortalityData
+from bayesmort.ensembles.composite import Composite
 from bayesmort.ensembles.populations.composite import (
     Plan,
     TargetComposite,
     member_weights,
-    no_single_graph,
 )
 from bayesmort.ensembles.populations.grouping import Groups, checked_groups, group_populations
 from bayesmort.errors import ArgumentError, DataError, check_choice
@@ -75,7 +75,7 @@ class TimeShiftEnsemble(TargetComposite):
 
     def build(self, data: MortalityData) -> NoReturn:
         """Refuse: the pairs are fitted apart, and each has a graph of its own."""
-        raise no_single_graph(self.name)
+        return Composite.build(self, data)
 
     def _describe(self) -> dict[str, str]:
         target = self.target or "the first population"

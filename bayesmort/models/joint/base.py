@@ -9,18 +9,24 @@ from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
-from scipy import optimize
 
 from bayesmort.data import MortalityData
 from bayesmort.errors import check_choice
 from bayesmort.inference.hints import Hints
 from bayesmort.inference.options import FitOptions
 from bayesmort.models.base import Estimate, Model
-from bayesmort.models.joint.cells import MINIMUM_YEARS, check_grid, require_pool, zero_death_notes
+from bayesmort.models.dispersion import DISPERSION_PRIOR, best_dispersion
+from bayesmort.models.grid_checks import check_lives
+from bayesmort.models.joint.cells import (
+    MINIMUM_YEARS,
+    check_grid,
+    least_squares_notes,
+    require_pool,
+)
 from bayesmort.priors import Prior
 from bayesmort.processes.index import IndexGraph
 from bayesmort.results.fit import Fit, Future
-from bayesmort.results.observation import NegativeBinomial, Observation, count_observation
+from bayesmort.results.observation import Observation, count_observation
 
 LIKELIHOODS = {
     "negative_binomial": "negative binomial with mean mu = E m and variance mu + dispersion mu^2",
@@ -28,7 +34,6 @@ LIKELIHOODS = {
     "binomial": "binomial among E + D/2 lives, with q = 1 - exp(-m)",
 }
 ALPHA_PRIOR = Prior("Normal", mu=-5, sigma=4)
-DISPERSION_PRIOR = Prior("LogNormal", mu=-7, sigma=2)
 
 
 class Structure(ABC):
@@ -83,12 +88,14 @@ class JointModel(Model):
         data = super()._accept(data)
         require_pool(data, self.name)
         check_grid(data, self.name)
+        if self.likelihood == "binomial":
+            check_lives(data)
         return data
 
     def _fit(self, data: MortalityData, options: FitOptions) -> Fit:
         fit = super()._fit(data, options)
         if options.method == "ml" and self._structure(data, fit.constants).least_squares:
-            return with_notes(fit, zero_death_notes(data))
+            return fit._with_notes(least_squares_notes(data))
         return fit
 
     def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:
@@ -97,7 +104,7 @@ class JointModel(Model):
             return estimate
         rates = self._classical_fit(data, constants, estimate, None).fitted_rates.to_numpy()[0, 0]
         cells = (data.deaths.to_numpy(), data.exposure.to_numpy(), data.weights.to_numpy())
-        dispersion = [best_dispersion(*own) for own in zip(rates, *cells, strict=True)]
+        dispersion = [rough_dispersion(*own) for own in zip(rates, *cells, strict=True)]
         parameters = estimate.parameters.assign(dispersion=("population", dispersion))
         return Estimate(parameters, estimate.n_parameters + len(dispersion), estimate.problems)
 
@@ -142,23 +149,9 @@ def dispersion_priors(likelihood: str) -> dict[str, Prior]:
     return {"dispersion": DISPERSION_PRIOR} if likelihood == "negative_binomial" else {}
 
 
-def best_dispersion(
-    rates: np.ndarray, deaths: np.ndarray, exposure: np.ndarray, weights: np.ndarray
-) -> float:
-    """The negative binomial dispersion of greatest likelihood, given the rates."""
-    used = weights > 0
-    cells, counted = (rates[used], deaths[used], exposure[used]), weights[used]
-    density = NegativeBinomial(xr.DataArray(0.0))._log_density
-    found = optimize.minimize_scalar(
-        lambda log_dispersion: -counted @ density(*cells, np.exp(log_dispersion)),
-        bounds=(-16, 2),
-        options={"xatol": 1e-2},
-    )
-    return float(np.exp(found.x))
-
-
-def with_notes(fit: Fit, notes: tuple[str, ...]) -> Fit:
-    return replace(fit, diagnostics=replace(fit.diagnostics, notes=fit.diagnostics.notes + notes))
+def rough_dispersion(rates: np.ndarray, *cells: np.ndarray) -> float:
+    """The best dispersion to 1%, given rates and then deaths, exposures and weights."""
+    return best_dispersion(rates, *cells, log_limits=(-16, 2), tolerance=1e-2)
 
 
 def joined_hints(start: Mapping[str, Any], *indices: IndexGraph) -> Hints:

@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, DataError, check_choice
+from bayesmort.models.grid_checks import check_even_periods
 from bayesmort.results.observation import HALF_A_DEATH
 
 # An index needs this many values for an autoregression and its mean.
@@ -26,15 +27,20 @@ def weighted_counts(data: MortalityData) -> tuple[np.ndarray, np.ndarray]:
     return deaths * weights, exposure * weights
 
 
-def zero_death_notes(data: MortalityData) -> tuple[str, ...]:
-    """What a least-squares fit did about cells without a log rate, if there were any."""
-    count = int(((data.deaths.to_numpy() == 0) & (data.weights.to_numpy() > 0)).sum())
-    if not count:
-        return ()
-    return (
-        f"{count:,} cell(s) have no deaths and so no log rate; least squares counts half a death "
-        "there. To avoid that, select other ages or use data.regroup.",
-    )
+def least_squares_notes(data: MortalityData) -> tuple[str, ...]:
+    """What a least-squares fit did about cells without a log rate, and about unequal weights."""
+    weights, notes = data.weights.to_numpy(), []
+    if count := int(((data.deaths.to_numpy() == 0) & (weights > 0)).sum()):
+        notes.append(
+            f"{count:,} cell(s) have no deaths and so no log rate; least squares counts half a "
+            "death there. To avoid that, select other ages or use data.regroup."
+        )
+    if np.ptp(weights[weights > 0]):
+        notes.append(
+            "the cells have unequal weights, and least squares treats all those of positive "
+            "weight alike. To avoid that, use weights of 0 and 1."
+        )
+    return tuple(notes)
 
 
 def require_pool(data: MortalityData, owner: str) -> None:
@@ -45,18 +51,14 @@ def require_pool(data: MortalityData, owner: str) -> None:
         )
 
 
-def check_grid(data: MortalityData, owner: str, minimum_years: int = MINIMUM_YEARS) -> None:
+def check_grid(data: MortalityData, owner: str) -> None:
     """Refuse periods of unequal length, and a population with too few years or an empty age."""
-    if len(set(data.year_widths)) > 1:
-        raise DataError(
-            f"{owner} needs periods of one length, so that its indices take even steps. Select "
-            "such years, or use data.regroup."
-        )
+    check_even_periods(owner, data)
     used = (data.weights.to_numpy() > 0).reshape(-1, len(data.ages), len(data.years))
     for name, cells in zip(data.populations or (data.label or "the data",), used, strict=True):
-        if (count := cells.any(axis=0).sum()) < minimum_years:
+        if (count := cells.any(axis=0).sum()) < MINIMUM_YEARS:
             raise DataError(
-                f"{owner} needs at least {minimum_years} years with data in {data.years[0]}-"
+                f"{owner} needs at least {MINIMUM_YEARS} years with data in {data.years[0]}-"
                 f"{data.years[-1]}; {name} has {count}. Select more years, or other populations."
             )
         if not cells.any(axis=1).all():

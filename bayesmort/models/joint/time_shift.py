@@ -10,6 +10,7 @@ import xarray as xr
 
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, DataError, check_choice, check_integer
+from bayesmort.models.grid_checks import check_lives
 from bayesmort.models.joint.base import LIKELIHOODS, JointModel, Structure
 from bayesmort.models.joint.cells import check_target, target_name
 from bayesmort.models.joint.common_factor import CommonFactor, common_factor_priors
@@ -114,6 +115,8 @@ class TimeShift(JointModel):
     def _check_ages(self, data: MortalityData) -> None:
         if self.base != "acf" and len(data.ages) < 3:
             raise DataError(f"base={self.base!r} needs at least 3 ages. Select more.")
+        if self.base != "acf":
+            check_lives(data, 'base="acf"')
         if self.base == "m6":
             data.cohorts  # noqa: B018 (it refuses groups without diagonals)
 

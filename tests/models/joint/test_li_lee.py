@@ -150,3 +150,24 @@ def test_cells_without_deaths_are_reported(sexes):
 def test_unsuitable_data_are_refused(model, change, message, sexes):
     with pytest.raises(bm.BayesmortError, match=message):
         model.fit(change(sexes), "ml")
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        bm.LiLee(likelihood="binomial"),
+        bm.NearestAges(likelihood="binomial"),
+        bm.TimeShift(base="cbd"),
+    ],
+)
+def test_more_deaths_than_lives_are_refused(model, small_data):
+    deaths = small_data.deaths.copy()
+    deaths.loc[75, 2000] = 3 * small_data.exposure.loc[75, 2000]
+    with pytest.raises(bm.DataError, match="age 75 in 2000"):
+        model.fit(bm.combine({"a": small_data.with_deaths(deaths), "b": small_data}), "ml")
+
+
+def test_least_squares_says_that_it_ignores_unequal_weights(small_data):
+    halved = small_data.with_weights(1 - (small_data.weights.year < 2000) / 2)
+    with pytest.warns(bm.ModelWarning, match="unequal weights"):
+        bm.LiLee().fit(bm.combine({"a": halved, "b": small_data}), "ml")
