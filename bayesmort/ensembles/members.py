@@ -155,7 +155,7 @@ def _forecast_populations(fits: Mapping[str, Fit], pool: MortalityData) -> Morta
     """The part of a pool that every member forecasts: one population if any has a target."""
     targets = {name: getattr(fit.model, "target", None) for name, fit in fits.items()}
     covered = {
-        name: (targets[name],) if targets[name] else fit.data.populations or (fit.data.label,)
+        name: (str(targets[name]),) if targets[name] else fit.data.populations or (fit.data.label,)
         for name, fit in fits.items()
     }
     shared = [name for name in pool.populations if all(name in own for own in covered.values())]

@@ -65,7 +65,8 @@ def held_out_cells(data: MortalityData, years: np.ndarray) -> xr.Dataset:
 def run_trial(trial: Trial) -> Outcome:
     """Fit, forecast and score. Whatever goes wrong is returned, not raised."""
     started = time.perf_counter()
-    cells, converged, error, remarks = {}, False, "", ()
+    cells, converged, error = {}, False, ""
+    remarks: tuple[str, ...] = ()
     with recorded_warnings() as messages:
         try:
             model, settings = trial.model, trial.settings

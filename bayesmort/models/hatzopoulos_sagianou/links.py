@@ -57,7 +57,8 @@ class Link:
         rates = np.exp(_LOG_RATES)
         with np.errstate(all="ignore"):
             values = family.ppf(-np.expm1(-rates), *shapes)
-            predictor, change = values, np.ones(len(values))
+            predictor: Any = values
+            change: Any = 1.0
             if np.isfinite(lower) or np.isfinite(upper):
                 gaps = [(sign, sign * (values - end)) for sign, end in ((1, lower), (-1, upper))]
                 predictor = sum(sign * np.log(gap) for sign, gap in gaps if not np.isinf(gap).all())
@@ -106,7 +107,8 @@ class Link:
 
         flat, starts = predictor.ravel(), graph_data("link_starts_", self._forward.x[:-1])
         piece = disconnected_grad(pt.searchsorted(starts[1:], disconnected_grad(flat)))
-        offset, total = flat - starts[piece], 0.0
+        offset = flat - starts[piece]
+        total: Any = 0.0
         for power, coefficients in enumerate(self._forward.c):
             total = total * offset + graph_data(f"link_power_{3 - power}_", coefficients)[piece]
         return total.reshape(predictor.shape)
