@@ -146,7 +146,7 @@ def close_old_ages(
         source,
         _observation=source._observation._map(by_single_age),
         death_rates=close(source.death_rates),
-        fitted_rates=close(source.fitted_rates),
+        fitted_central=close(source.fitted_central),
         _expected=None if source._expected is None else close(source._expected),
     )
 

@@ -111,7 +111,7 @@ def whole_numbers(name: str, value: Any) -> np.ndarray:
 
 def _rate_blocks(source: Source) -> list[xr.DataArray]:
     if isinstance(source, Forecast):
-        return [source.fitted_rates, source.death_rates]
+        return [source.fitted_central, source.death_rates]
     if isinstance(source, Fit):
         return [source.fitted_rates]
     if isinstance(source, MortalityData):

@@ -55,7 +55,7 @@ def _life_expectancy_numbers(
     for name, source in by_name.items():
         table = summary(source)
         if cohort is None and isinstance(source, Forecast):
-            table = pd.concat([summary(source.fitted_rates), table])
+            table = pd.concat([summary(source.fitted_central), table])
         if cohort is None and not isinstance(source, MortalityData):
             observed = summary(source.data).rename(columns={"central": "observed"})
             table = table.merge(observed, how="left")

@@ -37,7 +37,7 @@ def _animate_numbers(
         curves = [fans.summarise(on_scale(source.fitted_rates, scale), level)]
     else:
         curves = [
-            fans.summarise(on_scale(source.fitted_rates, scale), level),
+            fans.summarise(on_scale(source.fitted_central, scale), level),
             fans.summarise(
                 on_scale(source.death_rates, scale), level, on_scale(source.central, scale)
             ),

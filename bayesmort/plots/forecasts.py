@@ -45,7 +45,10 @@ def _fan_chart_numbers(
                     f"No age or group of {name} starts at {age}. Choose ages from "
                     f"{np.array2string(forecast.ages, separator=', ', threshold=25)}."
                 )
-        paths, fitted = forecast.death_rates.sel(age=chosen), forecast.fitted_rates.sel(age=chosen)
+        paths, fitted = (
+            forecast.death_rates.sel(age=chosen),
+            forecast.fitted_central.sel(age=chosen),
+        )
         central = None if forecast._expected is None else forecast.central.sel(age=chosen)
         summaries = [
             fans.summarise(on_scale(fitted, scale), levels),

@@ -26,7 +26,7 @@ def _rainbow_numbers(source: Result, by: str = "age", *, scale: str = "m") -> pd
     data = data_of(source)
     blocks = [source.central] if isinstance(source, Fit) else [data.death_rates]
     if isinstance(source, Forecast):
-        blocks = [source.fitted_rates, source.central]
+        blocks = [source.fitted_central, source.central]
     tables = [fans.tidy(on_scale(rates, scale).to_dataset(name=scale)) for rates in blocks]
     return pd.concat(tables, ignore_index=True)
 

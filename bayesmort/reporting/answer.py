@@ -34,7 +34,7 @@ def answer(study: Study, expectancies: pd.DataFrame, annuities: pd.DataFrame) ->
         )
         caption = f"Life expectancy at {age} in {end['year']}"
         cards.add(Card(caption, f"{end['central']:.1f} years", limits(end, ".1f")))
-    last_fitted = forecast.fitted_rates.isel(year=-1, drop=True)
+    last_fitted = forecast.fitted_central.isel(year=-1, drop=True)
     change = to_scale(forecast.death_rates.isel(year=-1) / last_fitted, "log_m").mean("age")
     yearly = np.expm1(change / (forecast.years[-1] - study.data.years[-1]))
     trend = pd.Series(with_limits(yearly, settings.level))

@@ -101,7 +101,7 @@ def life_expectancies(study: Study) -> tuple[Group, pd.DataFrame]:
     rows, assumptions = [], ""
     for name, forecast in study.forecasts.items():
         with study.attempt(f"Life expectancy by {name}"):
-            past, ahead = (life_expectancy(x, age) for x in (forecast.fitted_rates, forecast))
+            past, ahead = (life_expectancy(x, age) for x in (forecast.fitted_central, forecast))
             rows.append(
                 {"model": name, "year": past["year"][-1].item(), "central": past[-1].item()}
             )

@@ -248,7 +248,7 @@ class Fit:
         return Forecast(
             death_rates=paths,
             data=self.data,
-            fitted_rates=self.central,
+            fitted_central=self.central,
             model_name=self.model.name,
             method=self.method,
             jump_off=jump_off,

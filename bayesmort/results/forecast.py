@@ -31,15 +31,15 @@ class Forecast:
         Central rates (chain, draw, age, year), with `population` before `age` for a pool.
     data
         The data that the model was fitted to.
-    fitted_rates
-        The fit's central estimate for those years, so that tables and plots can join the two.
+    fitted_central
+        The fit's `central` rates for those years, so that tables and plots can join the two.
     model_name, method, jump_off, converged
         Where the forecast came from.
     """
 
     death_rates: xr.DataArray
     data: MortalityData
-    fitted_rates: xr.DataArray
+    fitted_central: xr.DataArray
     model_name: str
     method: str
     jump_off: str
@@ -110,7 +110,7 @@ class Forecast:
             self,
             death_rates=pick(self.death_rates),
             data=data,
-            fitted_rates=pick(self.fitted_rates),
+            fitted_central=pick(self.fitted_central),
             _observation=self._observation.select(population=population),
             _expected=None if self._expected is None else pick(self._expected),
         )

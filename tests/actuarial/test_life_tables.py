@@ -83,7 +83,9 @@ def test_a_cohort_table_spans_fitted_and_forecast_years(long_forecast):
     rates = bm.life_table(long_forecast, cohort=1950).death_rates
     assert rates.dims == ("chain", "draw", "age")
     assert (rates.age[0], rates.age[-1]) == (60, 120)
-    np.testing.assert_allclose(rates.sel(age=62), long_forecast.fitted_rates.sel(age=62, year=2012))
+    np.testing.assert_allclose(
+        rates.sel(age=62), long_forecast.fitted_central.sel(age=62, year=2012)
+    )
     np.testing.assert_allclose(rates.sel(age=63), long_forecast.death_rates.sel(age=63, year=2013))
 
 

@@ -57,7 +57,7 @@ def test_a_life_crosses_from_fitted_to_forecast_years(long_forecast):
     value, alive = 0.0, 1.0
     for k in range(20):
         value = value + alive * V**k
-        rates = long_forecast.fitted_rates if 2005 + k <= 2012 else long_forecast.death_rates
+        rates = long_forecast.fitted_central if 2005 + k <= 2012 else long_forecast.death_rates
         alive = alive * np.exp(-rates.sel(age=65 + k, year=2005 + k, drop=True))
     price = bm.annuity(long_forecast, 65, year=2005, interest=INTEREST, term=20)
     assert price.dims == ("chain", "draw")
