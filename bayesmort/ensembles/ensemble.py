@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -13,11 +13,17 @@ import xarray as xr
 
 from bayesmort._parallel import recorded_warnings
 from bayesmort.data import MortalityData
+from bayesmort.ensembles.composite import Composite, by_chain, for_each_draw
 from bayesmort.ensembles.members import SEPARATOR, Members
 from bayesmort.ensembles.mixture import Mixture, combine_paths, member_of_each_path
 from bayesmort.ensembles.stacking import SPREAD_LIMITS, VALIDATION_PATHS, PastForecasts, validate
-from bayesmort.errors import ArgumentError, BayesmortError, DataError, check_choice, check_integer
-from bayesmort.inference.diagnostics import Diagnostics
+from bayesmort.errors import (
+    ArgumentError,
+    DataError,
+    check_choice,
+    check_integer,
+    refusals_from,
+)
 from bayesmort.inference.options import FitOptions
 from bayesmort.models.base import Model
 from bayesmort.results.fit import BAYESIAN_METHODS, Fit, Future
@@ -32,7 +38,7 @@ def _default_members() -> dict[str, Model]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Ensemble(Model):
+class Ensemble(Composite):
     """A weighted combination of models.
 
     The centre c of the log rates is the weighted mean of the members' centres c_k. A share w_k of
@@ -81,13 +87,6 @@ class Ensemble(Model):
         check_integer("validation_horizon", self.validation_horizon)
         check_integer("n_validation_origins", self.n_validation_origins)
 
-    def build(self, data: MortalityData) -> Any:
-        """Refuse: the members are fitted apart, and each has a graph of its own."""
-        raise ArgumentError(
-            f"{self.name} has no single graph. Build a member's, such as "
-            f"model.members[{next(iter(self.members))!r}].build(data)."
-        )
-
     def _describe(self) -> dict[str, str]:
         given = isinstance(self.weights, Mapping)
         return {
@@ -124,7 +123,8 @@ class Ensemble(Model):
         weights = None if self.weights == "stacking" else self._given()
         spread = None if self.spread == "stacking" else float(self.spread)
         members = Members.fit(self.members, data, options)
-        problems, notes = _remarks(members)
+        checks = members.diagnostics
+        problems, notes = checks.problems, checks.notes
         constants = xr.Dataset(coords={"member": list(self.members)})
         if weights is None or spread is None:
             past, remarks = self._past_forecasts(data, options)
@@ -139,14 +139,13 @@ class Ensemble(Model):
             constants["validation_crps"] = ("member", alone)
         constants = constants.assign(weights=("member", weights), spread=spread)
         largest = max(members.fits.values(), key=lambda fit: fit._n_draws)
-        samples = {dim: largest.parameters[dim].to_numpy() for dim in SAMPLE_DIMS}
         return Fit(
             self,
             members.data,
             options.method,
-            constants[["weights", "spread"]].expand_dims(samples).copy(deep=True),
+            for_each_draw(constants[["weights", "spread"]], largest),
             constants,
-            Diagnostics(problems, notes),
+            replace(checks, problems=problems, notes=notes),
             members.fits,
             options.seed,
         )
@@ -168,15 +167,12 @@ class Ensemble(Model):
             options = FitOptions("laplace", options.seed, VALIDATION_PATHS, progress=False)
         rng, parts, notes = np.random.default_rng(options.seed), [], []
         for origin in candidates[np.arange(count) * len(candidates) // count]:
-            try:
-                # Warnings about the data repeat those of the final fit.
-                with recorded_warnings():
-                    training = data.select(years=(years[0], origin))
-                    members = Members.fit(self.members, training, options)
-                    parts.append(validate(members, data, rng))
-            except BayesmortError as error:
-                raise type(error)(f"Stacking, with data up to {origin}. {error}") from error
-            notes += [f"in stacking up to {origin}, {text}" for text in _remarks(members)[0]]
+            # Warnings about the data repeat those of the final fit.
+            with refusals_from(f"Stacking, with data up to {origin}"), recorded_warnings():
+                members = Members.fit(self.members, data.select(years=(years[0], origin)), options)
+                parts.append(validate(members, data, rng))
+            problems = members.diagnostics.problems
+            notes += [f"in stacking up to {origin}, {text}" for text in problems]
         moments = np.concatenate(parts, axis=2)
         if not moments.size or not np.isfinite(moments).all():
             raise DataError(
@@ -187,23 +183,18 @@ class Ensemble(Model):
 
     def _fitted_rates(self, fit: Fit) -> np.ndarray:
         logs = combine_paths(*_members(fit).fitted(fit._n_draws), _weights(fit))
-        return _by_chain(np.exp(logs), fit)
+        return by_chain(np.exp(logs), fit)
 
     def _project(self, fit: Fit, future: Future) -> np.ndarray:
         paths, centres = _members(fit).paths(future, fit._n_draws)
         if future.rng is None:
-            return _by_chain(np.exp(np.tensordot(_weights(fit), centres, 1))[None], fit)
+            return by_chain(np.exp(np.tensordot(_weights(fit), centres, 1))[None], fit)
         rng = future.rng if self.disagreement else None
         logs = combine_paths(paths, centres, _weights(fit), float(fit.constants["spread"]), rng)
-        return _by_chain(np.exp(logs), fit)
-
-    def _jump_off_year(self, fit: Fit) -> int:
-        # A member may step back past a shock.
-        years = [own.data.years[own.model._jump_off_year(own)] for own in fit.members.values()]
-        return int(np.searchsorted(fit.data.years, min(years)))
+        return by_chain(np.exp(logs), fit)
 
     def _observation(self, fit: Fit) -> Observation:
-        chosen = _by_chain(member_of_each_path(_weights(fit), fit._n_draws), fit)
+        chosen = by_chain(member_of_each_path(_weights(fit), fit._n_draws), fit)
         return Mixture(
             _members(fit).observations(fit.parameters),
             tuple(map(xr.DataArray, _weights(fit))),
@@ -216,7 +207,7 @@ class Ensemble(Model):
         # Importance sampling needs true posterior draws, so each keeps its own member's density.
         own = _members(fit).log_likelihoods(fit._n_draws)
         values = combine_paths(own, np.zeros(len(own)), _weights(fit))
-        return fit._on_grid(_by_chain(values, fit), fit.data.years)
+        return fit._on_grid(by_chain(values, fit), fit.data.years)
 
 
 def _members(fit: Fit) -> Members:
@@ -225,19 +216,6 @@ def _members(fit: Fit) -> Members:
 
 def _weights(fit: Fit) -> np.ndarray:
     return fit.constants["weights"].to_numpy()
-
-
-def _by_chain(values: np.ndarray, fit: Fit) -> np.ndarray:
-    return values.reshape(fit.parameters.sizes["chain"], -1, *values.shape[1:])
-
-
-def _remarks(members: Members) -> tuple[tuple[str, ...], tuple[str, ...]]:
-    """The members' problems and notes, each under its member's name."""
-    checks = [(name, fit.diagnostics) for name, fit in members.fits.items()]
-    return (
-        tuple(f"{name}: {text}" for name, own in checks for text in own.problems),
-        tuple(f"{name}: {text}" for name, own in checks for text in own.notes),
-    )
 
 
 def _is_finite(value: Any) -> bool:

@@ -14,8 +14,10 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.data import MortalityData
+from bayesmort.ensembles.composite import gather_diagnostics, over_samples
 from bayesmort.ensembles.mixture import map_arrays
-from bayesmort.errors import BayesmortError, DataError
+from bayesmort.errors import DataError, refusals_from
+from bayesmort.inference.diagnostics import Diagnostics
 from bayesmort.inference.options import FitOptions, fixed_seed
 from bayesmort.models.base import Model
 from bayesmort.results.fit import Fit, Future
@@ -41,10 +43,8 @@ class Members:
         fits: dict[str, Fit] = {}
 
         def add(name: str, model: Model, part: MortalityData) -> None:
-            try:
+            with refusals_from(f"The ensemble's member {name!r}"):
                 fits[name] = model._fit(model._accept(part), replace(options, seed=fixed_seed(rng)))
-            except BayesmortError as error:
-                raise type(error)(f"The ensemble's member {name!r}: {error}") from error
 
         for name, model in models.items():
             if model._takes_pool or not data.populations:
@@ -58,6 +58,10 @@ class Members:
                 if not data.populations:
                     add(name, models[name], data.drop_empty_years())
         return cls(tuple(models), fits, _common_cells(fits, data))
+
+    @property
+    def diagnostics(self) -> Diagnostics:
+        return gather_diagnostics({name: fit.diagnostics for name, fit in self.fits.items()})
 
     def paths(self, future: Future, n_paths: int) -> tuple[list[np.ndarray], np.ndarray]:
         """Each member's paths of log rates (path, ...), and their centres (member, ...)."""
@@ -92,20 +96,14 @@ class Members:
 
     def observations(self, samples: xr.Dataset) -> tuple[Observation, ...]:
         """Each member's noise, with its parameters laid out over the chains and draws given."""
-        shape = samples.sizes["chain"], samples.sizes["draw"]
+        n_draws = samples.sizes["chain"] * samples.sizes["draw"]
         labels = {"age": self.data.ages, "population": self._population_labels}
 
-        def relabel(arrays: list[xr.DataArray]) -> xr.DataArray:
-            array = arrays[0].reset_coords(drop=True)
-            if "draw" not in array.dims:
-                return array
-            array = array.transpose(*SAMPLE_DIMS, ...)
-            coords = {dim: (samples if dim in SAMPLE_DIMS else array)[dim] for dim in array.dims}
-            return xr.DataArray(array.values.reshape(*shape, *array.shape[2:]), coords, array.dims)
-
         def own(key: str) -> Observation:
-            drawn = self.fits[key]._with_paths(shape[0] * shape[1])
-            return map_arrays([drawn._observation.select(**labels)], relabel)
+            drawn = self.fits[key]._with_paths(n_draws)
+            return drawn._observation.select(**labels)._map(
+                lambda array: over_samples(array, samples)
+            )
 
         def pooled(name: str) -> Observation:
             parts = [own(name + SEPARATOR + population) for population in self.data.populations]

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.ensembles.composite import by_chain, over_samples
-from bayesmort.ensembles.mixture import Mixture, map_arrays
+from bayesmort.ensembles.mixture import Mixture
 from bayesmort.ensembles.piecewise.joining import correlate, join
 from bayesmort.results.fit import Fit, Future
 from bayesmort.results.forecast import SAMPLE_DIMS
@@ -73,13 +73,13 @@ class Segments:
         """A mixture in which each age has all its weight on the noise of its own segment."""
         samples, ages = self.fit.parameters, self.fit.data.ages
 
-        def spread_out(arrays: list[xr.DataArray]) -> xr.DataArray:
-            array = over_samples(arrays[0], samples)
+        def spread_out(array: xr.DataArray) -> xr.DataArray:
+            array = over_samples(array, samples)
             return array.reindex(age=ages, method="nearest") if "age" in array.dims else array
 
         drawn = [member._with_paths(self.fit._n_draws) for member in self._members]
         return Mixture(
-            tuple(map_arrays([member._observation], spread_out) for member in drawn),
+            tuple(member._observation._map(spread_out) for member in drawn),
             tuple(xr.DataArray(own * 1.0, {"age": ages}) for own in self._owned),
             xr.DataArray(self._owned.argmax(axis=0), {"age": ages}),
         )
