@@ -73,8 +73,10 @@ def run_trial(trial: Trial) -> Outcome:
             fit = model._fit(model._accept(trial.training), trial.options)
             remarks = fit.diagnostics.problems + fit.diagnostics.notes
             paths_rng, noise_rng = np.random.default_rng(trial.options.seed).spawn(2)
+            # A model may leave out last years that have no data, and so start further back.
+            behind = int(trial.training.years[-1] - fit.data.years[-1])
             forecast = fit.forecast(
-                trial.horizon,
+                trial.horizon + behind,
                 jump_off=settings.jump_off,
                 n_paths=settings.n_paths,
                 shocks=settings.shocks,

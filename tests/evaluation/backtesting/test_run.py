@@ -222,3 +222,11 @@ def test_bad_models_and_data_are_refused(run, walk, small_data, pool):
     for data in (small_data.deaths, {"pool": pool}, {}):
         with pytest.raises(bm.ArgumentError, match="data must be"):
             run(walk(), data)
+
+
+def test_a_model_that_drops_an_empty_origin_still_reaches_the_horizon(small_data):
+    data = small_data.with_weights(small_data.weights.year != 2009)
+    model = bm.AgeClusters(n_clusters=1)
+    cells = bm.backtest(model, data, origins=2009, horizon=2, method="ml", n_paths=50).cells
+    expected = model.fit(data.select(years=(None, 2008)), "ml").forecast(3).central
+    np.testing.assert_allclose(cells["central"], expected.sel(year=[2010, 2011]).values.ravel())
