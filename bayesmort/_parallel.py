@@ -66,8 +66,13 @@ def run_tasks(
             yield position, _call(function, task)
             left = count - position - 1
             expected = (time.perf_counter() - started) / (position + 1) * left
-            if cores is None and left > 1 and expected > _SECONDS_WORTH_WORKERS and _cores() > 1:
-                cores, count = _cores(), left
+            if (
+                cores is None
+                and left > 1
+                and expected > _SECONDS_WORTH_WORKERS
+                and free_cores() > 1
+            ):
+                cores, count = free_cores(), left
                 break
         else:
             return
@@ -85,7 +90,8 @@ def run_tasks(
     pool.shutdown()
 
 
-def _cores() -> int:
+def free_cores() -> int:
+    """The cores that work may spread over: one inside a task, whose caller has the others."""
     from joblib import cpu_count
 
     return 1 if getattr(_local, "in_task", False) else cpu_count()

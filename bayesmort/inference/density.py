@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,8 @@ class Density:
         The vector at the hinted values.
     scales
         The positions of the hinted standard deviations in the vector.
+    function
+        The same as a call, without the graph, for worker processes.
     is_marginal
         Whether the likelihood has its effects integrated out. NumPy then does the work, and there
         is nothing to gain from `compile_it`.
@@ -62,17 +65,14 @@ class Density:
         self.is_marginal = any(isinstance(op, MarginalLogDensity) for op in operations)
         fixed = fixed_parts(self._values, [log_density])
         build = _JoinedGradient(len(self._values), compile_it and not self.is_marginal)
-        self._function, data = cached_function(self._values, [log_density], build, fixed)
+        function, data = cached_function(self._values, [log_density], build, fixed)
         layout = np.array([*self._edges, *(size for shape in self._shapes for size in shape)])
         known = evaluate(fixed, {}) if fixed else []
-        self._arguments = [as_argument(value) for value in (layout, *known, *data)]
+        arguments = [as_argument(value) for value in (layout, *known, *data)]
+        self.function: LogDensity = partial(_log_density, function, arguments)
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
-        try:
-            value, gradient = self._function(point, *self._arguments)
-        except (ArithmeticError, np.linalg.LinAlgError):
-            return -np.inf, np.zeros_like(point)
-        return float(value), gradient
+        return self.function(point)
 
     def parameters(self, points: np.ndarray) -> xr.Dataset:
         """The named variables at vectors (chain, draw, position), on their own scales."""
@@ -99,6 +99,14 @@ class Density:
         dataset = xr.Dataset(arrays)
         labels = {dim: graph.coords.get(dim) or range(size) for dim, size in dataset.sizes.items()}
         return dataset.assign_coords({dim: np.array(values) for dim, values in labels.items()})
+
+
+def _log_density(function: Any, arguments: list[Any], point: np.ndarray) -> tuple[float, Any]:
+    try:
+        value, gradient = function(point, *arguments)
+    except (ArithmeticError, np.linalg.LinAlgError):
+        return -np.inf, np.zeros_like(point)
+    return float(value), gradient
 
 
 def _initial_values(graph: Any, hints: Hints) -> list[np.ndarray]:

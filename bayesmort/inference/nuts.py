@@ -2,17 +2,42 @@
 
 from __future__ import annotations
 
+import time
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import nutpie
 import xarray as xr
 from nutpie.compiled_pyfunc import from_pyfunc
 
-from bayesmort._progress import wants_progress
+from bayesmort._parallel import free_cores, run_tasks
+from bayesmort._progress import track, wants_progress
 from bayesmort.errors import FitError
 from bayesmort.inference.options import FitOptions
 from bayesmort.inference.transport import LogDensity
 
 _STATISTICS = ("diverging", "energy", "n_steps", "depth", "step_size", "mean_tree_accept")
+# Workers import PyMC before they can start, which less work than this does not repay.
+_SECONDS_WORTH_WORKERS = 15.0
+_TYPICAL_GRADIENTS = 7
+
+
+def sample_chains_apart(
+    density: LogDensity, size: int, options: FitOptions, rng: np.random.Generator
+) -> tuple[np.ndarray, xr.Dataset]:
+    """`sample_nuts` for a density that holds the GIL, where only processes can share the work."""
+    assert options.chains and options.draws and options.tune
+    started = time.perf_counter()
+    density(np.zeros(size))
+    gradients = _TYPICAL_GRADIENTS * options.chains * (options.draws + options.tune)
+    slow = gradients * (time.perf_counter() - started) > _SECONDS_WORTH_WORKERS
+    chain = partial(sample_nuts, density, size, replace(options, chains=1, cores=1, progress=False))
+    cores = (options.cores or free_cores()) if slow else 1
+    runs = run_tasks(chain, rng.spawn(options.chains), options.chains, cores=cores)
+    finished = dict(track(runs, "Sampling chains", options.progress, options.chains))
+    draws, statistics = zip(*(finished[number] for number in sorted(finished)), strict=True)
+    return np.concatenate(draws), xr.concat(statistics, "chain")
 
 
 def sample_nuts(

@@ -63,10 +63,11 @@ def draw_posterior(
 def _sample(
     density: Density, transport: Transport, settings: FitOptions, rng: np.random.Generator
 ) -> Posterior:
-    from bayesmort.inference.nuts import sample_nuts
+    from bayesmort.inference.nuts import sample_chains_apart, sample_nuts
 
     size = len(density.start)
-    standard, statistics = sample_nuts(transport.pull_back(density), size, settings, rng)
+    sample = sample_chains_apart if density.is_marginal else sample_nuts
+    standard, statistics = sample(transport.pull_back(density.function), size, settings, rng)
     parameters = density.parameters(transport.points(standard))
     statistics = statistics.assign_coords(chain=parameters["chain"], draw=parameters["draw"])
     statistics.attrs = {"tuning_steps": settings.tune, "target_accept": settings.target_accept}
