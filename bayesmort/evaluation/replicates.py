@@ -10,7 +10,8 @@ import xarray as xr
 from bayesmort.errors import ArgumentError
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import SAMPLE_DIMS
-from bayesmort.results.observation import Binomial, Observation, to_probabilities
+from bayesmort.results.observation import Binomial, Observation
+from bayesmort.results.scales import to_probabilities
 
 
 def check_fit(name: str, fit: Any, methods: tuple[str, ...] = (), way_out: str = "") -> None:

@@ -16,7 +16,8 @@ from bayesmort.plots import fans
 from bayesmort.plots.rates import Result, data_of, on_scale
 from bayesmort.plots.style import GREY, AxesLike, label, legend, series_style, with_numbers
 from bayesmort.results.fit import Fit
-from bayesmort.results.forecast import SCALES, Forecast
+from bayesmort.results.forecast import Forecast
+from bayesmort.results.scales import SCALES
 
 
 class _Playable(FuncAnimation):

@@ -15,7 +15,8 @@ from bayesmort.errors import ArgumentError, check_choice
 from bayesmort.plots import fans
 from bayesmort.plots.rates import age_names, on_scale
 from bayesmort.plots.style import GREY, AxesLike, legend, named, with_numbers
-from bayesmort.results.forecast import SCALES, Forecast
+from bayesmort.results.forecast import Forecast
+from bayesmort.results.scales import SCALES
 
 Forecasts = Forecast | Sequence[Forecast] | Mapping[str, Forecast]
 

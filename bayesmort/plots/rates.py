@@ -14,8 +14,8 @@ from bayesmort.errors import ArgumentError, check_choice
 from bayesmort.plots import fans
 from bayesmort.plots.style import SEQUENTIAL, AxesLike, colour_bar, with_numbers
 from bayesmort.results.fit import Fit
-from bayesmort.results.forecast import SCALES, Forecast
-from bayesmort.results.observation import to_scale
+from bayesmort.results.forecast import Forecast
+from bayesmort.results.scales import SCALES, to_scale
 
 Result = MortalityData | Fit | Forecast
 

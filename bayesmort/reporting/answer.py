@@ -10,7 +10,7 @@ from bayesmort.reporting.blocks import Card, Finding, Group, Picture, Text
 from bayesmort.reporting.evidence import convergence_finding
 from bayesmort.reporting.outlook import pension_age, with_limits
 from bayesmort.reporting.study import Study
-from bayesmort.results.observation import to_scale
+from bayesmort.results.scales import to_scale
 
 # Coverage this far under the nominal level is beyond the luck of a few overlapping forecasts.
 _COVERAGE_SLACK = 0.10

@@ -18,7 +18,8 @@ import xarray as xr
 from bayesmort._files import replacing
 from bayesmort.data.limits import MAX_TABLE_CELLS
 from bayesmort.errors import ArgumentError, LimitError, check_choice, check_fraction, check_integer
-from bayesmort.results.forecast import SCALES, Forecast
+from bayesmort.results.forecast import Forecast
+from bayesmort.results.scales import SCALES
 
 _SUFFIXES = (".csv", ".tsv", ".xlsx", ".tex")
 _FORMULA = re.compile(r"[\t\r\n]|\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")

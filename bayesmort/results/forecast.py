@@ -15,10 +15,10 @@ from bayesmort.data import MortalityData
 from bayesmort.errors import check_choice, check_fraction
 from bayesmort.inference.options import Seed, make_rng
 from bayesmort.results.exposure import labelled_exposure
-from bayesmort.results.observation import Observation, to_probabilities, to_scale
+from bayesmort.results.observation import Observation
+from bayesmort.results.scales import SCALES, to_probabilities, to_scale
 
 SAMPLE_DIMS = ("chain", "draw")
-SCALES = ("m", "log_m", "q", "logit_q")
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -7,7 +7,8 @@ import xarray as xr
 
 from bayesmort.data import MortalityData
 from bayesmort.errors import DataWarning, warn
-from bayesmort.results.observation import Observation, to_rates, to_scale
+from bayesmort.results.observation import Observation
+from bayesmort.results.scales import to_rates, to_scale
 
 # Above this, probabilities scaled to an actual jump-off are bent so that they stay below 1.
 _HIGHEST_SCALED_PROBABILITY = 0.95

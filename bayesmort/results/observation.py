@@ -16,36 +16,12 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from bayesmort.results.scales import from_scale, to_probabilities, to_rates, to_scale
+
 # A cell with no deaths has no log rate. Gaussian models fit it as this many deaths, and score it
 # by the probability of fewer.
 HALF_A_DEATH = 0.5
 _BLOCK = 250_000
-
-
-def to_probabilities(rates: Any) -> Any:
-    """q = 1 - exp(-m)."""
-    return -np.expm1(-rates)
-
-
-def to_rates(probabilities: Any) -> Any:
-    """m = -log(1 - q)."""
-    return -np.log1p(-probabilities)
-
-
-def to_scale(rates: Any, scale: str) -> Any:
-    """Express rates as "m", "log_m", "q" or "logit_q"."""
-    if scale == "logit_q":
-        return rates + np.log(to_probabilities(rates))
-    if scale == "log_m":
-        return np.log(rates)
-    return {"m": np.positive, "q": to_probabilities}[scale](rates)
-
-
-def from_scale(values: Any, scale: str) -> Any:
-    """Invert `to_scale`."""
-    if scale == "logit_q":
-        return np.logaddexp(0.0, values)
-    return {"m": np.positive, "log_m": np.exp, "q": to_rates}[scale](values)
 
 
 def _elementwise(function: Any, rates: xr.DataArray, *others: Any) -> xr.DataArray:

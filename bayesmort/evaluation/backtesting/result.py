@@ -25,7 +25,7 @@ from bayesmort.errors import (
 from bayesmort.evaluation.backtesting import significance as tests
 from bayesmort.evaluation.backtesting.plan import year_range
 from bayesmort.evaluation.backtesting.scoring import LOGARITHMIC, losses
-from bayesmort.results.forecast import SCALES
+from bayesmort.results.scales import SCALES
 
 _FIT = ["model", "population", "origin"]
 _GROUPS = (*_FIT, "horizon", "year", "age")

@@ -8,8 +8,9 @@ import xarray as xr
 from scipy import special
 
 from bayesmort.errors import FitError
-from bayesmort.results.forecast import SCALES, Forecast
-from bayesmort.results.observation import HALF_A_DEATH, to_probabilities, to_scale
+from bayesmort.results.forecast import Forecast
+from bayesmort.results.observation import HALF_A_DEATH
+from bayesmort.results.scales import SCALES, to_probabilities, to_scale
 
 LOGARITHMIC = ("log_m", "logit_q")
 

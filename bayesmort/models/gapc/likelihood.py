@@ -10,7 +10,7 @@ from scipy import special
 
 from bayesmort.data import MortalityData
 from bayesmort.models.dispersion import best_dispersion
-from bayesmort.results.observation import to_probabilities
+from bayesmort.results.scales import to_probabilities
 
 LINKS = {"log": "log m", "logit": "logit q", "probit": "probit q", "cloglog": "cloglog q"}
 LIKELIHOODS = ("poisson", "negative_binomial", "binomial")

@@ -7,7 +7,8 @@ import numpy as np
 from bayesmort.data import MortalityData
 from bayesmort.errors import DataWarning, warn
 from bayesmort.models.mixed_effects.gaussian import Surface
-from bayesmort.results.observation import HALF_A_DEATH, to_probabilities, to_scale
+from bayesmort.results.observation import HALF_A_DEATH
+from bayesmort.results.scales import to_probabilities, to_scale
 
 
 def accept_cells(data: MortalityData) -> MortalityData:

@@ -26,7 +26,8 @@ from bayesmort.models.mixed_effects.search import Optimum, best_optimum, climb
 from bayesmort.priors import Prior
 from bayesmort.results.fit import BAYESIAN_METHODS, Fit, Future
 from bayesmort.results.forecast import SAMPLE_DIMS
-from bayesmort.results.observation import GaussianNoise, from_scale, gaussian_log_density
+from bayesmort.results.observation import GaussianNoise, gaussian_log_density
+from bayesmort.results.scales import from_scale
 
 _MEANS = ("alpha_mean", "trend_mean")
 

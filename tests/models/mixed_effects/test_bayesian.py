@@ -5,7 +5,7 @@ from scipy import stats
 import bayesmort as bm
 from bayesmort.models.mixed_effects.cells import log_jacobian
 from bayesmort.models.mixed_effects.gaussian import HYPERPARAMETERS
-from bayesmort.results.observation import to_scale
+from bayesmort.results.scales import to_scale
 
 # The short runs here have too few draws for the checks; benchmarks/mixed_effects.py has full ones.
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmort.errors.ConvergenceWarning")

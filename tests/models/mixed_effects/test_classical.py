@@ -12,7 +12,7 @@ from bayesmort.models.mixed_effects.gaussian import (
 )
 from bayesmort.models.mixed_effects.marginal import Marginal
 from bayesmort.models.mixed_effects.search import climb
-from bayesmort.results.observation import from_scale, to_scale
+from bayesmort.results.scales import from_scale, to_scale
 
 VALUES = np.array([1.5, 20.0, 0.01, 6.0, 0.1, 4.0, 0.04])
 PRIOR = FixedPrior(np.array([-3.0, 0.0]), np.array([3.0, 0.05]))
