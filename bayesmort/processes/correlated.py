@@ -1,6 +1,6 @@
 """The graph of a random walk whose steps are correlated between series.
 
-Each series' error is a regression on the earlier series' errors. Where data pin a series down, its
+Each series' step is a regression on the earlier series' steps. Where data pin a series down, its
 own steps are the easiest thing to sample; where they say little, the regression's residuals are.
 Data pin down slow movements best, so the choice is made frequency by frequency. It is a change of
 variables, and leaves the distribution of the index as it is.
@@ -18,8 +18,8 @@ from bayesmort.processes.graph import Builder
 _GRID = np.geomspace(1e-3, 0.3, 16)
 
 
-def correlated_walk(builder: Builder, drift: Any) -> Any:
-    """The index (series, time), given a column of drifts or zero."""
+def correlated_walk(builder: Builder, drift: bool) -> Any:
+    """The index (series, time). The prior of a drift is on its regression's intercept."""
     import pymc as pm
     import pytensor.tensor as pt
 
@@ -35,24 +35,26 @@ def correlated_walk(builder: Builder, drift: Any) -> Any:
     sigma = builder.scale("sigma", spread, expose=False)
     coupling = builder.variable("coupling", np.zeros(len(later)), (len(later),))
     to_index = builder.constant("waves_to_index", waves.T @ space.to_index.get_value())
-    means = pt.zeros((count, 1)) + drift
+    own_drift = builder.variable("scaled_drift", rough_drift[:, 0]) if drift else np.zeros(count)
     pattern = builder.constant("ones", ones)
     steps: list[Any] = []
     factor: list[Any] = []
     for series in range(count):
         pairs = [(coupling[pair], earlier[pair]) for pair in np.flatnonzero(later == series)]
-        mean, moved = means[series, 0] * pattern, 0.0
+        mean, moved = own_drift[series] * pattern, 0.0
         if pairs:
-            shared = sum(c * (steps[other] - means[other, 0] * pattern) for c, other in pairs)
+            shared = sum(c * steps[other] for c, other in pairs)
             moved = builder.constant(f"share_{series + 1}", residual_share[series]) * shared
             mean += shared - moved
         name = f"{builder.name}_steps_{series + 1}_"
         builder.start[name] = start[series]
         steps.append(pm.Normal(name, mean, sigma[series]) + moved)
-        own = sigma[series] * np.eye(count)[series]
+        own = pt.constant(np.eye(count)[series])
         factor.append(own + sum(c * factor[other] for c, other in pairs))
 
-    root = pt.stack(factor)
+    if drift:
+        builder.expose("drift", (pt.stack(factor) * own_drift).sum(axis=1) * builder.unit)
+    root = pt.stack(factor) * sigma
     total = pt.sqrt((root**2).sum(axis=1))
     builder.expose("sigma", total * builder.unit)
     root /= total[:, None]

@@ -87,10 +87,10 @@ class RandomWalk(Process):
         return priors
 
     def _define(self, builder: Builder) -> Any:
-        mean = builder.mean_step(self.drift and builder.removed < 2)
+        drift = self.drift and builder.removed < 2
         if self.correlated and len(builder.guess) > 1:
-            return correlated_walk(builder, mean)
-        return builder.independent(mean, builder.coordinates(differences=1))
+            return correlated_walk(builder, drift)
+        return builder.independent(builder.mean_step(drift), builder.coordinates(differences=1))
 
 
 def _covariance_root(parameters: Parameters) -> np.ndarray:

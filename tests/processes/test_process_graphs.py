@@ -74,7 +74,7 @@ def graph_at_known_parameters(process, removed):
         index.define(index.priors(), start)
     known = {
         "k_scaled_sigma_": SIGMA,
-        "k_scaled_drift_": DRIFT,
+        "k_scaled_drift_": np.linalg.solve(mixing(process), DRIFT),
         "k_coupling_": np.array([COUPLING]),
         "k_autocorrelation_": PARTIAL[:, 0],
         "k_second_autocorrelation_": PARTIAL[:, 1],

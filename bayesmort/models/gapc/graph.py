@@ -71,9 +71,9 @@ def _target_accept(layout: Layout, parts: _Parts) -> float:
     """Shorter steps where several weakly informed indices bend the posterior."""
     counts = layout.counts
     deaths = np.median(counts.deaths[counts.weights > 0])
-    if len(parts.scales) == 1 and len(layout.structure.beta) == 1:
+    if deaths > 2000 or (len(parts.scales) == 1 and len(layout.structure.beta) == 1):
         return 0.8
-    return 0.8 if deaths > 2000 else 0.95 if deaths > 100 else 0.98
+    return 0.95 if layout.structure.n_cohorts else 0.9
 
 
 def _log_rates(predictor: Any, link: str) -> Any:
