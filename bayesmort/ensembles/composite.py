@@ -42,7 +42,7 @@ def gather_diagnostics(members: Mapping[str, Diagnostics]) -> Diagnostics:
     if not sampled:
         return Diagnostics(problems, notes)
     figures = [(own.max_r_hat, own.min_ess, own.n_divergences) for own in sampled]
-    r_hat, ess, divergent = np.transpose(figures)
+    r_hat, ess, divergent = np.array(figures, dtype=float).T
     return Diagnostics(problems, notes, float(r_hat.max()), float(ess.min()), int(divergent.sum()))
 
 

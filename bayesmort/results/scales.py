@@ -25,11 +25,13 @@ def to_scale(rates: Any, scale: str) -> Any:
         return rates + np.log(to_probabilities(rates))
     if scale == "log_m":
         return np.log(rates)
-    return {"m": np.positive, "q": to_probabilities}[scale](rates)
+    plain: dict[str, Any] = {"m": np.positive, "q": to_probabilities}
+    return plain[scale](rates)
 
 
 def from_scale(values: Any, scale: str) -> Any:
     """Invert `to_scale`."""
     if scale == "logit_q":
         return np.logaddexp(0.0, values)
-    return {"m": np.positive, "log_m": np.exp, "q": to_rates}[scale](values)
+    plain: dict[str, Any] = {"m": np.positive, "log_m": np.exp, "q": to_rates}
+    return plain[scale](values)
