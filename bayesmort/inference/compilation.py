@@ -136,7 +136,7 @@ def _structure(inputs: Sequence[Any], outputs: Sequence[Any]) -> Hashable:
     return tuple(v.type for v in inputs), tuple(steps), tuple(map(refer, outputs))
 
 
-def _operation(op: Any) -> Hashable:
+def _operation(op: Any) -> Any:
     # An operation that wraps a graph may compare by identity, though each build makes it anew.
     if hasattr(op, "inner_outputs") and not hasattr(op, "info"):
         return type(op), _structure(op.inner_inputs, op.inner_outputs)

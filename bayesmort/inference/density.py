@@ -26,8 +26,7 @@ from bayesmort.inference.compilation import (
 )
 from bayesmort.inference.hints import Hints
 from bayesmort.inference.marginal import MarginalLogDensity
-
-LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
+from bayesmort.inference.transport import LogDensity
 
 
 class Density:

@@ -37,7 +37,8 @@ def sample_chains_apart(
     runs = run_tasks(chain, rng.spawn(options.chains), options.chains, cores=cores)
     finished = dict(track(runs, "Sampling chains", options.progress, options.chains))
     draws, statistics = zip(*(finished[number] for number in sorted(finished)), strict=True)
-    return np.concatenate(draws), xr.concat(statistics, "chain")
+    joined: xr.Dataset = xr.concat(list[xr.Dataset](statistics), "chain")
+    return np.concatenate(draws), joined
 
 
 def sample_nuts(
