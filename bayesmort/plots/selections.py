@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -85,7 +86,13 @@ def _search(fit: Fit, table: pd.DataFrame, risks: Axes, members: Axes) -> None:
     for number, (count, rows) in enumerate(table.groupby("n_specific")):
         style = {"marker": ".", "label": f"{count} specific term(s)", **series_style(number)}
         risks.plot(rows["size"], rows["validation_risk"], **style)
-    ring = {"s": 130, "facecolor": "none", "edgecolor": INK, "zorder": 3, "label": "Chosen"}
+    ring: dict[str, Any] = {
+        "s": 130,
+        "facecolor": "none",
+        "edgecolor": INK,
+        "zorder": 3,
+        "label": "Chosen",
+    }
     risks.scatter(chosen["size"], chosen["validation_risk"], **ring)
     label(risks, "Size of the group", f"Validation {fit.model.risk.upper()}", "Each best group")  # type: ignore[attr-defined]
 
@@ -104,7 +111,7 @@ def _search(fit: Fit, table: pd.DataFrame, risks: Axes, members: Axes) -> None:
 def _partners(fit: Fit, table: pd.DataFrame, errors: Axes, shifts: Axes) -> None:
     for used, rows in table.groupby(table["weight"] > 0):
         name = f"Weight {rows['weight'].iloc[0]:.2g}" if used else "Left out"
-        style = {"color": COLOURS[0] if used else GREY, "label": name}
+        style: dict[str, Any] = {"color": COLOURS[0] if used else GREY, "label": name}
         errors.scatter(rows["validation_sse"], rows.index, **style)
         shifts.scatter(rows["shift"], rows.index, **style)
     shifts.axvline(0, color=GREY, linewidth=0.8)
@@ -126,7 +133,11 @@ def _bands(fit: Fit, table: pd.DataFrame, ax: Axes) -> None:
 def _clusters(fit: Fit, table: pd.DataFrame, ax: Axes) -> None:
     for number, (cluster, rows) in enumerate(table.groupby("cluster")):
         turn, colour = divmod(number, len(COLOURS))
-        style = {"color": COLOURS[colour], "marker": _MARKERS[turn % len(_MARKERS)], "s": 18}
+        style: dict[str, Any] = {
+            "color": COLOURS[colour],
+            "marker": _MARKERS[turn % len(_MARKERS)],
+            "s": 18,
+        }
         ax.scatter(rows["age"], rows["variance_of_change"], label=f"Cluster {cluster}", **style)
     log_scale(ax)
     label(ax, "age", "Variance of the yearly change in log m", "Clusters of ages")

@@ -113,7 +113,7 @@ class AgeSets(Model):
         index = terms / np.where(size > 0, size, np.inf)[..., None]
         parts = [fit_walks(index[:1]), *([fit_arimas(index[1:])] if len(index) > 1 else [])]
         dynamics = Dynamics(*map(np.concatenate, zip(*parts, strict=True)))
-        variables = {
+        variables: dict[str, Any] = {
             f"classical_{name}": (_BY_AGE, part) for name, part in dynamics._asdict().items()
         }
         return found.assign(

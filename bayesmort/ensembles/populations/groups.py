@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -90,7 +91,10 @@ def _aligned(fit: Fit) -> list[Fit]:
             name: (values.dims, values.to_numpy().reshape(*shape, *values.shape[2:]))
             for name, values in drawn.data_vars.items()
         }
-        coords = {**drawn.coords, **{dim: fit.parameters[dim] for dim in SAMPLE_DIMS}}
+        coords: dict[Any, Any] = {
+            **drawn.coords,
+            **{dim: fit.parameters[dim] for dim in SAMPLE_DIMS},
+        }
         members.append(replace(member, parameters=xr.Dataset(variables, coords)))
     return members
 

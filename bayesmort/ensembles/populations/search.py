@@ -96,14 +96,14 @@ class PopulationSearch(TargetComposite):
 
         included = np.zeros((len(terms), len(sizes), len(values)), dtype=np.int8)
         risk, validation = np.empty((2, len(terms), len(sizes)))
-        for row, n_specific in enumerate(terms):
+        for row, n_specific in enumerate(terms.tolist()):
             groups = best_groups(fits, n_specific, self.risk, self.max_size, self.shortlist)
             for flags, partners in zip(included[row], groups, strict=True):
                 flags[[target, *partners]] = 1
             risk[row] = fits.risks(groups, n_specific, self.risk)
             errors = fits.forecasts(groups, n_specific, observed.shape[1]) - observed
             validation[row] = mean_risk(errors, observed, self.risk)
-        row, column = np.unravel_index(validation.argmin(), validation.shape)
+        row, column = divmod(int(validation.argmin()), len(sizes))
         grid = ("n_specific", "size")
         found = xr.Dataset(
             {

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import NoReturn
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -73,7 +73,7 @@ class TimeShiftEnsemble(TargetComposite):
             likelihood=self.likelihood,
         )
 
-    def build(self, data: MortalityData) -> NoReturn:
+    def build(self, data: MortalityData) -> Any:
         """Refuse: the pairs are fitted apart, and each has a graph of its own."""
         return Composite.build(self, data)
 

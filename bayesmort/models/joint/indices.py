@@ -79,7 +79,7 @@ class JointIndex:
             ahead = self._sampled.project(parameters, steps, rng, sampled=True)
             return np.concatenate([series, ahead], axis=-1)
         saved = {field: parameters[name].to_numpy() for field, name in self._saved_names.items()}
-        fixed = {"differences": float(self.kind == "walk"), "ar": 0.0, "ma": 0.0}
+        fixed: dict[str, Any] = {"differences": float(self.kind == "walk"), "ar": 0.0, "ma": 0.0}
         count, shocks = steps + int(used[..., ::-1].argmax(axis=-1).max()), None
         if rng is not None and self.kind == "walk":
             shocks = correlated_shocks(series, series.shape[:2], count, rng)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -49,7 +48,7 @@ class ShiftSearch:
         modelling = (part[..., :count] for part in (values, *weighted_counts(data)))
         return cls(base, data.populations, centred_ages(data), *modelling, observed)  # type: ignore[call-arg]
 
-    def errors(self, pair: list[int], shifts: Sequence[int]) -> np.ndarray:
+    def errors(self, pair: list[int], shifts: np.ndarray) -> np.ndarray:
         """Forecast less observed (shift, population, age, year), with zero for a missing cell.
 
         A shift that leaves the two no year in common has NaN.
@@ -61,7 +60,7 @@ class ShiftSearch:
                 f"No shift gives {self.names[pair[0]]} and {self.names[pair[1]]} a common year "
                 "before the validation years. Widen shifts, or leave one population out."
             )
-        offsets = [shift_offsets(shift) for shift in np.asarray(shifts)[possible]]
+        offsets = [shift_offsets(shift) for shift in shifts[possible]]
         forecast = self._acf if self.base == "acf" else self._cbd
         errors = np.full((len(shifts), *self.observed[pair].shape), np.nan)
         errors[possible] = np.nan_to_num(forecast(pair, offsets) - self.observed[pair])
