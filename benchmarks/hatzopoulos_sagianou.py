@@ -105,7 +105,7 @@ def report_speed() -> None:
 def report_bayesian() -> None:
     # Naming the draws keeps to one run, which a divergence would otherwise have repeated.
     fit = bm.HatzopoulosSagianou().fit(males("JPN", (1961, 2016)), draws=1000, seed=1)
-    print(fit.diagnostics.figures())
+    print(fit.diagnostics._figures())
 
 
 def main() -> None:
