@@ -1,11 +1,12 @@
 """The evidence for the constants of the structural model. It uses no year after 2002.
 
-    python benchmarks/tune_structural.py slopes kernels forecasts [--quick]
+    python benchmarks/tune_structural.py slopes kernels forecasts blends [--quick]
 
 slopes     The usual rate of improvement by age: the median over populations in 1983-2002.
 kernels    Rounds of a search for the lengths and profiles with the highest marginal likelihood,
            from the current ones, and the amplitudes that the populations then have.
 forecasts  Errors and coverage of the current settings, and of each one changed in turn.
+blends     CRPS and coverage by the weight of the cohort trend and the width of the intervals.
 """
 
 from __future__ import annotations
@@ -13,11 +14,13 @@ from __future__ import annotations
 import argparse
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
 from common import hmd_dir, read_population
 from protocols import A_COUNTRIES, A_HORIZONS, SEXES
+from scipy.stats import norm
 
 import bayesmort as bm
 from bayesmort.models.structural.amplitudes import TYPICAL, Likelihood, find_mode
@@ -119,7 +122,7 @@ def _scaled(shape: Shape, name: str, position: int | None, log_factor: float) ->
 
 def candidates() -> dict[str, bm.Model]:
     adaptive = bm.recommended().members["adaptive"]
-    models: dict[str, bm.Model] = {"recommended": bm.recommended(), "adaptive": adaptive}
+    models: dict[str, bm.Model] = {"current": adaptive}
     options = {"window": (20, 40), "persistence": (0.8, 0.95), "cohort_length": (8, 25)}
     for option, values in options.items():
         models |= {f"{option} {value}": adaptive.replace(**{option: value}) for value in values}
@@ -150,11 +153,41 @@ def score_forecasts(models: dict[str, bm.Model], study: Study) -> pd.DataFrame:
     return scores.groupby(["model", "horizon"], observed=True, sort=False).mean().unstack()
 
 
+def score_blends(study: Study) -> pd.DataFrame:
+    """Scores by weight, disagreement and spread, with each forecast taken as normal in log m."""
+    cases = []
+    for code, sex, origin in product(study.countries, SEXES, study.origins):
+        data = read_population(code, sex, study.ages, (None, LAST_YEAR))
+        model = bm.recommended(cohort_trend_weight=0.5)
+        fit = model.fit(data.select(years=(None, origin)), "ml")
+        years = [origin + h for h in study.horizons if origin + h <= LAST_YEAR]
+        own = fit.members["adaptive"].forecast(years[-1] - origin, n_paths=150, seed=1)
+        centre = np.log(own.central.sel(year=years))
+        other = fit.members.get("cohort_trend", fit.members["adaptive"])
+        trend = np.log(other.forecast(years[-1] - origin, n_paths=1).central.sel(year=years))
+        variance = np.log(own.death_rates.sel(year=years)).var(("chain", "draw"))
+        chance = 1 / (own.central * data.exposure).sel(year=years)
+        chance = chance + own._observation.dispersion.mean(("chain", "draw"))
+        error = np.log(data.death_rates.sel(year=years)) - centre
+        cases.append([part.values.ravel() for part in (error, trend - centre, variance, chance)])
+    error, gap, variance, chance = np.concatenate(cases, axis=1)
+    rows = {}
+    for key in product((0, 1 / 6, 1 / 3, 1 / 2), (False, True), (0.9, 1.0, 1.1)):
+        weight, disagreement, spread = key
+        extra = disagreement * weight * (1 - weight) * gap**2
+        size = np.sqrt(spread**2 * (variance + extra) + chance)
+        z = np.abs(error - weight * gap) / size
+        crps = size * (z * (2 * norm.cdf(z) - 1) + 2 * norm.pdf(z) - np.pi**-0.5)
+        rows[key] = crps.mean(), (z < norm.ppf(0.9)).mean(), (z < norm.ppf(0.975)).mean()
+    index = pd.MultiIndex.from_tuples(rows, names=["weight", "disagreement", "spread"])
+    return pd.DataFrame(rows.values(), index, ["crps", "coverage 80", "coverage 95"])
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("parts", nargs="+", choices=["slopes", "kernels", "forecasts"])
+    parser.add_argument("parts", nargs="+", choices=["slopes", "kernels", "forecasts", "blends"])
     parser.add_argument("--quick", action="store_true", help="a small case, to see that it runs")
     arguments = parser.parse_args()
     count = 1 if arguments.quick else None
@@ -162,6 +195,9 @@ def main() -> None:
         print(usual_slopes().round(4).to_string())
     if "kernels" in arguments.parts:
         search_kernels(count or 3, count)
+    if "blends" in arguments.parts:
+        study = replace(STUDIES[0], countries=STUDIES[0].countries[:count])
+        print(score_blends(study).round(4).to_string())
     if "forecasts" in arguments.parts:
         models = dict(list(candidates().items())[:count])
         for study in STUDIES:

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
+from numbers import Real
 
 import numpy as np
 import xarray as xr
 
 from bayesmort.data import MortalityData
+from bayesmort.ensembles.composite import Composite, gather_diagnostics
 from bayesmort.errors import ArgumentError
 from bayesmort.inference.options import FitOptions
-from bayesmort.models.base import Model
 from bayesmort.models.structural import StructuralGP
 from bayesmort.priors import Prior
 from bayesmort.results.fit import Fit, Future
@@ -22,7 +22,7 @@ from bayesmort.results.observation import Observation
 _RECENT_YEARS, _LONG_YEARS = 25, 60
 _TREND_MEDIANS = {"slope_broad": 0.006, "slope_local": 0.002, "cohort_smooth": 0.8, "noise": 0.03}
 # A trend by cohort describes older ages, and takes many ages and years to tell from one by year.
-_TREND_WEIGHT, _TREND_AGES = 1 / 3, (45, 60)
+_TREND_AGES = (45, 60)
 _FEWEST_AGES, _FEWEST_YEARS = 15, 30
 # It follows the last years loosely, so it comes in gradually and leaves the jump-off alone.
 _PHASE_IN_YEARS = 5
@@ -31,23 +31,27 @@ _LONGEST_TESTED = 20
 
 
 @dataclass(frozen=True, kw_only=True)
-class Recommended(Model):
+class Recommended(Composite):
     """The model that `recommended` returns.
 
     log m = a path of the member "adaptive" + w (centre of "cohort_trend" - centre of "adaptive"),
-    where w grows to 1/3 from age 45 to 60 and over the first five years of the forecast. After 20
-    years the shift stays as it is.
+    where w grows to `cohort_trend_weight` from age 45 to 60 and over the first five years of the
+    forecast. After 20 years the shift stays as it is.
     """
 
     shocks: str | tuple[int, ...] | None = "auto"
+    cohort_trend_weight: float = 0.0
 
     def __post_init__(self) -> None:
+        weight = self.cohort_trend_weight
+        if isinstance(weight, bool) or not isinstance(weight, Real) or not 0 <= float(weight) <= 1:
+            raise ArgumentError(f"cohort_trend_weight must be from 0 to 1; got {weight!r}.")
         super().__post_init__()
         object.__setattr__(self, "shocks", self.members["adaptive"].shocks)
 
     @property
     def members(self) -> dict[str, StructuralGP]:
-        """The two models, by name. The second is used only where the data suit it."""
+        """The two models, by name. The second is used only if it has weight and the data suit it."""
         priors = {
             k: Prior("LogNormal", mu=math.log(v), sigma=0.5) for k, v in _TREND_MEDIANS.items()
         }
@@ -57,55 +61,42 @@ class Recommended(Model):
         )
         return {"adaptive": adaptive, "cohort_trend": trend}
 
-    def build(self, data: MortalityData) -> Any:
-        """Refuse: the members are fitted apart, and each has a graph of its own."""
-        raise ArgumentError(
-            f"{self.name} has no single graph. Build a member's, such as "
-            "model.members['adaptive'].build(data)."
-        )
-
     @property
     def _takes_pool(self) -> bool:
         return True
 
     def _describe(self) -> dict[str, str]:
         adaptive = self.members["adaptive"]._describe()
-        return {
+        facts = {
             "Equation": adaptive["Equation"],
-            "Members": (
-                f"adaptive: the equation above, on the last {_RECENT_YEARS} years\n"
-                f"cohort_trend: slopes and cohorts alone, on the last {_LONG_YEARS} years"
-            ),
-            "Forecast": (
-                f"adaptive's paths; from age {_TREND_AGES[1]}, one population's are moved "
-                f"{_TREND_WEIGHT:.2f} of the way to cohort_trend"
-            ),
+            "Members": f"adaptive: the equation above, on the last {_RECENT_YEARS} years",
             "Pools": "each effect is common plus own",
             "Shocks": adaptive.get("Shocks", "none"),
         }
+        if self.cohort_trend_weight:
+            facts["Members"] += (
+                f"\ncohort_trend: slopes and cohorts alone, on the last {_LONG_YEARS} years, "
+                f"with weight {self.cohort_trend_weight:.2g} from age {_TREND_AGES[1]}"
+            )
+        return facts
 
     def _fit(self, data: MortalityData, options: FitOptions) -> Fit:
         model = self.members["adaptive"]
         adaptive = model._fit(model._accept(data), options)
         fits = {"adaptive": adaptive}
-        if older := _older_ages(data):
+        older = _older_ages(data) if self.cohort_trend_weight else None
+        if older:
             # Only its centre is used, which the classical fit gives at a fraction of the cost.
             model = self.members["cohort_trend"]
             fits["cohort_trend"] = model._fit(model._accept(older), FitOptions("ml", options.seed))
-        weights = np.interp(data.ages, _TREND_AGES, (0, _TREND_WEIGHT if older else 0))
-        checks = [(name, fit.diagnostics) for name, fit in fits.items()]
-        diagnostics = replace(
-            adaptive.diagnostics,
-            problems=tuple(f"{name}: {text}" for name, own in checks for text in own.problems),
-            notes=tuple(f"{name}: {text}" for name, own in checks for text in own.notes),
-        )
+        weights = np.interp(data.ages, _TREND_AGES, (0, self.cohort_trend_weight if older else 0))
         return Fit(
             self,
             adaptive.data,
             options.method,
             xr.Dataset(coords={dim: adaptive.parameters[dim] for dim in SAMPLE_DIMS}),
             xr.Dataset({"cohort_trend_weight": ("age", weights)}, {"age": data.ages}),
-            diagnostics,
+            gather_diagnostics({name: fit.diagnostics for name, fit in fits.items()}),
             fits,
             options.seed,
         )
@@ -135,10 +126,6 @@ class Recommended(Model):
         adaptive = _adaptive(fit)
         return adaptive.model._log_likelihood(adaptive)
 
-    def _jump_off_year(self, fit: Fit) -> int:
-        adaptive = fit.members["adaptive"]
-        return adaptive.model._jump_off_year(adaptive)
-
 
 def _adaptive(fit: Fit) -> Fit:
     return fit.members["adaptive"]._with_paths(fit._n_draws)
@@ -161,18 +148,22 @@ def _older_ages(data: MortalityData) -> MortalityData | None:
     return older if data.year_widths[used].sum() >= _FEWEST_YEARS else None
 
 
-def recommended(*, shocks: str | tuple[int, ...] | None = "auto") -> Recommended:
+def recommended(
+    *, shocks: str | tuple[int, ...] | None = "auto", cohort_trend_weight: float = 0.0
+) -> Recommended:
     """The most accurate general forecaster, as a model.
 
-    It is `StructuralGP` on the last 25 years, hierarchical when given a pool. At older ages, one
-    population's forecast is moved a third of the way to that of a second `StructuralGP`: straight
-    lines and a slow cohort effect on the last 60 years. The manual's page on accuracy has its
-    scores and says how it was tuned.
+    It is `StructuralGP` on the last 25 years, hierarchical when given a pool. The manual's page on
+    accuracy has its scores and says how it was tuned.
 
     Parameters
     ----------
     shocks
         "auto" finds years of passing shocks, such as a pandemic, so that they move neither the
         trend nor the jump-off. Give the years to mark them yourself, or None to allow none.
+    cohort_trend_weight
+        How far to move one population's forecast at older ages toward that of straight lines and a
+        slow cohort effect on the last 60 years. Forecasts of years up to 2002 favour 0, and those
+        of 2007-2016 did better with 1/3.
     """
-    return Recommended(shocks=shocks)
+    return Recommended(shocks=shocks, cohort_trend_weight=cohort_trend_weight)

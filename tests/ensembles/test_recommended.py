@@ -4,6 +4,8 @@ import xarray as xr
 
 import bayesmort as bm
 
+BLEND = bm.recommended(cohort_trend_weight=1 / 3)
+
 
 @pytest.fixture(scope="module")
 def older():
@@ -12,11 +14,19 @@ def older():
 
 @pytest.fixture(scope="module")
 def fit(older):
-    return bm.recommended().fit(older, "ml")
+    return BLEND.fit(older, "ml")
+
+
+def test_the_default_is_the_structural_model_on_recent_years(older):
+    ours, plain = (
+        model.fit(older, "ml").forecast(5, n_paths=20, seed=1).death_rates
+        for model in (bm.recommended(), bm.StructuralGP(window=25, shocks="auto"))
+    )
+    xr.testing.assert_equal(ours, plain)
 
 
 def test_the_cohort_trend_pulls_older_ages_a_third_of_the_way():
-    fit = bm.recommended().fit(bm.load_denmark("male").select(ages=(40, 69)), "ml")
+    fit = BLEND.fit(bm.load_denmark("male").select(ages=(40, 69)), "ml")
     assert [len(member.data.years) for member in fit.members.values()] == [25, 39]
     ours, adaptive, trend = (each.forecast(25, seed=1) for each in (fit, *fit.members.values()))
     shift, gap = (np.log(each.central / adaptive.central) for each in (ours, trend))
@@ -36,13 +46,13 @@ def test_the_cohort_trend_pulls_older_ages_a_third_of_the_way():
     "part", [{"ages": (30, 54)}, {"ages": (70, 79)}, {"ages": (65, 84), "years": (1990, 2012)}]
 )
 def test_young_or_few_ages_and_short_histories_have_one_member(part):
-    fit = bm.recommended().fit(bm.load_denmark("male").select(**part), "ml")
+    fit = BLEND.fit(bm.load_denmark("male").select(**part), "ml")
     assert list(fit.members) == ["adaptive"]
 
 
 def test_a_pool_is_fitted_jointly(older):
     pool = bm.combine({"male": older, "female": bm.load_denmark("female").select(ages=(65, 84))})
-    fit = bm.recommended().fit(pool, "ml")
+    fit = BLEND.fit(pool, "ml")
     assert "common_drift_broad" in fit.members["adaptive"].parameters
     paths = np.log(fit.forecast(10, seed=1).death_rates.isel(age=10, year=-1))
     assert np.corrcoef(paths[0].T)[0, 1] > 0.2
@@ -50,9 +60,9 @@ def test_a_pool_is_fitted_jointly(older):
 
 def test_shocks_reach_every_member(older):
     deaths = older.deaths * np.where(older.years >= 2011, 1.25, 1)
-    calm = bm.recommended().fit(older.select(years=(1974, 2010)), "ml").forecast(12).central
+    calm = BLEND.fit(older.select(years=(1974, 2010)), "ml").forecast(12).central
     for shocks, moved in (("auto", False), ((2011, 2012), False), (None, True)):
-        fit = bm.recommended(shocks=shocks).fit(older.with_deaths(deaths), "ml")
+        fit = BLEND.replace(shocks=shocks).fit(older.with_deaths(deaths), "ml")
         assert (abs(float(np.log(fit.forecast(10).central / calm).mean())) > 0.05) == moved
 
 
@@ -74,7 +84,9 @@ def test_it_beats_lee_carter_on_denmark_and_covers_what_happened():
     assert scores.loc["recommended", "coverage"] > 0.85
 
 
-def test_only_shocks_can_be_set():
+def test_bad_options_are_refused():
+    with pytest.raises(bm.ArgumentError, match="cohort_trend_weight must be"):
+        bm.recommended(cohort_trend_weight=2)
     with pytest.raises(bm.ArgumentError, match="shocks must be"):
         bm.recommended(shocks="on")
     with pytest.raises(bm.ArgumentError, match="An option of Recommended"):

@@ -29,7 +29,7 @@ class _Prior:
 
     def gradient(self, mean: np.ndarray, covariance: np.ndarray) -> dict[str, float]:
         """By squared amplitude, given each copy's posterior mean, and their summed covariance."""
-        gradient = {}
+        gradient: dict[str, float] = {}
         for rows, block in self._blocks:
             precision = self.precision[rows, rows]
             pull = mean[:, rows] @ precision
