@@ -69,7 +69,7 @@ def maximise(
     """Climb from `effects`, which must meet any constraint that restricts the fit."""
     predictor = structure.predictor(effects)
     value, status = counts.log_likelihood(predictor), "unfinished"
-    curved = structure.loading is not None and (structure.free.any() or structure.free_loading)
+    curved = structure.loading is not None and (any(structure.free) or structure.free_loading)
     for _ in range(iterations):
         step = newton_step(structure, effects, *counts.derivatives(predictor))
         if step.gain < _LAST_GAIN:
@@ -157,7 +157,9 @@ def _blocks(structure: Structure, effects: Effects, linear: bool) -> list[_Block
     if structure.has_alpha:
         parts.append(("alpha", None, "age", 1.0))
     if not linear:
-        parts += [("beta", i, "age", effects.kappa[i]) for i in np.flatnonzero(structure.free)]
+        parts += [
+            ("beta", i, "age", effects.kappa[i]) for i in np.flatnonzero(structure.free).tolist()
+        ]
         if structure.free_loading:
             parts.append(("loading", None, "age", effects.gamma[structure.position]))
     parts += [("kappa", i, "year", beta[:, None]) for i, beta in enumerate(effects.beta)]
