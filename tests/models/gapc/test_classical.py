@@ -157,7 +157,7 @@ def test_a_missing_last_year_is_forecast(data):
         bm.LeeCarter().fit(data.select(years=(1988, 2011)), "ml").forecast(4, n_paths=50, seed=1)
     )
     assert whole.death_rates.values == pytest.approx(short.death_rates.values[..., 1:], rel=1e-6)
-    assert whole.fitted_rates.values[:, -1] == pytest.approx(short.central.values[:, 0], rel=1e-6)
+    assert whole.fitted_central.values[:, -1] == pytest.approx(short.central.values[:, 0], rel=1e-6)
 
 
 def test_an_age_with_no_deaths_gets_half_a_death_and_moves_nothing_else(data):
