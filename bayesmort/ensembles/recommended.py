@@ -51,7 +51,7 @@ class Recommended(Composite):
 
     @property
     def members(self) -> dict[str, StructuralGP]:
-        """The two models, by name. The second is used only if it has weight and the data suit it."""
+        """The two models, by name. The second is fitted only if it has weight."""
         priors = {
             k: Prior("LogNormal", mu=math.log(v), sigma=0.5) for k, v in _TREND_MEDIANS.items()
         }
