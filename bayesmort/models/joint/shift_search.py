@@ -15,7 +15,7 @@ from bayesmort.models.joint.cells import MINIMUM_YEARS, check_grid, log_rates, w
 from bayesmort.models.joint.common_factor_svd import pooled_factor, specific_factors
 from bayesmort.models.joint.shifted_cbd import centred_ages
 from bayesmort.models.joint.timeline import by_population, on_timeline, shift_offsets
-from bayesmort.results.observation import to_scale
+from bayesmort.results.scales import to_scale
 
 
 def overlaps(used: np.ndarray, shift: int) -> bool:

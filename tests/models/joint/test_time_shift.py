@@ -3,7 +3,7 @@ import pytest
 import statsmodels.api as sm
 
 import bayesmort as bm
-from bayesmort.results.observation import from_scale, to_scale
+from bayesmort.results.scales import from_scale, to_scale
 
 
 def planted(pool_of, base, shift):
