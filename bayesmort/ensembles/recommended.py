@@ -99,7 +99,11 @@ class Recommended(Composite):
             gather_diagnostics({name: fit.diagnostics for name, fit in fits.items()}),
             fits,
             options.seed,
+            _statistics=adaptive._statistics,
         )
+
+    def _sampled_fit(self, fit: Fit) -> Fit:
+        return fit.members["adaptive"]
 
     def _project(self, fit: Fit, future: Future) -> np.ndarray:
         adaptive = _adaptive(fit)

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.inference.density import Density
-from bayesmort.inference.diagnostics import Diagnostics, check_chains
+from bayesmort.inference.diagnostics import MAX_R_HAT, MIN_ESS, Diagnostics, check_chains
 from bayesmort.inference.geometry import find_transport
 from bayesmort.inference.hints import Hints
 from bayesmort.inference.laplace import centre_of_mass
@@ -17,6 +17,7 @@ from bayesmort.inference.options import FitOptions
 from bayesmort.inference.transport import Transport
 
 _CHAINS = 4
+_RETRIES = 2
 # A run of this many steps ends sooner in NumPy than a first compilation would.
 _SHORT_RUN = 1000
 
@@ -48,16 +49,21 @@ def draw_posterior(
             return _approximate(density, transport, at_mode, shape, rng)
         posterior = _sample(density, transport, settings, rng)
         if (options.draws, options.tune, options.target_accept) == (None, None, None):
-            for target_accept, length in ((0.95, 2), (0.995, 2)):
+            for _ in range(_RETRIES):
                 if posterior.diagnostics.problems:
-                    careful = replace(
-                        settings,
-                        draws=length * hints.draws,
-                        tune=2 * hints.tune,
-                        target_accept=max(target_accept, hints.target_accept),
-                    )
-                    posterior = _sample(density, transport, careful, rng)
+                    settings = _more_careful(settings, posterior.diagnostics)
+                    posterior = _sample(density, transport, settings, rng)
         return posterior
+
+
+def _more_careful(settings: FitOptions, found: Diagnostics) -> FitOptions:
+    """Smaller steps against divergences, and more draws against poor mixing."""
+    assert settings.draws and settings.target_accept and found.max_r_hat
+    if found.n_divergences:
+        settings = replace(settings, target_accept=1 - (1 - settings.target_accept) / 5)
+    if found.max_r_hat > MAX_R_HAT or (found.min_ess or 0) < MIN_ESS:
+        settings = replace(settings, draws=2 * (settings.draws or 0))
+    return settings
 
 
 def _sample(

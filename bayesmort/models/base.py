@@ -104,7 +104,7 @@ class Model(Specification):
             Draws in each chain, 1,000 for most models, and chains: 4 for "nuts", 1 for "laplace".
         tune, target_accept
             Warm-up steps and target acceptance rate of "nuts". If these and `draws` are left
-            alone, a run that fails its checks is repeated with smaller steps and more draws.
+            alone, a run that fails its checks is repeated with smaller steps or more draws.
         cores
             Chains that run at once. The draws do not depend on it.
         progress

@@ -48,7 +48,7 @@ def test_a_users_table_gives_a_report_that_says_what_was_cut(tmp_path, capsys):
     [
         ("report absent.csv --out x", "absent.csv"),
         ("report --models LeeCater --out x", "Did you mean 'LeeCarter'"),
-        ("report --models LeeCarter(term=2) --out x", "Did you mean 'terms'"),
+        ("report --models LeeCarter(term=2) --out x", "Did you mean 'n_terms'"),
         ("report --ages 50-130 --out x", "130"),
         ("report --decimal , --out x", "--decimal is for reading files"),
         ("fit --out absent/fit.nc", "folder does not exist"),

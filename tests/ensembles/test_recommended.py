@@ -91,3 +91,9 @@ def test_bad_options_are_refused():
         bm.recommended(shocks="on")
     with pytest.raises(bm.ArgumentError, match="An option of Recommended"):
         bm.Recommended(weights="equal")
+
+
+def test_arviz_and_the_criteria_see_the_adaptive_member(small_data):
+    fit = bm.recommended().fit(small_data, "ml")
+    assert "alpha" in fit.idata["posterior"]
+    assert fit.aic == fit.members["adaptive"].aic

@@ -1,0 +1,57 @@
+"""Writes this format's archive of saved fits, for the installed major version of PyMC.
+
+Run it only for a new format version. Released archives are never rewritten: they are the proof that
+old files still open.
+"""
+
+import json
+import tempfile
+import warnings
+import zipfile
+from importlib.metadata import version
+from pathlib import Path
+
+import bayesmort as bm
+from bayesmort.results.storage import FORMAT_VERSION
+
+POOLED = {"CommonAgeEffect", "LiLee", "PopulationGroups", "PopulationSearch"}
+POOLED |= {"TimeShift", "TimeShiftEnsemble"}
+PYMC = version("pymc").partition(".")[0]
+DEFLATED = zipfile.ZIP_DEFLATED
+
+
+def data_for(name):
+    if name in ("HeligmanPollard", "Siler"):
+        return bm.load_denmark("male").select(ages=(0, 79), years=(2009, 2012))
+    sexes = {sex: bm.load_denmark(sex).select(ages=(65, 84)) for sex in ("male", "female")}
+    return bm.combine(sexes) if name in POOLED else sexes["male"]
+
+
+def main():
+    warnings.simplefilter("ignore", bm.BayesmortWarning)
+    public = {name: getattr(bm, name) for name in bm.__all__}
+    models = [
+        found()
+        for found in public.values()
+        if isinstance(found, type) and issubclass(found, bm.Model)
+        if found not in (bm.Model, bm.Law)
+    ]
+    path = Path(__file__).with_name(f"format-{FORMAT_VERSION}-pymc-{PYMC}.zip")
+    expected = {}
+    with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(path, "x", DEFLATED) as archive:
+        for number, model in enumerate(models):
+            # Between them, the two versions hold each model by both kinds of method.
+            method = ("ml", "laplace")[(number + int(PYMC)) % 2]
+            fit = model.fit(data_for(model.name), method, draws=8, seed=1)
+            name = f"{model.name}-{method}.nc"
+            fit.save(Path(folder, name))
+            archive.write(Path(folder, name), name)
+            expected[name] = {
+                "fitted": float(fit.fitted_rates.mean()),
+                "forecast": float(fit.forecast(3, n_paths=400, seed=1).central.mean()),
+            }
+        archive.writestr("expected.json", json.dumps(expected, indent=1))
+
+
+if __name__ == "__main__":
+    main()
