@@ -86,8 +86,8 @@ def main() -> None:
     if options.baseline:
         commands = {"baseline": [options.baseline, "LC"], **commands}
     rows = []
-    # The cases take turns, so that a change in the machine's load falls on all alike. Where the
-    # caches were empty, the median leaves out the first round, which fills them.
+    # The cases take turns, so that a change in the machine's load falls on all alike.
+    # A first round may have to fill the caches, and the median then leaves it out.
     for _ in range(options.repeats):
         for case, command in commands.items():
             rows.append({"case": case, **time_process(command, options.cold)})

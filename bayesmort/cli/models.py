@@ -1,4 +1,4 @@
-"""Models written as text, such as "LeeCarter(n_terms=2),CBD". Nothing in the text is run as code."""
+"""Models written as text, such as "LeeCarter(n_terms=2),CBD". The text is never run as code."""
 
 from __future__ import annotations
 
