@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -69,6 +70,11 @@ class Density:
         known = evaluate(fixed, {}) if fixed else []
         arguments = [as_argument(value) for value in (layout, *known, *data)]
         self.function: LogDensity = partial(_log_density, function, arguments)
+        if compile_it:
+            with warnings.catch_warnings():
+                # Numba compiles at the first call, with advice that no user can act on.
+                warnings.filterwarnings("ignore", ".*is faster on contiguous arrays")
+                self.function(self.start)
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         return self.function(point)
