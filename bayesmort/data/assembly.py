@@ -125,8 +125,9 @@ def check_text(name: str, value: Any) -> None:
 
 def describe_cells(grid: Grid, cells: np.ndarray) -> str:
     """Where the marked cells lie, such as "ages 104-110+; years 1914-1918"."""
-    flat = cells.reshape(-1, *grid.shape[-2:]).any(axis=0)
-    return f"ages {grid.age.runs(flat.any(axis=1), 3)}; years {grid.year.runs(flat.any(axis=0), 3)}"
+    stacked = cells.reshape(-1, *grid.shape[-2:])
+    ages, years = (np.asarray(stacked.any(axis=(0, axis))) for axis in (2, 1))
+    return f"ages {grid.age.runs(ages, 3)}; years {grid.year.runs(years, 3)}"
 
 
 def _unusable_cells(grid: Grid, covered: np.ndarray) -> list[str]:

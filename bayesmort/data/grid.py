@@ -49,7 +49,8 @@ class Grid:
 
     @cached_property
     def missing(self) -> np.ndarray:
-        return np.isnan([v for name, v in self.arrays.items() if name != "weights"]).any(axis=0)
+        measured = [values for name, values in self.arrays.items() if name != "weights"]
+        return np.asarray(np.isnan(measured).any(axis=0))
 
     @cached_property
     def unexposed(self) -> np.ndarray:

@@ -74,7 +74,8 @@ def summarise(grid: Grid, title: str) -> DataSummary:
     if (clipped := ~(used | grid.missing | grid.unexposed)).any():
         facts["Other zero weights"] = cells(clipped)
     facts["Zero deaths"] = cells(zeros)
-    if (deathless := ~(rates > 0).any(axis=-1).reshape(-1, len(grid.age)).all(axis=0)).any():
+    deathless = ~np.asarray((rates > 0).any(axis=-1).reshape(-1, len(grid.age)).all(axis=0))
+    if deathless.any():
         facts["Ages with no deaths"] = (
             f"{grid.age.runs(deathless)}; leave them out with select, or use regroup or pool_oldest"
         )

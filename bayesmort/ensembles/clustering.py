@@ -14,7 +14,7 @@ def k_means(points: np.ndarray, count: int, starts: int = _STARTS) -> np.ndarray
 
     if points.shape[1] > len(points):
         # A rotation keeps every distance, and leaves only as many features as points.
-        points = np.linalg.qr(points.T, mode="r").T
+        points = np.asarray(np.linalg.qr(points.T, mode="r")).T
     return KMeans(count, n_init=starts, random_state=0).fit_predict(points)
 
 

@@ -49,7 +49,7 @@ def profile(law: Law, values: np.ndarray) -> Profile:
     covariance = law.covariance if known.all() else law.covariance[np.ix_(known, known)]
     factor = linalg.cholesky(covariance, lower=True, check_finite=False)
     white = linalg.solve_triangular(factor, columns, lower=True, check_finite=False)
-    triangle = np.linalg.qr(white, mode="r")
+    triangle = np.asarray(np.linalg.qr(white, mode="r"))
     pivots = np.abs(triangle.diagonal())
     count = len(columns) - n_diffuse
     variance = max(pivots[-1] ** 2 / count, _LEAST_VARIANCE)

@@ -266,5 +266,5 @@ def _cells(
     notes += remarks
     if quantity == "exposure" and _is_january(section, columns[0]):
         notes.append("Exposure is the mean of successive 1 January populations.")
-    ages, years, values = (array[np.ix_(rows, columns)].ravel() for array in arrays)
+    ages, years, values = (array[rows][:, columns].ravel() for array in arrays)
     return Cells(body.sheet, ages, years, values, np.repeat(body.lines[rows], len(columns)))

@@ -33,7 +33,9 @@ def rough_fit(structure: Structure, counts: Counts) -> Effects:
     if structure.n_cohorts:
         cohorts = structure.by_cohort(counts.weights * np.abs(effects.loading)[:, None]) > 0
         effects = replace(effects, gamma=_bridged(effects.gamma, cohorts))
-    effects = replace(effects, kappa=np.array([_bridged(row, years) for row in effects.kappa]))
+    effects = replace(
+        effects, kappa=np.array([_bridged(row, np.asarray(years)) for row in effects.kappa])
+    )
     return structure.identified(effects, np.ones_like(years), np.ones_like(cohorts))
 
 

@@ -23,7 +23,7 @@ def fitted_rates(fit: Fit) -> np.ndarray:
 
 
 def future_rates(fit: Fit, period: Index, cohort: Index, future: Future) -> np.ndarray:
-    kappa = project_indices(fit, period, future, fit.data.weights.to_numpy().any(axis=0))
+    kappa = project_indices(fit, period, future, fit.data.weights.any("age").to_numpy())
     gamma = _continued_gamma(fit, cohort, future) if "gamma" in fit.parameters else None
     predictor = _predictor(fit, kappa, gamma, len(fit.data.years) + np.arange(len(future.years)))
     if future.jump_off is None:

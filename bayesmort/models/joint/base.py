@@ -171,7 +171,7 @@ def with_dims(tensor: Any, dims: tuple[Any, ...]) -> Any:
 
 def years_with_data(data: MortalityData) -> np.ndarray:
     """True for each (population, year) with a cell of positive weight."""
-    return (data.weights.to_numpy() > 0).any(axis=1)
+    return np.asarray((data.weights.to_numpy() > 0).any(axis=1))
 
 
 def last_years(values: np.ndarray, future: Future | None) -> np.ndarray:

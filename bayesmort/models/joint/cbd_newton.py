@@ -73,7 +73,8 @@ def fit_shifted_cbd(
         probability = special.expit(predictor)
         weight = lives * probability * (1 - probability)
         working = weight * predictor + died - lives * probability
-        curvature = np.bincount(pairs, (products * weight).ravel(), size**2).reshape(size, size)
+        sums: np.ndarray = np.bincount(pairs, (products * weight).ravel(), size**2)
+        curvature = sums.reshape(size, size)
         curvature.flat[:: size + 1] += _RIDGE
         score = np.bincount(columns.ravel(), (design * working).ravel(), size)
         values = linalg.cho_solve(linalg.cho_factor(curvature), score)

@@ -20,7 +20,8 @@ from bayesmort.results.scales import to_scale
 
 def overlaps(used: np.ndarray, shift: int) -> bool:
     """Whether two populations' cells (population, age, year) share a year once shifted."""
-    return bool((on_timeline(used.any(axis=1), shift_offsets(shift)) == 1).all(axis=0).any())
+    years = np.asarray(used.any(axis=1))
+    return bool((on_timeline(years, shift_offsets(shift)) == 1).all(axis=0).any())
 
 
 @dataclass(frozen=True, eq=False)

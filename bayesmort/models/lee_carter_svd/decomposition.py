@@ -50,7 +50,7 @@ def decompose(data: MortalityData) -> Decomposition:
             "The ages' loadings sum to zero, so they cannot be scaled to sum to one. Mortality "
             "rises at some ages as much as it falls at others: fit those ages apart."
         )
-    kappa = np.full(len(known), np.nan)
+    kappa = np.full(known.shape, np.nan)
     kappa[known] = (index - index.mean()) * beta.sum()
     problem = "Least squares was still moving. Select the ages and years with few gaps."
     return Decomposition(

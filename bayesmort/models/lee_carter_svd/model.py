@@ -195,7 +195,7 @@ class LeeCarterSVD(Model):
         return np.exp(component_log_rates(fit))
 
     def _project(self, fit: Fit, future: Future) -> np.ndarray:
-        known = fit.data.weights.to_numpy().any(axis=0)
+        known = fit.data.weights.any("age").to_numpy()
         return np.exp(component_log_rates(fit, project_indices(fit, self._index, future, known)))
 
     def _observation(self, fit: Fit) -> Observation:
