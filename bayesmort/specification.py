@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import importlib
 import inspect
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, ClassVar, NoReturn, Self
 
 import numpy as np
@@ -38,16 +38,35 @@ def _check_names(cls: Any, given: Mapping[str, Any]) -> None:
             check_choice(f"An option of {cls.__name__}", name, _options(cls))  # type: ignore[union-attr]
 
 
+def _hash(specification: Any) -> int:
+    compared = [field.name for field in dataclasses.fields(specification) if field.compare]
+    values = [getattr(specification, name) for name in compared]
+    return hash((type(specification), _hashable(values)))
+
+
+def _hashable(value: Any) -> Any:
+    """A stand-in that is the same for equal values."""
+    if isinstance(value, Mapping):
+        return frozenset((key, _hashable(item)) for key, item in value.items())
+    if isinstance(value, tuple | list):
+        return tuple(map(_hashable, value))
+    return value if isinstance(value, Hashable) else None
+
+
 class Specification(metaclass=_CheckedArguments):
     """Base of models, priors and processes: frozen dataclasses of plain values.
 
-    A saved file names the class, so class and field names are part of the file format.
+    Equal ones hash alike, so they serve as keys. A saved file names the class, so class and field
+    names are part of the file format.
     """
 
     _classes: ClassVar[dict[str, type[Specification]]] = {}
 
     def __init_subclass__(cls) -> None:
         Specification._classes[cls._saved_name()] = cls
+        # Unless each class has its own, `dataclass` writes a hash that fails on dictionaries.
+        if "__hash__" not in vars(cls):
+            cls.__hash__ = _hash  # type: ignore[assignment, method-assign]
 
     @classmethod
     def _saved_name(cls) -> str:

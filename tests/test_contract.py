@@ -51,6 +51,17 @@ def test_a_model_describes_itself_and_refuses_unknown_names(name):
         MODELS[name](priors={"nonsense": bm.Prior("Normal", mu=0, sigma=1)})
 
 
+def test_models_serve_as_keys():
+    names = {model(): name for name, model in MODELS.items()}
+    assert [names[model()] for model in MODELS.values()] == list(MODELS)
+    priors = {
+        "alpha": bm.Prior("Normal", mu=0, sigma=1),
+        "drift": bm.Prior("Normal", mu=0, sigma=2),
+    }
+    reordered = dict(reversed(priors.items()))
+    assert len({MODELS["AgePeriod"](priors=each) for each in (priors, reordered, {})}) == 2
+
+
 @pytest.mark.parametrize("name", MODELS)
 def test_the_graph_is_generative(name):
     if name in WITHOUT_A_GRAPH:

@@ -72,7 +72,7 @@ class Axis:
         argument = f"{self.name}s={span!r}"
         if isinstance(span, range) and span and span.step == 1:
             span = span[0], span[-1]
-        if not _is_pair(span):
+        if not is_pair(span):
             raise ArgumentError(
                 f"{self.name}s must be a first and a last {self.name} in whole numbers, such as "
                 f"({self.starts[0]}, {self.starts[-1]}); got {span!r}."
@@ -214,7 +214,8 @@ def _line(name: str) -> str:
     return "row" if name == "age" else "column"
 
 
-def _is_pair(span: Any) -> bool:
+def is_pair(span: Any) -> bool:
+    """Whether it is two ends of a range, each a whole number or None."""
     span = span.tolist() if isinstance(span, np.ndarray) else span
     if not isinstance(span, tuple | list) or len(span) != 2:
         return False

@@ -25,7 +25,7 @@ from bayesmort.errors import (
     refusals_from,
 )
 from bayesmort.inference.options import FitOptions
-from bayesmort.models.base import Model
+from bayesmort.models.base import Model, named_models
 from bayesmort.results.fit import BAYESIAN_METHODS, Fit, Future
 from bayesmort.results.forecast import SAMPLE_DIMS
 from bayesmort.results.observation import Observation
@@ -223,24 +223,11 @@ def _is_finite(value: Any) -> bool:
 
 
 def _named(members: Any) -> dict[str, Model]:
-    if isinstance(members, tuple | list) and all(isinstance(model, Model) for model in members):
-        if len({model.name for model in members}) < len(members):
-            raise ArgumentError("Two members have one name. Give a dictionary of name and model.")
-        members = {model.name: model for model in members}
-    if not isinstance(members, Mapping) or not members:
-        raise ArgumentError(
-            f"members must be a dictionary of name and model, or a list of models; got {members!r}."
-        )
-    for name, model in members.items():
-        if not isinstance(name, str) or SEPARATOR in name:
-            raise ArgumentError(
-                f"A member's name must be text without {SEPARATOR!r}; got {name!r}."
-            )
-        if not isinstance(model, Model):
-            raise ArgumentError(
-                f"members[{name!r}] must be a model such as bm.LeeCarter(); got {model!r}."
-            )
-    return dict(members)
+    named = named_models("members", members)
+    for name in named:
+        if SEPARATOR in name:
+            raise ArgumentError(f"A member's name must be without {SEPARATOR!r}; got {name!r}.")
+    return named
 
 
 def _checked_weights(weights: Mapping[str, Any], members: Mapping[str, Model]) -> dict[str, float]:

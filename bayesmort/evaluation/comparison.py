@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.special import logsumexp
 
+from bayesmort._naming import by_name
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, ConvergenceWarning, DataError, ModelWarning, warn
 from bayesmort.evaluation.replicates import check_fit
@@ -26,10 +27,15 @@ _BAYESIAN_COLUMNS = (
 _CLASSICAL_COLUMNS = ("log_likelihood", "n_parameters", "aic", "aicc", "bic")
 
 
-def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
+def compare(fits: Fit | Sequence[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
     """Rank fits to the same cells: Bayesian ones by PSIS-LOO, then classical ones by BIC.
 
     Leave-one-out measures interpolation. Judge forecasts with `backtest`.
+
+    Parameters
+    ----------
+    fits
+        A dictionary of name and fit; or one fit or a list, which take their models' names.
 
     Returns
     -------
@@ -45,10 +51,11 @@ def compare(fits: Mapping[str, Fit]) -> pd.DataFrame:
           `pointwise_loo` shows where they are.
         - `log_likelihood`, `n_parameters`, `aic`, `aicc`, `bic` (lower is better).
     """
-    _check_comparable(fits)
+    named = by_name("fits", fits, Fit, "a fit from model.fit(data)", lambda fit: fit.model.name)
+    _check_comparable(named)
     rows: dict[str, dict[str, object]] = {}
     densities = {}
-    for name, fit in fits.items():
+    for name, fit in named.items():
         rows[name] = {"method": fit.method, "converged": fit.converged}
         if not fit.converged:
             warn(f"{name!r} did not converge, so its row is unreliable.", ConvergenceWarning)
@@ -147,11 +154,7 @@ def _error(cells: np.ndarray) -> float:
 
 
 def _check_comparable(fits: Mapping[str, Fit]) -> None:
-    if not isinstance(fits, Mapping) or not fits:
-        raise ArgumentError('compare takes a dictionary of fits, such as {"LC": fit, "GP": other}.')
     for name, fit in fits.items():
-        if not isinstance(fit, Fit):
-            raise ArgumentError(f"{name!r} is a {type(fit).__name__}; pass model.fit(data).")
         if not fit.data.has_counts:
             raise DataError(
                 f"{name!r} was fitted to rates alone, and criteria are on the scale of deaths. "

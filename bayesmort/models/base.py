@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort._display import as_html, as_text
+from bayesmort._naming import by_name
 from bayesmort._parallel import one_blas_thread
 from bayesmort.data import MortalityData
 from bayesmort.errors import (
@@ -295,3 +296,8 @@ class Model(Specification):
 
     def _repr_html_(self) -> str:
         return as_html(self.name, self._facts())
+
+
+def named_models(argument: str, models: Any) -> dict[str, Model]:
+    """Models by name, from one, a list or a dictionary."""
+    return by_name(argument, models, Model, "a model such as bm.LeeCarter()", lambda m: m.name)

@@ -191,7 +191,7 @@ def test_a_members_trouble_is_named(small_data):
     [
         ({"members": {}}, "members must be"),
         ({"members": {"a": bm.CBD}}, "must be a model"),
-        ({"members": [bm.CBD(), bm.CBD()]}, "one name"),
+        ({"members": {"a / b": bm.CBD()}}, "without"),
         ({"weights": "stack"}, "Did you mean 'stacking'"),
         ({"weights": {"LC": 1}}, "must name the members"),
         ({"weights": {"LC": 1, "CBD": -1}}, "none negative"),

@@ -163,7 +163,7 @@ def test_drawn_fits_start_from_the_actual_rates(small_data):
         ({"models": [PLAIN, PLAIN]}, "2 models need 1 breaks"),
         ({"models": {"LC": PLAIN}}, "use candidates="),
         ({"models": PLAIN, "candidates": {"LC": PLAIN}}, "not both"),
-        ({"candidates": [PLAIN]}, "dictionary"),
+        ({"candidates": ["LC"]}, "candidates must be a model"),
         ({"correlation": 2}, "correlation"),
         ({"change": "slope"}, "level_and_slope"),
     ],

@@ -78,3 +78,10 @@ def test_what_is_not_a_fit_is_refused(fits):
         bm.compare({"model": bm.LeeCarter()})
     with pytest.raises(bm.ArgumentError, match="need a posterior"):
         bm.pointwise_loo(fits["classical"])
+
+
+def test_listed_fits_take_their_models_names(fits, table):
+    listed = bm.compare(list(fits.values()))
+    names = {"LeeCarter 1": "classical", "LeeCarter 2": "counts", "MixedEffectsGP": "gaussian"}
+    assert listed.rename(names).equals(table)
+    assert list(bm.compare(fits["classical"]).index) == ["LeeCarter"]

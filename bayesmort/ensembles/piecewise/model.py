@@ -35,7 +35,7 @@ from bayesmort.errors import (
     refusals_from,
 )
 from bayesmort.inference.options import FitOptions, fixed_seed
-from bayesmort.models.base import Model
+from bayesmort.models.base import Model, named_models
 from bayesmort.results.fit import BAYESIAN_METHODS, Fit, Future
 from bayesmort.results.observation import Observation
 
@@ -57,7 +57,7 @@ class Piecewise(Composite):
     models
         One model for all segments, or a list with one for each. None picks among `candidates`.
     candidates
-        A dictionary of name and model. Each segment takes the one whose "ml" forecast of the last
+        A list or a dictionary of models. Each segment takes the one whose "ml" forecast of the last
         `validation_horizon` years has the least mean absolute error on `validation_scale`, "log_m"
         or "m". None is four variants of Lee-Carter and three of Hyndman-Ullah.
     blend
@@ -105,16 +105,8 @@ class Piecewise(Composite):
                     f"{len(self.models)} models need {len(self.models) - 1} breaks; got {count!r}. "
                     "Give one model for each segment, or a single model for all."
                 )
-        if (named := self.candidates) is not None:
-            if not (
-                isinstance(named, Mapping)
-                and _all_are(str, named)
-                and _all_are(Model, named.values())
-            ):
-                raise ArgumentError(
-                    f"candidates must be a dictionary of name and model; got {named!r}."
-                )
-            object.__setattr__(self, "candidates", dict(named))
+        if self.candidates is not None:
+            object.__setattr__(self, "candidates", named_models("candidates", self.candidates))
 
     @property
     def _needs_counts(self) -> bool:

@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from bayesmort._naming import by_name
 from bayesmort.data import MortalityData
+from bayesmort.data.axis import is_pair
 from bayesmort.errors import ArgumentError, DataError, check_choice, check_integer
 from bayesmort.evaluation.backtesting.trial import Settings, Trial, held_out_cells
 from bayesmort.inference.options import FitOptions
-from bayesmort.models.base import Model
+from bayesmort.models.base import Model, named_models
 
-Models = Model | Mapping[str, Model | Mapping[str, Model]]
+Models = Model | Sequence[Model] | Mapping[str, Model | Mapping[str, Model]]
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Schedule:
 
     origins: tuple[int, ...]
     horizons: tuple[int, ...]
-    test_years: tuple[int, int] | None
+    test_years: tuple[float, float] | None
     window: int | None
     clip_cohorts: int
 
@@ -69,16 +70,14 @@ def whole_numbers(name: str, values: Any, minimum: int) -> tuple[int, ...]:
     return tuple(numbers)
 
 
-def year_range(name: str, span: Any) -> tuple[int, int]:
-    """An inclusive pair of whole numbers, or a refusal."""
-    if not (
-        isinstance(span, tuple | list)
-        and len(span) == 2
-        and all(isinstance(end, Integral) for end in span)
-        and span[0] <= span[1]
-    ):
-        raise ArgumentError(f"{name} must be a pair (first, last) of whole numbers; got {span!r}.")
-    return int(span[0]), int(span[1])
+def inclusive_range(name: str, span: Any) -> tuple[float, float]:
+    """The limits of a pair (first, last) of whole numbers, in which None is no limit."""
+    if is_pair(span):
+        first = -np.inf if span[0] is None else span[0]
+        last = np.inf if span[1] is None else span[1]
+        if first <= last:
+            return first, last
+    raise ArgumentError(f"{name} must be a pair (first, last) of whole numbers; got {span!r}.")
 
 
 def split_populations(data: Any, chosen: Any) -> dict[str, MortalityData]:
@@ -101,7 +100,7 @@ def split_populations(data: Any, chosen: Any) -> dict[str, MortalityData]:
         names = [chosen] if isinstance(chosen, str) or not isinstance(chosen, Iterable) else chosen
         names = list(names)
         for name in names or [None]:
-            check_choice("Each of populations", name, parts)
+            check_choice("population", name, parts)
         parts = {name: parts[name] for name in names}
     if len({part.has_counts for part in parts.values()}) > 1:
         raise DataError(
@@ -111,25 +110,20 @@ def split_populations(data: Any, chosen: Any) -> dict[str, MortalityData]:
     return parts
 
 
-def named_models(models: Any, populations: Iterable[str]) -> dict[str, Any]:
+def model_entries(models: Any, populations: Iterable[str]) -> dict[str, Any]:
     """By name, a model or a model for each population."""
-    models = {models.name: models} if isinstance(models, Model) else models
     if not isinstance(models, Mapping) or not models:
-        raise ArgumentError(
-            "models must be a model or a dictionary of name and model, such as "
-            f"{{'LC': bm.LeeCarter()}}; got {models!r}."
-        )
-    for name, entry in models.items():
-        if not isinstance(name, str):
-            raise ArgumentError(f"The names of models must be text; got {name!r}.")
+        return named_models("models", models)
+    wanted = "a model such as bm.LeeCarter()"
+    entries = by_name("models", models, Model | Mapping, wanted, str)
+    for name, entry in entries.items():
         for population in populations:
-            model = entry.get(population) if isinstance(entry, Mapping) else entry
-            if not isinstance(model, Model):
+            if isinstance(entry, Mapping) and not isinstance(entry.get(population), Model):
                 raise ArgumentError(
-                    f"models[{name!r}] must be an unfitted model such as bm.LeeCarter(), or a "
-                    f"dictionary with one for each population; for {population} it is {model!r}."
+                    f"models[{name!r}] must have {wanted} for each population; for {population} "
+                    f"it has {entry.get(population)!r}."
                 )
-    return dict(models)
+    return entries
 
 
 def plan_trials(

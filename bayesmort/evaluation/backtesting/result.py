@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmort._display import as_html, as_text
+from bayesmort.data.container import Span
 from bayesmort.errors import (
     ArgumentError,
     ConvergenceWarning,
@@ -23,7 +24,7 @@ from bayesmort.errors import (
     warn,
 )
 from bayesmort.evaluation.backtesting import significance as tests
-from bayesmort.evaluation.backtesting.plan import year_range
+from bayesmort.evaluation.backtesting.plan import inclusive_range
 from bayesmort.evaluation.backtesting.scoring import LOGARITHMIC, losses
 from bayesmort.results.scales import SCALES
 
@@ -64,8 +65,8 @@ class Backtest:
         model: str | Sequence[str] | None = None,
         population: str | Sequence[str] | None = None,
         horizon: int | Sequence[int] | None = None,
-        ages: tuple[int, int] | None = None,
-        years: tuple[int, int] | None = None,
+        ages: Span | None = None,
+        years: Span | None = None,
     ) -> Backtest:
         """Keep some models, populations and horizons, and inclusive ranges of ages and years."""
         kept = np.ones(len(self.cells), dtype=bool)
@@ -75,7 +76,7 @@ class Backtest:
                 kept &= self.cells[column].isin(_choices(column, chosen, present)).to_numpy()
         for column, span in (("age", ages), ("year", years)):
             if span is not None:
-                kept &= self.cells[column].between(*year_range(f"{column}s", span)).to_numpy()
+                kept &= self.cells[column].between(*inclusive_range(f"{column}s", span)).to_numpy()
         if not kept.any():
             raise ArgumentError("The selection leaves no cell of the backtest. Widen it.")
         return self._keep(kept)

@@ -15,6 +15,7 @@ import pandas as pd
 from bayesmort._parallel import check_executor, run_tasks
 from bayesmort._progress import track
 from bayesmort.data import MortalityData
+from bayesmort.data.container import Span
 from bayesmort.errors import (
     ArgumentError,
     ConvergenceWarning,
@@ -39,8 +40,8 @@ def backtest(
     horizon: int | Iterable[int],
     method: str = "nuts",
     window: int | None = None,
-    test_years: tuple[int, int] | None = None,
-    populations: str | Sequence[str] | None = None,
+    test_years: Span | None = None,
+    population: str | Sequence[str] | None = None,
     clip_cohorts: int = 0,
     levels: Sequence[float] = (0.5, 0.8, 0.9, 0.95),
     jump_off: str | None = None,
@@ -63,8 +64,8 @@ def backtest(
     Parameters
     ----------
     models
-        A model, or a dictionary of name and model. An entry may itself be a dictionary with a
-        model for each population.
+        A model, a list, or a dictionary of name and model. A dictionary's entry may itself be one
+        with a model for each population.
     data
         One population, a pool, or a dictionary of separate populations. A model of several
         populations is given the whole pool up to the origin; any other, each population in turn.
@@ -79,8 +80,8 @@ def backtest(
         Fit only this many years up to each origin. By default the window expands.
     test_years
         Score only the years in this inclusive range.
-    populations
-        Score only these; the rest of a pool still informs models of several populations.
+    population
+        Score only this one, or those listed; the rest of a pool still informs joint models.
     clip_cohorts
         Give zero weight to this many of the oldest and youngest cohorts of each fitted window.
     levels
@@ -100,14 +101,14 @@ def backtest(
     progress
         Whether to show a progress bar; by default, in terminals and notebooks.
     """
-    parts = plan.split_populations(data, populations)
-    named = plan.named_models(models, parts)
+    parts = plan.split_populations(data, population)
+    named = plan.model_entries(models, parts)
     schedule = plan.Schedule(
         plan.whole_numbers("origins", origins, 0),
         tuple(range(1, check_integer("horizon", horizon) + 1))
         if isinstance(horizon, Integral)
         else plan.whole_numbers("horizon", horizon, 1),
-        None if test_years is None else plan.year_range("test_years", test_years),
+        None if test_years is None else plan.inclusive_range("test_years", test_years),
         None if window is None else check_integer("window", window),
         check_integer("clip_cohorts", clip_cohorts, minimum=0),
     )

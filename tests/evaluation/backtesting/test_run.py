@@ -54,7 +54,7 @@ def test_changing_all_data_after_the_origin_leaves_the_forecasts_unchanged(run, 
         return bm.combine(parts)
 
     before, deaths, both = (
-        run(models, data, origins=2006, populations="male").cells
+        run(models, data, origins=2006, population="male").cells
         for data in (pool, changed(1), changed(0.5))
     )
     assert (deaths["observed"] > 1.6 * before["observed"]).all()
@@ -137,11 +137,11 @@ def test_separate_populations_may_differ_in_ages(run, walk, small_data):
 
 
 def test_results_do_not_depend_on_other_models_or_origins(run, walk, pool):
-    alone = run({"a": walk()}, pool, origins=2006, populations="male").cells
+    alone = run({"a": walk()}, pool, origins=2006, population="male").cells
     among = run({"b": walk(step=0.1), "a": walk()}, pool).select(model="a", population="male").cells
     among = among[among["origin"] == 2006]
     np.testing.assert_array_equal(alone[FORECAST], among[FORECAST])
-    other = run({"a": walk()}, pool, origins=2006, populations="male", seed=2).cells
+    other = run({"a": walk()}, pool, origins=2006, population="male", seed=2).cells
     assert not other["lower_95"].equals(alone["lower_95"])
 
 
@@ -201,7 +201,7 @@ def test_a_bayesian_method_is_scored(run, small_data):
         ({"window": 30}, "reaches back to 1975"),
         ({"test_years": (1990, 1991)}, "No cell"),
         ({"test_years": 2010}, "a pair"),
-        ({"populations": "Sweden"}, "populations"),
+        ({"population": "Sweden"}, "population"),
         ({"levels": (95,)}, "between 0 and 1"),
         ({"n_paths": 20}, "at least 39"),
         ({"method": "mle"}, "Did you mean 'ml'"),
@@ -216,7 +216,7 @@ def test_bad_options_are_refused(run, walk, small_data, options, message):
 
 
 def test_bad_models_and_data_are_refused(run, walk, small_data, pool):
-    for models in ({}, [walk()], {"class": walk}, {1: walk()}, {"some": {"male": walk()}}):
+    for models in ({}, [], [walk], {"class": walk}, {"some": {"male": walk()}}):
         with pytest.raises(bm.ArgumentError, match="models"):
             run(models, pool)
     for data in (small_data.deaths, {"pool": pool}, {}):
@@ -230,3 +230,11 @@ def test_a_model_that_drops_an_empty_origin_still_reaches_the_horizon(small_data
     cells = bm.backtest(model, data, origins=2009, horizon=2, method="ml", n_paths=50).cells
     expected = model.fit(data.select(years=(None, 2008)), "ml").forecast(3).central
     np.testing.assert_allclose(cells["central"], expected.sel(year=[2010, 2011]).values.ravel())
+
+
+def test_listed_models_take_their_names_and_ranges_may_be_open(run, small_data):
+    models = [bm.CBD(), bm.LeeCarter(), bm.CBD(link="log")]
+    result = run(models, small_data, origins=2006, horizon=3, test_years=(2008, None))
+    assert result.models == ("CBD 1", "LeeCarter", "CBD 2")
+    cells = result.select(ages=(None, 71)).cells
+    assert (set(cells["age"]), set(cells["year"])) == ({70, 71}, {2008, 2009})
