@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
+from bayesmort.data.alignment import as_floats
 from bayesmort.data.axis import build_axis, group_label
-from bayesmort.data.grid import Grid, as_floats
+from bayesmort.data.grid import Grid
 from bayesmort.data.labels import Group
 from bayesmort.data.limits import check_grid_size
 from bayesmort.errors import ArgumentError, DataError, DataWarning, check_choice, warn

@@ -276,7 +276,9 @@ class MortalityData:
     def with_weights(self, weights: Any) -> MortalityData:
         """Multiply the weight of each cell by the given one.
 
-        A `DataArray` is matched by its labels, so `data.weights.year != 2020` leaves out a year.
+        Give one number, one for each age or for each year, or an array (age, year). A flat array
+        that fits both is refused. A `DataArray`, `Series` or `DataFrame` is matched by its labels,
+        so `data.weights.year != 2020` leaves out a year.
         """
         factors = self._grid.conform("weights", weights)
         if not (valid := np.isfinite(factors) & (factors >= 0)).all():
@@ -290,7 +292,7 @@ class MortalityData:
     def with_deaths(self, deaths: ArrayLike) -> MortalityData:
         """The same grid, exposures and weights with other deaths, as in a simulation.
 
-        A cell whose new deaths are NaN is missing.
+        They take the forms that `with_weights` does. A cell whose new deaths are NaN is missing.
         """
         if not self.has_counts:
             raise DataError("The data hold rates alone. Read them with exposures to set deaths.")

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesmort.data.alignment import as_floats, with_labels
 from bayesmort.data.axis import Axis
 from bayesmort.errors import ArgumentError
 
@@ -106,15 +107,15 @@ class Grid:
         return array
 
     def conform(self, name: str, values: Any) -> np.ndarray:
-        """A new array of the grid's shape. A `DataArray` is matched by its labels."""
+        """A new array of the grid's shape, from any form that `with_labels` takes."""
+        labelled = with_labels(name, values, self._template)
         try:
-            if isinstance(values, xr.DataArray):
-                values = self._by_labels(values)
-            return np.array(np.broadcast_to(as_floats(values), self.shape), order="C")
+            ordered = as_floats(self._by_labels(labelled))
+            return np.array(np.broadcast_to(ordered, self.shape), order="C")
         except (TypeError, ValueError, KeyError) as error:
             raise ArgumentError(
-                f"{name} must be numbers for every cell: an array that broadcasts to {self.shape} "
-                f"{self.dims}, or a DataArray that covers ages {self.age} and years {self.year}."
+                f"{name} must be numbers for every cell {self.dims}, with labels that cover ages "
+                f"{self.age} and years {self.year}."
             ) from error
 
     def _by_labels(self, values: xr.DataArray) -> np.ndarray:
@@ -134,14 +135,3 @@ class Grid:
             "year_width": ("year", self.year.widths),
         }
         return xr.DataArray(self.arrays["weights"], coords, self.dims)
-
-
-def as_floats(values: Any) -> np.ndarray:
-    """Numbers as floats, with NaN for masked cells and pandas' NA."""
-    if isinstance(values, np.ma.MaskedArray):
-        return np.ma.filled(values.astype(float), np.nan)
-    if hasattr(values, "iloc"):
-        return values.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
-    if values is None or np.asarray(values).dtype.kind in "cmM":
-        raise TypeError("not real numbers")
-    return np.asarray(values, dtype=float)

@@ -5,16 +5,17 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from bayesmort.data import MortalityData
+from bayesmort.data.alignment import with_labels
 from bayesmort.errors import ArgumentError, check_choice
 
 
 def labelled_exposure(exposure: Any, grid: xr.DataArray) -> xr.DataArray:
     """Exposures over some of the grid's dimensions and labels, or a refusal."""
-    exposure = _labelled(exposure, grid)
+    given = exposure.exposure if isinstance(exposure, MortalityData) else exposure
+    exposure = with_labels("exposure", given, grid)
     for dim in exposure.dims:
         check_choice("A dimension of exposure", dim, grid.dims)
         outside = np.setdiff1d(exposure[dim], grid[dim])
@@ -27,29 +28,6 @@ def labelled_exposure(exposure: Any, grid: xr.DataArray) -> xr.DataArray:
     if (exposure < 0).any() or np.isinf(exposure).any() or exposure.isnull().all():
         raise ArgumentError("exposure must be finite and not negative.")
     return exposure.reset_coords(drop=True)
-
-
-def _labelled(exposure: Any, grid: xr.DataArray) -> xr.DataArray:
-    if isinstance(exposure, MortalityData):
-        return exposure.exposure
-    if isinstance(exposure, xr.DataArray):
-        return exposure
-    try:
-        values = np.asarray(exposure, dtype=float)
-        if isinstance(exposure, pd.Series | pd.DataFrame):
-            # An axis with pandas' default numbering has no labels, so it is taken in order.
-            coords = {
-                dim: grid[dim] if axis.equals(pd.RangeIndex(grid.sizes[dim])) else axis.astype(int)
-                for dim, axis in zip(("age", "year"), exposure.axes, strict=False)
-            }
-            return xr.DataArray(values, {dim: np.asarray(axis) for dim, axis in coords.items()})
-        values = np.broadcast_to(values[:, None] if values.ndim == 1 else values, grid.shape)
-    except (TypeError, ValueError) as error:
-        raise ArgumentError(
-            f"exposure must be a number, a value for each age, or an array of shape "
-            f"{grid.shape} {grid.dims}."
-        ) from error
-    return grid.copy(data=values)
 
 
 def _check_widths(exposure: xr.DataArray, grid: xr.DataArray, dim: str) -> None:

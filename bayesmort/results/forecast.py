@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -90,17 +91,17 @@ class Forecast:
         Parameters
         ----------
         exposure
-            Central exposures: one number, one for each age, an array (age, year), or a
-            `DataArray` or `MortalityData` over some of the forecast's ages and years. A `Series`
-            or `DataFrame` is matched by its labels: ages in the rows and years in the columns.
+            Central exposures: one number, one for each age or for each year, or an array (age,
+            year). A `MortalityData`, `DataArray`, `Series` or `DataFrame` is matched by its labels,
+            and may cover only some ages and years. A flat array that fits both is refused.
         """
         exposure = labelled_exposure(exposure, self.central)
         labels = {str(dim): exposure[dim].to_numpy() for dim in exposure.dims}
         observation = self._observation.select(**labels)
         return observation.simulate(self.death_rates.sel(labels), exposure, make_rng(seed))
 
-    def select(self, *, population: str) -> Forecast:
-        """The forecast of one population of a pool."""
+    def select(self, *, population: str | Sequence[str]) -> Forecast:
+        """The forecast of one population of a pool, or of several."""
         data = self.data.select(population=population)
 
         def pick(rates: xr.DataArray) -> xr.DataArray:

@@ -177,9 +177,23 @@ def test_weights_multiply_and_follow_labels(make):
     data = make().with_weights(by_age)
     data = data.with_weights(data.weights.year != 2000)
     assert data.weights.to_numpy().tolist() == [[0, 1], [0, 2], [0, 3]]
-    for bad in (-1, np.nan, np.ones(3), by_age[:2], None):
+    for bad in (-1, np.nan, np.ones(4), by_age[:2], None):
         with pytest.raises(bm.ArgumentError, match="weights must"):
             data.with_weights(bad)
+
+
+def test_flat_and_pandas_values_are_by_age_or_by_year_and_never_guessed(make):
+    data = make()
+    by_age, by_year = data.with_weights([[1], [2], [3]]), data.with_weights([[1, 2]])
+    assert data.with_weights([1, 2, 3]) == by_age and data.with_weights([1, 2]) == by_year
+    assert data.with_weights(pd.Series([3, 2, 1], [62, 61, 60])) == by_age
+    assert data.with_weights(pd.Series([2, 1], [2001, 2000])) == by_year
+    assert data.with_weights(by_age.weights.to_pandas()[::-1]) == by_age
+    square = data.select(ages=(60, 61))
+    for values in ([1, 2], pd.Series([1, 2])):
+        with pytest.raises(bm.ArgumentError, match="by age or by year"):
+            square.with_weights(values)
+    assert square.with_weights(pd.Series([1, 2], [60, 61])) == by_age.select(ages=(60, 61))
 
 
 def test_with_deaths(females):

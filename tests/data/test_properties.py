@@ -116,7 +116,7 @@ def test_the_saved_forms(data, form, tmp_path_factory):
         data = bm.MortalityData.from_xarray(data.death_rates)
     if form == "pool":
         data = bm.combine({"Ærø": data, "B": data.select(years=(data.years[1], None))})
-    data = data.with_weights(np.arange(len(data.years)) / 2)
+    data = data.with_weights(np.arange(len(data.years))[None, :] / 2)
     path = tmp_path_factory.mktemp("saved") / "data.nc"
     data.to_xarray().to_netcdf(path, engine="h5netcdf")
     with warnings.catch_warnings(action="error", category=bm.DataWarning):

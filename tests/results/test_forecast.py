@@ -64,6 +64,8 @@ def test_predicted_deaths_follow_any_form_of_exposure(forecast):
     deaths = forecast.predict_deaths(by_age, seed=1)
     expected = forecast.death_rates.mean(("chain", "draw")) * by_age[:, None]
     np.testing.assert_allclose(deaths.mean(("chain", "draw")), expected, rtol=0.005)
+    by_year = forecast.predict_deaths(1e4 * (forecast.years == 2014)).sum(("chain", "draw", "age"))
+    assert list(forecast.years[by_year > 0]) == [2014]
     part = xr.full_like(forecast.central, 100.0).sel(age=[71, 73], year=[2014])
     assert forecast.predict_deaths(part).shape == (1, 1000, 2, 1)
 
@@ -102,11 +104,12 @@ def test_a_fit_to_rates_alone_has_nothing_on_the_scale_of_deaths(small_data):
         (lambda fit: fit.forecast(5, seed="a"), bm.ArgumentError, "seed"),
         (lambda fit: fit.forecast(10**6), bm.LimitError, "n_paths"),
         (lambda fit: fit.forecast(2).interval(95), bm.ArgumentError, "level"),
-        (lambda fit: fit.forecast(2).predict_deaths([1, 2]), bm.ArgumentError, "each age"),
+        (lambda fit: fit.forecast(2).predict_deaths([1, 2, 3]), bm.ArgumentError, "each age"),
         (lambda fit: fit.save(None), bm.ArgumentError, "path"),
         (lambda fit: bm.pointwise_loo(fit.data), bm.ArgumentError, "must be a fit"),
         (lambda fit: fit.model.replace(cohort=bm.RandomWalk()), bm.ArgumentError, "cohort"),
-        (lambda fit: fit.forecast(2).predict_deaths(None), bm.ArgumentError, "finite"),
+        (lambda fit: fit.forecast(2).predict_deaths(None), bm.ArgumentError, "a number"),
+        (lambda fit: fit.forecast(10).predict_deaths([1] * 10), bm.ArgumentError, "fits both"),
         (lambda fit: fit.forecast(2).predict_deaths(-1), bm.ArgumentError, "negative"),
         (lambda fit: fit.forecast(2).predict_deaths(fit.data), bm.ArgumentError, "year 1993"),
     ],

@@ -1,0 +1,85 @@
+"""The one rule by which a user's values are matched to ages and years."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesmort.errors import ArgumentError
+
+_DIMS = ("age", "year")
+
+
+def as_floats(values: Any) -> np.ndarray:
+    """Numbers as floats, with NaN for masked cells and pandas' NA."""
+    if isinstance(values, np.ma.MaskedArray):
+        return np.ma.filled(values.astype(float), np.nan)
+    if hasattr(values, "iloc"):
+        return values.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
+    if values is None or np.asarray(values).dtype.kind in "cmM":
+        raise TypeError("not real numbers")
+    return np.asarray(values, dtype=float)
+
+
+def with_labels(name: str, values: Any, grid: xr.DataArray) -> xr.DataArray:
+    """Values with the labels that they came with, or else spread over the grid.
+
+    A `DataFrame` has ages in its rows and years in its columns. A `Series` or a flat array is by
+    age or by year, whichever its labels or its length fit; if both do, it is refused.
+    """
+    if isinstance(values, xr.DataArray):
+        return values
+    try:
+        numbers = as_floats(values)
+        if isinstance(values, pd.DataFrame):
+            axes = zip(_DIMS, values.axes, strict=True)
+            return xr.DataArray(numbers, {dim: _labels(axis, grid[dim]) for dim, axis in axes})
+        if isinstance(values, pd.Series) and _is_labelled(values.index):
+            dim = _dim_of_labels(name, values.index, grid)
+            return xr.DataArray(numbers, {dim: _labels(values.index, grid[dim])})
+        if numbers.ndim == 1 and numbers.size > 1:
+            fitting = [dim for dim in _DIMS if grid.sizes[dim] == numbers.size]
+            numbers = numbers[:, None] if _only(name, fitting) == "age" else numbers
+        return grid.copy(deep=False, data=np.broadcast_to(numbers, grid.shape))
+    except ArgumentError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise ArgumentError(
+            f"{name} must be a number, one for each age or for each year, an array of shape "
+            f"{grid.shape} {grid.dims}, or numbers labelled by the ages or years."
+        ) from error
+
+
+def _is_labelled(axis: pd.Index) -> bool:
+    """Whether it is more than pandas' default numbering."""
+    numbered = isinstance(axis, pd.RangeIndex) and (axis.start, axis.step) == (0, 1)
+    return not numbered or axis.name in _DIMS
+
+
+def _labels(axis: pd.Index, own: xr.DataArray) -> np.ndarray:
+    if len(axis) == len(own) and not _is_labelled(axis):
+        return own.to_numpy()
+    if axis.has_duplicates:
+        raise ValueError("labels repeat")
+    return np.asarray(pd.to_numeric(axis))
+
+
+def _dim_of_labels(name: str, axis: pd.Index, grid: xr.DataArray) -> str:
+    if axis.name in _DIMS:
+        return str(axis.name)
+    return _only(name, [dim for dim in _DIMS if np.isin(_labels(axis, grid[dim]), grid[dim]).any()])
+
+
+def _only(name: str, fitting: list[str]) -> str:
+    if not fitting:
+        raise ValueError("neither ages nor years")
+    if len(fitting) > 1:
+        raise ArgumentError(
+            f"{name} could be by age or by year, since it fits both. Pass an array as "
+            'values[:, None] for ages or values[None, :] for years, or name a Series\' index "age" '
+            'or "year".'
+        )
+    return fitting[0]
