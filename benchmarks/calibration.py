@@ -143,7 +143,7 @@ def draw_truths(
     rng = np.random.default_rng(2)
     if isinstance(model, bm.MixedEffectsGP):
         return parameters, np.array([_mixed_rates(model, data, row, rng) for row in rows])
-    likelihood = model._likelihood(data, constants)
+    likelihood = model._marginal(data, constants)
     return parameters, np.array([_structural_rates(likelihood, row, rng) for row in rows])
 
 

@@ -27,7 +27,7 @@ def time_gradient() -> None:
         for n_years in (25, 50, 100):
             data = read_population("FRATNP", "female", ages, (2017 - n_years, 2016))
             constants = model._prepare(data)
-            likelihood, cpu = model._likelihood(data, constants), time.process_time()
+            likelihood, cpu = model._marginal(data, constants), time.process_time()
             for _ in range(10):
                 likelihood(constants["start"].to_numpy())
             each = (time.process_time() - cpu) * 100

@@ -78,7 +78,7 @@ def search_kernels(rounds: int, count: int | None) -> None:
         for sex, codes in KERNEL_POPULATIONS.items()
         for code in codes
     ][:count]
-    likelihoods = [model._likelihood(fit.data, fit.constants) for fit in fits]
+    likelihoods = [model._marginal(fit.data, fit.constants) for fit in fits]
     amplitudes = [fit.constants["start"].to_numpy() for fit in fits]
     wide = {k: bm.Prior("LogNormal", mu=np.log(v), sigma=0.7) for k, (v, _) in TYPICAL.items()}
 

@@ -1,12 +1,14 @@
 """Every public model, and the manual's example, through everything that takes a model."""
 
 import runpy
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pymc as pm
 import pytest
 from matplotlib import pyplot as plt
+from scipy import stats
 
 import bayesmort as bm
 
@@ -107,6 +109,29 @@ def test_a_fit_forecasts_compares_saves_and_plots(name, method, tmp_path):
     assert 10 < float(remaining.median()) < 30
     assert bm.plots.fan_chart(forecast).axes and bm.plots.parameters(fit).axes
     plt.close("all")
+
+
+def test_a_users_model_declares_its_likelihood(small_data):
+    @dataclass(frozen=True, kw_only=True)
+    class Noisy(MODELS["AgePeriod"]):
+        likelihood: str = "negative_binomial"
+        known: tuple[tuple[str, float], ...] = (("dispersion", 0.04),)
+
+        def _estimate(self, data, constants):
+            estimate = super()._estimate(data, constants)
+            return replace(estimate, parameters=estimate.parameters.assign(dict(self.known)))
+
+    fit = Noisy().fit(small_data, "ml")
+    share = 25 / (25 + fit.central * small_data.exposure)
+    assert fit.log_likelihood == pytest.approx(
+        stats.nbinom.logpmf(small_data.deaths, 25, share).sum()
+    )
+    forecast = fit.forecast(1, seed=1)
+    ratios = forecast.predict_deaths(1e8, seed=1) / (1e8 * forecast.death_rates)
+    assert float(ratios.var()) == pytest.approx(0.04, rel=0.05)
+    for model, words in ((Noisy(known=()), "dispersion"), (Noisy(likelihood="normal"), "one of")):
+        with pytest.raises(bm.ArgumentError, match=words):
+            model.fit(small_data, "ml").forecast(1)
 
 
 def test_the_example_fits_in_a_hundred_lines():

@@ -25,7 +25,7 @@ from bayesmort.inference.hints import Hints
 from bayesmort.inference.options import FitOptions, Seed, fixed_seed
 from bayesmort.priors import Prior, override_priors
 from bayesmort.results.fit import BAYESIAN_METHODS, Fit, Future
-from bayesmort.results.observation import Observation, Poisson
+from bayesmort.results.observation import Observation, count_observation
 from bayesmort.results.overdispersion import overdispersion_notes
 from bayesmort.specification import Specification
 
@@ -155,6 +155,15 @@ class Model(Specification):
     # What a subclass may change.
 
     @property
+    def _likelihood(self) -> str:
+        """How deaths scatter around the rates: "poisson", "negative_binomial" or "binomial".
+
+        By default it is the model's option `likelihood`, or Poisson if it has none. A negative
+        binomial fit has the parameter "dispersion".
+        """
+        return getattr(self, "likelihood", "poisson")
+
+    @property
     def _takes_pool(self) -> bool:
         """Whether the model can be fitted to several populations at once."""
         return False
@@ -223,7 +232,7 @@ class Model(Specification):
 
     def _observation(self, fit: Fit) -> Observation:
         """The distribution of deaths around the rates."""
-        return Poisson()
+        return count_observation(self._likelihood, fit.parameters)
 
     def _log_likelihood(self, fit: Fit) -> xr.DataArray:
         """The log-density of each cell's deaths (chain, draw, age, year), before weighting."""

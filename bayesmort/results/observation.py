@@ -16,11 +16,13 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from bayesmort.errors import ArgumentError, check_choice
 from bayesmort.results.scales import from_scale, to_probabilities, to_rates, to_scale
 
 # A cell with no deaths has no log rate. Gaussian models fit it as this many deaths, and score it
 # by the probability of fewer.
 HALF_A_DEATH = 0.5
+LIKELIHOODS = ("poisson", "negative_binomial", "binomial")
 _BLOCK = 250_000
 
 
@@ -307,6 +309,12 @@ def gaussian_log_density(
 
 def count_observation(likelihood: str, parameters: xr.Dataset) -> Observation:
     """The observation for "poisson", "binomial" or "negative_binomial" with its `dispersion`."""
-    if likelihood == "negative_binomial":
-        return NegativeBinomial(parameters["dispersion"])
-    return {"poisson": Poisson, "binomial": Binomial}[likelihood]()
+    check_choice("likelihood", likelihood, LIKELIHOODS)
+    if likelihood != "negative_binomial":
+        return Poisson() if likelihood == "poisson" else Binomial()
+    if "dispersion" not in parameters:
+        raise ArgumentError(
+            'A negative binomial model needs a parameter "dispersion". Return it from _estimate, '
+            "and give that name to its variable in _define."
+        )
+    return NegativeBinomial(parameters["dispersion"])

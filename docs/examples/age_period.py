@@ -55,7 +55,7 @@ class AgePeriod(bm.Model):
         drift, sigma = priors["drift"].variable("drift"), priors["sigma"].variable("sigma")
         steps = pm.Normal("steps_", drift, sigma, dims="step")
         kappa = pm.Deterministic("kappa", pm.math.concatenate([[0], steps.cumsum()]), dims="year")
-        bm.observe_deaths(alpha[:, None] + kappa, data, "poisson")
+        bm.observe_deaths(alpha[:, None] + kappa, data, self._likelihood)
 
         classical = self._estimate(data, constants).parameters
         start = {"alpha": classical["alpha"], "steps_": classical["kappa"].diff("year")}

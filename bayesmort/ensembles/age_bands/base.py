@@ -41,7 +41,6 @@ from bayesmort.models.joint.factors import fill_cells
 from bayesmort.priors import Prior
 from bayesmort.processes.graph import graph_data
 from bayesmort.results.fit import Fit, Future
-from bayesmort.results.observation import Observation, count_observation
 
 _BY_AGE = ("term", "age")
 # A term below this, in log rates, is what rounding leaves of an exact fit.
@@ -227,9 +226,6 @@ class AgeSets(Model):
                 "cdjas,sjat->cdjat", shocks, responses, optimize=True
             )
         return np.exp(_log_rates(fit.parameters, ahead))
-
-    def _observation(self, fit: Fit) -> Observation:
-        return count_observation(self.likelihood, fit.parameters)
 
 
 def complete_log_rates(data: MortalityData) -> np.ndarray:

@@ -13,7 +13,6 @@ from bayesmort.models.dispersion import best_dispersion
 from bayesmort.results.scales import to_probabilities
 
 LINKS = {"log": "log m", "logit": "logit q", "probit": "probit q", "cloglog": "cloglog q"}
-LIKELIHOODS = ("poisson", "negative_binomial", "binomial")
 
 # The range of the negative binomial's dispersion. At its lower end the model is Poisson.
 _LOG_DISPERSION = (np.log(1e-10), np.log(1e2))

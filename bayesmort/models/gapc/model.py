@@ -17,14 +17,14 @@ from bayesmort.models.gapc import graph, paths
 from bayesmort.models.gapc.age_functions import AgeFunction, checked, evaluate, is_free
 from bayesmort.models.gapc.description import describe
 from bayesmort.models.gapc.layout import Layout, prepare
-from bayesmort.models.gapc.likelihood import LIKELIHOODS, LINKS
+from bayesmort.models.gapc.likelihood import LINKS
 from bayesmort.models.gapc.shocks import checked_shocks
 from bayesmort.models.gapc.structure import Structure
 from bayesmort.models.grid_checks import check_grid
 from bayesmort.priors import Prior
 from bayesmort.processes import ARIMA, Index, Process, RandomWalk, check_process
 from bayesmort.results.fit import BAYESIAN_METHODS, Fit, Future
-from bayesmort.results.observation import Observation, count_observation
+from bayesmort.results.observation import LIKELIHOODS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -175,9 +175,6 @@ class GAPC(Model):
 
     def _define(self, data: MortalityData, constants: xr.Dataset) -> Hints:
         return graph.define(Layout(self, data, constants, sampled=True))
-
-    def _observation(self, fit: Fit) -> Observation:
-        return count_observation(self._likelihood, fit.parameters)
 
     def _fitted_rates(self, fit: Fit) -> np.ndarray:
         return paths.fitted_rates(self._layout(fit), fit)

@@ -16,7 +16,7 @@ from bayesmort.errors import ArgumentError, DataError, check_choice, check_fract
 from bayesmort.inference.hints import Hints
 from bayesmort.models.base import Estimate, Model
 from bayesmort.models.dispersion import DISPERSION_PRIOR
-from bayesmort.models.gapc.likelihood import LIKELIHOODS, LINKS
+from bayesmort.models.gapc.likelihood import LINKS
 from bayesmort.models.grid_checks import check_grid
 from bayesmort.models.hatzopoulos_sagianou import paths
 from bayesmort.models.hatzopoulos_sagianou.decision import CRITERIA, METHODS
@@ -26,7 +26,7 @@ from bayesmort.models.hatzopoulos_sagianou.search import Search
 from bayesmort.priors import Prior
 from bayesmort.processes import ARIMA, Index, Process, RandomWalk, check_process
 from bayesmort.results.fit import Fit, Future
-from bayesmort.results.observation import Observation, count_observation
+from bayesmort.results.observation import LIKELIHOODS
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -196,9 +196,6 @@ class HatzopoulosSagianou(Model):
 
     def _define(self, data: MortalityData, constants: xr.Dataset) -> Hints:
         return Effects(self, data, constants).define()
-
-    def _observation(self, fit: Fit) -> Observation:
-        return count_observation(self._likelihood, fit.parameters)
 
     def _link_scale(self, fit: Fit, rates: np.ndarray) -> np.ndarray:
         """Rates on the scale on which the components add."""

@@ -26,7 +26,6 @@ from bayesmort.models.laws.scoring import Curves, maximise
 from bayesmort.models.laws.walk import walk_curves
 from bayesmort.priors import Prior
 from bayesmort.results.fit import Fit, Future
-from bayesmort.results.observation import Observation, count_observation
 
 _OPEN_GROUP_SPAN = 80
 _CURVES_AT_ONCE = 4096
@@ -187,9 +186,6 @@ class Law(Model):
             )
         check_even_periods(self.name, fit.data)
         return np.exp(walk_curves(np.log(self._fitted_rates(fit)), future))
-
-    def _observation(self, fit: Fit) -> Observation:
-        return count_observation(self.likelihood, fit.parameters)
 
     # Plain arrays.
 

@@ -35,7 +35,6 @@ from bayesmort.models.splines import (
 )
 from bayesmort.priors import Prior
 from bayesmort.results.fit import Fit, Future
-from bayesmort.results.observation import Observation, count_observation
 
 MAX_COEFFICIENTS = 4000
 _PENALTIES = ("age_penalty", "year_penalty")
@@ -215,9 +214,6 @@ class PSplines(Model):
                 ModelWarning,
             )
         return np.exp(np.clip(log_rates, -_LARGEST_LOG, _LARGEST_LOG))
-
-    def _observation(self, fit: Fit) -> Observation:
-        return count_observation(self.likelihood, fit.parameters)
 
     def _surface(self, data: MortalityData, constants: xr.Dataset) -> Surface:
         knots = constants["year_knot"].to_numpy()

@@ -151,7 +151,7 @@ class StructuralGP(Model):
         return replace(fit, diagnostics=replace(fit.diagnostics, problems=problems))
 
     def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:
-        likelihood = self._likelihood(data, constants)
+        likelihood = self._marginal(data, constants)
         priors = self._amplitude_priors(likelihood.design)
         values, converged = find_mode(likelihood, priors, constants["start"].to_numpy(), 0.05)
         posterior = likelihood.posterior(values)
@@ -174,7 +174,7 @@ class StructuralGP(Model):
 
         from bayesmort.inference.marginal import observe_marginal
 
-        likelihood = self._likelihood(data, constants)
+        likelihood = self._marginal(data, constants)
         priors = self._amplitude_priors(likelihood.design)
         observe_marginal(
             "log_rates",
@@ -188,7 +188,7 @@ class StructuralGP(Model):
         return Hints(start=start, draws=500, tune=100)
 
     def _complete(self, fit: Fit, rng: np.random.Generator) -> xr.Dataset:
-        likelihood = self._likelihood(fit.data, fit.constants)
+        likelihood = self._marginal(fit.data, fit.constants)
         effects = _draw_effects(likelihood, _runs(fit, likelihood), rng)
         flat = labels.to_parameters(likelihood.design, fit.constants, effects)
         return fit.parameters.merge(labels.to_chains(flat, fit.parameters.sizes["chain"]))
@@ -198,7 +198,7 @@ class StructuralGP(Model):
         return _as_rates(fit, paths.fitted_log_rates(design, labels.to_effects(fit, design)))
 
     def _project(self, fit: Fit, future: Future) -> np.ndarray:
-        likelihood = self._likelihood(fit.data, fit.constants)
+        likelihood = self._marginal(fit.data, fit.constants)
         values = _amplitude_draws(fit, likelihood)
         if fit.method in BAYESIAN_METHODS or future.rng is None:
             effects = labels.to_effects(fit, likelihood.design)
@@ -223,7 +223,7 @@ class StructuralGP(Model):
         return NegativeBinomial((fit.parameters["noise"] * profile) ** 2)
 
     def _log_likelihood(self, fit: Fit) -> xr.DataArray:
-        likelihood = self._likelihood(fit.data, fit.constants)
+        likelihood = self._marginal(fit.data, fit.constants)
         runs = list(_runs(fit, likelihood))
         moments = np.array([leave_one_out(likelihood.posterior(values)) for values, _ in runs])
         moments = moments.repeat([count for _, count in runs], axis=0).mT
@@ -241,7 +241,7 @@ class StructuralGP(Model):
         priors = self._priors.items()
         return {k: prior for k, prior in priors if design.pooled or not k.startswith("common_")}
 
-    def _likelihood(self, data: MortalityData, constants: xr.Dataset) -> Likelihood:
+    def _marginal(self, data: MortalityData, constants: xr.Dataset) -> Likelihood:
         design = self._design(data, Shape.from_constants(constants))
         names = tuple(self._amplitude_priors(design))
         return Likelihood(design, labels.to_cells(data, constants), names)

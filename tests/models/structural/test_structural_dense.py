@@ -136,7 +136,7 @@ def dense(fit):
 
 
 def test_marginal_density_and_gradient(fit, dense):
-    likelihood = fit.model._likelihood(fit.data, fit.constants)
+    likelihood = fit.model._marginal(fit.data, fit.constants)
     values = np.array([dense.size[name] for name in likelihood.names])
     total, gradient = likelihood(values)
     assert total == pytest.approx(dense.log_density(), abs=0.02)
@@ -182,7 +182,7 @@ def test_pointwise_densities_leave_each_cell_out(fit, dense):
 
 
 def test_prior_draws_have_the_prior_covariance(fit, dense):
-    likelihood = fit.model._likelihood(fit.data, fit.constants)
+    likelihood = fit.model._marginal(fit.data, fit.constants)
     values = np.array([dense.size[name] for name in likelihood.names])
     rng = np.random.default_rng(1)
     used = fit.data.weights.to_numpy() > 0
