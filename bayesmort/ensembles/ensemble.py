@@ -201,10 +201,13 @@ class Ensemble(Composite):
             xr.DataArray(chosen, {dim: fit.parameters[dim] for dim in SAMPLE_DIMS}, SAMPLE_DIMS),
         )
 
+    def _shares(self, fit: Fit) -> list[tuple[Fit, xr.DataArray]]:
+        return _members(fit).shares(_weights(fit))
+
     def _log_likelihood(self, fit: Fit) -> xr.DataArray:
         if fit.method not in BAYESIAN_METHODS:
             return super()._log_likelihood(fit)
-        # Importance sampling needs true posterior draws, so each keeps its own member's density.
+        # A path that was moved is no posterior draw, so each keeps its own member's density.
         own = _members(fit).log_likelihoods(fit._n_draws)
         values = combine_paths(own, np.zeros(len(own)), _weights(fit))
         return fit._on_grid(by_chain(values, fit), fit.data.years)

@@ -94,6 +94,18 @@ class Members:
 
         return [self._on_grid(name, by_path, self.data.years) for name in self.names]
 
+    def shares(self, weights: np.ndarray) -> list[tuple[Fit, xr.DataArray]]:
+        """Each fit with its member's weight, which is zero in the populations that it lacks."""
+        shares = []
+        for name, weight in zip(self.names, weights, strict=True):
+            if name in self.fits:
+                shares.append((self.fits[name], xr.DataArray(weight)))
+                continue
+            for population in self.data.populations:
+                own = self.data.weights["population"] == population
+                shares.append((self.fits[name + SEPARATOR + population], weight * own))
+        return shares
+
     def observations(self, samples: xr.Dataset) -> tuple[Observation, ...]:
         """Each member's noise, with its parameters laid out over the chains and draws given."""
         n_draws = samples.sizes["chain"] * samples.sizes["draw"]

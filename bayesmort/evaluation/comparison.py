@@ -7,19 +7,17 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 import xarray as xr
-from scipy.special import logsumexp
 
 from bayesmort._naming import by_name
 from bayesmort.data import MortalityData
-from bayesmort.errors import ArgumentError, ConvergenceWarning, DataError, ModelWarning, warn
+from bayesmort.errors import ConvergenceWarning, DataError, ModelWarning, warn
+from bayesmort.evaluation.pointwise import criteria_by_cell, criteria_on_grid
 from bayesmort.evaluation.replicates import check_fit
-from bayesmort.inference.compat import smooth_importance_weights
-from bayesmort.results.fit import BAYESIAN_METHODS, Fit
+from bayesmort.results.fit import Fit
 
 HIGH_PARETO_K = 0.7
 # A few high values, such as those of corner cohorts, are shown but do not sway the total.
 _TOLERATED_SHARE = 0.02
-_CELLS_AT_ONCE = 500
 _BAYESIAN_COLUMNS = (
     "elpd_loo", "se_loo", "elpd_diff", "se_diff", "p_loo", "weights",
     "elpd_waic", "se_waic", "p_waic", "max_pareto_k", "n_high_pareto_k",
@@ -64,7 +62,7 @@ def compare(fits: Fit | Sequence[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
             known = _CLASSICAL_COLUMNS if "n_parameters" in fit._statistics else ["log_likelihood"]
             rows[name] |= {column: getattr(fit, column) for column in known}
         else:
-            cells = _criteria_by_cell(fit)
+            cells = criteria_by_cell(fit)
             densities[name] = cells["elpd_loo"]
             rows[name] |= _totals(name, cells)
     if densities:
@@ -81,16 +79,11 @@ def compare(fits: Fit | Sequence[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
 def pointwise_loo(fit: Fit) -> xr.Dataset:
     """`elpd_loo`, `p_loo`, `pareto_k`, `elpd_waic` and `p_waic` of each cell (age, year).
 
-    Cells of zero weight hold NaN.
+    Cells of zero weight hold NaN. An ensemble with weights w has the density sum_k w_k p_k, where
+    p_k is its member's, and the worst of their Pareto k.
     """
     check_fit("fit", fit)
-    weights = fit.data.weights
-    grids = {}
-    for name, cells in _criteria_by_cell(fit).items():
-        grid = np.full(weights.shape, np.nan)
-        grid[weights.to_numpy() > 0] = cells
-        grids[name] = weights.copy(data=grid)
-    return xr.Dataset(grids)
+    return criteria_on_grid(fit)
 
 
 def stacking_weights(log_densities: np.ndarray) -> np.ndarray:
@@ -109,25 +102,6 @@ def stacking_weights(log_densities: np.ndarray) -> np.ndarray:
     bounds = [(1e-12, None)] * count
     found = minimize(loss, np.full(count, 1 / count), jac=True, bounds=bounds, options=options).x
     return found / found.sum()
-
-
-def _criteria_by_cell(fit: Fit) -> dict[str, np.ndarray]:
-    if fit.method not in BAYESIAN_METHODS:
-        raise ArgumentError(
-            f'LOO and WAIC need a posterior, and this fit is by "{fit.method}". '
-            'Fit by "nuts" or "laplace", or pass the "ml" fit for AIC and BIC.'
-        )
-    pointwise = fit.pointwise_log_likelihood.to_numpy()
-    pointwise = pointwise.reshape(-1, pointwise.shape[-1])
-    blocks = []
-    for first in range(0, pointwise.shape[1], _CELLS_AT_ONCE):
-        cells = np.ascontiguousarray(pointwise[:, first : first + _CELLS_AT_ONCE].T)
-        log_weights, pareto_k = smooth_importance_weights(-cells)
-        within = logsumexp(cells, axis=1) - np.log(cells.shape[1])
-        loo, penalty = logsumexp(cells + log_weights, axis=1), cells.var(axis=1, ddof=1)
-        blocks.append([loo, within - loo, pareto_k, within - penalty, penalty])
-    names = ("elpd_loo", "p_loo", "pareto_k", "elpd_waic", "p_waic")
-    return dict(zip(names, np.hstack(blocks), strict=True))
 
 
 def _totals(name: str, cells: dict[str, np.ndarray]) -> dict[str, object]:

@@ -193,6 +193,10 @@ class Model(Specification):
         """The fit whose draws are the posterior in `fit.idata`, where one member has them all."""
         return fit
 
+    def _shares(self, fit: Fit) -> list[tuple[Fit, xr.DataArray]]:
+        """Where a cell's density is a mixture of the members': each, with its share by cell."""
+        return []
+
     def _accept(self, data: MortalityData) -> MortalityData:
         """Refuse data that do not suit the model, and return the part that it fits."""
         if not isinstance(data, MortalityData):

@@ -94,7 +94,8 @@ def test_a_bayesian_ensemble_is_centred_compared_and_checked(bayesian):
         central = bayesian.forecast(5, seed=1, n_paths=n_paths).central
         np.testing.assert_allclose(central, np.sqrt(centres[0] * centres[1]), rtol=tolerance)
     elpd = bm.compare({"both": bayesian, **bayesian.members})["elpd_loo"]
-    assert elpd["both"] == pytest.approx(elpd[["LC", "GP"]].mean(), abs=15)
+    first, second = (bm.pointwise_loo(own)["elpd_loo"] for own in bayesian.members.values())
+    assert elpd["both"] == pytest.approx(float(np.log((np.exp(first) + np.exp(second)) / 2).sum()))
     assert 0.7 < bm.residuals(bayesian).std() < 1.3
 
 
@@ -138,6 +139,22 @@ def test_a_pool_joins_joint_and_single_members(pool):
     np.testing.assert_allclose(forecast.central, blend([joint.central, single.central]))
     deaths = forecast.predict_deaths(1e4, seed=1).median(("chain", "draw"))
     np.testing.assert_allclose(deaths, 1e4 * forecast.central, rtol=0.03)
+
+
+@pytest.mark.filterwarnings("ignore::bayesmort.errors.BayesmortWarning")
+def test_leave_one_out_mixes_the_members_by_population_and_cell_weight(pool):
+    pool = pool.with_weights(1 - (pool.weights["age"] == pool.ages[1]) / 2).clip_cohorts(1)
+    members = {"joint": bm.LiLee(), "single": bm.MixedEffectsGP()}
+    model = bm.Ensemble(members=members, weights={"joint": 1, "single": 3})
+    fit = model.fit(pool, "laplace", draws=100, seed=1)
+    found = bm.pointwise_loo(fit).sel(population="male")
+    joint = bm.pointwise_loo(fit.members["joint"]).sel(population="male")
+    single = bm.pointwise_loo(fit.members["single / male"])
+    weights = pool.weights.sel(population="male")
+    for name in ("elpd_loo", "elpd_waic"):
+        mixture = np.exp(joint[name] / weights) / 4 + 3 * np.exp(single[name] / weights) / 4
+        np.testing.assert_allclose(found[name], weights * np.log(mixture))
+    np.testing.assert_allclose(found["pareto_k"], np.maximum(joint["pareto_k"], single["pareto_k"]))
 
 
 def test_a_members_target_becomes_the_ensembles(pool):

@@ -218,6 +218,9 @@ class Piecewise(Composite):
     def _observation(self, fit: Fit) -> Observation:
         return Segments(fit).observation()
 
+    def _shares(self, fit: Fit) -> list[tuple[Fit, xr.DataArray]]:
+        return list(zip(fit.members.values(), Segments(fit).shares(), strict=True))
+
     def _log_likelihood(self, fit: Fit) -> xr.DataArray:
         if fit.method in BAYESIAN_METHODS:
             return Segments(fit).log_likelihood()

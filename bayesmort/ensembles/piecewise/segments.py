@@ -69,6 +69,10 @@ class Segments:
         moved = [(own + start)[::repeats] for own, start in zip(changes, starts, strict=True)]
         return np.exp(self._join(moved))
 
+    def shares(self) -> tuple[xr.DataArray, ...]:
+        """For each member, 1 at the ages of its own segment and 0 at the others."""
+        return tuple(xr.DataArray(own * 1.0, {"age": self.fit.data.ages}) for own in self._owned)
+
     def observation(self) -> Observation:
         """A mixture in which each age has all its weight on the noise of its own segment."""
         samples, ages = self.fit.parameters, self.fit.data.ages
@@ -80,7 +84,7 @@ class Segments:
         drawn = [member._with_paths(self.fit._n_draws) for member in self._members]
         return Mixture(
             tuple(member._observation._map(spread_out) for member in drawn),
-            tuple(xr.DataArray(own * 1.0, {"age": ages}) for own in self._owned),
+            self.shares(),
             xr.DataArray(self._owned.argmax(axis=0), {"age": ages}),
         )
 

@@ -120,6 +120,9 @@ class TargetComposite(PoolComposite):
     def _observation(self, fit: Fit) -> Observation:
         return _mean_of_members()._observation(fit)
 
+    def _shares(self, fit: Fit) -> list[tuple[Fit, xr.DataArray]]:
+        return _mean_of_members()._shares(fit)
+
     def _log_likelihood(self, fit: Fit) -> xr.DataArray:
         return _mean_of_members()._log_likelihood(fit)
 
