@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import math
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -91,6 +92,25 @@ def check_integer(name: str, value: Any, minimum: int = 1) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < minimum:
         raise ArgumentError(f"{name} must be a whole number of at least {minimum}; got {value!r}.")
     return int(value)
+
+
+def is_number(value: Any) -> bool:
+    """Whether it is a finite real number. True and False are not."""
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def check_positive(name: str, value: Any) -> float:
+    """Return a positive number as a float, or refuse it."""
+    if not (is_number(value) and value > 0):
+        raise ArgumentError(f"{name} must be a positive number; got {value!r}.")
+    return float(value)
+
+
+def check_between(name: str, value: Any, lowest: float, highest: float) -> float:
+    """Return a number within the inclusive limits as a float, or refuse it."""
+    if not (is_number(value) and lowest <= value <= highest):
+        raise ArgumentError(f"{name} must be from {lowest:g} to {highest:g}; got {value!r}.")
+    return float(value)
 
 
 def check_fraction(name: str, value: Any) -> float:

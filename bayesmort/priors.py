@@ -5,10 +5,9 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
-from bayesmort.errors import ArgumentError, check_choice
+from bayesmort.errors import ArgumentError, check_choice, is_number
 from bayesmort.specification import Specification
 
 _PARAMETERS = {
@@ -57,7 +56,7 @@ class Prior(Specification):
             )
         for name, value in given.items():
             signed = name in ("mu", "lower", "upper") or (distribution, name) == ("Cauchy", "alpha")
-            if not isinstance(value, Real) or not math.isfinite(value) or not (signed or value > 0):
+            if not is_number(value) or not (signed or value > 0):
                 kind = "finite" if signed else "positive"
                 raise ArgumentError(
                     f"{name} of a {distribution} prior must be a {kind} number; got {value!r}."

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from numbers import Real
 
 import numpy as np
 import xarray as xr
@@ -12,7 +11,12 @@ from scipy import special
 from bayesmort.actuarial.lives import Lives
 from bayesmort.actuarial.surface import Source, whole_numbers
 from bayesmort.data.limits import MAX_FORECAST_VALUES
-from bayesmort.errors import ArgumentError, LimitError, check_choice
+from bayesmort.errors import (
+    ArgumentError,
+    LimitError,
+    check_choice,
+    check_positive,
+)
 from bayesmort.models.laws import Law
 
 Numbers = int | Sequence[int] | np.ndarray
@@ -80,8 +84,7 @@ def life_table(
     (lx), deaths (dx), person_years (Lx), person_years_left (Tx) and life_expectancy (ex). The
     attribute `assumptions` states any closure.
     """
-    if not (isinstance(radix, Real) and 0 < float(radix) < np.inf):
-        raise ArgumentError(f"radix must be a positive number; got {radix!r}.")
+    check_positive("radix", radix)
     lives, dim, labels = _choose(source, year, cohort, sex, closure, after_horizon)
     surface = lives.surface
     if age is None and dim == "cohort":

@@ -250,7 +250,7 @@ class MortalityData:
 
     def drop_empty_years(self) -> MortalityData:
         """Leave out the first and last years in which no cell has weight."""
-        used = self.years[self._grid.arrays["weights"].reshape(-1, len(self.years)).any(axis=0)]
+        used = self.years[self._used_years]
         if not used.size:
             raise DataError("No cell has any weight. Select other ages, years or populations.")
         return self.select(years=(used[0], used[-1]))
@@ -330,6 +330,11 @@ class MortalityData:
         if not names or len(set(names)) < len(names):
             raise ArgumentError(f"population must list one or more names, once each; got {names}.")
         return tuple(map(str, names)) if several else str(population)
+
+    @property
+    def _used_years(self) -> np.ndarray:
+        """Whether each year has a cell of positive weight."""
+        return np.asarray(self._grid.arrays["weights"].reshape(-1, len(self.years)).any(axis=0))
 
     @property
     def _title(self) -> str:

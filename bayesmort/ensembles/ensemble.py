@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -22,6 +20,8 @@ from bayesmort.errors import (
     DataError,
     check_choice,
     check_integer,
+    check_positive,
+    is_number,
     refusals_from,
 )
 from bayesmort.inference.options import FitOptions
@@ -79,10 +79,8 @@ class Ensemble(Composite):
             object.__setattr__(self, "weights", _checked_weights(self.weights, self.members))
         else:
             check_choice("weights, unless a dictionary,", self.weights, ("equal", "stacking"))
-        if self.spread != "stacking" and not (_is_finite(self.spread) and float(self.spread) > 0):
-            raise ArgumentError(
-                f'spread must be a positive number or "stacking"; got {self.spread!r}.'
-            )
+        if self.spread != "stacking":
+            check_positive('spread, unless "stacking",', self.spread)
         check_choice("disagreement", self.disagreement, (True, False))
         check_integer("validation_horizon", self.validation_horizon)
         check_integer("n_validation_origins", self.n_validation_origins)
@@ -221,10 +219,6 @@ def _weights(fit: Fit) -> np.ndarray:
     return fit.constants["weights"].to_numpy()
 
 
-def _is_finite(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-
-
 def _named(members: Any) -> dict[str, Model]:
     named = named_models("members", members)
     for name in named:
@@ -237,7 +231,7 @@ def _checked_weights(weights: Mapping[str, Any], members: Mapping[str, Model]) -
     if set(weights) != set(members):
         raise ArgumentError(f"weights must name the members {list(members)}; got {list(weights)}.")
     values = weights.values()
-    if not all(_is_finite(value) and value >= 0 for value in values) or not any(values):
+    if not all(is_number(value) and value >= 0 for value in values) or not any(values):
         raise ArgumentError(
             f"weights must be numbers, none negative and not all zero; got {weights}."
         )

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from numbers import Real
 
 import numpy as np
 import xarray as xr
 
 from bayesmort.data import MortalityData
 from bayesmort.ensembles.composite import Composite, gather_diagnostics
-from bayesmort.errors import ArgumentError
+from bayesmort.errors import check_between
 from bayesmort.inference.options import FitOptions
 from bayesmort.models.structural import StructuralGP
 from bayesmort.priors import Prior
@@ -43,9 +42,7 @@ class Recommended(Composite):
     cohort_trend_weight: float = 0.0
 
     def __post_init__(self) -> None:
-        weight = self.cohort_trend_weight
-        if isinstance(weight, bool) or not isinstance(weight, Real) or not 0 <= float(weight) <= 1:
-            raise ArgumentError(f"cohort_trend_weight must be from 0 to 1; got {weight!r}.")
+        check_between("cohort_trend_weight", self.cohort_trend_weight, 0, 1)
         super().__post_init__()
         object.__setattr__(self, "shocks", self.members["adaptive"].shocks)
 

@@ -214,7 +214,7 @@ class Model(Specification):
                 f"{self.name} needs deaths and exposures, and the data hold rates alone. "
                 "Read the rates together with the exposures or the deaths."
             )
-        used = data.weights.to_numpy().reshape(-1, len(data.years)).any(axis=0).sum()
+        used = data._used_years.sum()
         if used < self._minimum_years:
             raise DataError(
                 f"{self.name} needs at least {self._minimum_years} years with data; got {used}. "

@@ -1,4 +1,4 @@
-"""Rates of the form exp(alpha + sum of beta kappa), with `kappa` following a process."""
+"""What models made of age functions times period and cohort indices share."""
 
 from __future__ import annotations
 
@@ -40,3 +40,36 @@ def project_indices(fit: Fit, index: Index, future: Future, known: np.ndarray) -
     return index.project(
         fit.parameters, len(future.years), future.rng, sampled=sampled, values=values
     )
+
+
+def continued_index(
+    fit: Fit, index: Index, steps: int, rng: np.random.Generator | None
+) -> np.ndarray:
+    """An index with `steps` more values.
+
+    The constant "<name>_estimated" marks the values that a classical fit could estimate. Any others
+    at the end, such as those of the latest cohorts, are forecast too.
+    """
+    values, sampled = draws_of(fit, index.name), fit.method in BAYESIAN_METHODS
+    if steps <= 0:
+        return values
+    known = values
+    if not sampled:
+        estimated = fit.constants[f"{index.name}_estimated"].to_numpy() > 0
+        end = np.flatnonzero(estimated)[-1] + 1
+        steps, values = steps + len(estimated) - end, values[..., :end]
+        known = np.where(estimated[:end], values, np.nan)
+    ahead = index.project(fit.parameters, steps, rng, sampled=sampled, values=known)
+    return np.concatenate([values, ahead], axis=-1)
+
+
+def draws_of(fit: Fit, name: str) -> np.ndarray:
+    """A parameter (chain, draw, ...), or the constant that stands for it."""
+    if name in fit.parameters:
+        return fit.parameters[name].transpose("chain", "draw", ...).to_numpy()
+    return fit.constants[name].to_numpy()
+
+
+def cohort_positions(n_ages: int, n_years: int) -> np.ndarray:
+    """Each cell's cohort (age, year), counted from the oldest."""
+    return np.arange(n_years) + np.arange(n_ages)[::-1, None]

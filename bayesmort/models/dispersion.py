@@ -13,6 +13,11 @@ COUNT_LIKELIHOODS = ("poisson", "negative_binomial")
 DISPERSION_PRIOR = Prior("LogNormal", mu=-7.0, sigma=2.0)
 
 
+def dispersion_priors(likelihood: str) -> dict[str, Prior]:
+    """The default priors that a likelihood brings."""
+    return {"dispersion": DISPERSION_PRIOR} if likelihood == "negative_binomial" else {}
+
+
 def weighted_counts(data: MortalityData) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Deaths, exposures and weights (age, year), with zeros in the cells that are not used."""
     weights = data.weights.to_numpy()

@@ -16,7 +16,7 @@ _HIGHEST_SCALED_PROBABILITY = 0.95
 
 def last_used_year(data: MortalityData, latest: int) -> int:
     """The position `latest`, or the nearest before it whose year was not left out of the fit."""
-    used = np.asarray(data.weights.to_numpy().reshape(-1, len(data.years)).any(axis=0))
+    used = data._used_years
     positions = np.flatnonzero(used[: latest % len(used) + 1])
     return int(positions[-1]) if positions.size else latest
 

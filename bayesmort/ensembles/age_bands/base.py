@@ -15,11 +15,11 @@ from bayesmort.errors import check_choice
 from bayesmort.inference.hints import Hints
 from bayesmort.inference.options import FitOptions
 from bayesmort.models.base import Estimate, Model
+from bayesmort.models.dispersion import dispersion_priors
 from bayesmort.models.grid_checks import check_lives
 from bayesmort.models.joint.base import (
     ALPHA_PRIOR,
     LIKELIHOODS,
-    dispersion_priors,
     rough_dispersion,
 )
 from bayesmort.models.joint.batch_arima import (

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -30,6 +29,7 @@ from bayesmort.errors import (
     ArgumentError,
     DataError,
     FitError,
+    check_between,
     check_choice,
     check_integer,
     refusals_from,
@@ -87,9 +87,8 @@ class Piecewise(Composite):
         check_integer("validation_horizon", self.validation_horizon)
         check_choice("validation_scale", self.validation_scale, ("log_m", "m"))
         check_integer("blend", self.blend, minimum=0)
-        value = self.correlation
-        if value is not None and not (isinstance(value, Real) and 0 <= value <= 1):
-            raise ArgumentError(f"correlation must be None or from 0 to 1; got {value!r}.")
+        if self.correlation is not None:
+            check_between("correlation", self.correlation, 0, 1)
         if self.models is not None and self.candidates is not None:
             raise ArgumentError("Give either models, or candidates to pick them from; not both.")
         if not isinstance(self.models, Model | None):

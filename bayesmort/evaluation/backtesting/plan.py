@@ -40,7 +40,7 @@ class Schedule:
         """The data up to the origin, less any empty first years that a pool added."""
         earliest = data.years[0] if self.window is None else origin - self.window + 1
         kept = (earliest <= data.years) & (data.years <= origin)
-        filled = data.weights.to_numpy().reshape(-1, len(kept)).any(axis=0)
+        filled = data._used_years
         first = data.years[np.argmax(kept & filled if (kept & filled).any() else kept)]
         part = data.select(years=(int(first), origin))
         return part.clip_cohorts(self.clip_cohorts) if self.clip_cohorts else part

@@ -12,11 +12,13 @@ import xarray as xr
 from bayesmort.data import MortalityData
 from bayesmort.errors import DataError
 from bayesmort.models.base import Estimate
+from bayesmort.models.components import cohort_positions
 from bayesmort.models.gapc.age_functions import evaluate, middle_ages
 from bayesmort.models.gapc.classical import Support, find_maximum
 from bayesmort.models.gapc.likelihood import Counts
 from bayesmort.models.gapc.shocks import estimate_shocks, find_shocks
 from bayesmort.models.gapc.structure import Effects, Structure
+from bayesmort.models.shock_years import marked_years
 from bayesmort.processes import Index
 
 if TYPE_CHECKING:
@@ -68,16 +70,7 @@ def prepare(model: GAPC, data: MortalityData) -> xr.Dataset:
 def _shock_years(model: GAPC, data: MortalityData, counts: Counts) -> np.ndarray:
     if model.shocks == "auto":
         return find_shocks(counts)
-    # Marked years outside the data are allowed, so that one model serves a whole backtest.
-    since = np.array(model.shocks or (), dtype=int)[:, None] - data.years
-    seen = counts.weights.any(axis=0)
-    marked = ((since >= 0) & (since < data.year_widths)).any(axis=0) & seen
-    if (seen & ~marked).sum() < model._minimum_years:
-        raise DataError(
-            f"shocks leaves {(seen & ~marked).sum()} ordinary years, and {model.name} needs "
-            f"{model._minimum_years}. Mark fewer years, or select more."
-        )
-    return marked
+    return marked_years(model, model.shocks, data, counts.weights.any(axis=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,8 +125,8 @@ class Layout:
         """Each cell's place in gamma continued, over the fitted years and `n_future` more."""
         ages, years = self.data.ages, self.data.years
         first = self.constants.variables["cohort"].to_numpy()[0]
-        start = (years[0] - ages[0] - first) // self.data.year_widths[0]
-        places = start + np.arange(len(years) + n_future) - np.arange(len(ages))[:, None]
+        oldest = (years[0] - ages[0] - first) // self.data.year_widths[0] - (len(ages) - 1)
+        places = oldest + cohort_positions(len(ages), len(years) + n_future)
         return np.maximum(places, 0).astype(int)
 
     def estimate(self, earlier: xr.Dataset | None = None) -> Estimate:

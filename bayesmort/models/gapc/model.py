@@ -18,9 +18,9 @@ from bayesmort.models.gapc.age_functions import AgeFunction, checked, evaluate, 
 from bayesmort.models.gapc.description import describe
 from bayesmort.models.gapc.layout import Layout, prepare
 from bayesmort.models.gapc.likelihood import LINKS
-from bayesmort.models.gapc.shocks import checked_shocks
 from bayesmort.models.gapc.structure import Structure
 from bayesmort.models.grid_checks import check_grid
+from bayesmort.models.shock_years import checked_shocks
 from bayesmort.priors import Prior
 from bayesmort.processes import ARIMA, Index, Process, RandomWalk, check_process
 from bayesmort.results.fit import BAYESIAN_METHODS, Fit, Future

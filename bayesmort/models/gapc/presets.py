@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field
 from functools import partial
-from numbers import Real
 
 import numpy as np
 
-from bayesmort.errors import ArgumentError, check_choice, check_integer
+from bayesmort.errors import (
+    ArgumentError,
+    check_choice,
+    check_integer,
+    is_number,
+)
 from bayesmort.models.gapc.age_functions import AgeFunction
 from bayesmort.models.gapc.model import GAPC
 from bayesmort.processes import ARIMA, Process
@@ -181,7 +184,7 @@ class M8(_Preset):
     def _terms(self) -> _Terms:
         if self._linear_loading:
             return False, ("constant", "linear"), "free"
-        if not isinstance(self.pivot_age, Real) or not math.isfinite(self.pivot_age):
+        if not is_number(self.pivot_age):
             raise ArgumentError(f'pivot_age must be an age or "free"; got {self.pivot_age!r}.')
         return False, ("constant", "linear"), partial(np.subtract, self.pivot_age)
 

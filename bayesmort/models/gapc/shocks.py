@@ -4,13 +4,10 @@ from __future__ import annotations
 
 from dataclasses import replace
 from itertools import product
-from numbers import Integral
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from bayesmort.errors import ArgumentError
 from bayesmort.models.gapc.likelihood import Counts
 from bayesmort.processes.autoregression import polynomials
 from bayesmort.processes.gaussian import integrate
@@ -28,18 +25,6 @@ _SIZES = np.array([0.04, 0.1, 0.25, 0.6])
 _RELATIVE_SPREAD = 0.5
 # Standard deviations of the level's steps, of passing noise and of the drift's steps.
 _TRENDS = np.array(list(product(0.004 * 1.7 ** np.arange(6), (0.003, 0.012, 0.03), (3e-4, 2e-3))))
-
-
-def checked_shocks(shocks: Any) -> str | tuple[int, ...] | None:
-    """The option `shocks` as a value that can be saved, or a refusal."""
-    if shocks is None or (isinstance(shocks, str) and shocks == "auto"):
-        return shocks
-    years = list(shocks) if np.iterable(shocks) else [shocks]
-    if not all(isinstance(year, Integral) and not isinstance(year, bool) for year in years):
-        raise ArgumentError(
-            f'shocks must be "auto" or years, such as (2020, 2021, 2022); got {shocks!r}.'
-        )
-    return tuple(sorted({int(year) for year in years}))
 
 
 def find_shocks(counts: Counts) -> np.ndarray:

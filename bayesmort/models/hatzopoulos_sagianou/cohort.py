@@ -6,17 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayesmort.models.components import cohort_positions
 from bayesmort.models.hatzopoulos_sagianou.period import positive
 from bayesmort.models.hatzopoulos_sagianou.regression import Surface
 
 # A normal prior on a cohort's effect on a log rate, for the ages with few deaths.
 _PRECISION = 1 / 0.3**2
 _VARIANCE_ROUNDS = 4
-
-
-def cohort_positions(n_ages: int, n_years: int) -> np.ndarray:
-    """Each cell's cohort (age, year), counted from the oldest."""
-    return np.arange(n_years) + np.arange(n_ages)[::-1, None]
 
 
 def by_year(values: np.ndarray) -> np.ndarray:

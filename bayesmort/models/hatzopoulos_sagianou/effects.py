@@ -10,13 +10,12 @@ import xarray as xr
 from bayesmort.data import MortalityData
 from bayesmort.inference.hints import Hints
 from bayesmort.models.base import Estimate
-from bayesmort.models.components import label_components
+from bayesmort.models.components import cohort_positions, label_components
 from bayesmort.models.dispersion import estimate_dispersion
 from bayesmort.models.gapc.likelihood import Counts
 from bayesmort.models.hatzopoulos_sagianou.cohort import (
     CohortTerms,
     Diagonals,
-    cohort_positions,
     principal_loadings,
 )
 from bayesmort.models.hatzopoulos_sagianou.links import Link

@@ -2,20 +2,26 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bayesmort.data import MortalityData
-from bayesmort.errors import ArgumentError, DataError, check_choice, check_fraction, check_integer
+from bayesmort.errors import (
+    ArgumentError,
+    DataError,
+    check_choice,
+    check_fraction,
+    check_integer,
+    check_positive,
+    is_number,
+)
 from bayesmort.inference.hints import Hints
 from bayesmort.models.base import Estimate, Model
-from bayesmort.models.dispersion import DISPERSION_PRIOR
+from bayesmort.models.dispersion import dispersion_priors
 from bayesmort.models.gapc.likelihood import LINKS
 from bayesmort.models.grid_checks import check_grid
 from bayesmort.models.hatzopoulos_sagianou import paths
@@ -98,8 +104,8 @@ class HatzopoulosSagianou(Model):
             count = 0 if count is None else check_integer(terms, count, fewest)
             if most is not None and count > check_integer(size, most):
                 raise ArgumentError(f"{terms}={count} needs at least as many {size}; got {most}.")
-        if self.sparsity is not None and not _is_weight(self.sparsity, zero=False):
-            raise ArgumentError(f"sparsity must be a positive number; got {self.sparsity!r}.")
+        if self.sparsity is not None:
+            check_positive("sparsity", self.sparsity)
         if self.threshold != "search":
             check_fraction('threshold, unless "search",', self.threshold)
         check_integer("cluster_size", self.cluster_size)
@@ -160,14 +166,12 @@ class HatzopoulosSagianou(Model):
         priors |= self._period_index.priors(several=self.n_terms != 1)
         if self.n_cohort_terms != 0:
             priors |= self._cohort_index.priors(several=self.n_cohort_terms != 1)
-        if self._likelihood == "negative_binomial":
-            priors["dispersion"] = DISPERSION_PRIOR
-        return priors
+        return priors | dispersion_priors(self._likelihood)
 
     def _accept(self, data: MortalityData) -> MortalityData:
         data = super()._accept(data)
         check_grid(self.name, data, self._likelihood)
-        n_ages, n_years = len(data.ages), int(data.weights.to_numpy().any(axis=0).sum())
+        n_ages, n_years = len(data.ages), int(data._used_years.sum())
         for option in ("n_polynomials", "n_cohort_polynomials", "n_terms", "n_cohort_terms"):
             count = getattr(self, option) or 0
             if count > n_ages or (option == "n_terms" and count >= n_years):
@@ -208,9 +212,8 @@ class HatzopoulosSagianou(Model):
         return paths.future_rates(fit, self._period_index, self._cohort_index, future)
 
 
-def _is_weight(value: Any, zero: bool = True) -> bool:
-    number = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-    return number and (value > 0 or (zero and value == 0))
+def _is_weight(value: Any) -> bool:
+    return is_number(value) and value >= 0
 
 
 def _checked_weights(weights: Any) -> dict[str, float]:

@@ -2,15 +2,20 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field, replace
-from numbers import Real
 
 import numpy as np
 import xarray as xr
 
 from bayesmort.data import MortalityData
-from bayesmort.errors import ArgumentError, DataError, check_choice, check_integer
+from bayesmort.errors import (
+    ArgumentError,
+    DataError,
+    check_choice,
+    check_integer,
+    check_positive,
+    is_number,
+)
 from bayesmort.inference.hints import Hints
 from bayesmort.models.base import Estimate, Model
 from bayesmort.models.components import component_log_rates, label_components, project_indices
@@ -78,10 +83,9 @@ class HyndmanUllah(Model):
             if getattr(self, name) is not None:
                 check_integer(name, getattr(self, name), minimum)
         check_choice("robust", self.robust, (True, False))
-        threshold, decay = self.outlier_threshold, self.decay
-        if not (isinstance(threshold, Real) and 0 < threshold < math.inf):
-            raise ArgumentError(f"outlier_threshold must be a positive number; got {threshold!r}.")
-        if decay != "auto" and not (isinstance(decay, Real) and 0 <= float(decay) < 1):
+        check_positive("outlier_threshold", self.outlier_threshold)
+        decay = self.decay
+        if decay != "auto" and not (is_number(decay) and 0 <= float(decay) < 1):
             raise ArgumentError(
                 f'decay must be "auto", or at least 0 and below 1, such as 0.1; got {decay!r}.'
             )

@@ -16,7 +16,7 @@ from bayesmort.inference.hints import Hints
 from bayesmort.models.base import Estimate, Model
 from bayesmort.models.dispersion import (
     COUNT_LIKELIHOODS,
-    DISPERSION_PRIOR,
+    dispersion_priors,
     estimate_dispersion,
     weighted_counts,
 )
@@ -116,7 +116,7 @@ class Law(Model):
 
     def _default_priors(self) -> dict[str, Prior]:
         priors = {name: spec.prior for name, spec in self._parameters.items()}
-        return priors | ({} if self.likelihood == "poisson" else {"dispersion": DISPERSION_PRIOR})
+        return priors | dispersion_priors(self.likelihood)
 
     def _accept(self, data: MortalityData) -> MortalityData:
         data = super()._accept(data)

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import xarray as xr
 
+from bayesmort._runs import equal_runs
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, check_choice
 from bayesmort.inference.hints import Hints
@@ -145,7 +145,7 @@ class MixedEffectsGP(Model):
         surface = to_surface(fit.data, self._count_based)
         draws = [
             Conditional(surface, values, self._fixed_prior).draw(rng, count)
-            for values, count in _runs(fit)
+            for values, count in equal_runs(_hyperparameters(fit))
         ]
         effects = np.concatenate(draws).reshape(*fit.parameters["sigma"].shape, -1)
         return fit.parameters[list(HYPERPARAMETERS)].merge(_label(effects, surface, SAMPLE_DIMS))
@@ -160,7 +160,7 @@ class MixedEffectsGP(Model):
         effects = np.concatenate([_rows(fit, name) for name in EFFECTS], axis=1)
         gamma = np.empty((len(effects), len(cohorts)))
         first = 0
-        for values, count in _runs(fit):
+        for values, count in equal_runs(_hyperparameters(fit)):
             rows = slice(first, first := first + count)
             if future.rng is not None and fit.method not in BAYESIAN_METHODS:
                 # A classical fit holds the expected effects alone, and the paths need their spread.
@@ -179,7 +179,7 @@ class MixedEffectsGP(Model):
         prior = self._fixed_prior if fit.method in BAYESIAN_METHODS else None
         deaths, exposure = counts(fit.data)
         densities = []
-        for values, count in _runs(fit):
+        for values, count in equal_runs(_hyperparameters(fit)):
             errors, spread = Conditional(surface, values, prior).leave_one_out()
             density = gaussian_log_density(errors / spread, spread, deaths, exposure, "logit_q")
             densities += [density] * count
@@ -222,13 +222,6 @@ def _rows(fit: Fit, name: str) -> np.ndarray:
 
 def _hyperparameters(fit: Fit) -> np.ndarray:
     return np.concatenate([_rows(fit, name) for name in HYPERPARAMETERS], axis=1)
-
-
-def _runs(fit: Fit) -> Iterator[tuple[np.ndarray, int]]:
-    """The hyperparameters in order, with how many draws in a row share them."""
-    values = _hyperparameters(fit)
-    starts = np.flatnonzero(np.diff(values, axis=0, prepend=np.nan).any(axis=1))
-    return zip(values[starts], np.diff(starts, append=len(values)).tolist(), strict=True)
 
 
 def _rates(

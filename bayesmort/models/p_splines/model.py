@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from numbers import Real
 
 import numpy as np
 import xarray as xr
@@ -12,17 +11,21 @@ from scipy import linalg
 
 from bayesmort.data import MortalityData
 from bayesmort.errors import (
-    ArgumentError,
     DataError,
     LimitError,
     ModelWarning,
     check_choice,
     check_integer,
+    check_positive,
     warn,
 )
 from bayesmort.inference.hints import Hints
 from bayesmort.models.base import Estimate, Model
-from bayesmort.models.dispersion import COUNT_LIKELIHOODS, DISPERSION_PRIOR, weighted_counts
+from bayesmort.models.dispersion import (
+    COUNT_LIKELIHOODS,
+    dispersion_priors,
+    weighted_counts,
+)
 from bayesmort.models.p_splines.continuation import continue_coefficients
 from bayesmort.models.p_splines.graph import KNOTS, define_surface
 from bayesmort.models.p_splines.penalties import choose_penalties
@@ -87,11 +90,8 @@ class PSplines(Model):
         check_choice("separate_infants", self.separate_infants, (True, False))
         check_choice("likelihood", self.likelihood, COUNT_LIKELIHOODS)
         for name in _PENALTIES:
-            value = getattr(self, name)
-            if value is not None and not (isinstance(value, Real) and 0 < float(value) < math.inf):
-                raise ArgumentError(
-                    f"{name} must be a positive number, or None to estimate it; got {value!r}."
-                )
+            if getattr(self, name) is not None:
+                check_positive(name, getattr(self, name))
         super().__post_init__()
 
     def _describe(self) -> dict[str, str]:
@@ -108,7 +108,7 @@ class PSplines(Model):
             priors["age_sd"] = Prior("LogNormal", mu=-2.0, sigma=1.5)
         if self.year_penalty is None:
             priors["year_sd"] = Prior("LogNormal", mu=-3.0, sigma=1.5)
-        return priors | ({} if self.likelihood == "poisson" else {"dispersion": DISPERSION_PRIOR})
+        return priors | dispersion_priors(self.likelihood)
 
     def _accept(self, data: MortalityData) -> MortalityData:
         data = super()._accept(data)

@@ -4,18 +4,25 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from numbers import Real
 
 import numpy as np
 import xarray as xr
 
+from bayesmort._runs import equal_runs
 from bayesmort.data import MortalityData
-from bayesmort.errors import ArgumentError, DataError, check_choice, check_fraction, check_integer
+from bayesmort.errors import (
+    ArgumentError,
+    DataError,
+    check_between,
+    check_choice,
+    check_fraction,
+    check_integer,
+)
 from bayesmort.inference.hints import Hints
 from bayesmort.inference.options import FitOptions
 from bayesmort.models.base import Estimate, Model
-from bayesmort.models.gapc.shocks import checked_shocks
 from bayesmort.models.grid_checks import check_grid
+from bayesmort.models.shock_years import checked_shocks, marked_years
 from bayesmort.models.structural import labels, paths
 from bayesmort.models.structural.amplitudes import Likelihood, default_priors, find_mode
 from bayesmort.models.structural.counts import Counts, leave_one_out
@@ -81,10 +88,7 @@ class StructuralGP(Model):
         object.__setattr__(self, "terms", tuple(term for term in TERMS if term in self.terms))
         object.__setattr__(self, "shocks", checked_shocks(self.shocks))
         check_fraction("persistence", self.persistence)
-        if not isinstance(self.cohort_length, Real) or not 1 <= self.cohort_length <= 200:
-            raise ArgumentError(
-                f"cohort_length must be between 1 and 200 years; got {self.cohort_length!r}."
-            )
+        check_between("cohort_length", self.cohort_length, 1, 200)
         for name, minimum in (("window", self._minimum_years), ("rank", 1)):
             if getattr(self, name) is not None:
                 check_integer(name, getattr(self, name), minimum)
@@ -134,14 +138,7 @@ class StructuralGP(Model):
 
     def _prepare(self, data: MortalityData) -> xr.Dataset:
         design = self._design(data, Shape(smooth_cohort_length=float(self.cohort_length)))
-        marked = () if self.shocks in (None, "auto") else self.shocks
-        since = np.array(marked, dtype=int)[:, None] - data.years
-        shocked = ((since >= 0) & (since < data.year_widths)).any(axis=0)
-        if (~shocked).sum() < self._minimum_years:
-            raise DataError(
-                f"shocks leaves {(~shocked).sum()} ordinary years, and {self.name} needs "
-                f"{self._minimum_years}. Mark fewer years, or fit more."
-            )
+        shocked = marked_years(self, self.shocks, data, np.ones(len(data.years), dtype=bool))
         shocked = np.tile(shocked, (len(data.populations) or 1, 1))
         return settle(design, self._amplitude_priors(design), shocked, search=self.shocks == "auto")
 
@@ -204,9 +201,7 @@ class StructuralGP(Model):
             effects = labels.to_effects(fit, likelihood.design)
         else:
             # A classical fit holds only the mean of the effects, and they are uncertain too.
-            starts = np.flatnonzero(np.diff(values, axis=0, prepend=np.nan).any(axis=1))
-            runs = zip(values[starts], np.diff(starts, append=len(values)), strict=True)
-            effects = _draw_effects(likelihood, runs, future.rng)
+            effects = _draw_effects(likelihood, equal_runs(values), future.rng)
         amplitudes = dict(zip(likelihood.names, values.T, strict=True))
         return _as_rates(
             fit, paths.future_log_rates(likelihood.design, effects, amplitudes, future)
