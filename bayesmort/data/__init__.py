@@ -1,7 +1,8 @@
 """The container, its checks and the readers."""
 
-from bayesmort.data.container import MortalityData, combine
+from bayesmort.data.container import MortalityData
 from bayesmort.data.denmark import load_denmark
+from bayesmort.data.pooling import combine
 from bayesmort.data.readers.any_format import read, read_table
 from bayesmort.data.readers.eurostat import read_eurostat
 from bayesmort.data.readers.hmd import read_hmd, read_hmd_pool

@@ -16,20 +16,17 @@ import xarray as xr
 from bayesmort._display import as_html, as_text
 from bayesmort._parallel import one_blas_thread
 from bayesmort.data import MortalityData
-from bayesmort.data.limits import check_forecast_size
-from bayesmort.errors import ArgumentError, DataError, check_choice, check_integer
+from bayesmort.errors import ArgumentError, DataError
 from bayesmort.inference.diagnostics import Diagnostics, summarise
 from bayesmort.inference.options import Seed, make_rng
 from bayesmort.results.cells import used_cells, weighted_cells
 from bayesmort.results.forecast import SAMPLE_DIMS, Forecast
-from bayesmort.results.jump_off import actual_rates, last_used_year, start_from_actual
 from bayesmort.results.observation import Observation
 
 if TYPE_CHECKING:
     from bayesmort.models.base import Model
 
 BAYESIAN_METHODS = ("nuts", "laplace")
-_CLASSICAL_PATHS = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -214,48 +211,9 @@ class Fit:
         shocks
             Whether a model with transient shocks draws new ones.
         """
-        horizon = check_integer("horizon", horizon)
-        requested = jump_off
-        jump_off = self.model._default_jump_off if requested is None else requested
-        if requested is not None:
-            check_choice("jump_off", requested, ("fitted", "actual"))
-        check_choice("shocks", shocks, (True, False))
-        if n_paths is None:
-            n_paths = _CLASSICAL_PATHS if self._n_draws == 1 else self._n_draws
-        n_paths = check_integer("n_paths", n_paths)
-        step = int(self.data.year_widths.max())
-        n_years = math.ceil(horizon / step)
-        rows = self.data.weights.size // len(self.data.years)
-        check_forecast_size({"paths": n_paths, "ages": rows, "years": n_years})
-        years = self.data.years[-1] + self.data.year_widths[-1] + step * np.arange(n_years)
+        from bayesmort.results.projection import project
 
-        drawn = self._with_paths(n_paths)
-        paths = drawn._paths(Future(years, make_rng(seed), shocks, requested))
-        expected = None
-        if self.method == "ml":
-            expected = self._paths(Future(years, None, shocks, requested))
-        if jump_off == "actual":
-            year = last_used_year(self.data, self.model._jump_off_year(self))
-            actual = actual_rates(self.data, self._observation, year)
-            scale = self.model._jump_off_scale
-            if self._n_draws == 1:
-                fitted = self.fitted_rates.isel(year=year).squeeze(SAMPLE_DIMS, drop=True)
-            else:
-                fitted = drawn.fitted_rates.isel(year=year)
-            paths = start_from_actual(paths, fitted, actual, scale).rename(paths.name)
-            if expected is not None:
-                expected = start_from_actual(expected, fitted, actual, scale)
-        return Forecast(
-            death_rates=paths,
-            data=self.data,
-            fitted_central=self.central,
-            model_name=self.model.name,
-            method=self.method,
-            jump_off=jump_off,
-            converged=self.converged,
-            _observation=drawn._observation,
-            _expected=None if expected is None else expected.squeeze(SAMPLE_DIMS, drop=True),
-        )
+        return project(self, horizon, jump_off, n_paths, shocks, seed)
 
     def predict_deaths(self, *, seed: Seed = None) -> xr.DataArray:
         """Posterior predictive deaths (chain, draw, age, year) for the fitted years."""

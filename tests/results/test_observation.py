@@ -3,8 +3,7 @@ import pytest
 import xarray as xr
 from scipy import integrate, stats
 
-from bayesmort.results import observation as module
-from bayesmort.results.observation import Binomial, GaussianNoise, NegativeBinomial, Poisson
+from bayesmort.results.observation import Binomial, GaussianNoise, NegativeBinomial, Poisson, base
 
 RATE, EXPOSURE = xr.DataArray(0.05), xr.DataArray(200.0)
 DEATHS = xr.DataArray([0.0, 2.0, 10.0, 26.0], dims="cell")
@@ -62,5 +61,5 @@ def test_working_in_blocks_changes_nothing(monkeypatch):
     rates = rates.expand_dims(year=2, axis=-1)
     ours = NegativeBinomial(xr.DataArray(rng.uniform(0.1, 1, (2, 7)), dims=("chain", "draw")))
     whole = ours.log_density(rates, DEATHS, EXPOSURE)
-    monkeypatch.setattr(module, "_BLOCK", 24)
+    monkeypatch.setattr(base, "_BLOCK", 24)
     xr.testing.assert_allclose(ours.log_density(rates, DEATHS, EXPOSURE), whole)

@@ -275,18 +275,7 @@ class Backtest:
             spacing = np.diff(np.unique(self.fits["origin"]))
             lags = math.ceil(self.cells["horizon"].max() / spacing.min()) - 1 if spacing.size else 0
         lags = check_integer("lags", lags, minimum=0)
-        rows = {}
-        for name, part in (series[first] - series[second]).groupby("population", observed=True):
-            if len(part) < lags + 2:
-                raise ArgumentError(
-                    f"The test needs at least {lags + 2} {series.index.names[1]}s for {lags} lags, "
-                    f"and {name} has {len(part)}. Add origins, keep shorter horizons with "
-                    "select(horizon=...), or set lags=."
-                )
-            values = part.to_numpy()
-            rows[name] = (values.mean(), *tests.diebold_mariano(values, lags), len(part), lags)
-        columns = ["difference", "statistic", "p_value", "length", "lags"]
-        return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("population")
+        return tests.diebold_mariano_table(series[first] - series[second], lags)
 
     def _warn_of_failures(self, consequence: str) -> None:
         if self.fits["failed"].any():

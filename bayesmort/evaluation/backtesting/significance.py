@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import special
 
 from bayesmort._display import as_html, as_text
+from bayesmort.errors import ArgumentError
 
 
 def diebold_mariano(differences: np.ndarray, lags: int) -> tuple[float, float]:
@@ -29,6 +30,22 @@ def diebold_mariano(differences: np.ndarray, lags: int) -> tuple[float, float]:
     with np.errstate(divide="ignore"):
         statistic = 0.0 if mean == 0 else mean * np.sqrt(correction * count / variance)
     return float(statistic), float(special.stdtr(count - 1, statistic))
+
+
+def diebold_mariano_table(differences: pd.Series, lags: int) -> pd.DataFrame:
+    """The test in each population, from loss differences indexed by population and time."""
+    rows = {}
+    for name, part in differences.groupby("population", observed=True):
+        if len(part) < lags + 2:
+            raise ArgumentError(
+                f"The test needs at least {lags + 2} {differences.index.names[1]}s for {lags} lags, "
+                f"and {name} has {len(part)}. Add origins, keep shorter horizons with "
+                "select(horizon=...), or set lags=."
+            )
+        values = part.to_numpy()
+        rows[name] = (values.mean(), *diebold_mariano(values, lags), len(part), lags)
+    columns = ["difference", "statistic", "p_value", "length", "lags"]
+    return pd.DataFrame.from_dict(rows, "index", columns=columns).rename_axis("population")
 
 
 @dataclass(frozen=True, eq=False, repr=False)

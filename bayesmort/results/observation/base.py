@@ -1,0 +1,117 @@
+"""What every distribution of deaths offers, on labelled arrays."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from itertools import product
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+_BLOCK = 250_000
+
+
+def _elementwise(function: Any, rates: xr.DataArray, *others: Any) -> xr.DataArray:
+    """Apply a NumPy function to arrays aligned by name, in the dimension order of `rates`."""
+
+    def in_blocks(*arrays: np.ndarray) -> np.ndarray:
+        """Work through the two leading axes in pieces, so that temporaries stay small."""
+        arrays = tuple(map(np.asarray, arrays))
+        shape = np.broadcast_shapes(*(array.shape for array in arrays))
+        if len(shape) < 4 or math.prod(shape) <= _BLOCK:
+            return function(*arrays)
+        padded = (array[(None,) * (len(shape) - array.ndim)] for array in arrays)
+        spread = [np.broadcast_to(array, shape[:2] + array.shape[2:]) for array in padded]
+        result, step = np.empty(shape), max(_BLOCK // math.prod(shape[2:]), 1)
+        for chain, first in product(range(shape[0]), range(0, shape[1], step)):
+            rows = slice(first, first + step)
+            # What does not vary by draw is passed once, so that terms in it are computed once.
+            parts = (a[chain, rows] if a.strides[1] else a[chain, :1] for a in spread)
+            result[chain, rows] = function(*parts)
+        return result
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return xr.apply_ufunc(in_blocks, rates, *others, join="exact", keep_attrs=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Observation(ABC):
+    """The distribution of deaths given rates and central exposures.
+
+    Parameters that vary by draw are `DataArray` fields. The public methods align their arguments
+    by name and pass plain arrays, followed by those fields, to the private ones.
+    """
+
+    def log_density(
+        self, rates: xr.DataArray, deaths: xr.DataArray, exposure: xr.DataArray
+    ) -> xr.DataArray:
+        """The log-density of each cell's deaths, which may be fractional."""
+        return _elementwise(self._log_density, rates, deaths, exposure, *self._arrays().values())
+
+    def cdf(
+        self, rates: xr.DataArray, deaths: xr.DataArray, exposure: xr.DataArray
+    ) -> xr.DataArray:
+        """The probability of fewer deaths, plus half that of as many (the mid-P value)."""
+        return _elementwise(self._cdf, rates, deaths, exposure, *self._arrays().values())
+
+    def deviance(
+        self, rates: xr.DataArray, deaths: xr.DataArray, exposure: xr.DataArray
+    ) -> xr.DataArray:
+        """Twice the log-density that each cell loses against a rate of its own."""
+        return _elementwise(self._deviance, rates, deaths, exposure, *self._arrays().values())
+
+    def pearson_residuals(
+        self, rates: xr.DataArray, deaths: xr.DataArray, exposure: xr.DataArray
+    ) -> xr.DataArray:
+        """Observed minus expected, in standard deviations."""
+        return _elementwise(self._pearson, rates, deaths, exposure, *self._arrays().values())
+
+    def simulate(
+        self, rates: xr.DataArray, exposure: xr.DataArray, rng: np.random.Generator
+    ) -> xr.DataArray:
+        """Draw deaths. A missing exposure gives NaN, and an exposure of zero gives none."""
+
+        def draw(rate: np.ndarray, size: np.ndarray, *parameters: np.ndarray) -> np.ndarray:
+            known = np.isfinite(rate) & (size > 0)
+            safe = np.where(known, rate, 1.0), np.where(known, size, 1.0)
+            deaths = self._simulate(rng, *safe, *parameters)
+            return np.where(known, deaths, np.where(size == 0, 0.0, np.nan))
+
+        return _elementwise(draw, rates, exposure, *self._arrays().values()).rename("deaths")
+
+    def crude_rates(self, deaths: xr.DataArray, exposure: xr.DataArray) -> xr.DataArray:
+        """The rate that fits each cell best."""
+        return deaths / exposure.where(exposure > 0)
+
+    def select(self, **labels: Any) -> Self:
+        """The same distribution for some ages, years or populations."""
+        return self._map(
+            lambda array: array.sel({dim: labels[dim] for dim in labels if dim in array.dims})
+        )
+
+    def _map(self, change: Callable[[xr.DataArray], xr.DataArray]) -> Self:
+        """The same distribution with each of its parameters changed."""
+        return replace(self, **{name: change(array) for name, array in self._arrays().items()})
+
+    def _arrays(self) -> dict[str, xr.DataArray]:
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if isinstance(value, xr.DataArray)}
+
+    @abstractmethod
+    def _log_density(self, *arrays: Any) -> np.ndarray: ...
+
+    @abstractmethod
+    def _cdf(self, *arrays: Any) -> np.ndarray: ...
+
+    @abstractmethod
+    def _deviance(self, *arrays: Any) -> np.ndarray: ...
+
+    @abstractmethod
+    def _pearson(self, *arrays: Any) -> np.ndarray: ...
+
+    @abstractmethod
+    def _simulate(self, rng: np.random.Generator, *arrays: Any) -> np.ndarray: ...
