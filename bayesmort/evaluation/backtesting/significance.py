@@ -38,8 +38,8 @@ def diebold_mariano_table(differences: pd.Series, lags: int) -> pd.DataFrame:
     for name, part in differences.groupby("population", observed=True):
         if len(part) < lags + 2:
             raise ArgumentError(
-                f"The test needs at least {lags + 2} {differences.index.names[1]}s for {lags} lags, "
-                f"and {name} has {len(part)}. Add origins, keep shorter horizons with "
+                f"The test needs at least {lags + 2} {differences.index.names[1]}s for {lags} "
+                f"lags, and {name} has {len(part)}. Add origins, keep shorter horizons with "
                 "select(horizon=...), or set lags=."
             )
         values = part.to_numpy()

@@ -233,7 +233,7 @@ def test_nuts_converges_and_agrees_with_laplace(small_data):
         ({"terms": "walk"}, "terms must be a tuple"),
         ({"terms": ("wlak",)}, "Did you mean 'walk'"),
         ({"persistence": 1}, "persistence must lie between"),
-        ({"cohort_length": 0}, "cohort_length must be between"),
+        ({"cohort_length": 0}, "cohort_length must be from 1"),
         ({"shocks": "yes"}, "shocks must be"),
         ({"window": 3}, "window must be a whole number of at least 4"),
         ({"rank": 0}, "rank must be"),
