@@ -98,8 +98,12 @@ def life_expectancy(
             dots = part.drop_duplicates([x, "observed"])
             fans.draw_observed(panel, dots[x], dots["observed"])
         for name, rows in part.groupby("name", sort=False):
-            fans.draw_fan(panel, rows, x, fans.overlay_style(by_name, name), name)
-        label(panel, x, f"{kind} life expectancy at {part['age'].iloc[0]} (years)")
+            style = fans.overlay_style(by_name, name)
+            fans.draw_fan(panel, rows, x, style, name, overlaid=len(by_name) > 1)
+            if cohort is None and isinstance(by_name[name], Forecast):
+                fans.mark_jump_off(panel, by_name[name])
+        gap = "\n" if len(axes) > 1 else " "
+        label(panel, x, f"{kind} life expectancy{gap}at {part['age'].iloc[0]} (years)")
     fans.explain_fans(axes[-1], table)
     legend(axes)
     return figure
@@ -154,6 +158,9 @@ def price_distribution(prices: Prices, level: float = 0.995, *, ax: AxesLike = N
             panel.axvline(risk, color=colour, linewidth=1.2, linestyle="--")
             text = f"{name}: mean {_amount(mean)}, {100 * level:g}% VaR {_amount(risk)} (dashed)"
         panel.axvline(mean, color=colour, linewidth=1.5, label=text)
+    if table["value"].abs().max() >= 10_000:
+        panel.xaxis.set_major_formatter("{x:,.10g}")
+        panel.locator_params(axis="x", nbins=5)
     label(panel, "Expected present value (in units of the benefit)", "Share of draws (%)")
     legend(panel)
     return figure

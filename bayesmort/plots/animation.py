@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from numbers import Real
-from typing import Any
 
 import matplotlib.pyplot as plt
 import pandas as pd
@@ -27,7 +26,7 @@ class _Playable(FuncAnimation):
 
 
 def _animate_numbers(
-    source: Result, *, scale: str = "m", level: float = 0.95, **_: Any
+    source: Result, *, scale: str = "m", level: float = 0.95, frames_per_second: float = 6
 ) -> pd.DataFrame:
     check_choice("scale", scale, SCALES)
     check_fraction("level", level)
@@ -43,7 +42,7 @@ def _animate_numbers(
                 on_scale(source.death_rates, scale), level, on_scale(source.central, scale)
             ),
         ]
-    return pd.concat(curves).merge(observed, how="outer")
+    return fans.with_observed(pd.concat(curves), observed)
 
 
 @with_numbers(_animate_numbers)
@@ -83,6 +82,7 @@ def animate(
         panel.plot(start["age"], line, color=GREY, linewidth=1, label=str(years[0]))
         # Unseen points at every value fix the axes for all frames.
         panel.plot(part["age"], part[values], linestyle="none")
+    for panel in axes:
         fans.rate_axes(panel, "age", scale)
         panel.set(xlim=panel.get_xlim(), ylim=panel.get_ylim())
     fans.explain_fans(axes[-1], table)

@@ -86,11 +86,14 @@ def calibration(
         shares = pit.loc[pit["model"] == model, "observed"]
         axes[1].stairs(shares, np.linspace(0, 1, bins + 1), baseline=None, linewidth=1.5, **style)
     for panel, rows in zip(axes, (coverage, pit), strict=True):
-        panel.axhline(rows["expected"].iloc[0], color=GREY, linestyle="--", label="Honest")
+        panel.axhline(rows["expected"].iloc[0], color=GREY, linestyle="--", label="Calibrated")
     axes[1].set(xlim=(0, 1), ylim=(0, None))
     title = f"Coverage of {100 * coverage['expected'].iloc[0]:g}% intervals"
-    label(axes[0], "horizon", "Share of observed rates", title)
-    label(axes[1], "Forecast probability of a lower rate", "Share of observed rates", "PIT")
+    label(axes[0], "horizon", "Observed rates inside", title)
+    title = "Where outcomes fell (PIT)"
+    label(axes[1], "Forecast probability of a lower rate", "Share of observed rates", title)
+    for panel in axes:
+        panel.yaxis.set_major_formatter(lambda share, _: f"{100 * share:.3g}%")
     legend(axes)
     return figure
 

@@ -13,6 +13,7 @@ from bayesmort.errors import ArgumentError, check_choice
 from bayesmort.evaluation import predictive
 from bayesmort.evaluation.residuals import residuals as residual_grid
 from bayesmort.inference.options import Seed
+from bayesmort.plots.fans import stack
 from bayesmort.plots.style import (
     COLOURS,
     DIVERGING,
@@ -41,6 +42,12 @@ def _one_population(values: Any, population: str | None) -> Any:
         return values
     check_choice("For a pool, population", population, values["population"].to_numpy().tolist())
     return values.sel(population=population, drop=True)
+
+
+def _residual_names(fit: Fit, kind: str, scaled: bool, population: str | None) -> tuple[str, str]:
+    """What the residuals are, and whose."""
+    whose = ", ".join(filter(None, [fit.model.name, population]))
+    return f"{kind.capitalize()} residual{', scaled' if scaled else ''}", whose
 
 
 def _residual_numbers(
@@ -73,7 +80,7 @@ def residuals(
         panel.scatter(table[by], table["residual"], color=COLOURS[0], label="Cell", **dots)
         panel.plot(table.groupby(by)["residual"].mean(), color=COLOURS[1], label="Mean")
         label(panel, by)
-    label(axes[0], y=f"{kind.capitalize()} residual", title=fit.model.name)
+    label(axes[0], None, *_residual_names(fit, kind, scaled, population))
     legend(axes)
     return figure
 
@@ -105,8 +112,11 @@ def residual_map(
     mesh = panel.pcolormesh(
         years, ages, grid, cmap=DIVERGING, vmin=-limit, vmax=limit, rasterized=True
     )
-    label(panel, "year", "age", fit.model.name)
-    colour_bar(panel, mesh, f"{kind.capitalize()} residual", extend="both")
+    what, whose = _residual_names(fit, kind, scaled, population)
+    label(panel, "year", "age", whose)
+    if np.isnan(grid).any():
+        panel.set_title("Grey: left out", loc="right", fontsize=9)
+    colour_bar(panel, mesh, what, extend="both")
     return figure
 
 
@@ -185,17 +195,18 @@ def predictive_check(
             panel.hist(rows["observed"], edges, color=INK, histtype="step", label="Observed")
         title = f"p = {predictive.exceedances(rows).mean():.2f}"
         label(panel, name.replace("_", " ").capitalize(), "Draws", title)
-        panel.locator_params(axis="x", nbins=4)
+        panel.locator_params(axis="x", nbins=5)
+        panel.locator_params(axis="y", nbins=5, integer=True)
     legend(axes)
     return figure
 
 
 def _pit_numbers(fits: Any, *, n_draws: int = 1000, seed: Seed = None) -> pd.DataFrame:
-    tables = []
+    tables = {}
     for name, fit in named(fits, Fit, "fits").items():
         table = predictive.loo_pit(fit, n_draws=n_draws, seed=seed).to_dataframe().reset_index()
-        tables.append(table[[*fit.data.weights.dims, "pit", "pareto_k"]].assign(model=name))
-    return pd.concat(tables, ignore_index=True).dropna(subset="pit")
+        tables[name] = table[[*fit.data.weights.dims, "pit", "pareto_k"]]
+    return stack(tables).dropna(subset="pit")
 
 
 @with_numbers(_pit_numbers)
@@ -206,7 +217,7 @@ def loo_pit(fits: Any, *, n_draws: int = 1000, seed: Seed = None, ax: AxesLike =
     below it on the right, the model is too sure; the reverse, too vague. The band holds 95% of
     independent uniform samples at each point.
     """
-    groups = _pit_numbers(fits, n_draws=n_draws, seed=seed).groupby("model", sort=False)
+    groups = _pit_numbers(fits, n_draws=n_draws, seed=seed).groupby("name", sort=False)
     figure, (panel,) = panels(1, ax)
     levels = np.linspace(0, 1, 201)
     reach = 1.96 * np.sqrt(levels * (1 - levels) / groups.size().min())

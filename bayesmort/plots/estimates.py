@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,9 +35,15 @@ _MEANINGS = {
     "beta": "Age loading",
     "kappa": "Period index",
     "gamma": "Cohort effect",
+    "trend": "Yearly change",
+    "slope": "Lasting yearly change",
+    "drift": "Extra change in the last year",
+    "specific_beta": "Own age loading",
+    "specific_kappa": "Own period index",
 }
 # A dimension of up to this many labels gets a panel for each, and a longer one a line for each.
 _FEW = 6
+_BY_POPULATION = ("population", "specific_term")
 
 
 def _parameter_numbers(
@@ -113,6 +120,7 @@ def parameters(
                     index="position", columns="line", values="central"
                 )
                 panel.plot(curves, linewidth=0.7, **style)[0].set_label(name)
+                panel.set_title(f"{curves.shape[1]} curves", loc="right", fontsize=9)
             else:
                 fans.draw_fan(panel, rows.infer_objects(), "position", style, name)
         meaning = _MEANINGS.get(parameter.partition("[")[0])
@@ -121,6 +129,8 @@ def parameters(
             label(panel, x, meaning or "Estimate", parameter)
         else:
             panel.set(yticks=[], ylim=(-part["series"].nunique(), 1))
+            panel.margins(x=0.15)
+            panel.locator_params(axis="x", nbins=5)
             label(panel, "Estimate", title=parameter)
     if len(order) <= 2 * len(COLOURS):
         fans.explain_fans(axes[-1], table)
@@ -132,6 +142,9 @@ def _draw_point(panel: Axes, rows: pd.DataFrame, height: int, colour: str, name:
     limits = rows.filter(regex="^(lower|upper)_").to_numpy().T
     panel.plot(limits, np.full(limits.shape, height), color=colour, linewidth=6, alpha=0.3)
     panel.plot(rows["central"], [height] * len(rows), "o", color=colour, label=name)
+    for value in rows["central"]:
+        place: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "fontsize": 9}
+        panel.annotate(f"{value:.4g}", (value, height), (0, 7), **place)
 
 
 def _with_parameters(fits: Mapping[str, Fit]) -> Iterator[tuple[str, Fit]]:
@@ -142,7 +155,10 @@ def _with_parameters(fits: Mapping[str, Fit]) -> Iterator[tuple[str, Fit]]:
             yield name, fit
         else:
             prefix = f"{name}: " if len(fits) > 1 else ""
-            yield from _with_parameters({prefix + key: each for key, each in fit.members.items()})
+            alone = len(fit.members) == 1
+            yield from _with_parameters(
+                {name if alone else prefix + key: each for key, each in fit.members.items()}
+            )
 
 
 def _curves(values: xr.DataArray) -> Iterator[tuple[str, str, xr.DataArray]]:
@@ -155,8 +171,8 @@ def _curves(values: xr.DataArray) -> Iterator[tuple[str, str, xr.DataArray]]:
         in_panel, in_line = [], []
         for dim, position in zip(others, key, strict=True):
             text = str(values[dim].to_numpy()[position])
-            if dim == "population" or values.sizes[dim] > _FEW:
-                in_line.append(text if dim == "population" else f"{dim} {text}")
+            if dim in _BY_POPULATION or values.sizes[dim] > _FEW:
+                in_line.append(text if dim in _BY_POPULATION else f"{dim} {text}")
             elif values.sizes[dim] > 1:
                 in_panel.append(text)
         name = f"{values.name}[{', '.join(in_panel)}]" if in_panel else str(values.name)

@@ -13,11 +13,14 @@ from matplotlib.figure import Figure
 
 from bayesmort.errors import check_fraction
 from bayesmort.plots.style import GREY, INK, AxesLike, band, label, log_scale, panels, series_style
-from bayesmort.results.forecast import SAMPLE_DIMS
+from bayesmort.results.forecast import SAMPLE_DIMS, Forecast
 
 Levels = float | Sequence[float]
 
 LEVELS = (0.5, 0.8, 0.95)
+
+_DASHES = ("-", (0, (3, 2.5)), (0, (1, 1.5)))
+_NAME_HEIGHT = 11  # in points
 
 
 def summarise(values: xr.DataArray, levels: Levels, central: xr.DataArray | None = None) -> Any:
@@ -46,26 +49,51 @@ def tidy(columns: xr.Dataset) -> pd.DataFrame:
     return columns.to_dataframe(next(iter(columns.values())).dims).reset_index()
 
 
+def with_observed(curves: pd.DataFrame, observed: pd.DataFrame) -> pd.DataFrame:
+    """The cells of both tables, with the populations in the order that they came in."""
+    table = curves.merge(observed, how="outer")
+    if "population" not in curves:
+        return table
+    places = {name: place for place, name in enumerate(curves["population"].unique())}
+    return table.sort_values(
+        "population", key=lambda names: names.map(places), kind="stable", ignore_index=True
+    )
+
+
 def stack(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
     """The tables under one another, told apart by a first column `name`."""
     return pd.concat(tables, names=["name"]).reset_index("name").reset_index(drop=True)
 
 
 def overlay_style(names: Iterable[str], name: str) -> dict[str, Any]:
-    """A series' style. The second of two is dashed, since a classical fit may hide its twin."""
+    """A series' style. Two or three differ in dashes, since fits of one model hide each other."""
     order = list(names)
-    dashes = {"linestyle": (0, (3, 2.5))} if order[1:] == [name] else {}
+    dashes = {"linestyle": _DASHES[order.index(name)]} if len(order) <= len(_DASHES) else {}
     return series_style(order.index(name)) | dashes
 
 
-def draw_fan(ax: Axes, rows: pd.DataFrame, x: str, style: dict[str, Any], name: str | None) -> None:
-    """The central line of a summary over its shaded intervals."""
+def draw_fan(
+    ax: Axes,
+    rows: pd.DataFrame,
+    x: str,
+    style: dict[str, Any],
+    name: str | None,
+    *,
+    overlaid: bool = False,
+) -> None:
+    """The central line of a summary over its shaded intervals.
+
+    Shades that are overlaid mix into one, so each is then paler and has an edge in its own colour.
+    """
     lowers = [column for column in rows if column.startswith("lower_")]
     known = rows.dropna(subset=lowers) if lowers else rows[:0]
     for lower in lowers:
         limits = known[lower], known[lower.replace("lower", "upper")]
         if len(known) == 1:
             ax.vlines(known[x], *limits, color=style["color"], alpha=0.25, linewidth=7)
+        elif len(known) and overlaid:
+            band(ax, known[x], *limits, style["color"], alpha=0.08)
+            ax.plot(known[x], np.transpose(limits), linewidth=0.7, alpha=0.8, **style)
         elif len(known):
             band(ax, known[x], *limits, style["color"], alpha=0.14 if lowers[1:] else 0.2)
     marker = "o" if len(rows) == 1 else None
@@ -85,9 +113,22 @@ def explain_fans(ax: Axes, table: pd.DataFrame) -> None:
         ax.fill_between([], [], [], color=GREY, alpha=0.35, linewidth=0, label=text)
 
 
-def name_curve(ax: Axes, x: float, y: float, text: str) -> None:
-    """Write a name beside the right end of a curve."""
-    ax.annotate(text, (x, y), (4, 0), textcoords="offset points", va="center", fontsize=9)
+def name_curves(ax: Axes, ends: dict[str, tuple[float, float]]) -> None:
+    """Write names beside the right ends of curves, moved up where they would overlap."""
+    ax.autoscale_view()
+    heights = {
+        text: ax.transData.transform(end)[1] * 72 / ax.figure.dpi for text, end in ends.items()
+    }
+    place = -np.inf
+    for text, height in sorted(heights.items(), key=lambda item: item[1]):
+        place = max(height, place + _NAME_HEIGHT)
+        offset = (4, place - height)
+        ax.annotate(text, ends[text], offset, textcoords="offset points", va="center", fontsize=9)
+
+
+def mark_jump_off(ax: Axes, forecast: Forecast) -> None:
+    """A dotted line where the forecast starts."""
+    ax.axvline(forecast.years[0] - 0.5, color=GREY, linewidth=0.8, linestyle=":")
 
 
 def rate_axes(ax: Axes, x: str, scale: str) -> None:
@@ -100,12 +141,14 @@ def rate_axes(ax: Axes, x: str, scale: str) -> None:
 def by_population(
     table: pd.DataFrame, ax: AxesLike, title: str
 ) -> tuple[Figure, list[Axes], Iterator[tuple[Axes, pd.DataFrame]]]:
-    """Titled panels, one for each population of a pool, and each with its rows."""
+    """Titled panels, one for each population of a pool, on one scale and each with its rows."""
     if "population" in table:
         parts = dict(list(table.groupby(table["population"].fillna(title), sort=False)))
     else:
         parts = {title: table}
-    figure, axes = panels(len(parts), ax)
+    figure, axes = panels(len(parts), ax, sharey=True)
     for panel, name in zip(axes, parts, strict=True):
         label(panel, title=str(name))
+        if ax is None:
+            panel.tick_params(labelleft=True)
     return figure, axes, zip(axes, parts.values(), strict=True)

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayesmort.actuarial.life_tables import Numbers
@@ -14,7 +15,7 @@ from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, check_choice
 from bayesmort.plots import fans
 from bayesmort.plots.rates import age_names, on_scale
-from bayesmort.plots.style import GREY, AxesLike, legend, named, with_numbers
+from bayesmort.plots.style import AxesLike, legend, named, with_numbers
 from bayesmort.results.forecast import Forecast
 from bayesmort.results.scales import SCALES
 
@@ -64,7 +65,7 @@ def _fan_chart_numbers(
         same_group = rates["age_width"] == paths["age_width"]
         rates = rates.sel(age=same_group["age"][same_group.to_numpy()])
         dots = fans.tidy(on_scale(rates, scale).to_dataset(name="observed"))
-        tables[name] = pd.concat(summaries).merge(dots, how="outer")
+        tables[name] = fans.with_observed(pd.concat(summaries), dots)
     return fans.stack(tables)
 
 
@@ -102,17 +103,21 @@ def fan_chart(
     first = next(iter(by_name.values()))
     names = age_names(first.death_rates)
     figure, axes, parts = fans.by_population(table, ax, first.data.label)
+    ends: dict[Axes, dict[str, tuple[float, float]]] = {panel: {} for panel in axes}
     for panel, part in parts:
-        panel.axvline(first.years[0] - 0.5, color=GREY, linewidth=0.8, linestyle=":")
+        fans.mark_jump_off(panel, first)
         for age, curves in part.groupby("age"):
             dots = curves.dropna(subset="observed").drop_duplicates(["year", "observed"])
             fans.draw_observed(panel, dots["year"], dots["observed"])
             lines = curves.dropna(subset="central")
             for name, rows in lines.groupby("name", sort=False):
-                fans.draw_fan(panel, rows, "year", fans.overlay_style(by_name, name), name)
-            ends = lines[lines["year"] == lines["year"].max()]
-            fans.name_curve(panel, ends["year"].max(), ends["central"].mean(), f"Age {names[age]}")
+                style = fans.overlay_style(by_name, name)
+                fans.draw_fan(panel, rows, "year", style, name, overlaid=len(by_name) > 1)
+            last = lines[lines["year"] == lines["year"].max()]
+            ends[panel][f"Age {names[age]}"] = last["year"].max(), last["central"].mean()
+    for panel in axes:
         fans.rate_axes(panel, "year", scale)
+        fans.name_curves(panel, ends[panel])
     fans.explain_fans(axes[-1], table)
     legend(axes)
     return figure

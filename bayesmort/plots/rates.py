@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, check_choice
 from bayesmort.plots import fans
-from bayesmort.plots.style import SEQUENTIAL, AxesLike, colour_bar, with_numbers
+from bayesmort.plots.style import GREY, SEQUENTIAL, AxesLike, colour_bar, legend, with_numbers
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
 from bayesmort.results.scales import SCALES, to_scale
@@ -55,6 +55,11 @@ def rainbow(source: Result, by: str = "age", *, scale: str = "m", ax: AxesLike =
             panel.plot(rows[by], rows[scale], dashes, color=colour, linewidth=0.9)
         fans.rate_axes(panel, by, scale)
     colour_bar(axes, colours, other)
+    if not isinstance(source, MortalityData):
+        axes[0].plot([], [], color=GREY, label="Fitted")
+    if isinstance(source, Forecast):
+        axes[0].plot([], [], "--", color=GREY, label="Forecast")
+    legend(axes)
     return figure
 
 

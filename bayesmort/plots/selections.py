@@ -15,6 +15,7 @@ from bayesmort.ensembles.age_bands import AgeBands, AgeClusters, NearestAges
 from bayesmort.ensembles.populations import PopulationGroups, PopulationSearch, TimeShiftEnsemble
 from bayesmort.ensembles.selection import selection as selection_table
 from bayesmort.models.joint import TimeShift
+from bayesmort.plots.fans import overlay_style
 from bayesmort.plots.style import (
     COLOURS,
     GREY,
@@ -76,15 +77,18 @@ def _groups(fit: Fit, table: pd.DataFrame, ax: Axes) -> None:
     order = np.argsort(numbers, kind="stable")
     colours = [COLOURS[number % len(COLOURS)] for number in numbers[order]]
     ax.scatter(numbers[order], np.arange(len(order)), color=colours)
-    ax.set_xticks(range(len(names)), map(literal, names), rotation=30, ha="right")
+    slant: dict[str, Any] = {"rotation": 30, "ha": "right"} if len("".join(names)) > 40 else {}
+    ax.set_xticks(range(len(names)), map(literal, names), **slant)
+    ax.set_xlim(-0.5, len(names) - 0.5)
     _name_rows(ax, table["population"].iloc[order])
     label(ax, "Group", title="Groups of populations")
 
 
 def _search(fit: Fit, table: pd.DataFrame, risks: Axes, members: Axes) -> None:
     chosen = table[table["chosen"]].iloc[0]
-    for number, (count, rows) in enumerate(table.groupby("n_specific")):
-        style = {"marker": ".", "label": f"{count} specific term(s)", **series_style(number)}
+    counts = np.unique(table["n_specific"])
+    for count, rows in table.groupby("n_specific"):
+        style = {"marker": ".", "label": _terms(count), **overlay_style(counts, count)}
         risks.plot(rows["size"], rows["validation_risk"], **style)
     ring: dict[str, Any] = {
         "s": 130,
@@ -103,14 +107,19 @@ def _search(fit: Fit, table: pd.DataFrame, risks: Axes, members: Axes) -> None:
     sizes = included.columns[columns]
     members.scatter(sizes, rows, s=14, color=np.where(sizes == chosen["size"], INK, GREY))
     _name_rows(members, included.index)
-    label(members, "Size of the group", title=f"Members, with {chosen['n_specific']} term(s)")
+    label(members, "Size of the group", title=f"Members, with {_terms(chosen['n_specific'])}")
     for ax in (risks, members):
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
 
 
+def _terms(count: int) -> str:
+    return f"{count} specific term{'' if count == 1 else 's'}"
+
+
 def _partners(fit: Fit, table: pd.DataFrame, errors: Axes, shifts: Axes) -> None:
     for used, rows in table.groupby(table["weight"] > 0):
-        name = f"Weight {rows['weight'].iloc[0]:.2g}" if used else "Left out"
+        ends = dict.fromkeys(f"{weight:.2g}" for weight in rows["weight"].agg(["min", "max"]))
+        name = f"Weight {' to '.join(ends)}" if used else "Left out"
         style: dict[str, Any] = {"color": COLOURS[0] if used else GREY, "label": name}
         errors.scatter(rows["validation_sse"], rows.index, **style)
         shifts.scatter(rows["shift"], rows.index, **style)
@@ -140,7 +149,7 @@ def _clusters(fit: Fit, table: pd.DataFrame, ax: Axes) -> None:
         }
         ax.scatter(rows["age"], rows["variance_of_change"], label=f"Cluster {cluster}", **style)
     log_scale(ax)
-    label(ax, "age", "Variance of the yearly change in log m", "Clusters of ages")
+    label(ax, "age", "Variance of yearly\nchanges in log m", "Clusters of ages")
 
 
 def _neighbours(fit: Fit, table: pd.DataFrame, sizes: Axes, sources: Axes) -> None:
@@ -156,7 +165,8 @@ def _neighbours(fit: Fit, table: pd.DataFrame, sizes: Axes, sources: Axes) -> No
     mesh = sources.pcolormesh(
         table["age"], table["age"], cells, cmap=SEQUENTIAL, vmin=0, shading="nearest"
     )
-    colour_bar(sources, mesh, "Populations that lend the age")
+    colour_bar(sources, mesh, "Populations that lend the age", ticks=MaxNLocator(integer=True))
+    sources.yaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     label(sources, "age", "Age borrowed from (years)", "Where the series come from")
 
 

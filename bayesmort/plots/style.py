@@ -107,6 +107,7 @@ def _new_axes(
     figure = plt.figure(
         figsize=(width * columns, height * rows), layout="constrained", FigureClass=_ShownOnce
     )
+    figure.get_layout_engine().set(w_pad=0.07, h_pad=0.06)  # type: ignore[union-attr, call-arg]
     axes = list(figure.subplots(rows, columns, squeeze=False, **shared).ravel())
     for spare in axes[count:]:
         spare.remove()

@@ -113,6 +113,25 @@ def test_a_pool_gets_a_panel_for_each_population():
     assert [ax.get_title("left") for ax in bm.plots.rainbow(pool).axes[:2]] == ["female", "male"]
 
 
+def test_the_panels_of_a_pool_keep_its_order_and_share_a_scale():
+    sexes = ["male", "female"]
+    pool = bm.combine({sex: bm.load_denmark(sex).select(ages=(70, 75)) for sex in sexes})
+    axes = bm.plots.fan_chart(bm.LiLee().fit(pool, "ml").forecast(2, n_paths=20, seed=1)).axes
+    assert [ax.get_title("left") for ax in axes] == sexes
+    low, high = axes[0].get_ylim()
+    assert axes[1].get_ylim() == (low, high)
+    assert low < pool.death_rates.sel(age=70).min() < pool.death_rates.sel(age=74).max() < high
+
+
+def test_the_names_of_close_curves_do_not_overlap():
+    data = bm.load_denmark("male").select(ages=(20, 89), years=(2000, 2012))
+    forecast = bm.CBD().fit(data, "ml").forecast(2, n_paths=20, seed=1)
+    figure = bm.plots.fan_chart(forecast, [20, 21, 22, 89])
+    figure.draw_without_rendering()
+    boxes = [text.get_window_extent() for text in figure.axes[0].texts]
+    assert [box.count_overlaps(boxes) for box in boxes] == [1, 1, 1, 1]
+
+
 def test_the_animation_has_a_frame_for_each_year(small_data, tmp_path):
     from PIL import Image
 
