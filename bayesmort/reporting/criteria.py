@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -12,13 +14,13 @@ from bayesmort.reporting.study import Study
 from bayesmort.results.fit import BAYESIAN_METHODS, Fit
 
 _COLUMNS = {
-    "model": ("Fit", ""),
+    "model": ("Model", ""),
     "elpd_loo": ("LOO", ",.1f"),
-    "elpd_diff": ("Behind the best", ",.1f"),
+    "elpd_diff": ("LOO less the best", ",.1f"),
     "se_diff": ("Its standard error", ",.1f"),
     "elpd_waic": ("WAIC", ",.1f"),
-    "n_high_pareto_k": ("Cells with high Pareto k", ".0f"),
-    "weights": ("Weight", ".2f"),
+    "n_high_pareto_k": ("Cells with high Pareto\N{NO-BREAK SPACE}k", ".0f"),
+    "weights": ("Stacking weight", ".2f"),
     "aic": ("AIC", ",.1f"),
     "bic": ("BIC", ",.1f"),
 }
@@ -36,11 +38,9 @@ def comparison(study: Study) -> Group:
             "interpolation within the data, so for skill in forecasting see the backtest."
         )
     )
-    fits = {
-        f"{name} ({fit.method})": fit
-        for name, fit in (*study.fits.items(), *study.classical.items())
-        if fit.method != "bootstrap"
-    }
+    pairs = [*study.fits.items(), *study.classical.items()]
+    fits = {f"{name} ({fit.method})": fit for name, fit in pairs if fit.method != "bootstrap"}
+    models = {f"{name} ({fit.method})": name for name, fit in pairs}
     # Criteria compare only on the same cells, and a model may keep just the later years.
     alike = max(
         (
@@ -51,15 +51,38 @@ def comparison(study: Study) -> Group:
         default={},
     )
     with study.attempt("Model comparison"):
-        caption = "Criteria on the scale of deaths."
-        section.add(Table("comparison", caption, compare(alike).reset_index(), _COLUMNS))
+        table = compare(alike).reset_index()
+        section.add(Table("comparison", _caption(table), table, _COLUMNS, _by_model(table, models)))
     if apart := [name for name in fits if name not in alike]:
-        section.add(Text(f"Not in that table, being fitted to other cells: {', '.join(apart)}."))
+        spans = dict.fromkeys(
+            f"{models[name]} ({fits[name].data.years[0]}-{fits[name].data.years[-1]})"
+            for name in apart
+        )
+        section.add(Text(f"Not in that table, being fitted to other cells: {', '.join(spans)}."))
     bayesian = {name: fit for name, fit in fits.items() if fit.method in BAYESIAN_METHODS}
     if len(bayesian) > 1 and bayesian.keys() & apart:
         with study.attempt("Model comparison on shared cells"):
-            section.add(_on_shared_cells(bayesian))
+            shared = _on_shared_cells(bayesian)
+            section.add(replace(shared, shown=_by_model(shared.frame, models)))
     return section
+
+
+def _by_model(table: pd.DataFrame, models: dict[str, str]) -> pd.DataFrame:
+    """One row for the Bayesian and the classical fit of a model, which fill different columns."""
+    return table.replace({"model": models}).groupby("model", as_index=False, sort=False).first()
+
+
+def _caption(table: pd.DataFrame) -> str:
+    sentences = ["Criteria on the scale of deaths."]
+    known = table.dropna(axis="columns", how="all")
+    if "elpd_loo" in known:
+        sentences.append(
+            "A gap in LOO of under two standard errors may be chance, and many cells with a high "
+            "Pareto k make LOO unreliable. The weights are those of the mixture that predicts best."
+        )
+    if "aic" in known:
+        sentences.append("For Gaussian-process models, AIC and BIC use the marginal likelihood.")
+    return " ".join(sentences)
 
 
 def _on_shared_cells(fits: dict[str, Fit]) -> Table:

@@ -3,21 +3,37 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import pandas as pd
 
 from bayesmort import plots
 from bayesmort.evaluation.predictive import posterior_predictive_check
 from bayesmort.reporting.blocks import Finding, Group, Picture, Table, Text
+from bayesmort.reporting.outlook import limit_columns
 from bayesmort.reporting.study import Study
 from bayesmort.results.fit import Fit
 
+METHOD_NAMES = {
+    "nuts": "Bayesian sampling (nuts)",
+    "laplace": "an approximation to the posterior (laplace)",
+    "ml": "classical estimation (ml)",
+    "bootstrap": "classical estimation with a bootstrap",
+}
+
 _CHECK_DRAWS = 300
+# A parameter of up to this many numbers, such as the drifts of the indices, is listed on the page.
+_FEW_NUMBERS = 4
 
 
 def convergence(study: Study) -> Group:
     section = Group("section", "Convergence")
-    section.add(*(convergence_finding(name, fit) for name, fit in study.fits.items()))
+    first, *others = study.fits.values()
+    if others and all(fit.converged and fit.method == first.method for fit in (first, *others)):
+        heading = f"All {len(study.fits)} fits converged"
+        section.add(replace(convergence_finding("", first), heading=heading))
+    else:
+        section.add(*(convergence_finding(name, fit) for name, fit in study.fits.items()))
     for name, fit in study.classical.items():
         if fit is not study.fits[name] and not fit.converged:
             section.add(convergence_finding(f"{name} by ml", fit))
@@ -51,11 +67,20 @@ def convergence_finding(name: str, fit: Fit) -> Finding:
         return Finding(
             "bad", f"The fit of {name} did not converge", f"Do not rely on it. {problems}"
         )
-    text = {
-        "nuts": "Independent chains agree, and gave enough draws for the intervals.",
-        "laplace": "Its draws come from an approximation to the posterior, not from sampling it.",
-    }.get(fit.method, "The classical estimates were found.")
-    return Finding("good", f"The fit of {name} converged", text)
+    tone, text = {
+        "nuts": ("good", "Independent chains agree, and gave enough draws for the intervals."),
+        "laplace": (
+            "plain",
+            "The draws come from an approximation to the posterior, not from sampling it. "
+            "Use the method nuts for figures that you publish.",
+        ),
+        "ml": (
+            "plain",
+            "The classical estimates were found. Intervals take them as known, and so leave out "
+            "some of the uncertainty.",
+        ),
+    }.get(fit.method, ("good", "The classical estimates were found."))
+    return Finding(tone, f"The fit of {name} converged", text)
 
 
 def leaves(name: str, fit: Fit) -> Iterator[tuple[str, Fit]]:
@@ -63,7 +88,7 @@ def leaves(name: str, fit: Fit) -> Iterator[tuple[str, Fit]]:
     if not fit.members:
         yield name, fit
     for key, member in fit.members.items():
-        yield from leaves(f"{name}: {key}", member)
+        yield from leaves(f"{name}: {key}" if len(fit.members) > 1 else name, member)
 
 
 def backtest(study: Study) -> tuple[Group, pd.DataFrame]:
@@ -73,21 +98,26 @@ def backtest(study: Study) -> tuple[Group, pd.DataFrame]:
         reason = study.failures.get("Backtest", "It needs more than ten years or periods of data.")
         section.add(Text(f"There is no backtest. {reason}"))
         return section, scores
-    origins = ", ".join(map(str, result.fits["origin"].unique()))
+    origins = ", then ".join(map(str, result.fits["origin"].unique()))
     section.add(
         Text(
-            f'Each model was fitted again, by "{result.method}", to the data up to each of '
+            f"Each model was fitted again, by {METHOD_NAMES[result.method]}, to the data up to "
             f"{origins}, and scored on up to {result.cells['horizon'].max()} years that followed. "
-            "Neighbouring ages and years move together, so this is far less evidence than the "
-            "number of cells suggests."
+            "These intervals are for observed rates, so they include the chance in the number of "
+            "deaths. Neighbouring ages and years move together, so a backtest is only a little "
+            "evidence, however many cells it has."
         )
     )
     with study.attempt("Backtest scores"):
-        scores = result.scores().reset_index()
+        scores = result.scores()
+        if study.data.has_counts:
+            scores["actual_over_expected"] = _actual_over_expected(result.cells)
+        scores = scores.reset_index()
         columns = {
             "model": ("Model", ""),
             "rmse": ("RMSE", ".3f"),
             "bias": ("Bias", "+.3f"),
+            "actual_over_expected": ("Actual / expected deaths", ".0%"),
             "crps": ("CRPS", ".3f"),
             "coverage": (f"Inside the {100 * study.settings.level:g}% interval", ".0%"),
             "n_failed": ("Failed fits", ".0f"),
@@ -95,15 +125,26 @@ def backtest(study: Study) -> tuple[Group, pd.DataFrame]:
         }
         caption = (
             "Errors of the log death rate, where 0.05 is about 5%. A positive bias means that "
-            "mortality fell faster than forecast. CRPS scores the whole distribution."
+            "mortality fell faster than forecast, though cells with few deaths raise it too. CRPS "
+            "scores the whole distribution, and like RMSE is better when lower."
         )
         section.add(Table("backtest", caption, scores, columns))
         figure = plots.error_by_horizon(result)
         section.add(Picture.of("backtest-error", "How the error grows with the horizon.", figure))
         if "coverage" in scores:
-            caption = "Honest intervals keep to the dashed lines."
+            caption = (
+                "Calibrated forecasts keep to the dashed lines. On the right, a pile at the low "
+                "end shows rates that came out below their forecasts."
+            )
             section.add(Picture.of("backtest-calibration", caption, plots.calibration(result)))
     return section, scores
+
+
+def _actual_over_expected(cells: pd.DataFrame) -> pd.Series:
+    """By model. Unlike the mean error of log rates, it is not biased where deaths are few."""
+    deaths = cells[["observed", "central"]].mul(cells["exposure"], axis="index").dropna()
+    totals = deaths.groupby(cells["model"], observed=True).sum()
+    return totals["observed"] / totals["central"]
 
 
 def model_checks(study: Study) -> tuple[Group, pd.DataFrame]:
@@ -129,7 +170,8 @@ def model_checks(study: Study) -> tuple[Group, pd.DataFrame]:
         with study.attempt(f"Predictive checks of {name}"):
             draws, seed = _CHECK_DRAWS, study.settings.seed
             figure = plots.predictive_check(fit, n_draws=draws, seed=seed)
-            fold.add(Picture.of(f"predictive-check-{name}", "Posterior predictive checks.", figure))
+            caption = "Predictive checks: the observed and the replicated should overlap."
+            fold.add(Picture.of(f"predictive-check-{name}", caption, figure))
             checks = posterior_predictive_check(fit, n_draws=draws, seed=seed).reset_index()
             tables.append(checks.assign(model=name)[["model", *checks]])
     if not tables:
@@ -138,7 +180,10 @@ def model_checks(study: Study) -> tuple[Group, pd.DataFrame]:
     names = {key: (key.replace("_", " ").capitalize(), ".2f") for key in table["statistic"]}
     wide = table.pivot(index="model", columns="statistic", values="p_value")
     shown = wide.loc[table["model"].unique()].reset_index()
-    caption = "The p-values of the predictive checks."
+    caption = (
+        "The p-values of the predictive checks. Dispersion is the mean squared Pearson residual, "
+        "and the correlations are of residuals in neighbouring cells."
+    )
     columns = {"model": ("Model", "")} | names
     section.blocks.insert(1, Table("predictive-checks", caption, table, columns, shown))
     return section, table
@@ -147,16 +192,18 @@ def model_checks(study: Study) -> tuple[Group, pd.DataFrame]:
 def _parameters(study: Study, name: str) -> list[Picture | Group]:
     fit = study.fits[name]
     shown = {fit.method: fit}
-    if not fit.members and name in study.classical:
+    if len(fit.members) <= 1 and name in study.classical:
         shown["ml"] = study.classical[name]
     figure = plots.parameters(shown, level=study.settings.level)
     picture = Picture.of(f"parameters-{name}", f"The parameters of {name}.", figure)
     summaries = {key: leaf.summary(study.settings.level) for key, leaf in leaves(name, fit)}
     table = pd.concat(summaries, names=["model"]).reset_index()
-    single = table[~table["parameter"].str.contains("[", regex=False)]
-    columns = {"model": ("Member", "")} if fit.members else {}
+    variables = [table["model"], table["parameter"].str.partition("[")[0]]
+    few = table[table.groupby(variables)["parameter"].transform("size") <= _FEW_NUMBERS]
+    columns = {"model": ("Member", "")} if len(summaries) > 1 else {}
     columns |= {"parameter": ("Parameter", "")}
-    columns |= {key: (key.capitalize(), ".4g") for key in ("estimate", "mean", "lower", "upper")}
-    caption = "Those that are single numbers. The file has every parameter."
-    listed = Table(f"parameters-{name}", caption, table, columns, single)
+    columns |= {"estimate": ("Estimate", ".4g"), "mean": ("Mean", ".4g")}
+    columns |= limit_columns(study, ".4g")
+    caption = "Those that are not curves. The file has every parameter."
+    listed = Table(f"parameters-{name}", caption, table, columns, few)
     return [picture, Group("fold", "Table of parameters", [listed])]

@@ -5,12 +5,14 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.figure import Figure
 
 from bayesmort import plots
 from bayesmort.actuarial import annuity, life_expectancy, value_at_risk
 from bayesmort.actuarial.closure import HIGHEST_AGE
 from bayesmort.actuarial.lives import LOWEST_CLOSABLE_AGE
 from bayesmort.plots.forecasts import typical_ages
+from bayesmort.plots.style import label, panels
 from bayesmort.reporting.blocks import Group, Picture, Table, Text
 from bayesmort.reporting.study import Study
 
@@ -34,7 +36,7 @@ def with_limits(values: xr.DataArray, level: float) -> dict[str, float]:
     return dict(zip(("central", "lower", "upper"), quantiles.tolist(), strict=True))
 
 
-def _limit_columns(study: Study, form: str, central: str = "Median") -> dict[str, tuple[str, str]]:
+def limit_columns(study: Study, form: str, central: str = "Median") -> dict[str, tuple[str, str]]:
     share = f"{100 * study.settings.level:g}%"
     return {
         "central": (central, form),
@@ -53,8 +55,8 @@ def forecasts(study: Study) -> Group:
     )
     if len(study.forecasts) > 1:
         with study.attempt("Fan chart of all models"):
-            figure = plots.fan_chart(study.forecasts, levels=level)
-            section.add(Picture.of("fan-chart-all", "The forecasts of all models.", figure))
+            caption = "The forecasts of all models. Each age has a scale of its own."
+            section.add(Picture.of("fan-chart-all", caption, _fans_by_age(study)))
     tables = {name: forecast.to_frame(level) for name, forecast in study.forecasts.items()}
     table = pd.concat(tables, names=["model"]).reset_index("model").reset_index(drop=True)
     year = table["year"].max()
@@ -62,9 +64,9 @@ def forecasts(study: Study) -> Group:
     section.add(
         Table(
             "forecast",
-            f"Death rates per person-year in {year}. The file has every age and year.",
+            f"Central death rates m, per person-year, in {year}. The file has every age and year.",
             table,
-            {"age": ("Age", ""), "model": ("Model", "")} | _limit_columns(study, ".5f", "Central"),
+            {"age": ("Age", ""), "model": ("Model", "")} | limit_columns(study, ".5f", "Forecast"),
             shown.sort_values("age", kind="stable"),
         )
     )
@@ -86,6 +88,17 @@ def forecasts(study: Study) -> Group:
                 )
             )
     return section
+
+
+def _fans_by_age(study: Study) -> Figure:
+    """A panel for each age, since the fans of several models would run into the next age's."""
+    ages = typical_ages(study.data.ages).tolist()
+    figure, axes = panels(len(ages), columns=1, size=(7.0, 3.0))
+    for age, panel in zip(ages[::-1], axes, strict=True):
+        plots.fan_chart(study.forecasts, age, levels=study.settings.level, ax=panel)
+    for panel in axes[1:]:
+        label(panel, title="")
+    return figure
 
 
 def life_expectancies(study: Study) -> tuple[Group, pd.DataFrame]:
@@ -116,7 +129,8 @@ def life_expectancies(study: Study) -> tuple[Group, pd.DataFrame]:
     section.add(
         Text(
             f"Period life expectancy at {age} is the mean number of years left to someone who "
-            f"meets one calendar year's rates for life. {assumptions}"
+            "meets one calendar year's rates for life, so it allows for no later improvement. "
+            f"{assumptions}"
         )
     )
     with study.attempt("Plot of life expectancy"):
@@ -131,7 +145,7 @@ def life_expectancies(study: Study) -> tuple[Group, pd.DataFrame]:
             f"Years of life left at {age}. The file has every year of the forecast.",
             table.assign(age=age),
             {"model": ("Model", ""), "start": (f"Fitted, {first}", ".2f")}
-            | _limit_columns(study, ".2f", f"Median, {last}"),
+            | limit_columns(study, ".2f", f"Median, {last}"),
             table[table["year"] == last].join(start, on="model"),
         )
     )
@@ -167,7 +181,11 @@ def annuities(study: Study) -> tuple[Group, pd.DataFrame]:
     with study.attempt("Plot of annuities"):
         figure = plots.price_distribution(prices, _RISK_LEVEL)
         section.add(Picture.of("annuity", f"The annuity on {_PRICE_PATHS:,} paths.", figure))
-    columns = {"model": ("Model", ""), "mean": ("Mean", ".2f")} | _limit_columns(study, ".2f")
+    columns = {"model": ("Model", ""), "mean": ("Mean", ".2f")} | limit_columns(study, ".2f")
     columns["value_at_risk"] = (f"{100 * _RISK_LEVEL:g}% value at risk", ".2f")
-    section.add(Table("annuity", "The annuity's value.", table, columns))
+    caption = (
+        f"The annuity's value. The value at risk is its {100 * _RISK_LEVEL:g}% quantile over the "
+        "whole run-off, not the one-year measure of Solvency II."
+    )
+    section.add(Table("annuity", caption, table, columns))
     return section, table

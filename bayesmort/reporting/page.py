@@ -31,6 +31,8 @@ def report(
     interest: float = 0.03,
     level: float = 0.95,
     draws: int | None = None,
+    tune: int | None = None,
+    target_accept: float | None = None,
     seed: Seed = 1,
     progress: bool | None = None,
 ) -> Path:
@@ -49,7 +51,7 @@ def report(
         Models or finished fits: one, a list, or a dict by name. The first that converges gives the
         headline. By default `recommended()`, negative binomial `LeeCarter` and `CBD`, and
         `MixedEffectsGP`.
-    method, draws
+    method, draws, tune, target_accept
         As in `Model.fit`. A Bayesian fit is shown beside its classical one.
     horizon
         Years to forecast.
@@ -69,6 +71,8 @@ def report(
         interest=interest,
         level=level,
         draws=draws,
+        tune=tune,
+        target_accept=target_accept,
         seed=fixed_seed(seed),
         progress=progress,
     )
@@ -77,6 +81,10 @@ def report(
 
 def write_report(data: MortalityData, out: str | os.PathLike[str], settings: Settings) -> Path:
     check_data(data, settings)
+    if str(out).lower().endswith((".html", ".htm")):
+        raise ArgumentError(
+            f"out must name a folder, in which report.html is written; got {str(out)!r}."
+        )
     folder = make_folder(out)
     study = run_study(data, settings)
     study.announce("Drawing and writing")

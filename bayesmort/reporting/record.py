@@ -40,23 +40,26 @@ def repeat(study: Study) -> Group:
         section.add(Code(settings.command))
     versions = [f"bayesmort {bayesmort.__version__}", f"Python {platform.python_version()}"]
     versions += [f"{name} {metadata.version(name)}" for name in _LIBRARIES]
+    chosen = [f"{key}={value}" for key, value in settings.sampling.items() if value is not None]
     section.add(
         Facts(
             {
                 "Seed": str(settings.seed),
                 "Method": ", ".join(dict.fromkeys(fit.method for fit in study.fits.values())),
-                "Draws in each chain": str(settings.draws or "each model's default"),
+                "Sampling": ", ".join(chosen) or "each model's defaults",
                 "Horizon": f"{settings.horizon} years",
-                "Interest": f"{settings.interest:g}",
-                "Level of intervals": f"{settings.level:g}",
+                "Interest": f"{100 * settings.interest:g}% a year",
+                "Level of intervals": f"{100 * settings.level:g}%",
                 "Versions": ", ".join(versions),
             }
         )
     )
     for name, fit in study.fits.items():
         fold = Group("fold", f"{name}: equation and priors", [Code(repr(fit.model))])
-        fold.add(Facts({"Fit": f"{fit.method}, seed {fit.seed}"} | fit.model._facts()))
-        for key, member in leaves(name, fit) if fit.members else ():
+        members = dict(leaves(name, fit))
+        described = members.pop(name, fit).model
+        fold.add(Facts({"Fit": f"{fit.method}, seed {fit.seed}"} | described._facts()))
+        for key, member in members.items():
             fold.add(Text(key), Facts(member.model._facts()))
         section.add(fold)
     return section

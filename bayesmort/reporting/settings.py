@@ -31,16 +31,23 @@ class Settings:
     draws: int | None
     seed: int
     progress: bool | None
+    tune: int | None = None
+    target_accept: float | None = None
     command: str = ""
     remarks: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
-        FitOptions(self.method, self.seed, self.draws)
+        FitOptions(self.method, self.seed, **self.sampling)
         if check_integer("horizon", self.horizon) > 150:
             raise ArgumentError(f"horizon must be at most 150 years; got {self.horizon}.")
         check_fraction("level", self.level)
         if len(YieldCurve.from_interest(self.interest).rates) > 1:
             raise ArgumentError("interest must be one rate. For a yield curve, use bm.annuity.")
+
+    @property
+    def sampling(self) -> dict[str, Any]:
+        """The arguments of `Model.fit` that steer the sampler."""
+        return {"draws": self.draws, "tune": self.tune, "target_accept": self.target_accept}
 
 
 def default_models(likelihood: str = "negative_binomial") -> dict[str, Model | Fit]:

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 from joblib import cpu_count
@@ -98,7 +99,7 @@ def _sample_side_by_side(study: Study) -> dict[str, Fit]:
     if min(len(models), cpu_count()) < 2:
         return {}
     study.announce(f"Fitting {', '.join(models)} by nuts")
-    tasks = [(model, study.data, settings.seed, settings.draws) for model in models.values()]
+    tasks = [(model, study.data, settings.seed, settings.sampling) for model in models.values()]
     with suppress(Exception):
         for position, (fit, messages) in run_tasks(_sample, tasks, len(tasks), cores=cpu_count()):
             if fit is not None:
@@ -109,11 +110,11 @@ def _sample_side_by_side(study: Study) -> dict[str, Fit]:
     return fits
 
 
-def _sample(task: tuple[Model, MortalityData, int, int | None]) -> tuple[Fit | None, list[str]]:
-    model, data, seed, draws = task
+def _sample(task: tuple[Model, MortalityData, int, dict[str, Any]]) -> tuple[Fit | None, list[str]]:
+    model, data, seed, sampling = task
     with suppress(Exception), recorded_warnings() as messages:
         # The copy leaves cached arrays behind, which would be slow to send back.
-        return replace(model.fit(data, seed=seed, draws=draws, progress=False)), messages
+        return replace(model.fit(data, seed=seed, progress=False, **sampling)), messages
     return None, []
 
 
@@ -124,11 +125,11 @@ def _fit(study: Study, name: str, entry: Model | Fit) -> None:
             fit = entry
         else:
             study.announce(f"Fitting {name} by {settings.method}")
-            draws = None if settings.method == "ml" else settings.draws
+            sampling = {} if settings.method == "ml" else settings.sampling
             # A bar is for a person; a log needs only the line above.
             bar = None if settings.progress else settings.progress
             fit = entry.fit(
-                study.data, settings.method, seed=settings.seed, draws=draws, progress=bar
+                study.data, settings.method, seed=settings.seed, progress=bar, **sampling
             )
         forecast = fit.forecast(settings.horizon, seed=settings.seed)
         if not np.isfinite(forecast.death_rates).all():

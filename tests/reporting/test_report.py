@@ -54,11 +54,27 @@ def test_the_answer_comes_first_and_from_a_model_that_converged(page, data):
     assert re.findall("<h2>(.*)</h2>", html)[:2] == ["The forecast", "How far to trust it"]
     forecast = bm.CBD().fit(data, "ml").forecast(5, seed=1)
     expected = bm.life_expectancy(forecast, 70, year=2017).median().item()
-    assert f"to {expected:.1f} in 2017. These figures are from the model ../CBD." in html
+    assert f"to {expected:.1f} in 2017. These figures are from the model ../CBD," in html
     assert "broken failed and is left out" in html
     assert "stuck did not converge" in html
     table = pd.read_csv(page.parent / "tables" / "forecast.csv").query("model == '../CBD'")
     np.testing.assert_allclose(table.drop(columns="model"), forecast.to_frame())
+
+
+def test_the_verdict_gives_actual_over_expected_and_the_reach_of_the_backtest(page, data):
+    html = page.read_text(encoding="utf-8")
+    actual = expected = 0
+    for origin in (2002, 2007):
+        fit = bm.CBD().fit(data.select(years=(None, origin)), "ml")
+        later = data.select(years=(origin + 1, None))
+        actual += later.deaths.sum().item()
+        expected += (fit.forecast(2012 - origin, seed=1).central * later.exposure).sum().item()
+    scores = pd.read_csv(page.parent / "tables" / "backtest.csv", index_col="model")
+    ratio = scores.loc["../CBD", "actual_over_expected"]
+    assert ratio == pytest.approx(actual / expected)
+    assert f"Actual deaths were {ratio:.0%} of" in html
+    assert "more than 10 years ahead" in html
+    assert "<td>kappa_drift[1]</td>" in html
 
 
 def test_every_table_and_plot_is_a_file_in_the_folder(page):
@@ -156,7 +172,7 @@ def test_fits_to_different_years_are_compared_on_the_cells_that_they_share(small
     study = Study(small_data, None, fits)
     *_, note, shared = criteria.comparison(study).blocks
     assert not study.failures
-    assert "later (laplace)" in note.text
+    assert "later (2001-2012)" in note.text
     assert "120 cells" in shared.caption
     totals = shared.frame.set_index("model")["elpd_loo"]
     for name, fit in fits.items():
