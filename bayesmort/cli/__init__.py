@@ -16,6 +16,8 @@ __all__ = ["main"]
 # The library's messages suggest keywords. These patterns spell them as options, in this order.
 _AS_OPTIONS: tuple[tuple[str, Any], ...] = (
     (r"(?<![\w(])(ages|years)=\((?:None|(\d+)), (?:None|(\d+))\)", r"--\1 \2-\3"),
+    (r"Choose within \((\d+), (\d+)\)", r"Choose within \1-\2"),
+    (r"^(level|seed|draws|tune|target_accept|out) must", r"\1= must"),
     (r"(?<![\w(])missing=\[(.*?)\]", r"--missing \1"),
     (r'(?<![\w(])where=\{"column": (.*?)\}', r"--where COLUMN=\1"),
     (r"(?<![\w(])open_age=True", "--open-age"),

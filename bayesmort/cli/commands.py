@@ -7,14 +7,21 @@ import sys
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import bayesmort as bm
 from bayesmort._files import replacing
 from bayesmort._parallel import recorded_warnings
 from bayesmort.cli.models import parse_models
-from bayesmort.cli.parser import READ_OPTIONS, REPORT_AGES, REPORT_YEARS
+from bayesmort.cli.parser import (
+    DEFAULT_LIKELIHOOD,
+    READ_OPTIONS,
+    REPORT_AGES,
+    REPORT_YEARS,
+    SAMPLING_OPTIONS,
+)
 from bayesmort.data import MortalityData
-from bayesmort.errors import ArgumentError, DataWarning, FileError, check_choice, warn
+from bayesmort.errors import ArgumentError, DataWarning, FileError, ModelWarning, warn
 
 _UNCONVERGED = 3
 _TABLES = (".csv", ".tsv", ".xlsx", ".tex")
@@ -36,15 +43,15 @@ def report(options: Namespace) -> int:
     from bayesmort.reporting.settings import Settings, name_models
 
     settings = Settings(
-        models=name_models(parse_models(options.models, options.likelihood)),
+        models=name_models(_models(options)),
         method=options.method,
         horizon=options.horizon,
         interest=options.interest,
         level=options.level,
-        draws=options.draws,
         seed=options.seed,
         progress=not options.quiet,
         command=shlex.join(["bayesmort", *options.words]),
+        **_sampling(options),
     )
     with recorded_warnings() as on_reading:
         whole = _read(options)
@@ -60,13 +67,13 @@ def report(options: Namespace) -> int:
 
 
 def fit(options: Namespace) -> int:
-    model, *others = parse_models(options.models, options.likelihood)
+    model, *others = _models(options)
     if others:
         raise ArgumentError("--model takes one model. To compare several, use `bayesmort report`.")
     _check_target("--out", options.out, (".nc",))
     data = _read(options).select(ages=options.ages, years=options.years)
     result = model.fit(
-        data, options.method, seed=options.seed, draws=options.draws, progress=_progress(options)
+        data, options.method, seed=options.seed, progress=_progress(options), **_sampling(options)
     )
     result.save(options.out)
     print(result)
@@ -96,18 +103,11 @@ def forecast(options: Namespace) -> int:
 
 
 def backtest(options: Namespace) -> int:
-    models = parse_models(options.models, options.likelihood)
+    models = _models(options)
     _check_target("--out", options.out, _TABLES)
     data = _read(options).select(ages=options.ages, years=options.years)
-    first, last = options.origins or [int(data.years[-1]) - options.horizon] * 2
-    if first is None or last is None:
-        raise ArgumentError("--origins takes a year, or a range with both ends: 1995-2002.")
-    origins = [int(year) for year in data.years if first <= year <= last]
-    if first < data.years[0] or last >= data.years[-1] or not origins:
-        raise ArgumentError(
-            f"The origins must be years of the data ({data.years[0]}-{data.years[-1]}) before the "
-            f"last; got {first}-{last}. Set --origins, or shorten --horizon."
-        )
+    default = int(data.years[-1]) - options.horizon
+    origins = _origins(data, options.origins or [(default, default)])
     from bayesmort.reporting.settings import name_models
 
     scores = bm.backtest(
@@ -116,12 +116,20 @@ def backtest(options: Namespace) -> int:
         origins=origins,
         horizon=options.horizon,
         method=options.method,
-        draws=options.draws,
+        jump_off=options.jump_off,
         levels=[options.level],
         seed=options.seed,
         store=options.store,
         progress=_progress(options),
+        **_sampling(options),
     ).scores(options.by or "model", scale=options.scale)
+    if not options.quiet:
+        print(
+            f"Fitted by {options.method} up to {', '.join(map(str, origins))}, and scored on up to "
+            f"{options.horizon} years ahead. Errors are of {options.scale}, and coverage is of "
+            f"{100 * options.level:g}% intervals.",
+            file=sys.stderr,
+        )
     if options.out:
         print(bm.export(scores, options.out))
     else:
@@ -130,6 +138,34 @@ def backtest(options: Namespace) -> int:
 
 
 COMMANDS = {command.__name__: command for command in (report, fit, forecast, backtest)}
+
+
+def _models(options: Namespace) -> list[bm.Model]:
+    models = parse_models(options.models, options.likelihood or DEFAULT_LIKELIHOOD)
+    if options.likelihood and not any(isinstance(model, bm.GAPC) for model in models):
+        warn(
+            "--likelihood has no effect here: it is for LeeCarter, CBD and their family.",
+            ModelWarning,
+        )
+    return models
+
+
+def _sampling(options: Namespace) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in SAMPLING_OPTIONS}
+
+
+def _origins(data: MortalityData, spans: list[tuple[int, int]]) -> list[int]:
+    origins: set[int] = set()
+    for first, last in spans:
+        inside = [int(year) for year in data.years if first <= year <= last]
+        if first < data.years[0] or last >= data.years[-1] or not inside:
+            raise ArgumentError(
+                f"The origins must be years of the data ({data.years[0]}-{data.years[-1]}) before "
+                f"the last; got {first if first == last else f'{first}-{last}'}. Set --origins, or "
+                "shorten --horizon."
+            )
+        origins.update(inside)
+    return sorted(origins)
 
 
 def _read(options: Namespace) -> MortalityData:
@@ -166,7 +202,8 @@ def _check_target(flag: str, path: str | None, suffixes: tuple[str, ...]) -> Non
     """Refuse a file that cannot be written before the work that would fill it."""
     if path is None:
         return
-    check_choice(f"The ending of {flag}", Path(path).suffix.lower(), suffixes)
+    if Path(path).suffix.lower() not in suffixes:
+        raise ArgumentError(f"{flag} must end in {' or '.join(suffixes)}; got {path!r}.")
     if not Path(path).expanduser().parent.is_dir():
         raise FileError(f"Cannot write {path}: its folder does not exist. Make it first.")
 

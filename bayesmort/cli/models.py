@@ -27,6 +27,9 @@ def parse_models(text: str, likelihood: str) -> list[Model]:
 def _value(node: ast.expr, likelihood: str) -> Any:
     if isinstance(node, ast.Name):
         node = ast.Call(node, [], [])
+    if isinstance(node, ast.BinOp) and isinstance(node.left, ast.Name):
+        # As in Lee-Carter, which is answered with the nearest name.
+        _specification(ast.unparse(node).replace(" ", "").partition("(")[0])
     if isinstance(node, ast.List | ast.Tuple):
         return tuple(_value(item, likelihood) for item in node.elts)
     try:

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 import argparse
-import re
+import difflib
 from typing import Any
 
 import bayesmort
+from bayesmort.cli import values
 
 REPORT_AGES = (55, 89)
 REPORT_YEARS = 60
 
 # Passed to `bm.read` as they are.
 READ_OPTIONS: dict[str, dict[str, Any]] = {
-    "age": {"metavar": "NAME", "help": "the column of ages"},
-    "year": {"metavar": "NAME", "help": "the column of years"},
+    "age": {"type": values.column, "metavar": "NAME", "help": "the column of ages"},
+    "year": {"type": values.column, "metavar": "NAME", "help": "the column of years"},
     "deaths": {"metavar": "NAME", "help": "the column or sheet of deaths"},
     "exposure": {"metavar": "NAME", "help": "the column or sheet of exposures"},
     "death_rates": {"metavar": "NAME", "help": "the column or sheet of death rates"},
@@ -31,9 +32,45 @@ READ_OPTIONS: dict[str, dict[str, Any]] = {
     "grouping": {"metavar": "AxY", "help": "such as 5x1, if an HMD folder holds several"},
     "label": {"metavar": "TEXT", "help": "a name for the population"},
 }
-FLAGS = (*READ_OPTIONS, "sex", "population", "ages", "years", "draws", "method", "likelihood")
+# Passed to `Model.fit` as they are.
+SAMPLING_OPTIONS: dict[str, dict[str, Any]] = {
+    "draws": {"type": int, "metavar": "N", "help": "draws in each chain"},
+    "tune": {"type": int, "metavar": "N", "help": "tuning steps in each chain"},
+    "target_accept": {"type": float, "metavar": "P", "help": "raise it against divergences"},
+}
+FLAGS = (
+    *READ_OPTIONS,
+    *SAMPLING_OPTIONS,
+    *("sex", "population", "ages", "years", "method", "likelihood", "jump_off"),
+    *("level", "seed", "out"),
+)
+DEFAULT_LIKELIHOOD = "negative_binomial"
 
 _MODELS = "such as LeeCarter, recommended or 'RenshawHaberman(hunt_villegas=True)'"
+
+
+_USAGE = {
+    "report": "[FILE ...] --out DIR",
+    "fit": "[FILE ...] --out FILE",
+    "forecast": "FIT",
+    "backtest": "[FILE ...]",
+}
+
+
+class _Command(argparse.ArgumentParser):
+    """Answers for its own unknown words, which argparse would refuse with the top-level usage."""
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        options, unknown = super().parse_known_args(args, namespace)
+        if unknown:
+            self.error(f"unrecognised: {' '.join(unknown)}. {self._hint(unknown[0])}")
+        return options, unknown
+
+    def _hint(self, word: str) -> str:
+        if not word.startswith("-"):
+            return "Write files side by side, a range as 55-89, and a list with commas alone."
+        near = difflib.get_close_matches(word, self._option_string_actions, 1, 0.75)
+        return f"Did you mean {near[0]}?" if near else "--help lists the options."
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -43,7 +80,9 @@ def build_parser() -> argparse.ArgumentParser:
         epilog="To try it on the Danish data: bayesmort report --out demo",
     )
     parser.add_argument("--version", action="version", version=f"bayesmort {bayesmort.__version__}")
-    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    commands = parser.add_subparsers(
+        dest="command", required=True, metavar="COMMAND", parser_class=_Command
+    )
 
     def command(name: str, purpose: str, example: str) -> argparse.ArgumentParser:
         return commands.add_parser(
@@ -51,7 +90,7 @@ def build_parser() -> argparse.ArgumentParser:
             help=purpose,
             description=f"{purpose[0].upper()}{purpose[1:]}.",
             epilog=f"example:\n  bayesmort {name} {example}",
-            usage=f"bayesmort {name} {'FIT' if name == 'forecast' else '[FILE ...]'} [options]",
+            usage=f"bayesmort {name} {_USAGE[name]} [options]",
             formatter_class=argparse.RawDescriptionHelpFormatter,
             allow_abbrev=False,
         )
@@ -65,12 +104,16 @@ def build_parser() -> argparse.ArgumentParser:
     _add_fitting(report, "--models", "recommended,LeeCarter,CBD,MixedEffectsGP", "nuts")
     _add_forecasting(report, 20)
     report.add_argument(
-        "--interest", type=float, default=0.03, metavar="RATE", help="for annuities (default: 0.03)"
+        "--interest",
+        type=values.rate,
+        default=0.03,
+        metavar="RATE",
+        help="a year, for annuities (default: 0.03)",
     )
     _add_data(report, "{}-{}".format(*REPORT_AGES), f"the last {REPORT_YEARS}")
 
     fit = command("fit", "fit one model and save it", "deaths.csv --model LeeCarter --out fit.nc")
-    fit.add_argument("--out", required=True, metavar="FILE", help="the netCDF file to write")
+    fit.add_argument("--out", required=True, metavar="FILE", help="the .nc file to write")
     _add_fitting(fit, "--model", "recommended", "nuts")
     _add_data(fit)
 
@@ -86,11 +129,6 @@ def build_parser() -> argparse.ArgumentParser:
     )
     _add_forecasting(forecast, 20)
     _add_scale(forecast, "m")
-    forecast.add_argument(
-        "--jump-off",
-        choices=("fitted", "actual"),
-        help="the rates to start from (default: model's)",
-    )
 
     backtest = command(
         "backtest",
@@ -102,7 +140,11 @@ def build_parser() -> argparse.ArgumentParser:
     _add_forecasting(backtest, 10)
     _add_scale(backtest, "log_m")
     backtest.add_argument(
-        "--origins", type=_span, metavar="A-B", help="last years fitted (default: a horizon back)"
+        "--origins",
+        type=values.origins,
+        metavar="YEARS",
+        help="the last year of each fit, such as 1995-2002 or 1997,2002 (default: one horizon "
+        "before the end)",
     )
     backtest.add_argument(
         "--by", choices=("horizon", "origin", "age", "year", "population"), help="split the scores"
@@ -110,6 +152,12 @@ def build_parser() -> argparse.ArgumentParser:
     backtest.add_argument("--store", metavar="DIR", help="keep finished fits here, and reuse them")
     _add_data(backtest)
 
+    for each in (forecast, backtest):
+        each.add_argument(
+            "--jump-off",
+            choices=("fitted", "actual"),
+            help="the rates to start from (default: the model's choice)",
+        )
     for each in (report, fit, forecast, backtest):
         each.add_argument("--seed", type=int, default=1, metavar="N", help="default: 1")
         each.add_argument("--quiet", action="store_true", help="show no progress")
@@ -125,11 +173,17 @@ def _add_data(parser: argparse.ArgumentParser, ages: str = "all", years: str = "
         "without any, the Danish data",
     )
     data = parser.add_argument_group("choosing the data")
-    data.add_argument("--sex", choices=("female", "male", "total"), help="Danish default: male")
-    data.add_argument("--population", metavar="NAME", help="one of several in the files")
-    data.add_argument("--ages", type=_span, metavar="A-B", help=f"a range or all (default: {ages})")
     data.add_argument(
-        "--years", type=_span, metavar="A-B", help=f"a range or all (default: {years})"
+        "--sex",
+        choices=("female", "male", "total"),
+        help="if the files hold several (for the Danish data, default: male)",
+    )
+    data.add_argument("--population", metavar="NAME", help="one of several in the files")
+    data.add_argument(
+        "--ages", type=values.span, metavar="A-B", help=f"a range or all (default: {ages})"
+    )
+    data.add_argument(
+        "--years", type=values.span, metavar="A-B", help=f"a range or all (default: {years})"
     )
     reading = parser.add_argument_group("reading a file that is ambiguous")
     for name, settings in READ_OPTIONS.items():
@@ -154,16 +208,16 @@ def _add_fitting(parser: argparse.ArgumentParser, flag: str, models: str, method
     parser.add_argument(
         "--likelihood",
         choices=("negative_binomial", "poisson", "binomial"),
-        default="negative_binomial",
-        help="for Lee-Carter, CBD and their family (default: negative_binomial)",
+        help=f"for LeeCarter, CBD and their family (default: {DEFAULT_LIKELIHOOD})",
     )
-    parser.add_argument("--draws", type=int, metavar="N", help="draws in each chain")
+    for name, settings in SAMPLING_OPTIONS.items():
+        parser.add_argument(f"--{name.replace('_', '-')}", **settings)
 
 
 def _add_forecasting(parser: argparse.ArgumentParser, horizon: int) -> None:
     parser.add_argument(
         "--horizon",
-        type=int,
+        type=values.horizon,
         default=horizon,
         metavar="N",
         help=f"years ahead (default: {horizon})",
@@ -186,16 +240,3 @@ def _add_scale(parser: argparse.ArgumentParser, scale: str) -> None:
         default=scale,
         help=f"rates (m) or probabilities (q) (default: {scale})",
     )
-
-
-def _span(text: str) -> tuple[int | None, int | None]:
-    """An inclusive range, of which either end may be left open."""
-    if text == "all":
-        return None, None
-    match = re.fullmatch(r"(\d+)|(\d*)-(\d*)", text)
-    if match is None:
-        raise argparse.ArgumentTypeError(f"expected a range such as 55-89 or 1970-, not {text!r}")
-    first, last = (
-        int(end) if end else None for end in (match[1] or match[2], match[1] or match[3])
-    )
-    return first, last

@@ -53,7 +53,11 @@ def test_a_users_table_gives_a_report_that_says_what_was_cut(tmp_path, capsys):
         ("report --decimal , --out x", "--decimal is for reading files"),
         ("fit --out absent/fit.nc", "folder does not exist"),
         ("fit --model CBD,APC --out fit.nc", "one model"),
-        ("forecast absent.nc --out m.doc", "ending of --out"),
+        ("forecast absent.nc --out m.doc", "--out must end in .csv or"),
+        ("report --models Lee-Carter --out x", "Did you mean 'LeeCarter'"),
+        ("report --ages 70-79 --out page.html", "--out must name a folder"),
+        ("report --level 95 --out x", "--level must lie between"),
+        ("report --target-accept 99 --out x", "--target-accept must lie between"),
         ("backtest --origins 2012", "before the last"),
     ],
 )
@@ -63,6 +67,50 @@ def test_refusals_are_one_message(words, message, capsys, tmp_path):
     assert error.startswith("bayesmort: error: ")
     assert message in error
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("report --model CBD --out x", "Did you mean --models?"),
+        ("backtest --ages 60 89 --method ml 3", "a range as 55-89"),
+        ("backtest --age 60-89", "use --ages"),
+        ("backtest --origins 1995-", "1995-2002 or 1997,2002"),
+        ("forecast fit.nc --horizon 2050", "number of years ahead"),
+        ("report --interest 3 --out x", "0.03 for 3%"),
+    ],
+)
+def test_mistakes_in_usage_say_what_to_write(words, message, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        main(words.split())
+    error = capsys.readouterr().err
+    assert error.startswith(f"usage: bayesmort {words.split()[0]}")
+    assert message in error
+
+
+def test_origins_are_years_and_ranges():
+    options = ["--models", "CBD", "--horizon", "1", "--by", "origin", "--out", "s.csv"]
+    assert main(["backtest", *SMALL, *options, "--origins", "2005,2008-2009"]) == 0
+    assert pd.read_csv("s.csv")["origin"].tolist() == [2005, 2008, 2009]
+
+
+@pytest.mark.parametrize("command", ["fit --model CBD --out a.nc", "report --models CBD --out a"])
+def test_the_sampler_gets_the_options_that_its_advice_names(command, monkeypatch):
+    given = {}
+
+    def refuse(self, data, method, **options):
+        given.update(options)
+        raise bm.FitError("Enough.")
+
+    monkeypatch.setattr(bm.CBD, "fit", refuse)
+    assert main([*command.split(), "--draws", "50", "--tune", "70", "--target-accept", ".99"]) == 1
+    assert (given["draws"], given["tune"], given["target_accept"]) == (50, 70, 0.99)
+
+
+def test_a_likelihood_that_no_model_takes_is_pointed_out(capsys):
+    options = ["--model", "LeeCarterSVD", "--likelihood", "poisson", "--out", "fit.nc"]
+    assert main(["fit", *SMALL, *options]) == 0
+    assert "--likelihood has no effect" in capsys.readouterr().err
 
 
 def test_models_take_options_but_no_code():
