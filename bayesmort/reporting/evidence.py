@@ -30,8 +30,7 @@ def convergence(study: Study) -> Group:
     section = Group("section", "Convergence")
     first, *others = study.fits.values()
     if others and all(fit.converged and fit.method == first.method for fit in (first, *others)):
-        heading = f"All {len(study.fits)} fits converged"
-        section.add(replace(convergence_finding("", first), heading=heading))
+        section.add(replace(convergence_finding("", first), heading="Every fit converged"))
     else:
         section.add(*(convergence_finding(name, fit) for name, fit in study.fits.items()))
     for name, fit in study.classical.items():
