@@ -18,7 +18,7 @@ from records import Records
 from scipy.special import logsumexp
 
 import bayesmort as bm
-from bayesmort.evaluation.comparison import HIGH_PARETO_K
+from bayesmort.inference.diagnostics import HIGH_PARETO_K
 
 DATA = bm.load_denmark("male").select(ages=(70, 75), years=(2003, 2012))
 MODELS = {"LeeCarter": (bm.LeeCarter(), 2000), "MixedEffectsGP": (bm.MixedEffectsGP(), 400)}

@@ -111,7 +111,10 @@ def measure(name: str, code: str, ages: str, method: str, cores: int | None) -> 
         seconds, found = time.process_time() - started, moments(fit)
     result = {
         "converged": fit.converged,
-        "warned": any(warning.category is bm.ConvergenceWarning for warning in caught),
+        "warned": any(
+            each.category is bm.ConvergenceWarning or '"laplace" may be off' in str(each.message)
+            for each in caught
+        ),
         "problems": fit.diagnostics.problems,
         "cpu_seconds": seconds,
         **fit._sample_stats.attrs,

@@ -13,9 +13,9 @@ from bayesmort.data import MortalityData
 from bayesmort.errors import ConvergenceWarning, DataError, ModelWarning, warn
 from bayesmort.evaluation.pointwise import criteria_by_cell, criteria_on_grid
 from bayesmort.evaluation.replicates import check_fit
+from bayesmort.inference.diagnostics import HIGH_PARETO_K
 from bayesmort.results.fit import Fit
 
-HIGH_PARETO_K = 0.7
 # A few high values, such as those of corner cohorts, are shown but do not sway the total.
 _TOLERATED_SHARE = 0.02
 _BAYESIAN_COLUMNS = (

@@ -1,4 +1,4 @@
-"""Every difference between PyMC 5 with ArviZ 0.23 and PyMC 6 with ArviZ 1."""
+"""Every difference between PyMC 5 with ArviZ 0.23 and PyMC 6 with ArviZ 1, and in nutpie."""
 
 from __future__ import annotations
 
@@ -13,6 +13,11 @@ import xarray as xr
 
 def _is_old_arviz() -> bool:
     return version("arviz").startswith("0.")
+
+
+def nutpie_takes_c_functions() -> bool:
+    """Whether this is a release whose private calling convention `native` is tested against."""
+    return version("nutpie").startswith("0.16.")
 
 
 def _old_arviz() -> Any:

@@ -14,7 +14,7 @@ import pytensor.tensor as pt
 
 from bayesmort.data import MortalityData
 from bayesmort.errors import check_choice
-from bayesmort.inference.negative_binomial import negative_binomial_terms
+from bayesmort.inference.fused import binomial_terms, negative_binomial_terms
 
 _LARGEST_MEAN = 1e15  # NumPy cannot draw from a Poisson distribution far beyond this.
 
@@ -77,9 +77,8 @@ def _negative_binomial(
 
 
 def _binomial(deaths: Any, log_rates: Any, lives: Any, weights: Any) -> Any:
-    rates, survivors = pt.exp(log_rates), lives - deaths
-    constant = pt.gammaln(lives + 1) - pt.gammaln(deaths + 1) - pt.gammaln(survivors + 1)
-    return weights * (deaths * pt.log(-pt.expm1(-rates)) - survivors * rates + constant)
+    constant = pt.gammaln(lives + 1) - pt.gammaln(deaths + 1) - pt.gammaln(lives - deaths + 1)
+    return weights * (binomial_terms(log_rates, deaths, lives) + constant)
 
 
 def _rates(log_rates: np.ndarray) -> np.ndarray:

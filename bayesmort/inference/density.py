@@ -25,9 +25,12 @@ from bayesmort.inference.compilation import (
     fixed_parts,
     interpreted,
 )
+from bayesmort.inference.curvature import LogDensity
 from bayesmort.inference.hints import Hints
 from bayesmort.inference.marginal import MarginalLogDensity
-from bayesmort.inference.transport import LogDensity
+
+# Measuring the curvature takes some 30 gradients for each position.
+_LONG_VECTOR = 140
 
 
 class Density:
@@ -41,12 +44,15 @@ class Density:
         The positions of the hinted standard deviations in the vector.
     function
         The same as a call, without the graph, for worker processes.
+    kernel, arguments
+        What `function` calls: kernel(vector, *arguments).
     is_marginal
-        Whether the likelihood has its effects integrated out. NumPy then does the work, and there
-        is nothing to gain from `compile_it`.
+        Whether the likelihood has its effects integrated out. NumPy then does the work.
+    is_compiled
+        Whether machine code was worth the wait: for a `long_run`, or for a long vector.
     """
 
-    def __init__(self, graph: Any, hints: Hints, *, compile_it: bool = True) -> None:
+    def __init__(self, graph: Any, hints: Hints, *, long_run: bool = True) -> None:
         self._graph = graph
         self._values = [graph.rvs_to_values[variable] for variable in graph.free_RVs]
         names = [variable.name for variable in graph.free_RVs]
@@ -64,13 +70,15 @@ class Density:
         operations = (node.op for node in toposort([log_density]))
         self.is_marginal = any(isinstance(op, MarginalLogDensity) for op in operations)
         fixed = fixed_parts(self._values, [log_density])
-        build = _JoinedGradient(len(self._values), compile_it and not self.is_marginal)
+        self.is_compiled = (long_run or len(self.start) > _LONG_VECTOR) and not self.is_marginal
+        build = _JoinedGradient(len(self._values), self.is_compiled)
         function, data = cached_function(self._values, [log_density], build, fixed)
         layout = np.array([*self._edges, *(size for shape in self._shapes for size in shape)])
         known = evaluate(fixed, {}) if fixed else []
         arguments = [as_argument(value) for value in (layout, *known, *data)]
+        self.kernel, self.arguments = function, tuple(arguments)
         self.function: LogDensity = partial(_log_density, function, arguments)
-        if compile_it:
+        if self.is_compiled:
             with warnings.catch_warnings():
                 # Numba compiles at the first call, with advice that no user can act on.
                 warnings.filterwarnings("ignore", ".*is faster on contiguous arrays")

@@ -18,6 +18,7 @@ from bayesmort.errors import check_fraction
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
+HIGH_PARETO_K = 0.7
 
 
 @dataclass(frozen=True)

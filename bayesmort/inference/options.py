@@ -39,6 +39,7 @@ class FitOptions:
     target_accept: float | None = None
     cores: int | None = None
     progress: bool | None = None
+    max_depth: int = 10  # Of the sampler's trees; set by the engine alone.
 
     def __post_init__(self) -> None:
         check_choice("method", self.method, METHODS)

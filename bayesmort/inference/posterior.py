@@ -9,10 +9,16 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.inference.density import Density
-from bayesmort.inference.diagnostics import MAX_R_HAT, MIN_ESS, Diagnostics, check_chains
+from bayesmort.inference.diagnostics import (
+    HIGH_PARETO_K,
+    MAX_R_HAT,
+    MIN_ESS,
+    Diagnostics,
+    check_chains,
+)
 from bayesmort.inference.geometry import find_transport
 from bayesmort.inference.hints import Hints
-from bayesmort.inference.laplace import centre_of_mass
+from bayesmort.inference.laplace import centre_of_mass, pareto_k
 from bayesmort.inference.options import FitOptions
 from bayesmort.inference.transport import Transport
 
@@ -20,6 +26,16 @@ _CHAINS = 4
 _RETRIES = 2
 # A run of this many steps ends sooner in NumPy than a first compilation would.
 _SHORT_RUN = 1000
+# In a few standardised dimensions, three steps give about as good a draw as seven.
+_MARGINAL_DEPTH = 2
+_UNSETTLED = (
+    "The search for the posterior's mode did not settle, so the approximation may be far off. "
+    'Try method="nuts", tighter priors or a simpler model.'
+)
+_FAR_FROM_NORMAL = (
+    'the posterior is far from normal (Pareto k {:.2f}), so the intervals of "laplace" may be off '
+    'by a third or more. Use method="nuts" for results that matter.'
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,9 +57,13 @@ def draw_posterior(
         target_accept=options.target_accept or hints.target_accept,
     )
     steps = settings.chains * (settings.draws + settings.tune)  # type: ignore[operator]
-    density = Density(graph, hints, compile_it=options.method == "nuts" and steps > _SHORT_RUN)
+    density = Density(graph, hints, long_run=options.method == "nuts" and steps > _SHORT_RUN)
+    if density.is_marginal and options.target_accept is None:
+        settings = replace(settings, max_depth=_MARGINAL_DEPTH)
     with np.errstate(all="ignore"):
-        transport, at_mode = find_transport(density, density.start, density.scales)
+        transport, at_mode = find_transport(
+            density, density.start, density.scales, averaged=not density.is_marginal
+        )
         if options.method == "laplace":
             shape = options.chains or 1, options.draws or 1000
             return _approximate(density, transport, at_mode, shape, rng)
@@ -63,17 +83,15 @@ def _more_careful(settings: FitOptions, found: Diagnostics) -> FitOptions:
         settings = replace(settings, target_accept=1 - (1 - settings.target_accept) / 5)
     if found.max_r_hat > MAX_R_HAT or (found.min_ess or 0) < MIN_ESS:
         settings = replace(settings, draws=2 * (settings.draws or 0))
-    return settings
+    return replace(settings, max_depth=FitOptions.max_depth)
 
 
 def _sample(
     density: Density, transport: Transport, settings: FitOptions, rng: np.random.Generator
 ) -> Posterior:
-    from bayesmort.inference.nuts import sample_chains_apart, sample_nuts
+    from bayesmort.inference.nuts import sample_nuts
 
-    size = len(density.start)
-    sample = sample_chains_apart if density.is_marginal else sample_nuts
-    standard, statistics = sample(transport.pull_back(density.function), size, settings, rng)
+    standard, statistics = sample_nuts(density, transport, settings, rng)
     parameters = density.parameters(transport.points(standard))
     statistics = statistics.assign_coords(chain=parameters["chain"], draw=parameters["draw"])
     statistics.attrs = {"tuning_steps": settings.tune, "target_accept": settings.target_accept}
@@ -92,12 +110,9 @@ def _approximate(
     size, standardised = len(density.start), transport.pull_back(density)
     mean = np.zeros(size) if density.is_marginal else centre_of_mass(standardised, size, rng)
     parameters = density.parameters(transport.points(mean + rng.standard_normal((*shape, size))))
-    problems = (
-        ()
-        if at_mode
-        else (
-            "The search for the posterior's mode did not settle, so the approximation may be far "
-            'off. Try method="nuts", tighter priors or a simpler model.',
-        )
-    )
-    return Posterior(parameters, Diagnostics(problems))
+    if not at_mode:
+        return Posterior(parameters, Diagnostics((_UNSETTLED,)))
+    # A marginal graph approximates a few hyperparameters alone, and its effects are exact.
+    if not density.is_marginal and (tail := pareto_k(standardised, mean, rng)) > HIGH_PARETO_K:
+        return Posterior(parameters, Diagnostics(notes=(_FAR_FROM_NORMAL.format(tail),)))
+    return Posterior(parameters, Diagnostics())

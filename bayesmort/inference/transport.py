@@ -1,22 +1,22 @@
 """An exact change of variables under which the posterior is close to a standard normal.
 
-The vector splits into log standard deviations s and the rest, w. With s held at a reference value,
-w = mode + W u whitens w by its curvature. Moving s multiplies the prior's precision by
-r = exp(-2 (s - reference)). Along a direction in which that prior holds the share a of the
-precision and pulls on the mode with force g, u then has precision p = 1 + (r - 1) a and mean
-(r - 1) g / p. The map applies that shift and rescaling, so it leaves well-informed directions
-centred and non-centres the weak ones, which would otherwise form funnels.
+The vector splits into log standard deviations s and the rest, w = centre + W (y + mean(s)). The
+first coordinates of y move the blocks of effects that the scales govern, each given the earlier
+blocks. Moving s gives such a coordinate the precision p, so it is drawn as u / sqrt(p), and keeps
+1 / p of what it inherits from the earlier blocks. That leaves well-informed directions centred and
+non-centres the weak ones, which would otherwise form funnels. See `response` for the symbols.
+
+Before all that, each coordinate z becomes slope z + bend (sqrt(z^2 + 1) - 1); see `skew`.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-LogDensity = Callable[[np.ndarray], tuple[float, np.ndarray]]
+from bayesmort.inference.curvature import LogDensity
 
 
 class Transport(NamedTuple):
@@ -27,120 +27,163 @@ class Transport(NamedTuple):
     scales: np.ndarray  # and those of s.
     whitening: np.ndarray  # W
     scale_whitening: np.ndarray
-    directions: np.ndarray  # A row for each; those of one scale are orthonormal.
-    edges: np.ndarray  # Scale k owns the directions from edges[k] to edges[k + 1].
-    shares: np.ndarray  # a
-    pulls: np.ndarray  # g
+    powers: np.ndarray
+    shares: np.ndarray  # (coordinate, term): p = 1 + shares c.
+    carries: np.ndarray  # What a coordinate inherits from each earlier one.
+    basis: np.ndarray  # A few rows that span the mean, whatever s is,
+    terms: np.ndarray  # and each A, flattened,
+    pulls: np.ndarray  # and each g in that basis.
+    slopes: np.ndarray
+    bends: np.ndarray
+
+    @classmethod
+    def linear(cls, centre: np.ndarray, whitening: np.ndarray) -> Transport:
+        """The map for a graph with no scales."""
+        size, none = len(centre), [np.zeros((0, 0))] * 7
+        positions = np.arange(size), np.arange(0)
+        return cls(centre, *positions, whitening, *none, np.ones(size), np.zeros(size))  # type: ignore[call-arg]
 
     def points(self, standard: np.ndarray) -> np.ndarray:
         """Map vectors z along the last axis."""
-        whitened = standard[..., : len(self.effects)].copy()
-        moves = standard[..., len(self.effects) :] @ self.scale_whitening.T
-        for k in range(len(self.scales)):
-            own = slice(self.edges[k], self.edges[k + 1])
-            change = np.expm1(-2 * moves[..., k : k + 1])
-            precision = 1 + change * self.shares[own]
-            along = whitened @ self.directions[own].T
-            shift = along * (precision**-0.5 - 1) + change * self.pulls[own] / precision
-            whitened += shift @ self.directions[own]
-        points = np.empty_like(standard)
-        points[..., self.effects] = whitened @ self.whitening.T
-        points[..., self.scales] = moves
-        return points + self.centre
+        forward, arrays = kernels()[0], self.arrays()
+        rows = np.array(standard, order="C").reshape(-1, standard.shape[-1])
+        return np.reshape([forward(row, arrays)[0] for row in rows], standard.shape)
 
     def pull_back(self, density: LogDensity) -> LogDensity:
         """The log-density of z, up to a constant, and its gradient."""
-        if not len(self.scales):
-            centre, whitening = self.centre, self.whitening
+        return partial(_pulled_back, density, self.arrays())
 
-            def whitened(standard: np.ndarray) -> tuple[float, np.ndarray]:
-                value, gradient = density(centre + whitening @ standard)
-                return value, gradient @ whitening
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        """The fields as the kernels take them."""
+        return tuple(np.array(array, order="C") for array in self)
 
-            return whitened
-        forward, backward = _kernels()
-        arrays = tuple(np.ascontiguousarray(array) for array in self)
 
-        def transported(standard: np.ndarray) -> tuple[float, np.ndarray]:
-            point, along, log_jacobian = forward(standard, *arrays)
-            value, gradient = density(point)
-            return value + log_jacobian, backward(gradient, point, along, *arrays)
-
-        return transported
+def _pulled_back(density: LogDensity, arrays: Any, standard: np.ndarray) -> tuple[float, Any]:
+    forward, backward = kernels()
+    point, log_jacobian, kept = forward(standard, arrays)
+    value, gradient = density(point)
+    return value + log_jacobian, backward(gradient, kept, arrays)
 
 
 @cache
-def _kernels() -> tuple[Any, Any]:
+def kernels() -> tuple[Any, Any]:
+    """The map and its transpose, compiled."""
     import numba
+    from numba.extending import register_jitable
 
-    compile_kernel = numba.njit(
-        cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract"}
-    )
+    options: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+    for helper in (_dot, _add, _solve):
+        register_jitable(forceinline=True, **options)(helper)
+    compile_kernel = numba.njit(cache=True, nogil=True, **options)
     return compile_kernel(_forward), compile_kernel(_backward)
 
 
-# The two kernels are written as loops, which Numba compiles several times sooner than array
-# expressions. The first is `Transport.points` for one vector; the second is its transpose.
+# The kernels keep to loops and np.dot, which Numba compiles several times sooner than other array
+# expressions.
 
 
-def _forward(standard: np.ndarray, *transport: Any) -> tuple[np.ndarray, np.ndarray, float]:
-    centre, effects, scales, whitening, scale_whitening, directions, edges, shares, pulls = (
-        transport
-    )
-    size = len(effects)
-    point, whitened, along = centre.copy(), standard[:size].copy(), np.empty(len(shares))
-    log_jacobian = 0.0
+def _dot(first: np.ndarray, second: np.ndarray, count: int) -> float:
+    total = 0.0
+    for j in range(count):
+        total += first[j] * second[j]
+    return total
+
+
+def _add(total: np.ndarray, factor: float, values: np.ndarray, count: int) -> None:
+    for j in range(count):
+        total[j] += factor * values[j]
+
+
+def _solve(root: np.ndarray, values: np.ndarray) -> None:
+    """Divide by root root', in place."""
+    for i in range(len(values)):
+        values[i] = (values[i] - _dot(root[i], values, i)) / root[i, i]
+    for i in range(len(values) - 1, -1, -1):
+        values[i] /= root[i, i]
+        _add(values, -values[i], root[i], i)
+
+
+def _forward(unbent: np.ndarray, transport: Any) -> tuple[np.ndarray, float, Any]:
+    """The graph's vector, the log-Jacobian, and what `_backward` needs."""
+    centre, effects, scales, whitening, scale_whitening, powers = transport[:6]
+    shares, carries, basis, terms, pulls, slopes, bends = transport[6:]
+    size, n_terms, n_moved, rank = len(effects), len(powers), len(shares), len(basis)
+    log_jacobian, standard, stretches = 0.0, unbent.copy(), np.empty((len(unbent), 2))
+    for i in range(len(unbent)):
+        stretches[i, 0], stretches[i, 1] = 1.0, 0.0
+        if bends[i]:
+            length = np.sqrt(unbent[i] ** 2 + 1)
+            standard[i] = slopes[i] * unbent[i] + bends[i] * (length - 1)
+            stretches[i, 0] = stretch = slopes[i] + bends[i] * unbent[i] / length
+            stretches[i, 1] = bends[i] / (stretch * length**3)
+            log_jacobian += np.log(stretch)
+
+    point, whitened = centre.copy(), standard[:size]
+    moves, changes = np.empty(len(scales)), np.empty(n_terms)
     for k in range(len(scales)):
-        move = 0.0
-        for j in range(len(scales)):
-            move += scale_whitening[k, j] * standard[size + j]
-        point[scales[k]] += move
-        change = np.expm1(-2 * move)
-        for i in range(edges[k], edges[k + 1]):
-            total = 0.0
-            for j in range(size):
-                total += directions[i, j] * whitened[j]
-            along[i] = total
-            precision = 1 + change * shares[i]
-            log_jacobian -= 0.5 * np.log(precision)
-            shift = total * (1 / np.sqrt(precision) - 1) + change * pulls[i] / precision
-            for j in range(size):
-                whitened[j] += shift * directions[i, j]
+        moves[k] = _dot(scale_whitening[k], standard[size:], len(scales))
+        point[scales[k]] += moves[k]
+    for term in range(n_terms):
+        changes[term] = np.expm1(-2 * _dot(powers[term], moves, len(scales)))
+
+    spreads, by_precision = np.empty(n_moved), np.empty(n_moved)
+    for i in range(n_moved):
+        variance = 1 / (1 + _dot(shares[i], changes, n_terms))
+        spreads[i] = np.sqrt(variance)
+        own, inherited = whitened[i] * spreads[i], _dot(carries[i], whitened, i)
+        whitened[i] = own + inherited * (variance - 1)
+        by_precision[i] = -variance * (0.5 * own + inherited * variance)
+        log_jacobian += np.log(spreads[i])
+
+    root, mean = np.dot(changes, terms).reshape(rank, rank), np.dot(changes, pulls)
+    for i in range(rank):
+        root[i, i] += 1
+        for j in range(i + 1):
+            total = root[i, j]
+            for k in range(j):
+                total -= root[i, k] * root[j, k]
+            root[i, j] = total / root[j, j] if j < i else np.sqrt(total)
+    _solve(root, mean)
+    _add(whitened, 1.0, np.dot(mean, basis), n_moved)
+
+    offsets = np.dot(whitening, whitened)
     for i in range(size):
-        total = 0.0
-        for j in range(size):
-            total += whitening[i, j] * whitened[j]
-        point[effects[i]] += total
-    return point, along, log_jacobian
+        point[effects[i]] += offsets[i]
+    return point, log_jacobian, (changes, spreads, by_precision, root, mean, stretches)
 
 
-def _backward(
-    gradient: np.ndarray, point: np.ndarray, along: np.ndarray, *transport: Any
-) -> np.ndarray:
-    centre, effects, scales, whitening, scale_whitening, directions, edges, shares, pulls = (
-        transport
-    )
-    size = len(effects)
-    result = np.zeros(len(gradient))
+def _backward(gradient: np.ndarray, kept: Any, transport: Any) -> np.ndarray:
+    """The gradient in z, with that of the log-Jacobian."""
+    _, effects, scales, whitening, scale_whitening, powers = transport[:6]
+    shares, carries, basis, terms, pulls = transport[6:11]
+    changes, spreads, by_precision, root, mean, stretches = kept
+    size, n_terms, n_moved, rank = len(effects), len(powers), len(shares), len(basis)
+    result, by_effect = np.empty(len(gradient)), np.empty(size)
     for i in range(size):
-        slope = gradient[effects[i]]
-        for j in range(size):
-            result[j] += slope * whitening[i, j]
-    for k in range(len(scales) - 1, -1, -1):
-        change = np.expm1(-2 * (point[scales[k]] - centre[scales[k]]))
-        by_change = 0.0
-        for i in range(edges[k], edges[k + 1]):
-            total = 0.0
-            for j in range(size):
-                total += directions[i, j] * result[j]
-            precision = 1 + change * shares[i]
-            root = 1 / np.sqrt(precision)
-            by_change += (
-                total * (pulls[i] / precision - 0.5 * shares[i] * along[i] * root) - 0.5 * shares[i]
-            ) / precision
-            for j in range(size):
-                result[j] += total * (root - 1) * directions[i, j]
-        by_move = gradient[scales[k]] - 2 * (change + 1) * by_change
-        for j in range(len(scales)):
-            result[size + j] += by_move * scale_whitening[k, j]
+        by_effect[i] = gradient[effects[i]]
+    by_whitened = np.dot(by_effect, whitening)
+    for i in range(len(result)):
+        result[i] = by_whitened[i] if i < size else 0.0
+
+    by_mean, by_entry = np.dot(basis, result[:n_moved]), np.empty(rank * rank)
+    _solve(root, by_mean)
+    for i in range(rank):
+        for j in range(rank):
+            by_entry[i * rank + j] = by_mean[i] * mean[j]
+    by_change = np.dot(pulls, by_mean)
+    _add(by_change, -1.0, np.dot(terms, by_entry), n_terms)
+
+    for i in range(n_moved - 1, -1, -1):
+        variance = spreads[i] ** 2
+        _add(by_change, result[i] * by_precision[i] - 0.5 * variance, shares[i], n_terms)
+        _add(result, result[i] * (variance - 1), carries[i], i)
+        result[i] *= spreads[i]
+
+    for k in range(len(scales)):
+        by_move = gradient[scales[k]]
+        for term in range(n_terms):
+            by_move -= 2 * powers[term, k] * (1 + changes[term]) * by_change[term]
+        _add(result[size:], by_move, scale_whitening[k], len(scales))
+    for i in range(len(result)):
+        result[i] = result[i] * stretches[i, 0] + stretches[i, 1]
     return result

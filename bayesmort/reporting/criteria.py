@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmort.evaluation.comparison import HIGH_PARETO_K, compare, pointwise_loo
+from bayesmort.evaluation.comparison import compare, pointwise_loo
+from bayesmort.inference.diagnostics import HIGH_PARETO_K
 from bayesmort.reporting.blocks import Group, Table, Text
 from bayesmort.reporting.study import Study
 from bayesmort.results.fit import BAYESIAN_METHODS, Fit

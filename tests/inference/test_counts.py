@@ -4,12 +4,12 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 import xarray as xr
-from scipy import stats
+from scipy import special, stats
 
 import bayesmort as bm
 from bayesmort.inference.counts import observe_deaths
 from bayesmort.inference.density import Density
-from bayesmort.inference.negative_binomial import negative_binomial_terms
+from bayesmort.inference.fused import binomial_terms, log_rates_of_logits, negative_binomial_terms
 from bayesmort.results.observation import count_observation
 
 LIKELIHOODS = ["poisson", "negative_binomial", "binomial"]
@@ -34,7 +34,7 @@ def test_graph_equals_the_numpy_density_on_fractional_weighted_and_missing_cells
     observation = count_observation(likelihood, xr.Dataset({"dispersion": 0.02}))
     expected = (data.weights * observation.log_density(rates, data.deaths, data.exposure)).sum()
 
-    density = Density(graph_of(data, likelihood), bm.Hints(), compile_it=False)
+    density = Density(graph_of(data, likelihood), bm.Hints(), long_run=False)
 
     assert density(np.log(rates.to_numpy().ravel()))[0] == pytest.approx(float(expected), rel=1e-11)
 
@@ -62,6 +62,17 @@ def test_fused_kernel_equals_the_plain_expression_and_its_gradient(dispersion):
         np.testing.assert_allclose(ours, theirs, rtol=1e-7, atol=1e-8)
 
 
+@pytest.mark.parametrize("dispersion", [1e-18, 1e-140])
+def test_fused_kernel_tends_to_the_poisson_density(dispersion):
+    deaths, exposure, log_rates = np.array([0.0, 7.5, 900.0]), np.full(3, 1e4), np.full(3, -3.0)
+    cells = map(pt.constant, (log_rates, dispersion, deaths, exposure))
+    np.testing.assert_allclose(
+        negative_binomial_terms(*cells).eval(mode=PYTHON),
+        deaths * log_rates - exposure * np.exp(log_rates),
+        rtol=1e-12,
+    )
+
+
 def test_fused_kernel_takes_a_dispersion_for_each_row():
     deaths, exposure = np.array([[3.0, 9.0], [20.0, 0.0]]), np.full((2, 2), 400.0)
     dispersion = np.array([[0.5], [0.01]])
@@ -70,3 +81,44 @@ def test_fused_kernel_takes_a_dispersion_for_each_row():
     constant = stats.poisson.logpmf(deaths, exposure) + exposure
     share = 1 / (1 + dispersion * exposure * np.exp(-4))
     np.testing.assert_allclose(terms + constant, stats.nbinom.logpmf(deaths, 1 / dispersion, share))
+
+
+def value_and_slope(expression, at):
+    point = pt.dvector()
+    terms = expression(point)
+    return pytensor.function([point], [terms, pytensor.grad(terms.sum(), point)], mode=PYTHON)(at)
+
+
+def test_fused_binomial_equals_the_plain_expression_and_its_gradient():
+    log_rates = np.linspace(-30, 3, 1001)
+    deaths, lives = pt.constant(np.linspace(0, 90, 1001)), pt.constant(np.full(1001, 90.5))
+
+    def plain(x):
+        return deaths * pt.log1mexp(-pt.exp(x)) - (lives - deaths) * pt.exp(x)
+
+    np.testing.assert_allclose(
+        value_and_slope(lambda x: binomial_terms(x, deaths, lives), log_rates),
+        value_and_slope(plain, log_rates),
+        rtol=1e-12,
+    )
+
+
+def test_fused_logit_link_equals_the_plain_expression_far_into_both_tails():
+    logits = np.linspace(-600, 600, 100_001)
+    rates = np.logaddexp(0, logits)
+    np.testing.assert_allclose(
+        value_and_slope(log_rates_of_logits, logits),
+        [np.log(rates), special.expit(logits) / rates],
+        rtol=1e-13,
+        atol=1e-15,
+    )
+
+
+def test_fused_kernels_pass_nan_on_so_that_the_sampler_rejects_it():
+    cells, ones = pt.constant(np.array([np.nan, -3.0])), pt.constant(np.ones(2))
+    for terms in (
+        log_rates_of_logits(cells),
+        binomial_terms(cells, ones, 9 * ones),
+        negative_binomial_terms(cells, pt.constant(0.01), ones, ones),
+    ):
+        assert np.isnan(terms.eval(mode=PYTHON)).tolist() == [True, False]

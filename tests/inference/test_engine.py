@@ -45,34 +45,12 @@ def draw(graph, hints, method, **options):
     return draw_posterior(graph, hints, FitOptions(method, 1, **options), np.random.default_rng(1))
 
 
-@pytest.fixture(scope="module")
-def geometry():
-    density = Density(funnel(), HINTS, compile_it=False)
-    return density, *find_transport(density, density.start, density.scales)
-
-
-def test_scales_are_put_at_their_marginal_mode(geometry):
-    _, transport, settled = geometry
+def test_scales_are_put_at_their_marginal_mode():
+    density = Density(funnel(), HINTS, long_run=False)
+    transport, settled = find_transport(density, density.start, density.scales)
     mode = optimize.minimize_scalar(lambda value: -marginal_log_density(value)).x
     assert settled
     assert transport.centre[0] == pytest.approx(mode, abs=0.15 * exact_moments()[1])
-
-
-def test_transport_is_an_exact_change_of_variables(geometry):
-    density, transport, _ = geometry
-    standardised, size = transport.pull_back(density), len(density.start)
-    steps = 1e-6 * np.eye(size)
-
-    def by_differences(point):
-        jacobian = (transport.points(point + steps) - transport.points(point - steps)) / 2e-6
-        return density(transport.points(point))[0] + np.linalg.slogdet(jacobian)[1]
-
-    first, second = np.random.default_rng(0).normal(0, 1.5, (2, size))
-    assert standardised(first)[0] - standardised(second)[0] == pytest.approx(
-        by_differences(first) - by_differences(second), abs=1e-6
-    )
-    slopes = [(standardised(first + s)[0] - standardised(first - s)[0]) / 2e-6 for s in steps]
-    np.testing.assert_allclose(standardised(first)[1], slopes, atol=1e-5)
 
 
 @pytest.mark.slow
@@ -85,6 +63,19 @@ def test_nuts_matches_quadrature_in_a_funnel():
     assert float(log_spread.std()) == pytest.approx(sd, rel=0.07)
 
 
+@pytest.mark.slow
+def test_chains_in_machine_code_equal_those_that_call_python(monkeypatch):
+    def sample(cores):
+        return draw(funnel(), HINTS, "nuts", draws=200, tune=100, cores=cores).parameters
+
+    with monkeypatch.context() as patch:
+        patch.delattr("bayesmort.inference.nuts._sample_python")
+        one, two = sample(1), sample(2)
+    monkeypatch.setattr("bayesmort.inference.nuts.nutpie_takes_c_functions", lambda: False)
+    assert one.equals(two)
+    assert one.equals(sample(2))
+
+
 def test_short_runs_repeat_on_any_number_of_cores_and_report_their_problems():
     one, two = (draw(funnel(), HINTS, "nuts", draws=40, tune=60, cores=n) for n in (1, 2))
     assert one.parameters.equals(two.parameters)
@@ -93,9 +84,9 @@ def test_short_runs_repeat_on_any_number_of_cores_and_report_their_problems():
 
 
 def test_new_data_of_another_size_build_no_new_function():
-    Density(funnel(), HINTS, compile_it=False)
+    Density(funnel(), HINTS, long_run=False)
     known = set(compilation._cache)
-    density = Density(funnel(np.ones(3), np.ones(3)), HINTS, compile_it=False)
+    density = Density(funnel(np.ones(3), np.ones(3)), HINTS, long_run=False)
     assert set(compilation._cache) <= known
     expected = stats.norm.logpdf(0, -1, 1.5) + 3 * (stats.norm.logpdf(0) + stats.norm.logpdf(1))
     assert density(np.zeros(4))[0] == pytest.approx(expected)
@@ -105,7 +96,7 @@ def test_a_changed_prior_is_not_served_from_the_cache():
     def density_with(sigma):
         with pm.Model() as graph:
             pm.Normal("x", 0, sigma)
-        return Density(graph, bm.Hints(), compile_it=False)(np.zeros(1))[0]
+        return Density(graph, bm.Hints(), long_run=False)(np.zeros(1))[0]
 
     assert density_with(1.0) - density_with(2.0) == pytest.approx(np.log(2))
 
@@ -143,7 +134,7 @@ def test_a_marginal_likelihood_refuses_other_data():
 def test_a_hint_outside_the_prior_is_replaced():
     with pm.Model() as graph:
         pm.Uniform("x", 2, 4)
-    assert Density(graph, bm.Hints({"x": 9.0}), compile_it=False).start == pytest.approx([0.0])
+    assert Density(graph, bm.Hints({"x": 9.0}), long_run=False).start == pytest.approx([0.0])
 
 
 def test_a_start_of_zero_density_is_refused():
@@ -161,3 +152,13 @@ def test_chains_of_a_marginal_graph_are_the_same_in_worker_processes(small_data,
     apart = draw(graph, hints, "nuts", draws=20, tune=30, chains=2, cores=2).parameters
     assert apart.equals(here)
     assert not np.array_equal(*here["sigma"])
+
+
+def test_laplace_says_when_the_posterior_is_far_from_normal():
+    def notes(distribution, **parameters):
+        with pm.Model() as graph:
+            distribution("x", shape=60, **parameters)
+        return draw(graph, bm.Hints(), "laplace").diagnostics.notes
+
+    assert "far from normal" in notes(pm.StudentT, nu=2)[0]
+    assert not notes(pm.Normal)

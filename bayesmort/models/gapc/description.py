@@ -38,7 +38,9 @@ def describe(model: GAPC) -> dict[str, str]:
     if model.shocks:
         found = model.shocks == "auto"
         facts["Shocks"] = "found in the data" if found else ", ".join(map(str, model.shocks))
-    facts["Scaled"] = "times the root mean square of its age function, so in units of the predictor"
+    facts["Scaled"] = (
+        'priors named "scaled" are on an index times the root mean square of its age function'
+    )
     return facts
 
 

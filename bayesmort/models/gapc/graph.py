@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayesmort.inference.hints import Hints
+from bayesmort.models.dispersion import dispersion_priors
 from bayesmort.models.gapc.age_functions import is_free
 from bayesmort.models.gapc.layout import Layout
 from bayesmort.models.gapc.shocks import SHOCK_ROUGHNESS, SHOCK_SIZE
@@ -37,9 +38,7 @@ def default_priors(model: GAPC) -> dict[str, Prior]:
     if model.shocks:
         priors["shock_size"] = Prior("Normal", mu=0, sigma=SHOCK_SIZE)
         priors["shock_roughness"] = Prior("LogNormal", mu=np.log(SHOCK_ROUGHNESS), sigma=0.7)
-    if model._likelihood == "negative_binomial":
-        priors["dispersion"] = Prior("LogNormal", mu=-7, sigma=2)
-    return priors
+    return priors | dispersion_priors(model._likelihood)
 
 
 def define(layout: Layout) -> Hints:
@@ -73,14 +72,16 @@ def _target_accept(layout: Layout, parts: _Parts) -> float:
     deaths = np.median(counts.deaths[counts.weights > 0])
     if deaths > 2000 or (len(parts.scales) == 1 and len(layout.structure.beta) == 1):
         return 0.8
-    return 0.95 if layout.structure.n_cohorts else 0.9
+    return 0.9
 
 
 def _log_rates(predictor: Any, link: str) -> Any:
     import pytensor.tensor as pt
 
+    from bayesmort.inference.fused import log_rates_of_logits
+
     if link == "logit":
-        return pt.log(pt.softplus(predictor))
+        return log_rates_of_logits(predictor)
     if link == "probit":
         return pt.log(-pt.log1mexp(pt.log(pt.erfc(-predictor / np.sqrt(2)) / 2)))
     return predictor

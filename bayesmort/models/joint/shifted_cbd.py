@@ -12,8 +12,9 @@ import xarray as xr
 from bayesmort.data import MortalityData
 from bayesmort.inference.hints import Hints
 from bayesmort.models.base import Estimate
+from bayesmort.models.components import cohort_positions
 from bayesmort.models.joint.base import Structure, joined_hints, last_years, years_with_data
-from bayesmort.models.joint.cbd_newton import cohort_positions, fit_shifted_cbd, logits
+from bayesmort.models.joint.cbd_newton import fit_shifted_cbd, logits
 from bayesmort.models.joint.cells import weighted_counts
 from bayesmort.models.joint.indices import JointIndex
 from bayesmort.models.joint.timeline import Timeline, by_population
@@ -68,7 +69,8 @@ class ShiftedCBD(Structure):
         self, data: MortalityData, start: xr.Dataset, priors: Mapping[str, Prior]
     ) -> tuple[Any, Hints]:
         import pymc as pm
-        import pytensor.tensor as pt
+
+        from bayesmort.inference.fused import log_rates_of_logits
 
         ages = centred_ages(data)
         indices = [
@@ -83,7 +85,7 @@ class ShiftedCBD(Structure):
             indices.append(COHORT.define(priors, start, 1))
             positions = pm.Data("cohort_positions_", cohort_positions(len(ages), len(data.years)))
             predictor += indices[-1].values[:, positions]
-        return pt.log(pt.softplus(predictor)), joined_hints({}, *indices)
+        return log_rates_of_logits(predictor), joined_hints({}, *indices)
 
     def log_rates(self, fit: Fit, future: Future | None) -> np.ndarray:
         data, used, gamma = fit.data, years_with_data(fit.data), None

@@ -135,11 +135,7 @@ class MixedEffectsGP(Model):
             dims="cell",
         )
         start = marginal.highest_mode(priors)
-        return Hints(
-            start=dict(zip(HYPERPARAMETERS, start, strict=True)),
-            # Where 1/D is nearly all the noise, log sigma has a flat side and a steep one.
-            target_accept=0.9 if self._count_based else 0.8,
-        )
+        return Hints(start=dict(zip(HYPERPARAMETERS, start, strict=True)), draws=500, tune=100)
 
     def _complete(self, fit: Fit, rng: np.random.Generator) -> xr.Dataset:
         surface = to_surface(fit.data, self._count_based)

@@ -1,0 +1,166 @@
+"""Loops over cells that give a value and its derivatives in one pass.
+
+They take most of the sampler's time. Numba calls the C library's exp and log for one number at a
+time; written out as polynomials with no branches, they run on a whole vector register at once.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numba
+import numpy as np
+
+_kernel = numba.njit(cache=True, error_model="numpy", fastmath={"contract"})
+_inlined = numba.njit(inline="always", error_model="numpy", fastmath={"contract"})
+
+# log 2 in two parts, of which the first multiplies any exponent exactly.
+_LOG_TWO_HIGH = math.ldexp(round(math.ldexp(math.log(2), 32)), -32)
+_LOG_TWO_LOW = math.log(2) - _LOG_TWO_HIGH
+_MANTISSA_BITS, _EXPONENT_BIAS = 52, 1023
+_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_LARGEST_POWER = 700.0
+# Series, from the highest power down: of (exp(x) - 1) / x, and of atanh(x) / x in x^2.
+_EXP_SERIES = tuple(1 / math.factorial(n) for n in range(13, 0, -1))
+_ATANH_SERIES = tuple(1 / n for n in range(21, 0, -2))
+# From here on, five terms of Stirling's series are exact to about 1e-13.
+_STIRLING_FROM = 10.0
+
+
+@_inlined
+def _exponentials(x: float) -> tuple[float, float]:
+    """exp(x) and exp(x) - 1, with x held within the largest power."""
+    x = _LARGEST_POWER if x > _LARGEST_POWER else (-_LARGEST_POWER if x < -_LARGEST_POWER else x)
+    twos = np.floor(x * (1 / math.log(2)) + 0.5)
+    rest = x - twos * _LOG_TWO_HIGH - twos * _LOG_TWO_LOW
+    series = 0.0
+    for coefficient in _EXP_SERIES:
+        series = series * rest + coefficient
+    exponent = np.int64(twos if twos == twos else 0.0) + _EXPONENT_BIAS
+    power = np.int64(exponent << _MANTISSA_BITS).view(np.float64)
+    return power * (series * rest) + power, power * (series * rest) + (power - 1)
+
+
+@_inlined
+def _log(x: float, less_one: float) -> float:
+    """log x, given x - 1 too, which keeps its digits near 1. NaN outside (0, infinity)."""
+    bits = np.float64(x).view(np.int64)
+    twos = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
+    mantissa = np.int64(bits - (twos << _MANTISSA_BITS)).view(np.float64)
+    excess = less_one if twos == 0 else mantissa - 1
+    ratio = excess / (2 + excess)
+    series = 0.0
+    for coefficient in _ATANH_SERIES:
+        series = series * (ratio * ratio) + coefficient
+    value = twos * math.log(2) + 2 * ratio * series
+    return value if (x > 0) & (x < math.inf) else math.nan
+
+
+@_inlined
+def _stirling_series(x: float) -> tuple[float, float]:
+    """log Gamma(x) - (x - 1/2) log x + x - log sqrt(2 pi), and digamma(x) - log x, for large x."""
+    r = 1 / x
+    s = r * r
+    log_gamma = r * (1 / 12 - s * (1 / 360 - s * (1 / 1260 - s * (1 / 1680 - s * (1 / 1188)))))
+    digamma = s * (1 / 12 - s * (1 / 120 - s * (1 / 252 - s * (1 / 240 - s * (1 / 132)))))
+    return log_gamma, -0.5 * r - digamma
+
+
+@_kernel
+def _stirling_remainders(x: float) -> tuple[float, float]:
+    """The same for any positive x, by recurrence from a large one."""
+    if x >= _STIRLING_FROM:
+        return _stirling_series(x)
+    shifted, product, reciprocals = x, 1.0, 0.0
+    while shifted < _STIRLING_FROM:
+        product *= shifted
+        reciprocals += 1 / shifted
+        shifted += 1
+    log_gamma, digamma = _stirling_series(shifted)
+    high, low = math.log(shifted), math.log(x)
+    log_gamma += (shifted - 0.5) * high - (x - 0.5) * low - (shifted - x) - math.log(product)
+    return log_gamma, digamma + (high - low) - reciprocals
+
+
+@_kernel
+def _with_one_dispersion(
+    dispersion: float, log_rates: np.ndarray, deaths: np.ndarray, exposure: np.ndarray, *out: Any
+) -> None:
+    values, by_log_rate, by_dispersion = out
+    size = 1 / dispersion if dispersion > 0 else math.nan
+    size_log_gamma, size_digamma = _stirling_remainders(size)
+    for cell in range(len(values)):
+        died, mean = deaths[cell], exposure[cell] * _exponentials(log_rates[cell])[0]
+        total, reciprocal = died + size, 1 / (mean + size)
+        log_gamma, digamma = _stirling_series(total if total > _STIRLING_FROM else _STIRLING_FROM)
+        excess = (died - mean) * reciprocal
+        log_ratio = _log(total * reciprocal, excess)
+        values[cell] = (
+            total * log_ratio
+            - 0.5 * _log(1 + died * dispersion, died * dispersion)
+            + died * (log_rates[cell] - 1)
+            + (log_gamma - size_log_gamma)
+        )
+        by_log_rate[cell] = size * excess
+        by_dispersion[cell] = size * size * (excess - log_ratio - (digamma - size_digamma))
+    # Only a dispersion above 0.1 leaves cells short of the series' range.
+    assumed = _stirling_series(_STIRLING_FROM)
+    for cell in range(len(values) if size < _STIRLING_FROM else 0):
+        if deaths[cell] + size < _STIRLING_FROM:
+            log_gamma, digamma = _stirling_remainders(deaths[cell] + size)
+            values[cell] += log_gamma - assumed[0]
+            by_dispersion[cell] -= size * size * (digamma - assumed[1])
+
+
+@_kernel
+def negative_binomial(
+    log_rates: np.ndarray, dispersions: np.ndarray, deaths: np.ndarray, exposure: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The log-density less D log E - log D!. A single dispersion serves every cell."""
+    count = len(log_rates)
+    if len(deaths) != count or len(exposure) != count:
+        raise ValueError("The rates, the deaths and the exposures differ in shape.")
+    values, by_log_rate, by_dispersion = np.empty(count), np.empty(count), np.empty(count)
+    start = 0
+    while start < count:
+        end = start + 1 if len(dispersions) > 1 else count
+        while end < count and dispersions[end] == dispersions[start]:
+            end += 1
+        run = slice(start, end)
+        cells = log_rates[run], deaths[run], exposure[run]
+        _with_one_dispersion(
+            dispersions[start], *cells, values[run], by_log_rate[run], by_dispersion[run]
+        )
+        start = end
+    return values, by_log_rate, by_dispersion
+
+
+@_kernel
+def binomial(
+    log_rates: np.ndarray, deaths: np.ndarray, lives: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The log-density at q = 1 - exp(-m), less the binomial coefficient."""
+    count = len(log_rates)
+    if len(deaths) != count or len(lives) != count:
+        raise ValueError("The rates, the deaths and the lives differ in shape.")
+    values, by_log_rate = np.empty(count), np.empty(count)
+    for cell in range(count):
+        rate, survivors = _exponentials(log_rates[cell])[0], lives[cell] - deaths[cell]
+        survival, minus_q = _exponentials(-rate)
+        values[cell] = deaths[cell] * _log(-minus_q, -survival) - survivors * rate
+        by_log_rate[cell] = -rate * (deaths[cell] * survival / minus_q + survivors)
+    return values, by_log_rate
+
+
+@_kernel
+def log_softplus(logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """log m at logit q."""
+    values, slopes = np.empty(len(logits)), np.empty(len(logits))
+    for cell in range(len(logits)):
+        logit = logits[cell]
+        odds = _exponentials(-abs(logit))[0]
+        rate = (logit if logit > 0 else 0.0) + _log(1 + odds, odds)
+        values[cell] = _log(rate, rate - 1)
+        slopes[cell] = (1.0 if logit > 0 else odds) / ((1 + odds) * rate)
+    return values, slopes
