@@ -65,10 +65,10 @@ class AnchoredLiLee(bm.LiLee):
 _LEVEL = {"alpha": bm.Prior("Normal", mu=-4, sigma=0.5)}
 _LEVEL_SPREAD = bm.Prior("LogNormal", mu=-0.7, sigma=0.5)
 _INDEX_LEVEL = {"kappa_scaled_mean": bm.Prior("Normal", mu=-1, sigma=0.3)}
-# A clear common trend, and populations that stray from it by about 2% a year.
+# A clear common trend, and populations that stray from it by about 5%.
 _COHERENT = _LEVEL | {
     "kappa_scaled_drift": bm.Prior("Normal", mu=-0.02, sigma=0.005),
-    "specific_kappa_scaled_sigma": bm.Prior("LogNormal", mu=-4, sigma=0.5),
+    "specific_kappa_scaled_long_run_sigma": bm.Prior("LogNormal", mu=-3, sigma=0.5),
 }
 _WALK, _COHORT = ("kappa_drift", "kappa_sigma"), ("gamma_sigma", "gamma_ar")
 _LEE_CARTER = Case(bm.LeeCarter(priors=_LEVEL), _WALK, "poisson", 50_000)

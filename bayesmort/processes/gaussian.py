@@ -8,10 +8,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from scipy import linalg
 
+from bayesmort._runs import equal_runs
 from bayesmort.processes.base import Parameters
 
 # Keeps a series that lies exactly on its trend from having an infinite likelihood.
@@ -103,9 +105,8 @@ def continue_series(
     for series in range(n_series):
         arrays = [array[:, series].reshape(n_draws, -1) for array in (index, *parameters.values())]
         # The paths of a classical fit repeat its rows, and each run of them is solved once.
-        rows = np.nan_to_num(np.hstack(arrays))
-        firsts = np.flatnonzero(np.append(True, (rows[1:] != rows[:-1]).any(axis=1)))
-        for first, end in zip(firsts, [*firsts[1:], n_draws], strict=True):
+        ends = np.cumsum([count for _, count in equal_runs(np.nan_to_num(np.hstack(arrays)))])
+        for first, end in pairwise([0, *ends]):
             own = {name: array[first, series] for name, array in parameters.items()}
             constant = own.get("drift", 0.0) + own.get("mean", 0.0)
             mean, root = _condition(law(own, length + steps), index[first, series], constant)

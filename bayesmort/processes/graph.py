@@ -180,10 +180,3 @@ def complement(columns: np.ndarray) -> np.ndarray:
     """
     length, count = columns.shape
     return linalg.qr(columns)[0][:, count:].T if count else np.eye(length)
-
-
-def within_support(prior: Prior, values: ArrayLike) -> np.ndarray:
-    """Move starting values that a user's prior rules out to just inside its limits."""
-    lower, upper = prior.support
-    margin = min(0.01 * (upper - lower), 1e-4)
-    return np.clip(np.asarray(values), lower + margin, upper - margin)

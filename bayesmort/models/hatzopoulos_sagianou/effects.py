@@ -92,7 +92,7 @@ class Effects:
         import pymc as pm
 
         from bayesmort.inference.counts import observe_deaths
-        from bayesmort.processes.graph import graph_data, within_support
+        from bayesmort.processes.graph import graph_data
 
         model, priors = self.model, self.model._priors
         for dim in ("term", "cohort_term", "cohort"):
@@ -103,7 +103,7 @@ class Effects:
         to_alpha = self.basis * np.sqrt(len(self.basis) / np.mean(slope**2))
         name = "alpha_coefficients"
         guess = np.linalg.lstsq(to_alpha, self.alpha)[0]
-        start: dict[str, Any] = {f"{name}_": within_support(priors[name], guess)}
+        start: dict[str, Any] = {f"{name}_": guess}
         coefficients = priors[name].variable(f"{name}_", shape=len(guess))
         alpha = pm.Deterministic(
             "alpha", graph_data("to_alpha_", to_alpha) @ coefficients, dims="age"
@@ -126,7 +126,7 @@ class Effects:
         dispersion = None
         if model._likelihood == "negative_binomial":
             dispersion = priors["dispersion"].variable("dispersion")
-            start["dispersion"] = within_support(priors["dispersion"], 1e-3)
+            start["dispersion"] = 1e-3
         observe_deaths(self.link.graph(predictor), self.data, model._likelihood, dispersion)
         return Hints(start, tuple(scales))
 

@@ -15,7 +15,7 @@ from bayesmort.errors import check_choice
 from bayesmort.inference.hints import Hints
 from bayesmort.inference.options import FitOptions
 from bayesmort.models.base import Estimate, Model
-from bayesmort.models.dispersion import DISPERSION_PRIOR, best_dispersion
+from bayesmort.models.dispersion import best_dispersion, dispersion_priors
 from bayesmort.models.grid_checks import check_lives
 from bayesmort.models.joint.cells import (
     MINIMUM_YEARS,
@@ -26,7 +26,6 @@ from bayesmort.models.joint.cells import (
 from bayesmort.priors import Prior
 from bayesmort.processes.index import IndexGraph
 from bayesmort.results.fit import Fit, Future
-from bayesmort.results.observation import Observation, count_observation
 
 LIKELIHOODS = {
     "negative_binomial": "negative binomial with mean mu = E m and variance mu + dispersion mu^2",
@@ -140,13 +139,6 @@ class JointModel(Model):
 
     def _project(self, fit: Fit, future: Future) -> np.ndarray:
         return np.exp(self._structure(fit.data, fit.constants).log_rates(fit, future))
-
-    def _observation(self, fit: Fit) -> Observation:
-        return count_observation(self.likelihood, fit.parameters)
-
-
-def dispersion_priors(likelihood: str) -> dict[str, Prior]:
-    return {"dispersion": DISPERSION_PRIOR} if likelihood == "negative_binomial" else {}
 
 
 def rough_dispersion(rates: np.ndarray, *cells: np.ndarray) -> float:

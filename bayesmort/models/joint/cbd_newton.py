@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
+from bayesmort.models.components import cohort_positions
+
 _MAX_STEPS = 50
 # Keeps a cohort without deaths finite and settles the two directions that cohorts leave free.
 _RIDGE = 1e-4
@@ -24,11 +26,6 @@ class ShiftedCBDFit(NamedTuple):
     gamma: np.ndarray | None
     n_parameters: int
     converged: bool
-
-
-def cohort_positions(n_ages: int, n_years: int) -> np.ndarray:
-    """The number of each cell's cohort (age, year), from the oldest."""
-    return np.arange(n_years) + np.arange(n_ages)[::-1, None]
 
 
 def logits(

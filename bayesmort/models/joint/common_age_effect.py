@@ -68,7 +68,7 @@ class CommonAgeEffect(JointModel):
         }
 
     def _default_priors(self) -> dict[str, Prior]:
-        priors = {"alpha": ALPHA_PRIOR, "beta_departure": LOADING_PRIOR, **_INDEX.priors()}
+        priors = {"alpha": ALPHA_PRIOR, "beta_deviation": LOADING_PRIOR, **_INDEX.priors()}
         return priors | super()._default_priors()
 
     def _accept(self, data: MortalityData) -> MortalityData:

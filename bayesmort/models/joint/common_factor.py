@@ -34,10 +34,10 @@ from bayesmort.results.fit import Fit, Future
 
 
 def common_factor_priors(*, coherent: bool, specific: bool = True) -> dict[str, Prior]:
-    priors = {"alpha": ALPHA_PRIOR, "beta_departure": LOADING_PRIOR}
+    priors = {"alpha": ALPHA_PRIOR, "beta_deviation": LOADING_PRIOR}
     priors |= JointIndex("kappa", ("term", "year"), "walk").priors()
     if specific:
-        priors |= {"specific_beta_departure": LOADING_PRIOR, **_specific_index(coherent).priors()}
+        priors |= {"specific_beta_deviation": LOADING_PRIOR, **_specific_index(coherent).priors()}
     return priors
 
 

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from bayesmort.models.joint.autoregressions import PersistentAutoregression, TrendingAutoregression
+from bayesmort.models.joint.autoregressions import TrendingAutoregression
 from bayesmort.models.joint.batch_arima import (
     Dynamics,
     correlated_shocks,
@@ -101,7 +101,7 @@ class JointIndex:
     def _sampled(self) -> Index:
         process = {
             "walk": ARIMA(order=(0, 1, 0)),
-            "stationary": PersistentAutoregression(),
+            "stationary": ARIMA(order=(1, 0, 0)),
             "free": TrendingAutoregression(),
         }[self.kind]
         return Index(self.name, process, self.dims, int(self.centred))

@@ -35,10 +35,10 @@ def define_loadings(
         unit * (np.eye(n_ages) - np.linalg.pinv(rows) @ rows)
         for unit, rows in zip(units, held, strict=True)
     ]
-    free = priors[f"{name}_departure"].variable(f"{name}_departure_", dims=(dim, "age"))
-    departures = (graph_data(f"{name}_projections_", projections) * free[:, None, :]).sum(axis=2)
-    loadings = graph_data(f"{name}_anchors_", anchors) + departures
-    start = {f"{name}_departure_": np.zeros_like(anchors)}
+    free = priors[f"{name}_deviation"].variable(f"{name}_deviation_", dims=(dim, "age"))
+    deviations = (graph_data(f"{name}_projections_", projections) * free[:, None, :]).sum(axis=2)
+    loadings = graph_data(f"{name}_anchors_", anchors) + deviations
+    start = {f"{name}_deviation_": np.zeros_like(anchors)}
     return pm.Deterministic(name, loadings, dims=(dim, "age")), start
 
 
