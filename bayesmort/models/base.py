@@ -240,7 +240,15 @@ class Model(Specification):
 
     def _log_likelihood(self, fit: Fit) -> xr.DataArray:
         """The log-density of each cell's deaths (chain, draw, age, year), before weighting."""
-        return fit._observation.log_density(fit.fitted_rates, fit.data.deaths, fit.data.exposure)
+        chains, cells = fit.parameters.sizes["chain"], (fit.data.deaths, fit.data.exposure)
+        if chains == 1 or fit.members:
+            return fit._observation.log_density(fit.fitted_rates, *cells)
+        # A chain at a time, so that the rates of a large grid are never all held as well.
+        densities = np.empty((chains, fit.parameters.sizes["draw"], *fit.data.weights.shape))
+        for chain in range(chains):
+            one = replace(fit, parameters=fit.parameters.isel(chain=[chain]))
+            densities[chain] = one._observation.log_density(one.fitted_rates, *cells)[0]
+        return fit._on_grid(densities, fit.data.years)
 
     def _fit(self, data: MortalityData, options: FitOptions) -> Fit:
         """Fit accepted data without warning. A model made of models replaces this."""
