@@ -111,7 +111,7 @@ def other_words(name: str) -> str:
 
 def quantities_in(text: Any) -> set[str]:
     """Which of deaths, exposure and rates a title names."""
-    said = set(" ".join(words(text)).replace("person years", "exposure").split())
+    said = set(re.sub("person years|exposed to risk", "exposure", " ".join(words(text))).split())
     found = {quantity for quantity, names in _QUANTITY_WORDS.items() if said & names}
     return {"death_rates"} if "death_rates" in found else found
 

@@ -6,6 +6,7 @@ import pytest
 import xlsxwriter
 
 import bayesmort as bm
+from bayesmort.data.names import quantities_in
 
 HEADER = "year,age,deaths,exposure"
 ROWS = ["2000,60,1,100", "2000,61,2,200", "2001,60,3,300", "2001,61,4,400"]
@@ -311,3 +312,7 @@ def test_pandas_and_xarray_objects(females, expected):
     assert initial.exposure[0, 0] == 99.5 and initial.open_age
     with pytest.raises(bm.DataError, match="row 3, column deaths: -3 is negative"):
         bm.MortalityData.from_frame(frame.replace(3, -3))
+
+
+def test_a_sheet_of_exposed_to_risk_holds_exposures():
+    assert quantities_in("Exposed to risk, males") == {"exposure"}
