@@ -41,11 +41,13 @@ def time_method(method: str, ages: tuple[int, int]) -> xr.DataArray:
     fit = bm.recommended().fit(data, method, seed=1, progress=False)
     forecast = fit.forecast(20, seed=1)
     wall, cpu = time.perf_counter() - wall, time.process_time() - cpu
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    gigabytes = peak / (1e9 if sys.platform == "darwin" else 1e6)
+    own, worker = (
+        resource.getrusage(whose).ru_maxrss / (1e9 if sys.platform == "darwin" else 1e6)
+        for whose in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+    )
     checks = [member.diagnostics._figures() for member in fit.members.values()]
     print(
-        f"{method}: {wall:.1f} s, {cpu:.1f} CPU s, peak {gigabytes:.2f} GB,",
+        f"{method}: {wall:.1f} s, {cpu:.1f} CPU s, peak {own:.2f} GB and {worker:.2f} in a worker,",
         f"converged: {fit.converged}",
         *checks,
         flush=True,

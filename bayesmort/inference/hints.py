@@ -21,6 +21,7 @@ class Hints:
         The names of positive variables, scalar or vector, that are standard deviations of other
         Gaussian variables in the graph. Their joint mode can be zero and they make funnels, so the
         engine integrates over the other variables to find them and rescales those as they move.
+        Two may govern the same variables, as the spread and the persistence of an AR(1) do.
     draws, tune, target_accept
         The sampler's settings where the user gives none.
     """

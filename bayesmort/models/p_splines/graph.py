@@ -21,8 +21,8 @@ def define_surface(
 ) -> tuple[Any, dict[str, np.ndarray]]:
     """Add theta to the PyMC model in context, and return the log rates and a start.
 
-    In the eigenvectors of the two penalties, the coefficients are independent. Both penalties act
-    on most of these modes, which the engine's rescaling for one scale at a time cannot follow. So
+    In the eigenvectors of the two penalties, the coefficients are independent. The penalties are
+    precisions, which the engine's rescaling for standard deviations does not follow. So
     each mode is standardised here, by its approximate posterior given the penalties. That changes
     the variables and not the prior.
     """
