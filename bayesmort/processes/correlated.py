@@ -1,8 +1,9 @@
 """The graph of a random walk whose steps are correlated between series.
 
-Each series' step is a regression on the earlier series' steps, and the free variables are the
-residuals. With the steps themselves, a small residual spread would squeeze the product of two
-uncertain variables, which no linear change of variables can undo.
+Each series' step is a regression on the earlier series' steps, so the graph multiplies two
+uncertain variables. That product does least harm in the looser of the prior and the likelihood:
+the free variables are the steps where data pin them down, and otherwise the regressions'
+residuals. The distribution of the index is the same either way.
 """
 
 from __future__ import annotations
@@ -23,17 +24,27 @@ def correlated_walk(builder: Builder, drift: bool) -> Any:
     earlier, later = np.triu_indices(count, 1)
     sigma = builder.scale("sigma", space.start.std(axis=1), expose=False)
     coupling = builder.variable("coupling", np.zeros(len(later)), (len(later),))
+    intercept = (
+        builder.variable("scaled_drift", np.diff(builder.guess).mean(axis=1)) if drift else None
+    )
+    in_prior = builder.constant("centred", np.array(builder.precise))
+    length = space.to_index.shape[0]
+    steps: list[Any] = []
     rows: list[Any] = []
     for series, own in enumerate(np.eye(count)):
-        pairs = np.flatnonzero(later == series)
-        rows.append(pt.constant(own) + sum(coupling[pair] * rows[earlier[pair]] for pair in pairs))
-    factor, mean = pt.stack(rows), 0.0
-    if drift:
-        intercept = builder.variable("scaled_drift", np.diff(builder.guess).mean(axis=1))
-        builder.expose("drift", (factor * intercept).sum(axis=1) * builder.unit)
-        mean = intercept[:, None]
-    residuals = builder.normal("steps", mean, sigma, space.start, space.to_index.shape[0])
+        pairs = [(coupling[pair], earlier[pair]) for pair in np.flatnonzero(later == series)]
+        shared = sum(slope * steps[other] for slope, other in pairs)
+        name = f"{builder.name}_steps_{series + 1}_"
+        builder.start[name] = space.start[series]
+        mean = (0 if intercept is None else intercept[series]) + in_prior * shared
+        steps.append(
+            pm.Normal(name, mean, sigma[series], shape=(length,)) + (1 - in_prior) * shared
+        )
+        rows.append(pt.constant(own) + sum(slope * rows[other] for slope, other in pairs))
 
+    factor = pt.stack(rows)
+    if drift:
+        builder.expose("drift", (factor * intercept).sum(axis=1) * builder.unit)
     root = factor * sigma
     total = pt.sqrt((root**2).sum(axis=1))
     builder.expose("sigma", total * builder.unit)
@@ -42,4 +53,4 @@ def correlated_walk(builder: Builder, drift: bool) -> Any:
     pm.Deterministic(
         f"{builder.name}_correlation", correlation, dims=builder.dimension("correlation")
     )
-    return factor @ residuals @ space.to_index
+    return pt.stack(steps) @ space.to_index

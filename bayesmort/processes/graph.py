@@ -44,8 +44,10 @@ class Builder:
         index: np.ndarray,
         unit: ArrayLike,
         removed: int,
+        precise: bool,
     ) -> None:
         self.name, self.dims, self.priors, self.removed = name, dims, priors, removed
+        self.precise = precise
         self.start: dict[str, np.ndarray] = {}
         self.scales: list[str] = []
         units = np.broadcast_to(np.asarray(unit, dtype=float), len(index))

@@ -119,7 +119,13 @@ class Index:
         return {f"{self.name}_{name}": prior for name, prior in priors.items()}
 
     def define(
-        self, priors: Mapping[str, Prior], start: ArrayLike, unit: ArrayLike = 1.0, size: Any = None
+        self,
+        priors: Mapping[str, Prior],
+        start: ArrayLike,
+        unit: ArrayLike = 1.0,
+        size: Any = None,
+        *,
+        precise: bool = False,
     ) -> IndexGraph:
         """Add the index and its process to the PyMC model in context, which must have `dims`.
 
@@ -134,13 +140,16 @@ class Index:
             named "scaled" are in this unit.
         size
             One over the unit, where that is a variable of the graph; `unit` is then its start.
+        precise
+            Whether the data pin down each step of the index. It changes only the sampler's speed.
         """
         import pymc as pm
 
         if self.process.window is not None:
             raise self.process._classical_only("A look-back window")
         index = np.atleast_2d(np.asarray(start, dtype=float))
-        builder = Builder(self.name, self.dims, priors, index, unit, max(self.constraints, 1))
+        removed = max(self.constraints, 1)
+        builder = Builder(self.name, self.dims, priors, index, unit, removed, precise)
         if size is not None:
             builder.unit = (1 / size).reshape((len(index),))
         scaled = self.process._define(builder)

@@ -67,11 +67,11 @@ def dense(process, removed):
 PAST = np.tile(np.arange(LENGTH + STEPS) < LENGTH, 2)
 
 
-def graph_at_known_parameters(process, removed):
+def graph_at_known_parameters(process, removed, precise=False):
     index = Index("k", process, constraints=removed)
     start = np.random.default_rng(0).normal(size=(2, LENGTH))
     with pm.Model(coords={"term": [1, 2], "year": range(LENGTH)}) as graph:
-        index.define(index.priors(), start)
+        index.define(index.priors(), start, precise=precise)
     known = {
         "k_scaled_sigma_": SIGMA,
         "k_scaled_drift_": np.linalg.solve(mixing(process), DRIFT),
@@ -83,9 +83,13 @@ def graph_at_known_parameters(process, removed):
     return graph, {graph[name]: value for name, value in known.items() if name in graph}
 
 
-@pytest.mark.parametrize(("process", "removed"), CASES, ids=str)
-def test_the_density_and_the_draws_are_those_of_the_process(process, removed):
-    graph, known = graph_at_known_parameters(process, removed)
+@pytest.mark.parametrize(
+    ("process", "removed", "precise"),
+    [*((*case, False) for case in CASES), (bm.RandomWalk(), 1, True)],
+    ids=str,
+)
+def test_the_density_and_the_draws_are_those_of_the_process(process, removed, precise):
+    graph, known = graph_at_known_parameters(process, removed, precise)
     mean, covariance = dense(process, removed)
     free = [variable for variable in graph.free_RVs if variable not in known]
     density = sum(pm.logp(variable, variable).sum() for variable in free)

@@ -21,6 +21,9 @@ from bayesmort.processes.graph import complement, graph_data
 if TYPE_CHECKING:
     from bayesmort.models.gapc.model import GAPC
 
+# In a typical cell: enough that the data, and not the prior, fix each step of an index.
+_MANY_DEATHS = 2000
+
 
 def default_priors(model: GAPC) -> dict[str, Prior]:
     priors = {}
@@ -68,11 +71,8 @@ def define(layout: Layout) -> Hints:
 
 def _target_accept(layout: Layout, parts: _Parts) -> float:
     """Shorter steps where several weakly informed indices bend the posterior."""
-    counts = layout.counts
-    deaths = np.median(counts.deaths[counts.weights > 0])
-    if deaths > 2000 or (len(parts.scales) == 1 and len(layout.structure.beta) == 1):
-        return 0.8
-    return 0.9
+    single = len(parts.scales) == 1 and len(layout.structure.beta) == 1
+    return 0.8 if parts.precise or single else 0.9
 
 
 def _log_rates(predictor: Any, link: str) -> Any:
@@ -93,6 +93,8 @@ class _Parts:
     def __init__(self, layout: Layout, guess: Effects) -> None:
         self.layout, self.structure, self.guess = layout, layout.structure, guess
         self.priors = layout.model._priors
+        counts = layout.counts
+        self.precise = bool(np.median(counts.deaths[counts.weights > 0]) > _MANY_DEATHS)
         self.start: dict[str, ArrayLike] = {}
         self.scales: list[str] = []
         self.scaled_beta: Any = None
@@ -103,7 +105,7 @@ class _Parts:
         return self.priors[name.removesuffix("_")].variable(name, **shape)
 
     def index(self, index: Index, start: np.ndarray, unit: Any, size: Any = None) -> Any:
-        part = index.define(self.priors, start, unit, size)
+        part = index.define(self.priors, start, unit, size, precise=self.precise)
         self.start.update(part.start)
         self.scales += part.scales
         return part.values

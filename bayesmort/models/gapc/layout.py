@@ -70,7 +70,7 @@ def prepare(model: GAPC, data: MortalityData) -> xr.Dataset:
 def _shock_years(model: GAPC, data: MortalityData, counts: Counts) -> np.ndarray:
     if model.shocks == "auto":
         return find_shocks(counts)
-    return marked_years(model, model.shocks, data, counts.weights.any(axis=0))
+    return marked_years(model, model.shocks, data, counts.weights.sum(axis=0) > 0)
 
 
 @dataclass(frozen=True, eq=False)
