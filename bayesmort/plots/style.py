@@ -17,6 +17,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
+from bayesmort._naming import by_name
 from bayesmort.errors import ArgumentError
 
 # Okabe and Ito's colours, which stay apart under the common kinds of colour blindness.
@@ -205,23 +206,8 @@ def literal(text: str) -> str:
 
 def named(results: Any, kind: Any, argument: str) -> dict[str, Any]:
     """Results to overlay, by name, from one of class `kind`, or from a list or a dict of them."""
-    if isinstance(results, Mapping):
-        pairs = [(str(name), result) for name, result in results.items()]
-    else:
-        listed = results if isinstance(results, list | tuple) else [results]
-        pairs = [(_default_name(result), result) for result in listed]
-    wrong = [type(result).__name__ for _, result in pairs if not isinstance(result, kind)]
-    if wrong or not pairs:
-        wanted = " or ".join(each.__name__ for each in getattr(kind, "__args__", [kind]))
-        raise ArgumentError(
-            f"{argument} must be a {wanted}, or a list or dict of them; "
-            f"got {wrong[0] if wrong else 'none'}."
-        )
-    names = [name for name, _ in pairs]
-    return {
-        name if names.count(name) == 1 else f"{name} {names[: place + 1].count(name)}": result
-        for place, (name, result) in enumerate(pairs)
-    }
+    wanted = " or ".join(each.__name__ for each in getattr(kind, "__args__", [kind]))
+    return by_name(argument, results, kind, f"a {wanted}", _default_name)
 
 
 def _default_name(result: Any) -> str:

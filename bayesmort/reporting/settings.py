@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from bayesmort._naming import by_name
 from bayesmort.actuarial.interest import YieldCurve
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, DataError, check_fraction, check_integer
@@ -61,20 +62,8 @@ def default_models(likelihood: str = "negative_binomial") -> dict[str, Model | F
 
 
 def name_models(models: Models) -> dict[str, Model | Fit]:
-    listed: Any = models if isinstance(models, list | tuple) else [models]
-    entries = list(models.values()) if isinstance(models, Mapping) else listed
-    if not entries or not all(isinstance(entry, Model | Fit) for entry in entries):
-        raise ArgumentError(
-            "models must be models such as bm.LeeCarter() or their fits: one, a list, or a dict by "
-            f"name; got {models!r}."
-        )
-    if isinstance(models, Mapping):
-        return {str(name): entry for name, entry in models.items()}
-    names = [model_of(entry).name for entry in entries]
-    return {
-        name if names.count(name) == 1 else f"{name} {names[: place + 1].count(name)}": entry
-        for place, (name, entry) in enumerate(zip(names, entries, strict=True))
-    }
+    wanted = "a model such as bm.LeeCarter() or its fit"
+    return by_name("models", models, Model | Fit, wanted, lambda entry: model_of(entry).name)
 
 
 def model_of(entry: Model | Fit) -> Model:
