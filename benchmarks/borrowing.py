@@ -65,6 +65,7 @@ class Row:
 def table_b() -> dict[str, Row]:
     """Tables 3.2, 4.1, 4.5, 5.1 and 5.4: the mean over 24 populations of the SSE of log m."""
     groups, shifted = bm.PopulationGroups, bm.TimeShiftEnsemble
+    subsets = bm.NearestAges(max_neighbours=150, n_subsets=100)
     return {
         "Lee-Carter": Row(alone(bm.LeeCarterSVD(adjust="none")), (44.64, 49.79), True),
         "ACF, all in one": Row(jointly(bm.LiLee()), (43.76, 46.90)),
@@ -87,7 +88,7 @@ def table_b() -> dict[str, Row]:
         "Nearest ages, K = 400": Row(
             in_turn(bm.NearestAges(max_neighbours=400)), (40.13, 34.64), True
         ),
-        "Nearest ages, subsets": Row(in_turn(bm.NearestAges(n_subsets=100)), (41.04, 34.66)),
+        "Nearest ages, subsets": Row(in_turn(subsets), (41.04, 34.66), True),
     }
 
 

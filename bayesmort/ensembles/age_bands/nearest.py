@@ -42,9 +42,10 @@ class NearestAges(ValidatedAgeSets):
     max_neighbours
         The most series that an age may borrow from.
     n_subsets, subset_size
-        Give `n_subsets` for the random-subset ensemble, which needs no cross-validation: it takes
-        the `max_neighbours` nearest within each of that many subsets of `subset_size` series, and
-        averages the fits. The subsets depend on the fit's seed. The thesis uses 100 subsets.
+        Give `n_subsets` for the random-subset ensemble, which needs no cross-validation: it draws
+        that many subsets of `subset_size` series from the `max_neighbours` nearest, and averages
+        the fits. None takes two thirds of them. The subsets depend on the fit's seed. The thesis
+        has `max_neighbours=150, n_subsets=100`.
     n_folds, gap
         The blocks of years, and the years left out on each side of the one that is scored.
     smoothing
@@ -57,17 +58,17 @@ class NearestAges(ValidatedAgeSets):
 
     max_neighbours: int = 100
     n_subsets: int | None = None
-    subset_size: int = 150
+    subset_size: int | None = None
 
     def __post_init__(self) -> None:
         check_integer("max_neighbours", self.max_neighbours, 0)
-        check_integer("subset_size", self.subset_size)
+        size = 0 if self.subset_size is None else check_integer("subset_size", self.subset_size)
         if self.n_subsets is not None:
             check_integer("n_subsets", self.n_subsets)
-            if self.max_neighbours > self.subset_size:
+            if size > self.max_neighbours:
                 raise ArgumentError(
-                    f"max_neighbours ({self.max_neighbours}) must not exceed subset_size "
-                    f"({self.subset_size}), since the neighbours come from one subset."
+                    f"subset_size ({size}) must not exceed max_neighbours "
+                    f"({self.max_neighbours}), since a subset is drawn from the neighbours."
                 )
         super().__post_init__()
 
@@ -78,8 +79,9 @@ class NearestAges(ValidatedAgeSets):
     def _describe(self) -> dict[str, str]:
         lines = {"Neighbours": f"up to {self.max_neighbours}", "Validation": self._validation}
         if self.n_subsets is not None:
-            subsets = f"{self.n_subsets} random subsets of {self.subset_size}"
-            lines = {"Neighbours": f"{self.max_neighbours} in each of {subsets}"}
+            size = self.subset_size or "two thirds"
+            subsets = f"{self.n_subsets} random subsets, each {size} of the nearest"
+            lines = {"Neighbours": f"{subsets} {self.max_neighbours}"}
         return lines | super()._describe()
 
     def _accept(self, data: MortalityData) -> MortalityData:
@@ -97,19 +99,19 @@ class NearestAges(ValidatedAgeSets):
         distances = variance_distances(series[own], series)
         # An age comes first in its own set, even beside an exact copy.
         distances[np.arange(n_ages), own] = -1
+        nearest = np.argsort(distances, axis=1, kind="stable")[:, : self.max_neighbours + 1]
         if self.n_subsets is None:
-            terms, shares, found = self._validated(series, distances, self._folds(data))
+            terms, shares, found = self._validated(series, nearest, self._folds(data))
         else:
-            terms, shares = self._averaged(series, distances, np.random.default_rng(seed))
+            terms, shares = self._averaged(series, nearest, np.random.default_rng(seed))
             found = xr.Dataset()
         dims = ("age", "source_population", "source_age")
         found["included"] = (dims, shares.reshape(n_ages, len(names), n_ages).astype(np.float32))
         return terms[None], found.assign_coords(source_population=list(names), source_age=data.ages)
 
     def _validated(
-        self, series: np.ndarray, distances: np.ndarray, folds: list[Fold]
+        self, series: np.ndarray, nearest: np.ndarray, folds: list[Fold]
     ) -> tuple[np.ndarray, np.ndarray, xr.Dataset]:
-        nearest = np.argsort(distances, axis=1, kind="stable")[:, : self.max_neighbours + 1]
         errors = np.zeros(nearest.shape)
         for fold in folds:
             training = centre(series[:, fold.training])
@@ -117,7 +119,8 @@ class NearestAges(ValidatedAgeSets):
                 terms = nested_terms(training[members])
                 row += validation_errors(series[members[0]], terms[None], fold)
         best = errors.argmin(axis=1) + 1
-        terms, shares = np.empty((len(nearest), series.shape[1])), np.zeros(distances.shape)
+        terms = np.empty((len(nearest), series.shape[1]))
+        shares = np.zeros((len(nearest), len(series)))
         for age, size in enumerate(smooth_sizes(best, self.smoothing)):
             members = nearest[age, :size]
             terms[age], shares[age, members] = set_term(series[members[0]], series[members]), 1
@@ -128,22 +131,17 @@ class NearestAges(ValidatedAgeSets):
         return terms, shares, found
 
     def _averaged(
-        self, series: np.ndarray, distances: np.ndarray, rng: np.random.Generator
+        self, series: np.ndarray, nearest: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """A random walk's forecast is linear in it, so the mean term gives the mean forecast."""
-        ages, own = np.arange(len(distances))[:, None], distances.argmin(axis=1)
-        count = self.n_subsets or 1
-        terms, shares = np.zeros((len(own), series.shape[1])), np.zeros(distances.shape)
+        own, others = nearest[:, :1], nearest[:, 1:]
+        size, count = self.subset_size or round(others.shape[1] * 2 / 3), self.n_subsets or 1
+        terms, times = np.zeros((len(own), series.shape[1])), np.zeros((len(own), len(series)))
         for _ in range(count):
-            subset = rng.permutation(len(series))[: self.subset_size]
-            within = np.where(subset == own[:, None], np.inf, distances[:, subset])
-            order = np.argsort(within, axis=1)[:, : self.max_neighbours]
-            members, others = subset[order], np.isfinite(within[ages, order])
-            sets = np.concatenate([series[own, None], series[members] * others[..., None]], axis=1)
-            terms += set_term(series[own], sets) / count
-            shares[ages, members] += others / count
-        shares[ages[:, 0], own] = 1
-        return terms, shares
+            members = np.hstack([own, rng.permuted(others, axis=1)[:, :size]])
+            terms += set_term(series[own[:, 0]], series[members])
+            times[np.arange(len(own))[:, None], members] += 1
+        return terms / count, times / count
 
     def _selection(self, fit: Fit) -> pd.DataFrame:
         included, sources = (

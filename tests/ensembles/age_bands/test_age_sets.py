@@ -118,14 +118,26 @@ def test_nearest_ages_are_those_of_least_variance_in_any_population(sexes):
 
 
 def test_subsets_of_everything_give_lee_carter_and_smaller_ones_follow_the_seed(males):
-    whole = bm.NearestAges(n_subsets=3).fit(males, "ml")
+    whole = bm.NearestAges(n_subsets=3, subset_size=19).fit(males, "ml")
     expected = [lee_carter_forecast(np.log(males.death_rates.values), row) for row in range(20)]
     np.testing.assert_allclose(log_central(whole), expected)
-    model = bm.NearestAges(n_subsets=5, subset_size=8, max_neighbours=4)
+    model = bm.NearestAges(n_subsets=5, subset_size=4, max_neighbours=8)
     first, again, other = (model.fit(males, "ml", seed=seed) for seed in (1, 1, 2))
     np.testing.assert_allclose(bm.selection(first)["size"], 5, rtol=1e-6)
     assert log_central(first).equals(log_central(again))
     assert not log_central(first).equals(log_central(other))
+
+
+def test_subsets_are_drawn_evenly_from_the_nearest_series(males):
+    fit = bm.NearestAges(max_neighbours=3, n_subsets=600).fit(males, "ml", seed=1)
+    series = np.log(males.death_rates.values)
+    own, *others = np.argsort((series - series[7]).var(axis=1))[:4]
+    expected = np.zeros(20)
+    expected[own], expected[others] = 1, 2 / 3
+    np.testing.assert_allclose(fit.constants["included"].sel(age=67)[0], expected, rtol=0.1)
+    each = [lee_carter_forecast(series[[own, *np.delete(others, out)]], 0) for out in range(3)]
+    left_out = 1 - fit.constants["included"].values[7, 0, others]
+    np.testing.assert_allclose(log_central(fit)[7], left_out @ each, rtol=1e-6)
 
 
 def test_paths_of_one_set_spread_and_move_together_as_lee_carters(males):
@@ -171,7 +183,7 @@ def test_cells_of_zero_weight_are_reported_and_their_deaths_unread(males):
         (lambda: bm.AgeBands(target="male"), 'target is for base="li_lee"'),
         (lambda: bm.AgeBands(base="li_lee"), "needs a pool"),
         (lambda: bm.AgeClusters(n_clusters=21), "20 distinct ages"),
-        (lambda: bm.NearestAges(n_subsets=5, subset_size=10), "must not exceed subset_size"),
+        (lambda: bm.NearestAges(n_subsets=5, subset_size=101), "must not exceed max_neighbours"),
         (lambda: bm.NearestAges(target="male"), "needs a pool"),
     ],
 )
