@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
+from importlib import import_module
 from importlib.metadata import version
 from typing import Any
 
@@ -18,6 +19,17 @@ def _is_old_arviz() -> bool:
 def nutpie_takes_c_functions() -> bool:
     """Whether this is a release whose private calling convention `native` is tested against."""
     return version("nutpie").startswith("0.16.")
+
+
+def make_graphs_repeatable() -> None:
+    """Have a model give the same graph each time, so that its compiled function is found again.
+
+    PyTensor 2 picks a broadcast length from a set of equal ones, by their addresses in memory. An
+    ordered set makes it pick the first, and changes no value.
+    """
+    if version("pytensor").startswith("2."):
+        ordered = import_module("pytensor.misc.ordered_set").OrderedSet
+        vars(import_module("pytensor.tensor.extra_ops"))["set"] = ordered
 
 
 def _old_arviz() -> Any:

@@ -20,6 +20,7 @@ from bayesmort.errors import (
     ModelWarning,
     warn,
 )
+from bayesmort.inference.compat import make_graphs_repeatable
 from bayesmort.inference.diagnostics import Diagnostics
 from bayesmort.inference.hints import Hints
 from bayesmort.inference.options import FitOptions, Seed, fixed_seed
@@ -286,6 +287,7 @@ class Model(Specification):
     def _graph(self, data: MortalityData, constants: xr.Dataset) -> tuple[Any, Hints]:
         import pymc as pm
 
+        make_graphs_repeatable()
         coords = {dim: data.weights[dim].to_numpy() for dim in data.weights.dims}
         with pm.Model(coords=coords) as graph:
             hints = self._define(data, constants)

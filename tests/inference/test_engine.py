@@ -92,6 +92,12 @@ def test_new_data_of_another_size_build_no_new_function():
     assert density(np.zeros(4))[0] == pytest.approx(expected)
 
 
+def test_a_model_built_again_finds_its_function():
+    model, data = bm.M6(), bm.load_denmark("male").select(ages=(70, 79), years=(2001, 2012))
+    graphs = [model._graph(data, model._prepare(data)) for _ in range(8)]
+    assert len({Density(*graph, long_run=False).kernel for graph in graphs}) == 1
+
+
 def test_a_changed_prior_is_not_served_from_the_cache():
     def density_with(sigma):
         with pm.Model() as graph:
