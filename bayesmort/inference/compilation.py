@@ -72,6 +72,11 @@ def _or_public(build: Builder) -> Builder:
     return guarded
 
 
+def is_public(function: Callable[..., Any]) -> bool:
+    """Whether a function came by the public route, and so shows neither graph nor machine code."""
+    return isinstance(function, partial)
+
+
 def _one_at_a_time(function: Any, *arguments: Any) -> Any:
     with PYTENSOR_LOCK:
         return function(*arguments)

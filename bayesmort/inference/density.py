@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -16,14 +16,16 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.replace import clone_replace
 
 from bayesmort.errors import ArgumentError
-from bayesmort.inference.compat import pytensor_settings
+from bayesmort.inference.compat import CONVENTION_GONE, pytensor_settings
 from bayesmort.inference.compilation import (
+    Builder,
     as_argument,
     cached_function,
     compiled,
     evaluate,
     fixed_parts,
     interpreted,
+    is_public,
 )
 from bayesmort.inference.curvature import LogDensity
 from bayesmort.inference.graphs import (
@@ -55,12 +57,13 @@ class Density:
     is_marginal
         Whether the likelihood has its effects integrated out. NumPy then does the work.
     is_compiled
-        Whether machine code was worth the wait: for a `long_run`, or for a long vector.
+        Whether the kernel is machine code. That of a tape is ready at once. A graph that fits on no
+        tape is compiled by PyTensor if that is worth the wait: for a `long_run` or a long vector.
     """
 
     @pytensor_settings()
     def __init__(self, graph: Any, hints: Hints, *, long_run: bool = True) -> None:
-        self._graph = graph
+        self.graph = graph
         self._values = [graph.rvs_to_values[variable] for variable in graph.free_RVs]
         names = [variable.name for variable in graph.free_RVs]
         unknown = sorted({*hints.start, *hints.scales} - set(names))
@@ -76,14 +79,22 @@ class Density:
         log_density = graph.logp()
         self.is_marginal = is_marginal(graph)
         fixed = fixed_parts(self._values, [log_density])
-        self.is_compiled = (long_run or len(self.start) > _LONG_VECTOR) and not self.is_marginal
-        build = _JoinedGradient(len(self._values), self.is_compiled)
-        function, data = cached_function(self._values, [log_density], build, fixed)
         layout = np.array([*self._edges, *(size for shape in self._shapes for size in shape)])
         known = evaluate(fixed, {}) if fixed else []
-        arguments = [as_argument(value) for value in (layout, *known, *data)]
-        self.kernel, self.arguments = function, tuple(arguments)
-        self.function: LogDensity = partial(_log_density, function, arguments)
+
+        def function_by(finish: Builder) -> tuple[Any, tuple[Any, ...]]:
+            build = _JoinedGradient(len(self._values), finish)
+            function, data = cached_function(self._values, [log_density], build, fixed)
+            return function, tuple(as_argument(value) for value in (layout, *known, *data))
+
+        self.kernel, self.arguments = function_by(interpreted)
+        self.is_compiled = False
+        if not self.is_marginal:
+            tape = _as_tape(self.kernel, self.arguments, self.start)
+            if tape or long_run or len(self.start) > _LONG_VECTOR:
+                self.kernel, self.arguments = tape or function_by(compiled)
+                self.is_compiled = not is_public(self.kernel)
+        self.function: LogDensity = partial(_log_density, self.kernel, self.arguments)
         if self.is_compiled:
             with warnings.catch_warnings():
                 # Numba compiles at the first call, with advice that no user can act on.
@@ -96,19 +107,42 @@ class Density:
     @pytensor_settings()
     def variables(self, points: np.ndarray) -> xr.Dataset:
         """The named variables at vectors (chain, draw, position), on their own scales."""
-        variables, flat = traced_variables(self._graph), points.reshape(-1, points.shape[-1])
+        variables, flat = traced_variables(self.graph), points.reshape(-1, points.shape[-1])
         parts = np.split(flat, self._edges[1:-1], axis=1)
         given = {
             value: part.reshape(len(flat), *shape)
             for value, part, shape in zip(self._values, parts, self._shapes, strict=True)
         }
-        values = evaluate_draws(self._graph.replace_rvs_by_values(variables), given)
+        values = evaluate_draws(self.graph.replace_rvs_by_values(variables), given)
         arrays = {variable.name: own for variable, own in zip(variables, values, strict=True)}
         samples = dict(zip(SAMPLES, map(range, points.shape[:2]), strict=True))
-        return labelled(self._graph, arrays, samples)
+        return labelled(self.graph, arrays, samples)
 
 
-def _log_density(function: Any, arguments: list[Any], point: np.ndarray) -> tuple[float, Any]:
+def _as_tape(
+    function: Any, arguments: tuple[Any, ...], start: np.ndarray
+) -> tuple[Any, tuple[Any, ...]] | None:
+    """The kernel and its arguments for an interpreted function, if a tape can do its work."""
+    if is_public(function):
+        return None
+    from bayesmort.inference.playback import play
+    from bayesmort.inference.recording import record
+    from bayesmort.inference.tape import UnsupportedError
+
+    try:
+        tape = record(function.inputs, function.outputs, len(start), arguments)
+    except (UnsupportedError, *CONVENTION_GONE):
+        return None
+    # Operations are recorded by name, and a later PyTensor might give a name another meaning.
+    point = start + 1e-3 * np.cos(np.arange(len(start)))
+    played, expected = (
+        np.append(*_log_density(*each, point)) for each in ((play, tape), (function, arguments))
+    )
+    margin = 1e-9 * np.abs(np.nan_to_num(expected)).max()
+    return (play, tape) if np.allclose(played, expected, 1e-7, margin, equal_nan=True) else None
+
+
+def _log_density(function: Any, arguments: Sequence[Any], point: np.ndarray) -> tuple[float, Any]:
     try:
         value, gradient = function(point, *arguments)
     except (ArithmeticError, np.linalg.LinAlgError):
@@ -149,11 +183,11 @@ def initial_values(graph: Any, hints: Hints, *, transformed: bool = True) -> lis
 class _JoinedGradient(tuple):
     """Builds f(vector, layout, *data) -> (log-density, gradient). Equal builders share a cache."""
 
-    def __new__(cls, n_variables: int, compile_it: bool) -> _JoinedGradient:
-        return super().__new__(cls, (n_variables, compile_it))
+    def __new__(cls, n_variables: int, finish: Builder) -> _JoinedGradient:
+        return super().__new__(cls, (n_variables, finish))
 
     def __call__(self, inputs: list[Any], outputs: list[Any]) -> Callable[..., Any]:
-        n_variables, compile_it = self
+        n_variables, finish = self
         values, data = inputs[:n_variables], inputs[n_variables:]
         log_density = rewrite_pregrad(outputs[0])
         gradients = pytensor.grad(log_density, values, disconnected_inputs="ignore")
@@ -170,4 +204,4 @@ class _JoinedGradient(tuple):
             pieces[value] = value.type.filter_variable(piece)
             position += value.ndim
         joined = clone_replace([log_density, gradient], pieces)
-        return (compiled if compile_it else interpreted)([point, layout, *data], joined)
+        return finish([point, layout, *data], joined)

@@ -5,9 +5,7 @@ Each has a twin in plain PyTensor, which gives its second derivatives and stands
 
 from __future__ import annotations
 
-import zlib
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -116,6 +114,5 @@ def _for_numba(op: Fused, **kwargs: Any) -> Any:
     return getattr(kernels, op.kernel)
 
 
-# The checksum retires code cached on disk whenever the kernels change.
-register_numba_form(Fused, _for_numba, zlib.crc32(Path(kernels.__file__).read_bytes()))
+register_numba_form(Fused, _for_numba, kernels.CHECKSUM)
 rewrite_for_jax(Fused, lambda node: node.op.twin(node.inputs)[1])

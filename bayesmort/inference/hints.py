@@ -7,6 +7,9 @@ from dataclasses import dataclass, field
 
 from numpy.typing import ArrayLike
 
+# A model that draws the effects of a marginal graph may return each draw's likelihood by this name.
+LOG_MARGINAL = "log_marginal_"
+
 
 @dataclass(frozen=True)
 class Hints:

@@ -46,6 +46,7 @@ class Interpreted:
     """A function of `inputs` that needs no compiler. The graph must not work in place."""
 
     def __init__(self, inputs: Sequence[Any], outputs: Sequence[Any]) -> None:
+        self.inputs, self.outputs = list(inputs), list(outputs)
         slots = {variable: number for number, variable in enumerate(inputs)}
         self._rest: list[Any] = []
 
@@ -56,7 +57,7 @@ class Interpreted:
             return slots[variable]
 
         self._steps = [
-            (_implementation(node), [*map(slot, node.inputs)], [*map(slot, node.outputs)])
+            (implementation(node), [*map(slot, node.inputs)], [*map(slot, node.outputs)])
             for node in toposort(outputs, blockers=inputs)
         ]
         self._outputs = [*map(slot, outputs)]
@@ -85,7 +86,8 @@ def _constant(variable: Any) -> Any:
     return data[()] if isinstance(data, np.ndarray) and not data.ndim else data
 
 
-def _implementation(node: Any) -> Callable[..., Any]:
+def implementation(node: Any) -> Callable[..., Any]:
+    """A function from the values of a node's inputs to its output, or to a list of them."""
     op = node.op
     if isinstance(op, Elemwise) and (function := _elementwise(node)):
         return function
@@ -112,7 +114,7 @@ def _implementation(node: Any) -> Callable[..., Any]:
     if isinstance(op, Subtensor):
         if len(node.inputs) == 2 and not node.outputs[0].ndim:
             return operator.getitem
-        return lambda value, *parts: value[_index(op.idx_list, parts)]
+        return lambda value, *parts: value[index_from(op.idx_list, parts)]
     if isinstance(op, IncSubtensor):
         return partial(_change_part, op.idx_list, op.set_instead_of_inc)
     op.prepare_node(node, None, None, "py")
@@ -127,7 +129,7 @@ def _implementation(node: Any) -> Callable[..., Any]:
     return perform
 
 
-def _index(pattern: Sequence[Any], parts: Sequence[Any]) -> tuple[Any, ...]:
+def index_from(pattern: Sequence[Any], parts: Sequence[Any]) -> tuple[Any, ...]:
     """Fill the places of an indexing pattern with their values, in order."""
     take = iter(parts).__next__
     return tuple(
@@ -139,7 +141,7 @@ def _index(pattern: Sequence[Any], parts: Sequence[Any]) -> tuple[Any, ...]:
 
 
 def _change_part(pattern: Any, overwrite: bool, whole: Any, part: Any, *parts: Any) -> np.ndarray:
-    changed, index = np.array(whole), _index(pattern, parts)
+    changed, index = np.array(whole), index_from(pattern, parts)
     changed[index] = part if overwrite else changed[index] + part
     return changed
 

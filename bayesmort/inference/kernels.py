@@ -10,6 +10,8 @@ which copy runs depends on what the cache held, so every copy must round alike.
 from __future__ import annotations
 
 import math
+import zlib
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -17,7 +19,11 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
+# Code that other modules cache on disk is retired by this whenever the kernels change.
+CHECKSUM = zlib.crc32(Path(__file__).read_bytes())
+
 _kernel = numba.njit(cache=True, error_model="numpy")
+helper = numba.njit(error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 _inlined = numba.njit(inline="always", error_model="numpy")
 
 # log 2 in two parts, of which the first multiplies any exponent exactly.
@@ -62,6 +68,12 @@ def _exponentials(x: float) -> tuple[float, float]:
 
 
 @_inlined
+def exp(x: float) -> float:
+    value = _exponentials(x)[0]
+    return math.inf if x > _LARGEST_POWER else (0.0 if x < -_LARGEST_POWER else value)
+
+
+@_inlined
 def _log(x: float, less_one: float) -> float:
     """log x, given x - 1 too, which keeps its digits near 1. NaN outside (0, infinity)."""
     bits = np.float64(x).view(np.int64)
@@ -89,7 +101,7 @@ def _stirling_series(x: float) -> tuple[float, float]:
     return r * log_gamma, -0.5 * r - s * digamma
 
 
-@_kernel
+@helper
 def _stirling_remainders(x: float) -> tuple[float, float]:
     """The same for any positive x, by recurrence from a large one."""
     if x >= _STIRLING_FROM:
@@ -105,14 +117,17 @@ def _stirling_remainders(x: float) -> tuple[float, float]:
     return log_gamma, digamma + (high - low) - reciprocals
 
 
-@_kernel
-def _with_one_dispersion(
-    dispersion: float, log_rates: np.ndarray, deaths: np.ndarray, exposure: np.ndarray, *out: Any
+# These three take arrays or pointers, and write their values and derivatives into the last ones.
+
+
+@helper
+def negative_binomial_cells(
+    count: int, dispersion: float, log_rates: Any, deaths: Any, exposure: Any, *out: Any
 ) -> None:
     values, by_log_rate, by_dispersion = out
     size = 1 / dispersion if dispersion > 0 else math.nan
     size_log_gamma, size_digamma = _stirling_remainders(size)
-    for cell in range(len(values)):
+    for cell in range(count):
         died, mean = deaths[cell], exposure[cell] * _exponentials(log_rates[cell])[0]
         total, reciprocal = died + size, 1 / (mean + size)
         log_gamma, digamma = _stirling_series(total if total > _STIRLING_FROM else _STIRLING_FROM)
@@ -128,11 +143,32 @@ def _with_one_dispersion(
         by_dispersion[cell] = size * size * (excess - log_ratio - (digamma - size_digamma))
     # Only a dispersion above 0.1 leaves cells short of the series' range.
     assumed = _stirling_series(_STIRLING_FROM)
-    for cell in range(len(values) if size < _STIRLING_FROM else 0):
+    for cell in range(count if size < _STIRLING_FROM else 0):
         if deaths[cell] + size < _STIRLING_FROM:
             log_gamma, digamma = _stirling_remainders(deaths[cell] + size)
             values[cell] += log_gamma - assumed[0]
             by_dispersion[cell] -= size * size * (digamma - assumed[1])
+
+
+@helper
+def binomial_cells(
+    count: int, log_rates: Any, deaths: Any, lives: Any, values: Any, by_log_rate: Any
+) -> None:
+    for cell in range(count):
+        rate, survivors = _exponentials(log_rates[cell])[0], lives[cell] - deaths[cell]
+        survival, minus_q = _exponentials(-rate)
+        values[cell] = deaths[cell] * _log(-minus_q, -survival) - survivors * rate
+        by_log_rate[cell] = -rate * (deaths[cell] * survival / minus_q + survivors)
+
+
+@helper
+def log_softplus_cells(count: int, logits: Any, values: Any, slopes: Any) -> None:
+    for cell in range(count):
+        logit = logits[cell]
+        odds = _exponentials(-abs(logit))[0]
+        rate = (logit if logit > 0 else 0.0) + _log(1 + odds, odds)
+        values[cell] = _log(rate, rate - 1)
+        slopes[cell] = (1.0 if logit > 0 else odds) / ((1 + odds) * rate)
 
 
 @_kernel
@@ -151,9 +187,8 @@ def negative_binomial(
             end += 1
         run = slice(start, end)
         cells = log_rates[run], deaths[run], exposure[run]
-        _with_one_dispersion(
-            dispersions[start], *cells, values[run], by_log_rate[run], by_dispersion[run]
-        )
+        out = values[run], by_log_rate[run], by_dispersion[run]
+        negative_binomial_cells(end - start, dispersions[start], *(cells + out))
         start = end
     return values, by_log_rate, by_dispersion
 
@@ -167,11 +202,7 @@ def binomial(
     if len(deaths) != count or len(lives) != count:
         raise ValueError("The rates, the deaths and the lives differ in shape.")
     values, by_log_rate = np.empty(count), np.empty(count)
-    for cell in range(count):
-        rate, survivors = _exponentials(log_rates[cell])[0], lives[cell] - deaths[cell]
-        survival, minus_q = _exponentials(-rate)
-        values[cell] = deaths[cell] * _log(-minus_q, -survival) - survivors * rate
-        by_log_rate[cell] = -rate * (deaths[cell] * survival / minus_q + survivors)
+    binomial_cells(count, log_rates, deaths, lives, values, by_log_rate)
     return values, by_log_rate
 
 
@@ -179,10 +210,5 @@ def binomial(
 def log_softplus(logits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """log m at logit q."""
     values, slopes = np.empty(len(logits)), np.empty(len(logits))
-    for cell in range(len(logits)):
-        logit = logits[cell]
-        odds = _exponentials(-abs(logit))[0]
-        rate = (logit if logit > 0 else 0.0) + _log(1 + odds, odds)
-        values[cell] = _log(rate, rate - 1)
-        slopes[cell] = (1.0 if logit > 0 else odds) / ((1 + odds) * rate)
+    log_softplus_cells(len(logits), logits, values, slopes)
     return values, slopes

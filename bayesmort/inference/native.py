@@ -17,7 +17,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
-from bayesmort.inference.transport import Transport, kernels
+from bayesmort.inference.nested import AnyTransport
 
 _DOUBLES = types.CPointer(types.float64)
 # nutpie treats a positive status as a divergence.
@@ -33,19 +33,19 @@ class Native(NamedTuple):
     arrays: tuple[np.ndarray, ...]
 
 
-def native_density(kernel: Any, arguments: tuple[np.ndarray, ...], transport: Transport) -> Native:
+def native_density(kernel: Any, arguments: tuple[np.ndarray, ...], transport: AnyTransport) -> Native:
     """`transport.standardise` of the density `kernel(point, *arguments)`, a Numba function."""
     own = transport.arrays()
     arrays = (*own, *arguments)
     table = np.array([n for array in arrays for n in (array.ctypes.data, *array.shape)], np.intp)
     kinds = (tuple(map(numba.typeof, group)) for group in (own, arguments))
-    return Native(_log_density(kernel, *kinds), _copy_draw(), table, arrays)
+    return Native(_log_density(kernel, transport.kernels(), *kinds), _copy_draw(), table, arrays)
 
 
 @cache
-def _log_density(kernel: Any, own_kinds: tuple[Any, ...], kinds: tuple[Any, ...]) -> Any:
+def _log_density(kernel: Any, maps: tuple[Any, Any], own_kinds: tuple[Any, ...], kinds: tuple[Any, ...]) -> Any:
     read, count = _reader(own_kinds + kinds), len(own_kinds)
-    forward, backward = map(_by_address, kernels())
+    forward, backward = map(_by_address, maps)
     density = _by_address(kernel)
 
     @numba.cfunc(types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.voidptr))

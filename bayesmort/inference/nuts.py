@@ -25,7 +25,7 @@ from bayesmort.inference.curvature import LogDensity
 from bayesmort.inference.density import Density
 from bayesmort.inference.options import FitOptions
 from bayesmort.inference.public_nuts import sample_publicly
-from bayesmort.inference.transport import Transport
+from bayesmort.inference.nested import AnyTransport
 
 _STATISTICS = (
     "diverging", "energy", "energy_error", "n_steps", "depth", "maxdepth_reached", "step_size",
@@ -38,14 +38,13 @@ _DRAW = "standard"
 
 
 def sample_nuts(
-    density: Density, transport: Transport, options: FitOptions, rng: np.random.Generator
+    density: Density, transport: AnyTransport, options: FitOptions, rng: np.random.Generator
 ) -> tuple[np.ndarray, xr.Dataset]:
     """Standardised draws (chain, draw, position) and the sampler's statistics."""
     size, standardised = len(density.start), transport.standardise(density.function)
     if density.is_marginal:
         return _sample_apart(standardised, size, options, rng)
-    # A graph that PyTensor compiled by its public route has no machine code to hand on.
-    if density.is_compiled and not isinstance(density.kernel, partial):
+    if density.is_compiled:
         try:
             # A failed attempt must leave the generator as it was.
             own = copy.deepcopy(rng)
@@ -55,7 +54,7 @@ def sample_nuts(
         else:
             rng.bit_generator.state = own.bit_generator.state
             return result
-    return _sample_python(standardised, size, options, rng)
+    return sample_python(standardised, size, options, rng)
 
 
 def _sample_apart(
@@ -66,7 +65,7 @@ def _sample_apart(
     gradients = _TYPICAL_GRADIENTS * options.chains * (options.draws + options.tune)
     seconds = min(timeit.repeat(partial(density, np.zeros(size)), number=1, repeat=3))
     slow = gradients * seconds > _SECONDS_WORTH_WORKERS
-    chain = partial(_sample_python, density, size, replace(options, chains=1, progress=False))
+    chain = partial(sample_python, density, size, replace(options, chains=1, progress=False))
     cores = (options.cores or free_cores()) if slow else 1
     runs = run_tasks(chain, rng.spawn(options.chains), options.chains, cores=cores)
     finished = dict(track(runs, "Sampling chains", options.progress, options.chains))
@@ -75,7 +74,7 @@ def _sample_apart(
     return np.concatenate(draws), joined
 
 
-def _sample_python(
+def sample_python(
     density: LogDensity, size: int, options: FitOptions, rng: np.random.Generator
 ) -> tuple[np.ndarray, xr.Dataset]:
     try:
@@ -102,7 +101,7 @@ def _python_model(density: LogDensity, size: int) -> Any:
     )
 
 
-def _native_model(density: Density, transport: Transport) -> Any:
+def _native_model(density: Density, transport: AnyTransport) -> Any:
     from nutpie.compile_pymc import CompiledPyMCModel
 
     from bayesmort.inference.native import native_density
@@ -136,9 +135,10 @@ def _scattered_start(size: int, seed: int) -> np.ndarray:
 def _sample(
     model: Any, options: FitOptions, rng: np.random.Generator
 ) -> tuple[np.ndarray, xr.Dataset]:
+    assert options.draws
     sampler = nutpie.sample(
         model,
-        draws=options.draws,
+        draws=options.draws * options.thinning,
         tune=options.tune,
         chains=options.chains,
         cores=options.cores,
@@ -158,5 +158,10 @@ def _sample(
         sampler.cancel()
         raise
     recorded = trace["sample_stats"]
-    statistics = {name: (("chain", "draw"), recorded[name].to_numpy()) for name in _STATISTICS}
-    return trace["posterior"][_DRAW].to_numpy(), xr.Dataset(statistics)
+    # (chain, draw, those made for it), of which the last is kept, and a divergence in any counts.
+    shape = options.chains, options.draws, options.thinning
+    made = {name: recorded[name].to_numpy().reshape(shape) for name in _STATISTICS}
+    statistics = {name: (("chain", "draw"), values[..., -1]) for name, values in made.items()}
+    statistics["diverging"] = ("chain", "draw"), made["diverging"].any(axis=-1)
+    draws = trace["posterior"][_DRAW].to_numpy().reshape(*shape, -1)[:, :, -1]
+    return np.ascontiguousarray(draws), xr.Dataset(statistics)

@@ -62,7 +62,9 @@ class FitOptions:
     target_accept: float | None = None
     cores: int | None = None
     progress: bool | None = None
-    max_depth: int = 10  # Of the sampler's trees; set by the engine alone.
+    # The engine alone sets the depth of the sampler's trees, and the draws made for each one kept.
+    max_depth: int = 10
+    thinning: int = 1
     sampler: Sampler | None = None
     sampler_options: Mapping[str, Any] = field(default_factory=dict, hash=False)
     trace: Trace | None = None  # Draws that stand in for sampling.

@@ -10,12 +10,15 @@ skewed; see `skew`. The manual's page on the engine has the formulas, and `condi
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayesmort.inference.curvature import LogDensity
+
+Kernels = Callable[[], tuple[Any, Any]]
 
 
 class Transport(NamedTuple):
@@ -44,20 +47,30 @@ class Transport(NamedTuple):
 
     def points(self, standard: np.ndarray) -> np.ndarray:
         """Map vectors z along the last axis."""
-        forward, arrays = kernels()[0], self.arrays()
-        rows = np.array(standard, order="C").reshape(-1, standard.shape[-1])
-        return np.reshape([forward(row, arrays)[0] for row in rows], standard.shape)
+        return mapped(self.kernels, self.arrays(), standard)
 
     def standardise(self, density: LogDensity) -> LogDensity:
         """The log-density of z, up to a constant, and its gradient."""
-        return partial(_standardised, density, self.arrays())
+        return partial(standardised, self.kernels, density, self.arrays())
 
     def arrays(self) -> tuple[np.ndarray, ...]:
         """The fields as the kernels take them."""
         return tuple(np.array(array, order="C") for array in self)
 
+    @staticmethod
+    def kernels() -> tuple[Any, Any]:
+        """The map and its transpose, compiled."""
+        return _compiled()
 
-def _standardised(density: LogDensity, arrays: Any, standard: np.ndarray) -> tuple[float, Any]:
+
+def mapped(kernels: Kernels, arrays: Any, standard: np.ndarray) -> np.ndarray:
+    forward, rows = kernels()[0], np.array(standard, order="C").reshape(-1, standard.shape[-1])
+    return np.reshape([forward(row, arrays)[0] for row in rows], standard.shape)
+
+
+def standardised(
+    kernels: Kernels, density: LogDensity, arrays: Any, standard: np.ndarray
+) -> tuple[float, np.ndarray]:
     forward, backward = kernels()
     point, log_jacobian, kept = forward(standard, arrays)
     value, gradient = density(point)
@@ -65,16 +78,22 @@ def _standardised(density: LogDensity, arrays: Any, standard: np.ndarray) -> tup
 
 
 @cache
-def kernels() -> tuple[Any, Any]:
-    """The map and its transpose, compiled."""
+def kernel_compiler() -> Callable[[Any], Any]:
+    """What compiles a function that may call those below."""
     import numba
     from numba.extending import register_jitable
 
     options: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract"}}
     for helper in (_dot, _add, _solve):
         register_jitable(forceinline=True, **options)(helper)
-    compile_kernel = numba.njit(cache=True, nogil=True, **options)
-    return compile_kernel(_forward), compile_kernel(_backward)
+    for kernel in (map_forward, map_backward):
+        register_jitable(**options)(kernel)
+    return numba.njit(cache=True, nogil=True, no_cfunc_wrapper=True, **options)
+
+
+@cache
+def _compiled() -> tuple[Any, Any]:
+    return kernel_compiler()(map_forward), kernel_compiler()(map_backward)
 
 
 # The kernels keep to loops and np.dot, which Numba compiles several times sooner than other array
@@ -102,8 +121,8 @@ def _solve(root: np.ndarray, values: np.ndarray) -> None:
         _add(values, -values[i], root[i], i)
 
 
-def _forward(sampled: np.ndarray, transport: Any) -> tuple[np.ndarray, float, Any]:
-    """The graph's vector, the log-Jacobian, and what `_backward` needs."""
+def map_forward(sampled: np.ndarray, transport: Any) -> tuple[np.ndarray, float, Any]:
+    """The graph's vector, the log-Jacobian, and what `map_backward` needs."""
     centre, effects, scales, whitening, scale_whitening, powers = transport[:6]
     shares, regression, basis, terms, gradients, slopes, skews = transport[6:]
     size, n_terms, n_moved, rank = len(effects), len(powers), len(shares), len(basis)
@@ -151,7 +170,7 @@ def _forward(sampled: np.ndarray, transport: Any) -> tuple[np.ndarray, float, An
     return point, log_jacobian, (changes, spreads, by_precision, root, mean, stretches)
 
 
-def _backward(gradient: np.ndarray, kept: Any, transport: Any) -> np.ndarray:
+def map_backward(gradient: np.ndarray, kept: Any, transport: Any) -> np.ndarray:
     """The gradient in z, with that of the log-Jacobian."""
     _, effects, scales, whitening, scale_whitening, powers = transport[:6]
     shares, regression, basis, terms, gradients = transport[6:11]

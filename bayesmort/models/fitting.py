@@ -15,7 +15,7 @@ from bayesmort.errors import ArgumentError, ConvergenceWarning, ModelWarning, ch
 from bayesmort.inference.caches import with_sound_caches
 from bayesmort.inference.compat import pytensor_settings
 from bayesmort.inference.diagnostics import Diagnostics
-from bayesmort.inference.hints import Hints
+from bayesmort.inference.hints import LOG_MARGINAL, Hints
 from bayesmort.inference.options import FitOptions, check_draws
 from bayesmort.inference.trace import Trace
 from bayesmort.models.seam import fit_quietly
@@ -116,7 +116,8 @@ def _drawn_fit(
         _groups=drawn.groups,
     )
     if not has_effects:
-        parameters, auxiliary = split_auxiliary(model._complete(fit, rng))
+        completed = model._complete(fit, rng) if drawn.completed is None else drawn.completed
+        parameters, auxiliary = split_auxiliary(completed.drop_vars(LOG_MARGINAL, errors="ignore"))
         dropped = [name for name in drawn.parameters.data_vars if name not in parameters]
         auxiliary = drawn.groups["auxiliary"].assign(auxiliary).assign(drawn.parameters[dropped])
         fit = replace(fit, parameters=parameters, _groups={**drawn.groups, "auxiliary": auxiliary})
@@ -151,7 +152,12 @@ def _draws(
     if options.method == "nuts" and options.sampler is not None:
         trace = other_samplers.sample_with_pymc(graph, hints, options)
         return other_samplers.read_trace(trace, graph, may_be_edited=False), False
-    return posterior.draw_posterior(graph, hints, options, rng), False
+
+    def complete(parameters: xr.Dataset) -> xr.Dataset:
+        fit = Fit(model, data, options.method, parameters, constants, Diagnostics())
+        return model._complete(fit, rng)
+
+    return posterior.draw_posterior(graph, hints, options, rng, complete), False
 
 
 def build_graph(model: Model, data: MortalityData, latent: bool) -> Any:

@@ -70,7 +70,7 @@ def test_chains_in_machine_code_equal_those_that_call_python(monkeypatch):
         return draw(funnel(), HINTS, "nuts", draws=200, tune=100, cores=cores).parameters
 
     with monkeypatch.context() as patch:
-        patch.delattr("bayesmort.inference.nuts._sample_python")
+        patch.delattr("bayesmort.inference.nuts.sample_python")
         one, two = sample(1), sample(2)
     monkeypatch.setattr("bayesmort.inference.nuts.nutpie_takes_c_functions", lambda: False)
     monkeypatch.setattr("bayesmort.inference.compat._reported", {"nutpie"})

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -29,14 +30,25 @@ class Marginal:
 
     def of_logs(self, logs: np.ndarray) -> tuple[float, np.ndarray]:
         """The log-density and its gradient, at and by the logarithms of the hyperparameters."""
+        height, conditional = self.at_logs(logs)
+        means, precisions = self._log_normal
+        return height, conditional.gradient() - precisions * (logs - means)
+
+    def at_logs(self, logs: np.ndarray) -> tuple[float, Conditional]:
+        """The log-density alone, and the posterior of the effects."""
         conditional = Conditional(self.grid, np.exp(logs), self.prior)
-        height, gradient = conditional.log_density, conditional.gradient()
-        for index, (value, prior) in enumerate(zip(logs, self.hyperpriors, strict=False)):
+        means, precisions = self._log_normal
+        penalty = precisions @ (logs - means) ** 2 / 2
+        return conditional.log_density - penalty, conditional
+
+    @cached_property
+    def _log_normal(self) -> np.ndarray:
+        """The means and precisions of the logarithms; zeros where a prior counts as flat."""
+        moments = np.zeros((2, len(self.grid.hyperparameters)))
+        for column, prior in zip(moments.T, self.hyperpriors, strict=False):
             if prior.distribution == "LogNormal":
-                mu, sigma = prior.parameters["mu"], prior.parameters["sigma"]
-                height -= ((value - mu) / sigma) ** 2 / 2
-                gradient[index] -= (value - mu) / sigma**2
-        return height, gradient
+                column[:] = prior.parameters["mu"], prior.parameters["sigma"] ** -2.0
+        return moments
 
     def density(self, values: np.ndarray) -> tuple[float, np.ndarray]:
         """The log-density and its gradient, at and by the hyperparameters."""

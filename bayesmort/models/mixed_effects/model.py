@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
 from typing import Literal
 
@@ -12,7 +13,7 @@ from bayesmort._runs import equal_runs
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, check_choice
 from bayesmort.inference.diagnostics import check_chains
-from bayesmort.inference.hints import Hints
+from bayesmort.inference.hints import LOG_MARGINAL, Hints
 from bayesmort.inference.options import FitOptions
 from bayesmort.models.base import Estimate, Model, Projection
 from bayesmort.models.future_indices import label_future
@@ -191,7 +192,7 @@ class MixedEffectsGP(Model):
         if modes and len(modes.means) > 1:
             pm.modelcontext(None).add_coord("hyperparameter", grid.hyperparameters)
             values = pm.Normal("folded", dims="hyperparameter")
-            density = Folded(marginal.of_logs, modes).density
+            density = Folded(marginal, modes).density
             hints = Hints(draws=500, tune=100)
         else:
             values = pm.math.stack(
@@ -219,18 +220,19 @@ class MixedEffectsGP(Model):
     def _complete(self, fit: Fit, rng: np.random.Generator) -> xr.Dataset:
         marginal, parameters = self._marginal(fit.data), fit.parameters
         grid, shape = marginal.grid, (parameters.sizes["chain"], parameters.sizes["draw"], -1)
-        if (modes := _modes_in(fit.constants)) and len(modes.means) > 1:
-            folded = Folded(marginal.of_logs, modes)
-            logs = [folded.unfold(row, rng) for row in as_rows(parameters, ["folded"])]
-            values = parameters["folded"].copy(data=np.exp(logs).reshape(shape))
-            parameters = values.to_dataset("hyperparameter")
-        draws = [
-            Conditional(grid, values, marginal.prior).draw(rng, count)
-            for values, count in equal_runs(as_rows(parameters, grid.hyperparameters))
-        ]
-        effects = np.concatenate(draws).reshape(shape)
-        labelled = label_effects(effects, grid, fit.data.years, SAMPLE_DIMS)
-        return parameters[list(grid.hyperparameters)].merge(labelled)
+        values, draws, heights = [], [], []
+        for own, conditional, height, count in _conditionals(marginal, fit, rng):
+            values += [own] * count
+            heights += [height] * count
+            draws.append(conditional.draw(rng, count))
+        labelled = label_effects(
+            np.concatenate(draws).reshape(shape), grid, fit.data.years, SAMPLE_DIMS
+        )
+        columns = np.moveaxis(np.column_stack([values, heights]).reshape(shape), -1, 0)
+        names = (*grid.hyperparameters, LOG_MARGINAL)
+        samples = {dim: parameters[dim] for dim in SAMPLE_DIMS}
+        variables = {name: (SAMPLE_DIMS, own) for name, own in zip(names, columns, strict=True)}
+        return xr.Dataset(variables, samples).merge(labelled)
 
     def _fitted_rates(self, fit: Fit) -> np.ndarray:
         grid = self._grid(fit.data)
@@ -296,6 +298,21 @@ def _as_estimate(data: MortalityData, grid: LogitGrid, optimum: Optimum) -> Esti
         problems=() if optimum.converged else (problem,),
         log_likelihood=log_likelihood(data, grid, conditional),
     )
+
+
+def _conditionals(
+    marginal: Marginal, fit: Fit, rng: np.random.Generator
+) -> Iterator[tuple[np.ndarray, Conditional, float, int]]:
+    """Hyperparameters, the effects' posterior and the graph's likelihood there, and their draws."""
+    if (modes := _modes_in(fit.constants)) and len(modes.means) > 1:
+        folded = Folded(marginal, modes)
+        for standard in as_rows(fit.parameters, ["folded"]):
+            logs, conditional, height = folded.unfold(standard, rng)
+            yield np.exp(logs), conditional, height, 1
+        return
+    for values, count in equal_runs(as_rows(fit.parameters, marginal.grid.hyperparameters)):
+        conditional = Conditional(marginal.grid, values, marginal.prior)
+        yield values, conditional, conditional.log_density, count
 
 
 def _modes_in(constants: xr.Dataset) -> Modes | None:

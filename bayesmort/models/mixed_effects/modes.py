@@ -13,11 +13,14 @@ and Meng (2022), "Warp bridge sampling: the next generation".
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
-from scipy import special
 
+from bayesmort.models.mixed_effects.gaussian import Conditional
+from bayesmort.models.mixed_effects.marginal import Marginal
 from bayesmort.models.mixed_effects.search import Objective, climb
 
 # The positions of the standard deviations that are followed by their length.
@@ -38,11 +41,16 @@ class Modes:
 
     def log_mixture(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """The log-density of the mixture q, up to a constant, and its gradient."""
-        standard = np.linalg.solve(self.roots, (point - self.means)[..., None])
+        inverses, peaks = self._whitened
+        standard = inverses @ (point - self.means)[..., None]
+        total, shares = _total_and_shares(peaks - (standard**2).sum(axis=(1, 2)) / 2)
+        return total, -shares @ (inverses.mT @ standard)[..., 0]
+
+    @cached_property
+    def _whitened(self) -> tuple[np.ndarray, np.ndarray]:
+        """The inverse of each root, and the log-density of each term at its mean."""
         volumes = np.log(np.einsum("kii->ki", self.roots)).sum(axis=1)
-        terms = self.log_masses - volumes - (standard**2).sum(axis=(1, 2)) / 2
-        gradients = -np.linalg.solve(self.roots.mT, standard)[..., 0]
-        return float(special.logsumexp(terms)), special.softmax(terms) @ gradients
+        return np.linalg.inv(self.roots), self.log_masses - volumes
 
 
 def find_modes(posterior: Objective, start: np.ndarray, n_cells: int) -> Modes:
@@ -86,30 +94,40 @@ def _laplace_root(posterior: Objective, mode: np.ndarray) -> np.ndarray:
 class Folded:
     """A posterior with its modes laid on top of each other."""
 
-    posterior: Objective
+    marginal: Marginal
     modes: Modes
 
     def density(self, standard: np.ndarray) -> tuple[float, np.ndarray]:
         """What the log-density of z has beyond that of a standard normal, and its gradient."""
-        _, terms, gradients = self._terms(standard)
-        if not np.isfinite(terms).any():
-            raise np.linalg.LinAlgError("The posterior cannot be computed at any mode.")
-        return float(special.logsumexp(terms)), special.softmax(terms) @ gradients
-
-    def unfold(self, standard: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """A draw from the posterior, given one of z."""
-        points, terms, _ = self._terms(standard)
-        return points[rng.choice(len(points), p=special.softmax(terms))]
-
-    def _terms(self, standard: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         points = self.modes.means + self.modes.roots @ standard
         terms, gradients = np.full(len(points), -np.inf), np.zeros(points.shape)
         for mode, point in enumerate(points):
-            try:
-                height, gradient = self.posterior(point)
-            except np.linalg.LinAlgError:
-                continue
-            mixture, mixture_gradient = self.modes.log_mixture(point)
-            terms[mode] = self.modes.log_masses[mode] + height - mixture
-            gradients[mode] = (gradient - mixture_gradient) @ self.modes.roots[mode]
-        return points, terms, gradients
+            with suppress(np.linalg.LinAlgError):
+                height, gradient = self.marginal.of_logs(point)
+                mixture, mixture_gradient = self.modes.log_mixture(point)
+                terms[mode] = self.modes.log_masses[mode] + height - mixture
+                gradients[mode] = (gradient - mixture_gradient) @ self.modes.roots[mode]
+        total, shares = _total_and_shares(terms)
+        return total, shares @ gradients
+
+    def unfold(
+        self, standard: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, Conditional, float]:
+        """Given a draw of z: one of the logarithms, the effects' posterior there, and `density`."""
+        points = self.modes.means + self.modes.roots @ standard
+        terms, conditionals = np.full(len(points), -np.inf), {}
+        for mode, point in enumerate(points):
+            with suppress(np.linalg.LinAlgError):
+                height, conditionals[mode] = self.marginal.at_logs(point)
+                terms[mode] = self.modes.log_masses[mode] + height - self.modes.log_mixture(point)[0]
+        total, shares = _total_and_shares(terms)
+        mode = int(rng.choice(len(points), p=shares))
+        return points[mode], conditionals[mode], total
+
+
+def _total_and_shares(terms: np.ndarray) -> tuple[float, np.ndarray]:
+    """The logarithm of a sum, given those of its terms, and the share of each."""
+    if not np.isfinite(terms).any():
+        raise np.linalg.LinAlgError("The posterior cannot be computed at any mode.")
+    total = float(np.logaddexp.reduce(terms))
+    return total, np.exp(terms - total)

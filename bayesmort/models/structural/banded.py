@@ -10,12 +10,18 @@ LAGS = 3
 _PANEL_ROWS = 40
 
 
-def inverse_root(matrix: np.ndarray) -> tuple[np.ndarray, float]:
-    """The inverse of the lower Cholesky factor, and the log-determinant of the matrix."""
+def cholesky(matrix: np.ndarray) -> tuple[np.ndarray, float]:
+    """The lower Cholesky factor, and the log-determinant of the matrix."""
     root, failed = lapack.dpotrf(matrix, lower=True)
     if failed:
         raise np.linalg.LinAlgError("A covariance matrix is not positive definite.")
-    return lapack.dtrtri(root, lower=True)[0], 2 * np.log(root.diagonal()).sum()
+    return root, 2 * np.log(root.diagonal()).sum()
+
+
+def inverse_root(matrix: np.ndarray) -> tuple[np.ndarray, float]:
+    """The inverse of that factor, and the log-determinant."""
+    root, log_determinant = cholesky(matrix)
+    return lapack.dtrtri(root, lower=True, overwrite_c=True)[0], log_determinant
 
 
 class BandedCholesky:

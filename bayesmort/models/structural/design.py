@@ -69,7 +69,7 @@ class Design:
     shape: Shape
     excess: Excess
 
-    @property
+    @cached_property
     def pooled(self) -> bool:
         return len(self.data.populations) > 1
 
@@ -159,7 +159,20 @@ class Design:
 
     def passing_size(self, shocked: np.ndarray) -> np.ndarray:
         """The size by year of a population's shocks that have no pulses, and so leave nothing."""
-        return shock_size(shocked & ~np.isin(self.data.years, self.excess.years))
+        return shock_size(shocked & self._lacks_pulse)
+
+    @cached_property
+    def _lacks_pulse(self) -> np.ndarray:
+        return ~np.isin(self.data.years, self.excess.years)
+
+    @cached_property
+    def pulse_loadings(self) -> np.ndarray:
+        """The share (year, pulse) of each pulse that the fitted years hold."""
+        return self.excess.loadings(self.data.years)
+
+    @cached_property
+    def usual_log_rates(self) -> np.ndarray:
+        return self.usual_level + np.outer(self.elapsed, self.usual_slope)
 
     @cached_property
     def period_terms(self) -> tuple[str, ...]:
@@ -269,7 +282,7 @@ class Design:
     @cached_property
     def own_loadings(self) -> np.ndarray:
         """What slopes and pulses add to the coefficients of the age basis (year, term, column)."""
-        over_time = np.column_stack([self.elapsed, self.excess.loadings(self.data.years)])
+        over_time = np.column_stack([self.elapsed, self.pulse_loadings])
         return np.kron(over_time, np.eye(self.n_terms)).reshape(len(over_time), self.n_terms, -1)
 
     @cached_property

@@ -171,4 +171,4 @@ def differencing(n_years: int, step: int, persistence: float) -> np.ndarray:
 def covariance_root(covariance: np.ndarray) -> np.ndarray:
     """F with F F' equal to a covariance matrix, which may be singular."""
     values, vectors = np.linalg.eigh(covariance)
-    return (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+    return (vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]) @ vectors.mT

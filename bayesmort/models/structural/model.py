@@ -20,7 +20,7 @@ from bayesmort.errors import (
     check_fraction,
     check_integer,
 )
-from bayesmort.inference.hints import Hints
+from bayesmort.inference.hints import LOG_MARGINAL, Hints
 from bayesmort.inference.options import FitOptions
 from bayesmort.models.base import Estimate, Model, Projection
 from bayesmort.models.grid_checks import check_grid
@@ -244,8 +244,12 @@ class StructuralGP(Model):
 
     def _complete(self, fit: Fit, rng: np.random.Generator) -> xr.Dataset:
         likelihood = self._marginal(fit.data, fit.constants)
-        effects = _draw_effects(likelihood, _runs(fit, likelihood), rng)
+        exact = fit.method == "nuts"
+        runs = equal_runs(_amplitude_draws(fit, likelihood)) if exact else _runs(fit, likelihood)
+        effects = _draw_effects(likelihood, runs, rng)
         flat = labels.to_parameters(likelihood.design, fit.constants, effects)
+        if exact:
+            flat[LOG_MARGINAL] = "draw", effects[LOG_MARGINAL]
         return fit.parameters.merge(labels.to_chains(flat, fit.parameters.sizes["chain"]))
 
     def _fitted_rates(self, fit: Fit) -> np.ndarray:
@@ -356,7 +360,11 @@ def _runs(fit: Fit, likelihood: Likelihood) -> Iterator[tuple[np.ndarray, int]]:
 def _draw_effects(
     likelihood: Likelihood, runs: Iterable[tuple[np.ndarray, int]], rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
-    drawn = [likelihood.posterior(values).effects(count, rng) for values, count in runs]
+    drawn = []
+    for values, count in runs:
+        posterior = likelihood.posterior(values)
+        marginal = {LOG_MARGINAL: np.full(count, posterior.log_density)}
+        drawn.append(posterior.effects(count, rng) | marginal)
     return {name: np.concatenate([each[name] for each in drawn]) for name in drawn[0]}
 
 

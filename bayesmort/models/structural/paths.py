@@ -48,7 +48,7 @@ def prior_log_rates(
             kappa += design.period_loadings @ common["period"]
         if "pulse" in own:
             pulses = own["pulse"].reshape(-1, design.n_terms)
-            kappa += design.excess.loadings(design.data.years) @ pulses
+            kappa += design.pulse_loadings @ pulses
         own["alpha"] += design.usual_level
         own["slope"] = design.usual_slope + design.basis @ own["slope"]
         populations.append(fitted_log_rates(design, own | {"kappa": kappa.T}))

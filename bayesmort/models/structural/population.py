@@ -50,8 +50,7 @@ class PopulationLikelihood:
 
     def __init__(self, design: Design, cells: Cells, amplitudes: Amplitudes) -> None:
         self.design, self.cells, self.amplitudes = design, cells, amplitudes
-        usual = design.usual_level + np.outer(design.elapsed, design.usual_slope)
-        self._response = cells.log_rates - usual
+        self._response = cells.log_rates - design.usual_log_rates
         self._passing = design.passing_size(cells.shocked)
         self.noise = design.noise_variance(amplitudes, cells.shocked)
         self.weights = cells.weights * cells.precision / (1 + cells.precision * self.noise)
@@ -132,9 +131,10 @@ class PopulationLikelihood:
         effects = {term: np.zeros((n_years + 1, *shape[1:])) for term in roots}
         if rng is not None:
             residuals -= self._error_root @ rng.standard_normal(shape)
-            for term, root in roots.items():
-                steps = covariance_root(self._covariances[term]) @ rng.standard_normal(shape)
-                effects[term] = _along_years(root, steps)
+            over_ages = [self._covariances[term] for term in roots]
+            age_roots = covariance_root(np.array(over_ages)) if roots else ()
+            for (term, root), age_root in zip(roots.items(), age_roots, strict=True):
+                effects[term] = _along_years(root, age_root @ rng.standard_normal(shape))
                 residuals -= effects[term][:-1]
         whitened = self._factor.whiten(_along_years(design.filter, residuals))
         solved = _along_years(design.filter_transposed, self._factor.finish_solve(whitened))

@@ -7,8 +7,9 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 
-from bayesmort.models.structural.banded import inverse_root
+from bayesmort.models.structural.banded import cholesky, inverse_root
 from bayesmort.models.structural.design import Amplitudes, Covariance, Design
 from bayesmort.models.structural.population import Cells, PopulationLikelihood, Smoothed
 
@@ -47,14 +48,21 @@ class _Conditional:
     def __init__(self, likelihood: PopulationLikelihood, prior: _Prior, pooled: bool) -> None:
         own = slice(len(prior.precision))
         information = likelihood.information
-        inverse, self.log_determinant = inverse_root(information[own, own] + prior.precision)
-        self.root = inverse.T
-        self.mean = self.root @ (inverse @ information[own, -1])
+        self._factor, self.log_determinant = cholesky(information[own, own] + prior.precision)
+        self.mean = lapack.dpotrs(self._factor, information[own, -1], lower=True)[0]
         if pooled:
-            whitened = inverse @ information[own]
+            whitened = self.root.T @ information[own]
             self.gain = self.root @ whitened[:, :-1]
             # What is left for the common coefficients, once these are integrated out.
             self.information = information - whitened.T @ whitened
+
+    @cached_property
+    def root(self) -> np.ndarray:
+        return lapack.dtrtri(self._factor, lower=True)[0].T
+
+    def times_root(self, columns: np.ndarray) -> np.ndarray:
+        """The same as `root @ columns`, without the cost of an inverse."""
+        return lapack.dtrtrs(self._factor, columns, lower=True, trans=1)[0]
 
 
 class Posterior:
@@ -103,17 +111,17 @@ class Posterior:
     def effects(self, count: int, rng: np.random.Generator | None) -> dict[str, np.ndarray]:
         """Joint draws (draw, population, ...) of the effects, or without `rng` their mean."""
 
-        def scatter(root: np.ndarray) -> np.ndarray:
-            shape = (len(root), count)
-            return np.zeros(shape) if rng is None else root @ rng.standard_normal(shape)
+        def normals(mean: np.ndarray) -> np.ndarray:
+            shape = (len(mean), count)
+            return np.zeros(shape) if rng is None else rng.standard_normal(shape)
 
         common = None
         if self.design.pooled:
-            common = self._common_mean[:, None] + scatter(self._common_root)
+            common = self._common_mean[:, None] + self._common_root @ normals(self._common_mean)
         shocked = np.any([likelihood.cells.shocked for likelihood in self.likelihoods], axis=0)
         populations = []
         for likelihood, own in zip(self.likelihoods, self._own, strict=True):
-            drawn = own.mean[:, None] + scatter(own.root)
+            drawn = own.mean[:, None] + own.times_root(normals(own.mean))
             coefficients = drawn if common is None else _plus(drawn - own.gain @ common, common)
             periods = likelihood.period_effects(coefficients, rng)
             populations.append(_named_effects(self.design, coefficients, periods, shocked))
@@ -165,8 +173,8 @@ def _named_effects(
     if design.pooled:
         common = coefficients[columns["period"]].reshape(-1, design.n_leading, count)
         total[:, : design.n_leading] += common
-    pulses = coefficients[columns["pulse"]].reshape(-1, design.n_terms, count)
-    excess = np.tensordot(design.excess.loadings(design.data.years), pulses, 1)
+    pulses = coefficients[columns["pulse"]].reshape(-1, design.n_terms * count)
+    excess = (design.pulse_loadings @ pulses).reshape(-1, design.n_terms, count)
     return {
         "alpha": design.usual_level + coefficients[columns["alpha"]].T,
         "slope": design.usual_slope + (basis @ coefficients[columns["slope"]]).T,
@@ -174,5 +182,5 @@ def _named_effects(
         **{each.name: coefficients[columns[each.name]].T for each in design.cohort_effects},
         "kappa": (total[:-1] + excess).T,
         "shock": (periods.get("passing", nothing)[:-1] + excess)[shocked].T,
-        "shock_pulse": pulses.T,
+        "shock_pulse": pulses.reshape(-1, design.n_terms, count).T,
     }

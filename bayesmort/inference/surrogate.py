@@ -1,0 +1,113 @@
+"""A cheap stand-in for a costly density, and the resampling that makes its draws exact.
+
+The surrogate is a Student's t in each standardised coordinate, times a Gaussian process that is
+fitted to the values and gradients of the true density at some points. Its kernel has a long joint
+part, and a short part for each coordinate alone, which follows a shoulder or a wall in one tail.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import linalg, special
+
+from bayesmort.inference.curvature import LogDensity
+
+# Tails heavier than the normal's keep the weights small where no point was fitted.
+_DEGREES = 20.0
+_POINTS = 96
+# Each point has one coordinate this far out, since the tails are where a surrogate goes wrong.
+_TAILS = (3.4, 2.3)
+# As a multiple of a typical point's distance from the centre.
+_JOINT_LENGTH = 1.5
+_OWN_LENGTH, _OWN_VARIANCE = 2.0, 0.03
+_NUGGET = 1e-3
+# Weights past these limits, relative to their mean, show a surrogate too poor to correct.
+_LEAST_EFFICIENCY, _LARGEST_WEIGHT = 0.6, 15.0
+
+
+@dataclass(frozen=True, eq=False)
+class Surrogate:
+    """The log-density of standardised coordinates, up to a constant, and its gradient."""
+
+    points: np.ndarray
+    precisions: np.ndarray  # The joint kernel's inverse squared lengths,
+    variances: np.ndarray  # and the size of each coordinate's own kernel.
+    heights: np.ndarray
+    slopes: np.ndarray
+
+    @classmethod
+    def of(cls, density: LogDensity, size: int, rng: np.random.Generator) -> Surrogate | None:
+        """None if the density is zero at many of the points."""
+        points, number = rng.standard_normal((_POINTS, size)), np.arange(_POINTS)
+        far = np.take(_TAILS, number // (2 * size), mode="wrap")
+        points[number, number // 2 % size] = far * (-1) ** number
+        gaps = np.array([np.append(*density(z)) - np.append(*_student(z)) for z in points])
+        finite = np.isfinite(gaps).all(axis=1)
+        if finite.mean() < 0.9:
+            return None
+        points, values, gradients = points[finite], gaps[finite, 0], gaps[finite, 1:]
+        # The kernels give most to the coordinates along which the gap changes most.
+        activity = np.sqrt((gradients**2).mean(axis=0)) + 1e-3
+        activity /= activity.mean()
+        precisions = activity / (size * _JOINT_LENGTH**2)
+        blank = cls(points, precisions, _OWN_VARIANCE * activity, values, gradients)
+        observed = np.append(values - values.mean(), gradients)
+        solved = linalg.cho_solve(linalg.cho_factor(blank.covariance()), observed)
+        heights, slopes = np.split(solved, [len(points)])
+        return replace(blank, heights=heights, slopes=slopes.reshape(points.shape))
+
+    def __call__(self, standard: np.ndarray) -> tuple[float, np.ndarray]:
+        offsets = standard - self.points
+        squares, along = offsets * offsets, offsets * self.slopes
+        joint = np.exp(squares @ (-0.5 * self.precisions))
+        joint_terms = joint * (self.heights + along @ self.precisions)
+        own = np.exp(squares * (-0.5 / _OWN_LENGTH**2))
+        own_terms = own * (self.heights[:, None] + along / _OWN_LENGTH**2)
+        value, gradient = _student(standard)
+        gradient += (joint @ self.slopes - joint_terms @ offsets) * self.precisions
+        by_own = (own * self.slopes - own_terms * offsets).sum(axis=0)
+        gradient += by_own * self.variances / _OWN_LENGTH**2
+        return value + joint_terms.sum() + (own_terms @ self.variances).sum(), gradient
+
+    def covariance(self) -> np.ndarray:
+        """Of the process's values at the points, and then of its gradients there."""
+        count, size = self.points.shape
+        offsets = self.points[:, None] - self.points
+        scaled, own_scaled = offsets * self.precisions, offsets / _OWN_LENGTH**2
+        joint = np.exp(-0.5 * (offsets * scaled).sum(axis=2, keepdims=True))
+        own = self.variances * np.exp(-0.5 * offsets * own_scaled)
+        mixed = (scaled * joint + own_scaled * own).reshape(count, -1)
+        gradients = -scaled[..., None] * (scaled * joint)[..., None, :]
+        diagonal = np.einsum("ijkk->ijk", gradients)
+        diagonal += self.precisions * joint + (_OWN_LENGTH**-2 - own_scaled**2) * own
+        whole = np.block(
+            [
+                [joint[..., 0] + own.sum(axis=2), mixed],
+                [mixed.T, gradients.swapaxes(1, 2).reshape(count * size, -1)],
+            ]
+        )
+        noise = _NUGGET * np.append(np.ones(count), np.tile(self.precisions, count))
+        whole.flat[:: len(whole) + 1] += noise
+        return whole
+
+
+def _student(standard: np.ndarray) -> tuple[float, np.ndarray]:
+    spread = _DEGREES + standard * standard
+    return -(_DEGREES + 1) / 2 * np.log(spread).sum(), -(_DEGREES + 1) * standard / spread
+
+
+def resample(log_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray | None:
+    """Positions (chain, draw) that repeat or skip each draw as its weight asks; None if too uneven.
+
+    The resampling is systematic and keeps the order, so that R-hat and the effective sample size
+    see what it costs.
+    """
+    n_chains, count = log_weights.shape
+    weights = count * special.softmax(log_weights, axis=1)
+    if not (np.mean(weights**2) < 1 / _LEAST_EFFICIENCY and weights.max() < _LARGEST_WEIGHT):
+        return None
+    marks = np.arange(count) + rng.random((n_chains, 1))
+    positions = list(map(np.searchsorted, weights.cumsum(axis=1), marks))
+    return np.minimum(positions, count - 1)
