@@ -7,10 +7,10 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable, Generator, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent import futures
 from contextlib import ExitStack, contextmanager, suppress
-from functools import cache
+from functools import cache, partial
 from itertools import islice
 from pickle import PicklingError
 from typing import Any, TypeVar
@@ -25,6 +25,10 @@ Result = TypeVar("Result")
 _SECONDS_WORTH_WORKERS = 6.0
 # Enough to keep a cluster busy without holding every task's data in its queue.
 _MOST_PENDING = 256
+# With fewer tasks or more threads, the turns at the GIL cost more than they gain.
+_FEWEST_FOR_THREADS, _MOST_THREADS = 8, 4
+# On Windows, a wait without a timeout is deaf to Ctrl-C.
+_SECONDS_BETWEEN_LOOKS = 1
 _THREAD_LIMITS = (
     "OMP_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
@@ -86,26 +90,70 @@ def run_tasks(
                 break
         else:
             return
+    with worker_pool(min(cores, count)) as pool:
+        # A cancelled future would break the thread with which loky kills its workers.
+        yield from _submit(pool, function, numbered, cancel=False)
+
+
+@contextmanager
+def worker_pool(count: int, *, wait: bool = True) -> Iterator[Any]:
+    """An executor of processes. They are killed on an error, or at the end unless it `wait`s."""
     # Unlike multiprocessing, loky neither forks nor imports the user's script again.
     from joblib.externals.loky import ProcessPoolExecutor
 
-    threads = dict.fromkeys(_THREAD_LIMITS, "1")
     # The timeout ends the workers of a parent that was killed.
-    pool = ProcessPoolExecutor(min(cores, count), timeout=30, env=threads)
+    pool = ProcessPoolExecutor(count, timeout=30, env=dict.fromkeys(_THREAD_LIMITS, "1"))
     try:
-        # A cancelled future would break the thread with which loky kills its workers.
-        yield from _submit(pool, function, numbered, cancel=False)
+        yield pool
     except BaseException:
         pool.shutdown(kill_workers=True)
         raise
-    pool.shutdown()
+    pool.shutdown(kill_workers=not wait)
+
+
+def start_task(
+    executor: Any, function: Callable[[Task], Result], task: Task
+) -> Callable[[], Result]:
+    """Submit one task, and return what waits for its result or raises its error."""
+    future: futures.Future[Result] = futures.Future()
+    try:
+        future = executor.submit(_call, function, task)
+    except futures.BrokenExecutor as error:
+        future.set_exception(error)
+
+    def result() -> Result:
+        while not futures.wait([future], _SECONDS_BETWEEN_LOOKS).done:
+            pass
+        return future.result()
+
+    return result
 
 
 def free_cores() -> int:
     """The cores that work may spread over: one inside a task, whose caller has the others."""
     from joblib import cpu_count
 
-    return 1 if getattr(_local, "in_task", False) else cpu_count()
+    return getattr(_local, "cores", None) or cpu_count()
+
+
+@contextmanager
+def limited_cores(cores: int | None) -> Iterator[None]:
+    """Let `free_cores` give so many in this thread. None changes nothing."""
+    outer = getattr(_local, "cores", None)
+    _local.cores = cores or outer
+    try:
+        yield
+    finally:
+        _local.cores = outer
+
+
+def map_in_threads(function: Callable[[Task], Result], tasks: Sequence[Task]) -> Iterator[Result]:
+    """The results in order, of tasks that spend their time in BLAS and so leave the GIL free."""
+    if len(tasks) < _FEWEST_FOR_THREADS or (cores := min(free_cores(), _MOST_THREADS)) == 1:
+        yield from map(function, tasks)
+        return
+    with one_blas_thread(), futures.ThreadPoolExecutor(cores) as pool:
+        yield from pool.map(partial(_call, function), tasks)
 
 
 def _submit(
@@ -123,8 +171,7 @@ def _submit(
                 pending[executor.submit(_call, function, task)] = position
             if not pending:
                 return
-            # On Windows, a wait without a timeout is deaf to Ctrl-C.
-            for done in futures.wait(pending, 1, futures.FIRST_COMPLETED).done:
+            for done in futures.wait(pending, _SECONDS_BETWEEN_LOOKS, futures.FIRST_COMPLETED).done:
                 yield pending.pop(done), done.result()
     except futures.BrokenExecutor as error:
         raise FitError(
@@ -141,12 +188,8 @@ def _submit(
 
 
 def _call(function: Callable[[Task], Result], task: Task) -> Result:
-    outer, _local.in_task = getattr(_local, "in_task", False), True
-    try:
-        with one_blas_thread():
-            return function(task)
-    finally:
-        _local.in_task = outer
+    with limited_cores(1), one_blas_thread():
+        return function(task)
 
 
 @contextmanager

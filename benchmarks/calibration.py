@@ -24,7 +24,6 @@ from records import Records
 from scipy import stats
 
 import bayesmort as bm
-from bayesmort.inference import posterior
 from bayesmort.inference.diagnostics import flatten
 from bayesmort.models.mixed_effects.gaussian import HYPERPARAMETERS
 from bayesmort.models.structural.kernels import Shape, at_ages
@@ -299,8 +298,6 @@ def main() -> None:
     parser.add_argument("models", nargs="*", default=list(CASES), help=", ".join(CASES))
     parser.add_argument("--replications", type=int, default=200, help="0 prints what is finished")
     options = parser.parse_args()
-    # Short runs are spared the compiler, but these share one function, the one that long runs use.
-    posterior._SHORT_RUN = 0
     for name in options.models if options.replications else ():
         run(name, options.replications)
     table = summarise(options.models)

@@ -1,101 +1,109 @@
-"""Whole processes of "nuts", side by side with the same model in plain PyMC.
+"""Whole processes of the working tree, in turn with release 0.1 and with plain PyMC.
 
-    python benchmarks/speed.py --baseline plain_pymc.py [--repeats 3] [--cold] [CASE ...]
+    python benchmarks/speed.py [--repeats 3] [--again] [CASE ...]
 
-The baseline is a script that takes the argument LC, fits a negative binomial Lee-Carter model to
-the same data with `pm.sample`'s defaults, and prints {"min_ess": ..., "max_r_hat": ...}.
+The release is taken from git into benchmarks/results/, and runs on this environment's dependencies.
+Cases named first_ start with empty caches. Finished runs are kept, so a run resumes.
 """
 
 from __future__ import annotations
 
 import argparse
+import io
 import json
 import os
 import subprocess
 import sys
 import tempfile
 import time
+import zipfile
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
 
-# Each case is a model, then the ages and years of England & Wales males.
-CASES = {
-    "lee_carter": ("LeeCarter", (55, 89), (1961, 2011)),
-    "renshaw_haberman": ("RenshawHaberman", (55, 89), (1961, 2011)),
-    "m6": ("M6", (55, 89), (1961, 2011)),
-    "refit": ("LeeCarter", (55, 89), (1961, 2011)),
-    "large": ("LeeCarter", (0, 100), (1841, 2020)),
-}
+import pandas as pd
+from common import result_path
+from records import Records
 
-
-def run_case(case: str) -> dict[str, float]:
-    from common import read_population
-
-    import bayesmort as bm
-
-    name, ages, years = CASES[case]
-    model = getattr(bm, name)(likelihood="negative_binomial")
-    fit = model.fit(read_population("GBRTENW", "male", ages, years), seed=1, progress=False)
-    more = {}
-    if case == "large":
-        more["elpd_loo"] = bm.compare({name: fit})["elpd_loo"].item()
-    if case == "refit":
-        from numba.core import event
-
-        other = read_population("FRATNP", "female", ages, years)
-        start = time.perf_counter()
-        with event.install_recorder("numba:compile") as compilations:
-            fit = model.fit(other, seed=1, progress=False)
-        more = {"refit_seconds": time.perf_counter() - start, "compiled": len(compilations.buffer)}
-    return {"min_ess": fit.diagnostics.min_ess, "max_r_hat": fit.diagnostics.max_r_hat, **more}
+RELEASE = "1241903"
+HERE = Path(__file__).resolve().parent
+AGAINST_RELEASE = (
+    "recommended", "recommended_all_ages", "mixed_effects", "lee_carter", "renshaw_haberman", "m6",
+    "first_lee_carter", "first_report",
+)  # fmt: skip
+ALONE = ("plain_pymc", "refit", "large", "regions_10", "regions_100", "li_lee")
+NEED_WARM_CACHES = {"lee_carter", "renshaw_haberman", "m6", "refit", "large"}
 
 
-def time_process(command: list[str], cold: bool) -> dict[str, float]:
+def install_release() -> Path:
+    folder = result_path(f"release-{RELEASE}").resolve()
+    if not folder.exists():
+        command = ["git", "archive", "--format=zip", RELEASE, "bayesmort"]
+        zipfile.ZipFile(io.BytesIO(subprocess.check_output(command, cwd=HERE.parent))).extractall(
+            folder
+        )
+    return folder
+
+
+def time_process(case: str, package: Path) -> dict[str, Any]:
+    script = ["plain_pymc.py", "LC"] if case == "plain_pymc" else ["speed_cases.py", case]
+    environment = os.environ | {"PYTHONPATH": str(package)}
     with tempfile.TemporaryDirectory() as empty:
-        caches = {"PYTENSOR_FLAGS": f"base_compiledir={empty}", "NUMBA_CACHE_DIR": empty}
+        if case.startswith("first_"):
+            environment["PYTENSOR_FLAGS"] = f"base_compiledir={empty}/pytensor"
+            for name in ("NUMBA_CACHE_DIR", "MPLCONFIGDIR", "XDG_CACHE_HOME"):
+                environment[name] = f"{empty}/{name.lower()}"
         start = time.perf_counter()
         process = subprocess.Popen(
-            [sys.executable, *command],
-            env=os.environ | (caches if cold else {}),
-            stdout=subprocess.PIPE,
-            text=True,
+            [sys.executable, *script], cwd=HERE, env=environment, stdout=subprocess.PIPE, text=True
         )
         output = process.stdout.read()
         _, status, usage = os.wait4(process.pid, 0)
         seconds = time.perf_counter() - start
-    if status:
-        sys.exit(f"{' '.join(command)} failed.")
-    result = json.loads(output.splitlines()[-1])
-    speed = result["min_ess"] / seconds
-    return {"seconds": seconds, **result, "ess_per_second": speed, "gb": usage.ru_maxrss / 2**20}
+    result = {} if status else json.loads(output.splitlines()[-1])
+    if status or Path(result.pop("package", package)) != package:
+        sys.exit(f"{case} failed, or did not run the package in {package}.")
+    gigabytes = usage.ru_maxrss / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
+    return {"seconds": seconds, "gb": gigabytes, **result}
+
+
+def show(records: Records) -> None:
+    rows = [
+        dict(zip(("case", "side"), key.split(), strict=False)) | x for key, x in records.items()
+    ]
+    runs = pd.DataFrame(rows).query("case != 'warm_up'").groupby(["case", "side"], sort=False)
+    table = runs.agg(lambda values: values.astype(float).median()).assign(runs=runs.size())
+    if "converged" in table:
+        table["converged"] = runs["converged"].agg(lambda values: values.astype(float).min())
+    seconds = table["seconds"].unstack()
+    if "release" in seconds:
+        ratios = seconds["release"] / seconds["tree"]
+        table["times_release"] = ratios.set_axis([(case, "tree") for case in ratios.index])
+    if "plain_pymc" in seconds.index:
+        speed = table["min_ess"] / table["seconds"]
+        table["ess_a_second_over_plain"] = speed / speed["plain_pymc", "tree"]
+    print(table.round(3).to_string(na_rep=""))
 
 
 def main() -> None:
+    cases = (*AGAINST_RELEASE, *ALONE)
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("cases", nargs="*", default=list(CASES), help=", ".join(CASES))
-    parser.add_argument("--baseline", help="the script in plain PyMC")
+    parser.add_argument("cases", nargs="*", default=cases, help=", ".join(cases))
     parser.add_argument("--repeats", type=int, default=3)
-    parser.add_argument("--cold", action="store_true", help="empty the compilers' caches")
-    parser.add_argument("--child", action="store_true", help=argparse.SUPPRESS)
+    parser.add_argument("--again", action="store_true", help="replace these cases' finished runs")
     options = parser.parse_args()
-    if options.child:
-        print(json.dumps(run_case(options.cases[0])))
-        return
 
-    import pandas as pd
-
-    commands = {case: [__file__, "--child", case] for case in options.cases}
-    if options.baseline:
-        commands = {"baseline": [options.baseline, "LC"], **commands}
-    rows = []
+    records = Records(f"speed-pymc-{version('pymc')}")
+    packages = {"release": install_release(), "tree": HERE.parent}
+    plan = [("warm_up", 0)] * bool(NEED_WARM_CACHES.intersection(options.cases))
     # The cases take turns, so that a change in the machine's load falls on all alike.
-    # A first round may have to fill the caches, and the median then leaves it out.
-    for _ in range(options.repeats):
-        for case, command in commands.items():
-            rows.append({"case": case, **time_process(command, options.cold)})
-            print(rows[-1], file=sys.stderr, flush=True)
-    table = pd.DataFrame(rows).groupby("case", sort=False).median()
-    if options.baseline:
-        table["times_baseline"] = table["ess_per_second"] / table.loc["baseline", "ess_per_second"]
-    print(table.round(3).to_string())
+    plan += [(case, number) for number in range(options.repeats) for case in options.cases]
+    for case, number in plan:
+        for side in ("tree",) if case in ALONE else packages:
+            if (key := f"{case} {side} {number}") not in records or options.again:
+                records.add(key, time_process(case, packages[side]))
+                print(key, records[key], file=sys.stderr, flush=True)
+    show(records)
 
 
 if __name__ == "__main__":

@@ -30,8 +30,10 @@ def restrict(
     return restricted
 
 
-def climb(density: LogDensity, size: int, bound: float | None = None) -> np.ndarray:
-    """The way from the origin to the mode of a roughly whitened density."""
+def climb(
+    density: LogDensity, size: int, bound: float | None = None, within: float = 0.2 * CLOSE
+) -> np.ndarray:
+    """The way from the origin to the mode of a roughly whitened density, `within` a distance."""
     origin = np.zeros(size)
     level = density(origin)[0]
 
@@ -45,7 +47,7 @@ def climb(density: LogDensity, size: int, bound: float | None = None) -> np.ndar
     if not size:
         return origin
     bounds = None if bound is None else optimize.Bounds(-bound, bound)
-    options = {"maxiter": 200, "gtol": 0.2 * CLOSE / np.sqrt(size), "ftol": 1e-12}
+    options = {"maxiter": 200, "gtol": within / np.sqrt(size), "ftol": 1e-12}
     found = optimize.minimize(
         loss, origin, jac=True, method="L-BFGS-B", bounds=bounds, options=options
     )

@@ -22,6 +22,9 @@ _LONGEST_STEP = 5.0
 # How far a log standard deviation may move before the Hessian is measured again.
 _TRUSTED_MOVE = 1.0
 _WIDEST_SCALE = 2.0
+# For `linear_transport`: a difference that stands clear of the rounding in a large likelihood, and
+# the move of a logarithm that changes its curvature by half.
+_DIFFERENCE, _STALE_ROW = 1e-3, 0.25
 
 
 def find_transport(
@@ -51,6 +54,29 @@ def find_transport(
             "The search for the posterior's mode broke down. Try tighter priors or a simpler model."
         )
     return found[-1]
+
+
+def linear_transport(density: LogDensity, start: np.ndarray) -> tuple[Transport, bool]:
+    """The same from the fewest gradients, for logarithms that start near their mode.
+
+    It has no skew, and measures a row of the Hessian again only if its own position has moved.
+    """
+    centre, positions = start.copy(), np.arange(len(start))
+    precision, stale = np.empty((len(start), len(start))), positions
+    for _ in range(_ROUNDS):
+        gradient, points = density(centre)[1], centre + _DIFFERENCE * np.eye(len(start))[stale]
+        rows = np.array([gradient - density(point)[1] for point in points]) / _DIFFERENCE
+        precision[stale], precision[:, stale] = rows, rows.T
+        values, vectors = np.linalg.eigh(np.nan_to_num(precision + precision.T) / 2)
+        whitening = vectors / np.sqrt(np.maximum(np.abs(values), _WIDEST_SCALE**-2)) @ vectors.T
+        if np.linalg.norm(gradient @ whitening) < _STALE_GRADIENT:
+            return Transport.linear(centre, whitening), True
+        whitened = restrict(density, centre, positions, whitening)
+        step = climb(whitened, len(start), within=_STALE_GRADIENT)
+        centre += whitening @ step
+        if not (stale := np.flatnonzero(np.abs(whitening @ step) > _STALE_ROW)).size:
+            return Transport.linear(centre, whitening), bool(step.any())
+    return Transport.linear(centre, whitening), False
 
 
 def _search(

@@ -31,6 +31,12 @@ def is_marginal(graph: Any) -> bool:
     return any(isinstance(node.op, MarginalLogDensity) for node in nodes)
 
 
+def count_observed(graph: Any) -> int:
+    """The numbers that the graph observes."""
+    values = evaluate([graph.rvs_to_values[variable] for variable in graph.observed_RVs], {})
+    return sum(each.size for each in values)
+
+
 def is_auxiliary(name: object) -> bool:
     """Whether a variable is an internal coordinate, which `fit.parameters` leaves out."""
     return str(name).endswith("_")

@@ -33,7 +33,9 @@ class Native(NamedTuple):
     arrays: tuple[np.ndarray, ...]
 
 
-def native_density(kernel: Any, arguments: tuple[np.ndarray, ...], transport: AnyTransport) -> Native:
+def native_density(
+    kernel: Any, arguments: tuple[np.ndarray, ...], transport: AnyTransport
+) -> Native:
     """`transport.standardise` of the density `kernel(point, *arguments)`, a Numba function."""
     own = transport.arrays()
     arrays = (*own, *arguments)
@@ -43,7 +45,9 @@ def native_density(kernel: Any, arguments: tuple[np.ndarray, ...], transport: An
 
 
 @cache
-def _log_density(kernel: Any, maps: tuple[Any, Any], own_kinds: tuple[Any, ...], kinds: tuple[Any, ...]) -> Any:
+def _log_density(
+    kernel: Any, maps: tuple[Any, Any], own_kinds: tuple[Any, ...], kinds: tuple[Any, ...]
+) -> Any:
     read, count = _reader(own_kinds + kinds), len(own_kinds)
     forward, backward = map(_by_address, maps)
     density = _by_address(kernel)

@@ -23,9 +23,9 @@ from bayesmort.inference.compat import (
 )
 from bayesmort.inference.curvature import LogDensity
 from bayesmort.inference.density import Density
+from bayesmort.inference.nested import AnyTransport
 from bayesmort.inference.options import FitOptions
 from bayesmort.inference.public_nuts import sample_publicly
-from bayesmort.inference.nested import AnyTransport
 
 _STATISTICS = (
     "diverging", "energy", "energy_error", "n_steps", "depth", "maxdepth_reached", "step_size",

@@ -17,14 +17,14 @@ from bayesmort.inference.diagnostics import (
     Diagnostics,
     check_chains,
 )
-from bayesmort.inference.geometry import find_transport
-from bayesmort.inference.graphs import SAMPLES, log_densities, split_auxiliary
+from bayesmort.inference.geometry import find_transport, linear_transport
+from bayesmort.inference.graphs import SAMPLES, count_observed, log_densities, split_auxiliary
 from bayesmort.inference.hints import LOG_MARGINAL, Hints
 from bayesmort.inference.laplace import centre_of_mass, pareto_k
-from bayesmort.inference.options import CHAINS, FitOptions, check_draws
-from bayesmort.inference.surrogate import Surrogate, resample
 from bayesmort.inference.nested import AnyTransport, Nested
+from bayesmort.inference.options import CHAINS, FitOptions, check_draws
 from bayesmort.inference.partition import find_nested, find_parts
+from bayesmort.inference.surrogate import Surrogate, resample
 
 # From draws of a marginal graph's parameters to those with their effects, and with `LOG_MARGINAL`.
 Completion = Callable[[xr.Dataset], xr.Dataset]
@@ -37,6 +37,8 @@ _MARGINAL_DEPTH = 2
 # In thousands of dimensions a full tree ends opposite its start, at much the same distance from the
 # centre. Two trees of half the length cost the same, and mix the tails far better.
 _NESTED_DEPTH = 4
+# Past this, the gradient of a marginal likelihood takes a good part of a second.
+_COSTLY_CELLS = 20_000
 _UNSETTLED = (
     "The search for the posterior's mode did not settle, so the approximation may be far off. "
     'Try method="nuts", tighter priors or a simpler model.'
@@ -111,6 +113,8 @@ def draw_posterior(
 
 def _standardise(density: Density) -> tuple[AnyTransport, bool]:
     given = density, density.start, density.scales
+    if density.is_marginal and count_observed(density.graph) > _COSTLY_CELLS:
+        return linear_transport(density, density.start)
     if parts := find_parts(density, density.start):
         return find_nested(*given, parts)
     return find_transport(*given, averaged=not density.is_marginal)
@@ -171,7 +175,9 @@ def _resampled(
         return None
 
     def kept(group: xr.Dataset) -> xr.Dataset:
-        picked = group.drop_vars(SAMPLES, errors="ignore").isel(draw=xr.Variable(SAMPLES, positions))
+        picked = group.drop_vars(SAMPLES, errors="ignore").isel(
+            draw=xr.Variable(SAMPLES, positions)
+        )
         return picked.assign_coords({dim: draws[dim] for dim in SAMPLES})
 
     return replace(_checked(kept(draws), kept(statistics), settings), completed=kept(completed))

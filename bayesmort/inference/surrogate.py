@@ -18,7 +18,7 @@ from bayesmort.inference.curvature import LogDensity
 _DEGREES = 20.0
 _POINTS = 96
 # Each point has one coordinate this far out, since the tails are where a surrogate goes wrong.
-_TAILS = (3.4, 2.3)
+_DISTANCES = (3.4, 2.3, 0.7)
 # As a multiple of a typical point's distance from the centre.
 _JOINT_LENGTH = 1.5
 _OWN_LENGTH, _OWN_VARIANCE = 2.0, 0.03
@@ -41,7 +41,7 @@ class Surrogate:
     def of(cls, density: LogDensity, size: int, rng: np.random.Generator) -> Surrogate | None:
         """None if the density is zero at many of the points."""
         points, number = rng.standard_normal((_POINTS, size)), np.arange(_POINTS)
-        far = np.take(_TAILS, number // (2 * size), mode="wrap")
+        far = np.take(_DISTANCES, number // (2 * size), mode="wrap")
         points[number, number // 2 % size] = far * (-1) ** number
         gaps = np.array([np.append(*density(z)) - np.append(*_student(z)) for z in points])
         finite = np.isfinite(gaps).all(axis=1)

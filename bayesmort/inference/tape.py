@@ -94,7 +94,9 @@ class Tape:
         if not places.size or not places.ndim or places.ndim - 1 not in axes:
             return self.sum_of_products(operand, 1.0, axes)
         # A product with a row of ones runs in the vectorised loop of a dot product.
-        return self.sum_of_products(operand, Stored(self._constant(np.ones(places.shape[-1]))), axes)
+        return self.sum_of_products(
+            operand, Stored(self._constant(np.ones(places.shape[-1]))), axes
+        )
 
     def incremented(self, whole: Operand, positions: np.ndarray, part: Operand) -> Stored:
         """`whole` with `part` added at flat positions, which may repeat."""
@@ -106,7 +108,9 @@ class Tape:
             after.flat[positions] = added
         else:
             after = self._copy(before)
-            self._accumulate(*np.broadcast_arrays(after.flat[positions], added, self.addresses(1.0)))
+            self._accumulate(
+                *np.broadcast_arrays(after.flat[positions], added, self.addresses(1.0))
+            )
         return Stored(after)
 
     def kernel(

@@ -47,11 +47,11 @@ class Transport(NamedTuple):
 
     def points(self, standard: np.ndarray) -> np.ndarray:
         """Map vectors z along the last axis."""
-        return mapped(self.kernels, self.arrays(), standard)
+        return mapped(self._kernels_for_python(), self.arrays(), standard)
 
     def standardise(self, density: LogDensity) -> LogDensity:
         """The log-density of z, up to a constant, and its gradient."""
-        return partial(standardised, self.kernels, density, self.arrays())
+        return partial(standardised, self._kernels_for_python(), density, self.arrays())
 
     def arrays(self) -> tuple[np.ndarray, ...]:
         """The fields as the kernels take them."""
@@ -61,6 +61,9 @@ class Transport(NamedTuple):
     def kernels() -> tuple[Any, Any]:
         """The map and its transpose, compiled."""
         return _compiled()
+
+    def _kernels_for_python(self) -> Kernels:
+        return self.kernels if len(self.scales) else _without_scales
 
 
 def mapped(kernels: Kernels, arrays: Any, standard: np.ndarray) -> np.ndarray:
@@ -75,6 +78,22 @@ def standardised(
     point, log_jacobian, kept = forward(standard, arrays)
     value, gradient = density(point)
     return value + log_jacobian, backward(gradient, kept, arrays)
+
+
+def _without_scales() -> tuple[Any, Any]:
+    """The same maps in NumPy, for a graph that needs no compiler otherwise."""
+
+    def forward(sampled: np.ndarray, transport: Any) -> tuple[np.ndarray, float, Any]:
+        centre, whitening, (slopes, skews) = transport[0], transport[3], transport[-2:]
+        length = np.sqrt(sampled**2 + 1)
+        stretch = slopes + skews * sampled / length
+        point = centre + whitening @ (slopes * sampled + skews * (length - 1))
+        return point, np.log(stretch).sum(), (stretch, skews / (stretch * length**3))
+
+    def backward(gradient: np.ndarray, kept: Any, transport: Any) -> np.ndarray:
+        return gradient @ transport[3] * kept[0] + kept[1]
+
+    return forward, backward
 
 
 @cache

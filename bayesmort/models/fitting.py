@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from bayesmort._parallel import one_blas_thread
+from bayesmort._parallel import limited_cores, one_blas_thread
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, ConvergenceWarning, ModelWarning, check_choice, warn
 from bayesmort.inference.caches import with_sound_caches
@@ -41,7 +41,7 @@ class _UnknownArgumentError(ArgumentError, TypeError):
 def fit_and_warn(model: Model, data: MortalityData, options: FitOptions) -> Fit:
     """Fit, and issue every problem and note as a warning."""
     _check_sampler(options)
-    with one_blas_thread():
+    with limited_cores(options.cores), one_blas_thread():
         fit = fit_quietly(model, data, options)
         fit = with_notes(fit, unmarked_pandemic_notes(fit))
     for problem in fit.diagnostics.problems:

@@ -15,6 +15,7 @@ from bayesmort._files import replacing
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, ConvergenceWarning, FileError, ModelWarning, warn
 from bayesmort.inference.options import Seed, fixed_seed
+from bayesmort.models.base import Model
 from bayesmort.reporting import answer, criteria, evidence, outlook, record, sensitivity
 from bayesmort.reporting.blocks import Group, Picture, Table
 from bayesmort.reporting.models import default_models
@@ -27,6 +28,7 @@ from bayesmort.reporting.settings import (
     name_models,
 )
 from bayesmort.reporting.study import Study, run_study
+from bayesmort.reporting.workers import Workers, workers
 from bayesmort.results.export import export
 from bayesmort.results.projection import CONVERGENCE_YEARS, warn_of
 from bayesmort.results.steering import Values
@@ -120,11 +122,13 @@ def write_report(data: MortalityData, out: str | os.PathLike[str], settings: Set
             f"out must name a folder, in which report.html is written; got {str(out)!r}."
         )
     folder = make_folder(out)
-    study = run_study(data, settings)
-    study.announce("Drawing and writing")
     users_figures = set(plt.get_fignums())
-    with plt.ioff():
-        sections = _sections(study)
+    to_sample = sum(isinstance(entry, Model) for entry in settings.models.values())
+    with workers(settings.method == "nuts" and to_sample > 1) as others:
+        study = run_study(data, settings, others)
+        study.announce("Comparing, drawing and writing")
+        with plt.ioff():
+            sections = _sections(study, others)
     for half_drawn in set(plt.get_fignums()) - users_figures:
         plt.close(half_drawn)
     blocks = Group("page", blocks=sections).walk()
@@ -160,20 +164,15 @@ def make_folder(path: str | os.PathLike[str]) -> Path:
     return folder
 
 
-def _sections(study: Study) -> list[Group]:
+def _sections(study: Study, others: Workers) -> list[Group]:
+    comparing = study.start(others, criteria.comparison)
     life, expectancies = outlook.life_expectancies(study)
     pensions, annuities = outlook.annuities(study)
-    backtest, scores = evidence.backtest(study)
     models, checks = evidence.model_checks(study)
     priors, shifts = sensitivity.priors(study, expectancies)
-    body = [outlook.forecasts(study), outlook.improvements(study), life, pensions, backtest]
-    body += [
-        criteria.comparison(study),
-        models,
-        priors,
-        evidence.convergence(study),
-        record.data(study),
-    ]
+    body = [outlook.forecasts(study), outlook.improvements(study), life, pensions]
+    backtest, scores = evidence.backtest(study)
+    body += [backtest, comparing(), models, priors, evidence.convergence(study), record.data(study)]
     # The verdict counts the warnings of every other step, so it is made after them.
     top = [answer.answer(study, expectancies, annuities)]
     top.append(answer.trust(study, expectancies, scores, checks, shifts))

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any
+from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
-from joblib import cpu_count
 
 from bayesmort._display import facts_of
-from bayesmort._parallel import recorded_warnings, run_tasks
+from bayesmort._parallel import recorded_warnings
 from bayesmort._progress import wants_progress
 from bayesmort.data import MortalityData
 from bayesmort.errors import BayesmortError, FitError
@@ -20,8 +20,11 @@ from bayesmort.evaluation.backtesting import Backtest, backtest
 from bayesmort.models.base import Model
 from bayesmort.reporting.models import able_to_fit
 from bayesmort.reporting.settings import Settings, model_of
+from bayesmort.reporting.workers import Workers
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
+
+Result = TypeVar("Result")
 
 BACKTEST_HORIZON = 10
 _BACKTEST_PATHS = 500
@@ -37,6 +40,8 @@ class Study:
     ----------
     classical
         The "ml" fits, which are `fits` themselves in a classical report.
+    backtesting
+        What waits for the `backtest`.
     failures, warnings
         What could not be done and what was warned of, by the name of the step.
     """
@@ -46,9 +51,13 @@ class Study:
     fits: dict[str, Fit] = field(default_factory=dict)
     classical: dict[str, Fit] = field(default_factory=dict)
     forecasts: dict[str, Forecast] = field(default_factory=dict)
-    backtest: Backtest | None = None
+    backtesting: Callable[[], Backtest | None] = lambda: None
     failures: dict[str, str] = field(default_factory=dict)
     warnings: dict[str, list[str]] = field(default_factory=dict)
+
+    @cached_property
+    def backtest(self) -> Backtest | None:
+        return self.backtesting()
 
     @property
     def lead(self) -> str:
@@ -100,6 +109,27 @@ class Study:
                 self.failures[step] = f"{type(error).__name__}: {error}"
         self.record(step, messages)
 
+    def start(self, workers: Workers, step: Callable[[Study], Result]) -> Callable[[], Result]:
+        """Begin a step that needs no forecast. Its failures and warnings come with its result."""
+        if not workers.count:
+            return partial(step, self)
+        quiet = replace(self.settings, progress=False)
+        # Copies have no cached arrays, and are not changed here while they are being sent.
+        fits, classical = (
+            {k: replace(v) for k, v in f.items()} for f in (self.fits, self.classical)
+        )
+        light = Study(self.data, quiet, fits, classical)
+        waiting = workers.start(partial(_with_record, step), light)
+
+        def result() -> Result:
+            value, failures, warnings = waiting()
+            self.failures |= failures
+            for name, messages in warnings.items():
+                self.record(name, messages)
+            return value
+
+        return result
+
     def record(self, step: str, messages: list[str]) -> None:
         if messages:
             self.warnings.setdefault(step, []).extend(messages)
@@ -107,6 +137,12 @@ class Study:
     def announce(self, step: str) -> None:
         if wants_progress(self.settings.progress):
             print(f"{step} ...", file=sys.stderr, flush=True)
+
+
+def _with_record(
+    step: Callable[[Study], Result], study: Study
+) -> tuple[Result, dict[str, str], dict[str, list[str]]]:
+    return step(study), study.failures, study.warnings
 
 
 def by_population(forecast: Forecast, data: MortalityData) -> dict[str, Forecast]:
@@ -126,64 +162,50 @@ def steering(study: Study) -> str:
     return facts_of(study.forecasts[study.lead]).get("Long-term rate", "")
 
 
-def run_study(data: MortalityData, settings: Settings) -> Study:
-    study = Study(data, settings)
-    sampled = _sample_side_by_side(study) if settings.method == "nuts" else {}
-    for name, entry in settings.models.items():
-        _fit(study, name, sampled.get(name, entry))
+def run_study(data: MortalityData, settings: Settings, workers: Workers) -> Study:
+    """Fit and forecast. The backtest may go on in a worker until `study.backtest` is read."""
+    study, names = Study(data, settings), list(settings.models)
+    # This process takes the first model, and the last one if the workers have their hands full.
+    apart = names[1 : -1 if len(names) - 2 >= workers.count else None] if workers.count else []
+    apart = [name for name in apart if isinstance(settings.models[name], Model)]
+    sampling = {name: study.start(workers, partial(_sample, name=name)) for name in apart}
+    backtesting = study.start(workers, partial(_backtest, names=names))
+    if apart:
+        study.announce(f"Fitting {', '.join(apart)} by {settings.method}, beside the others")
+    fits = {name: _sample(study, name) for name in names if name not in apart}
+    for name in names:
+        if fit := (sampling[name]() if name in apart else fits[name]):
+            _forecast(study, name, fit)
     if not study.fits:
         reasons = "\n".join(f"  {name}: {reason}" for name, reason in study.failures.items())
         raise FitError(f"No model could be fitted, so there is no report.\n{reasons}")
-    _backtest(study)
+    if list(study.fits) != names:
+        backtesting = study.start(workers, partial(_backtest, names=list(study.fits)))
+    study.backtesting = backtesting
     return study
 
 
-def _sample_side_by_side(study: Study) -> dict[str, Fit]:
-    """Fit in a process for each core, since compiling and most sampling can use only one.
-
-    Whatever fails here is left to `_fit`, which tries it in this process and records the cause.
-    """
-    settings = study.settings
-    fits: dict[str, Fit] = {}
-    models = {name: entry for name, entry in settings.models.items() if isinstance(entry, Model)}
-    if min(len(models), cpu_count()) < 2:
-        return {}
-    study.announce(f"Fitting {', '.join(models)} by nuts")
-    tasks = [
-        (able_to_fit(model, study.data), study.data, settings.seed, settings.sampling)
-        for model in models.values()
-    ]
-    with suppress(Exception):
-        for position, (fit, messages) in run_tasks(_sample, tasks, len(tasks), cores=cpu_count()):
-            if fit is not None:
-                name = list(models)[position]
-                fits[name] = fit
-                study.record(name, messages)
-                study.announce(f"Fitted {len(fits)} of {len(tasks)}: {name}")
-    return fits
+def _sample(study: Study, name: str) -> Fit | None:
+    settings, entry = study.settings, study.settings.models[name]
+    if isinstance(entry, Fit):
+        return entry
+    with study.attempt(name):
+        study.announce(f"Fitting {name} by {settings.method}")
+        sampling = {} if settings.method == "ml" else settings.sampling
+        # A bar is for a person; a log needs only the line above.
+        bar = None if settings.progress else settings.progress
+        fit = able_to_fit(entry, study.data).fit(
+            study.data, settings.method, seed=settings.seed, progress=bar, **sampling
+        )
+        # The copy leaves cached arrays behind, which would be slow to send from a worker.
+        return replace(fit)
+    return None
 
 
-def _sample(task: tuple[Model, MortalityData, int, dict[str, Any]]) -> tuple[Fit | None, list[str]]:
-    model, data, seed, sampling = task
-    with suppress(Exception), recorded_warnings() as messages:
-        # The copy leaves cached arrays behind, which would be slow to send back.
-        return replace(model.fit(data, seed=seed, progress=False, **sampling)), messages
-    return None, []
-
-
-def _fit(study: Study, name: str, entry: Model | Fit) -> None:
+def _forecast(study: Study, name: str, fit: Fit) -> None:
+    """Keep a fit with its forecast and its classical twin, unless it has no finite forecast."""
     settings = study.settings
     with study.attempt(name):
-        if isinstance(entry, Fit):
-            fit = entry
-        else:
-            study.announce(f"Fitting {name} by {settings.method}")
-            sampling = {} if settings.method == "ml" else settings.sampling
-            # A bar is for a person; a log needs only the line above.
-            bar = None if settings.progress else settings.progress
-            fit = able_to_fit(entry, study.data).fit(
-                study.data, settings.method, seed=settings.seed, progress=bar, **sampling
-            )
         forecast = study.forecast(fit)
         if not np.isfinite(forecast.death_rates).all():
             raise FitError(" ".join([*forecast.warnings, *fit.diagnostics.problems]))
@@ -206,15 +228,19 @@ def backtest_origins(data: MortalityData) -> list[int]:
     return sorted(origins - {0}) or usable[:1].tolist()
 
 
-def _backtest(study: Study) -> None:
+def _backtest(study: Study, names: list[str]) -> Backtest | None:
     settings, origins = study.settings, backtest_origins(study.data)
     if not origins:
-        return
+        return None
     study.announce("Backtesting")
-    bayesian = any(fit.method != "ml" for fit in study.fits.values())
+    entries = {name: settings.models[name] for name in names}
+    methods = {
+        each.method if isinstance(each, Fit) else settings.method for each in entries.values()
+    }
+    bayesian = methods != {"ml"}
     with study.attempt("Backtest"):
-        study.backtest = backtest(
-            {name: model_of(settings.models[name]) for name in study.fits},
+        return backtest(
+            {name: model_of(entry) for name, entry in entries.items()},
             study.data,
             origins=origins,
             horizon=BACKTEST_HORIZON,
@@ -227,3 +253,4 @@ def _backtest(study: Study) -> None:
             cores=1,
             progress=False,
         )
+    return None

@@ -20,13 +20,14 @@ from bayesmort.inference.diagnostics import UNCHECKED, Diagnostics, check_given_
 from bayesmort.inference.options import Seed, make_rng
 from bayesmort.results.arviz_groups import to_arviz
 from bayesmort.results.cells import weighted_cells
-from bayesmort.results.draws import SAMPLE_DIMS, count_draws, thinned
-from bayesmort.results.forecast import Forecast
+from bayesmort.results.draws import count_draws, thinned
+from bayesmort.results.forecast import Forecast, path_medians
 from bayesmort.results.hooks import cell_log_likelihood, fitted_rates_of
 from bayesmort.results.jump_off import JumpOff
 from bayesmort.results.likelihoods import classical_log_likelihood, comparable_log_likelihood
 from bayesmort.results.observation import Observation
 from bayesmort.results.projection import CONVERGENCE_YEARS, announced, project
+from bayesmort.results.simulation import draws_for_a_centre
 from bayesmort.results.steering import Values
 from bayesmort.results.storage import save
 
@@ -97,9 +98,11 @@ class Fit:
 
     @cached_property
     def central(self) -> xr.DataArray:
-        """The median of the fitted rates (age, year), over at most 1,000 evenly spaced draws."""
-        rates = thinned(self, 1000).fitted_rates
-        return rates.median(SAMPLE_DIMS, skipna=False).rename("central")
+        """The median of the fitted rates (age, year), over at most 1,000 evenly spaced draws.
+
+        A grid of over 67,000 cells takes fewer, in proportion, but at least 100.
+        """
+        return path_medians(thinned(self, draws_for_a_centre(self)).fitted_rates).rename("central")
 
     @cached_property
     def pointwise_log_likelihood(self) -> xr.DataArray:

@@ -70,6 +70,8 @@ def project(
     years = fit.data.years[-1] + fit.data.year_widths[-1] + step * np.arange(n_years)
     jump_off = requested or fit.model.traits.jump_off
 
+    # Before the paths, so that its working arrays are gone by then.
+    fitted_central = fit.central
     drawn, start = with_paths(fit, n_paths), _jump_off_rule(fit, jump_off)
     future = Future(years, make_rng(seed), shocks, requested, covariates)
     expected, adjustments = None, {}
@@ -95,7 +97,7 @@ def project(
     return Forecast(
         death_rates=paths,
         data=fit.data,
-        fitted_central=fit.central,
+        fitted_central=fitted_central,
         model_name=fit.model.name,
         method=fit.method,
         jump_off=jump_off,
@@ -132,15 +134,17 @@ def _count_paths(fit: Fit, asked: int | None, n_years: int) -> tuple[int, tuple[
     """The paths to draw, and a note if they are fewer than usual."""
     rows = fit.data.weights[..., 0].size
     usual = _CLASSICAL_PATHS if count_draws(fit) == 1 else count_draws(fit)
-    room = max(limits.MAX_FORECAST_VALUES // (rows * n_years), _FEWEST_DEFAULT_PATHS)
-    count = min(usual, room) if asked is None else check_integer("n_paths", asked)
+    room = limits.MAX_FORECAST_VALUES // (rows * n_years)
+    # A fit that large needs memory of its own, so its paths take half of what they might.
+    count = usual if usual <= room else min(max(room // 2, _FEWEST_DEFAULT_PATHS), usual)
+    count = count if asked is None else check_integer("n_paths", asked)
     limits.check_forecast_size({"paths": count, "ages": rows, "years": n_years})
     if asked is not None or count == usual:
         return count, ()
     return count, (
         f"It has {count:,} paths and not the usual {usual:,}, which would pass the limit of "
-        f"{limits.MAX_FORECAST_VALUES:,} values. For more, shorten the horizon or take fewer "
-        "populations.",
+        f"{limits.MAX_FORECAST_VALUES:,} values. For more, give n_paths=, shorten the horizon or "
+        "take fewer populations.",
     )
 
 

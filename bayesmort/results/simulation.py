@@ -28,6 +28,12 @@ _BLOCKS = 10
 UNBLOCKED = "simulated_at_once"
 
 
+def draws_for_a_centre(fit: Fit) -> int:
+    """How many draws the median of the fitted rates takes."""
+    room = 4 * MOST_AT_ONCE // fit.data.weights.size
+    return 1000 if UNBLOCKED in fit.constants.attrs else int(np.clip(room, 100, 1000))
+
+
 def simulate(drawn: Fit, future: Future, start: JumpOffRule) -> Paths:
     """A path of rates for each draw, which the caller may overwrite, and the indices."""
     n_paths, cells = count_draws(drawn), drawn.data.weights[..., 0].size * len(future.years)

@@ -16,7 +16,8 @@ import bayesmort as bm
 from bayesmort.reporting import answer, criteria, sensitivity
 from bayesmort.reporting.models import default_models
 from bayesmort.reporting.settings import Settings
-from bayesmort.reporting.study import Study, _sample_side_by_side
+from bayesmort.reporting.study import Study, run_study
+from bayesmort.reporting.workers import workers
 
 LABEL = '<script>console.error("label")</script> & $\\fund$'
 
@@ -185,13 +186,14 @@ def test_fits_to_different_years_are_compared_on_the_cells_that_they_share(small
 
 @pytest.mark.slow
 def test_sampling_in_workers_gives_the_same_draws_and_survives_a_failure(small_data, monkeypatch):
-    monkeypatch.setattr("bayesmort.reporting.study.cpu_count", lambda: 2)
+    monkeypatch.setattr("bayesmort.reporting.workers.free_cores", lambda: 3)
     data, model = small_data.select(years=(2005, 2012)), bm.MixedEffectsGP()
     options = {"method": "nuts", "horizon": 2, "interest": 0.0, "level": 0.9, "progress": False}
     models = {"refuses": bm.Siler(), "short": model}
     settings = Settings(models=models, draws=10, seed=1, **options)
-    sampled = _sample_side_by_side(study := Study(data, settings))
-    assert list(sampled) == ["short"]
+    with workers(wanted=True) as others:
+        study = run_study(data, settings, others)
+    assert list(sampled := study.fits) == ["short"] and list(study.failures) == ["refuses"]
     assert "did not converge" in study.warnings["short"][0]
     with pytest.warns(bm.ConvergenceWarning):
         assert sampled["short"].parameters.equals(model.fit(data, seed=1, draws=10).parameters)

@@ -68,8 +68,8 @@ def test_a_fit_in_the_first_format_keeps_its_paths_at_any_size(small_data, tmp_p
 def test_the_default_number_of_paths_gives_way_to_the_limit(small_data, monkeypatch):
     fit = bm.LeeCarter().fit(small_data, "ml")
     monkeypatch.setattr(limits, "MAX_FORECAST_VALUES", 30_000)
-    with pytest.warns(bm.ForecastWarning, match="300 paths and not the usual 1,000"):
+    with pytest.warns(bm.ForecastWarning, match="150 paths and not the usual 1,000"):
         forecast = fit.forecast(10, seed=1)
-    assert forecast.death_rates.size == 30_000 and "300 paths" in forecast.warnings[0]
+    assert forecast.death_rates.size == 15_000 and "150 paths" in forecast.warnings[0]
     with pytest.raises(bm.LimitError, match="1,000 paths"):
         fit.forecast(10, n_paths=1000)

@@ -119,7 +119,9 @@ class Folded:
         for mode, point in enumerate(points):
             with suppress(np.linalg.LinAlgError):
                 height, conditionals[mode] = self.marginal.at_logs(point)
-                terms[mode] = self.modes.log_masses[mode] + height - self.modes.log_mixture(point)[0]
+                terms[mode] = (
+                    self.modes.log_masses[mode] + height - self.modes.log_mixture(point)[0]
+                )
         total, shares = _total_and_shares(terms)
         mode = int(rng.choice(len(points), p=shares))
         return points[mode], conditionals[mode], total

@@ -41,4 +41,4 @@ class CohortEffect:
 
     def on_cells(self, values: np.ndarray) -> np.ndarray:
         """From values (..., cohort) to the log rates that they add (..., age, year)."""
-        return np.asarray(values[..., self.index.T] * self.loading[:, None])
+        return np.asarray(values.take(self.index.T, axis=-1) * self.loading[:, None])

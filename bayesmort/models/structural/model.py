@@ -360,12 +360,20 @@ def _runs(fit: Fit, likelihood: Likelihood) -> Iterator[tuple[np.ndarray, int]]:
 def _draw_effects(
     likelihood: Likelihood, runs: Iterable[tuple[np.ndarray, int]], rng: np.random.Generator
 ) -> dict[str, np.ndarray]:
-    drawn = []
-    for values, count in runs:
+    def draw(values: np.ndarray, count: int) -> dict[str, np.ndarray]:
         posterior = likelihood.posterior(values)
-        marginal = {LOG_MARGINAL: np.full(count, posterior.log_density)}
-        drawn.append(posterior.effects(count, rng) | marginal)
-    return {name: np.concatenate([each[name] for each in drawn]) for name in drawn[0]}
+        return posterior.effects(count, rng) | {LOG_MARGINAL: np.full(count, posterior.log_density)}
+
+    runs, effects, first = list(runs), {}, 0
+    total = sum(count for _, count in runs)
+    # Filled in place, since a large pool has no room for its draws twice.
+    for values, count in runs:
+        for name, drawn in draw(values, count).items():
+            if name not in effects:
+                effects[name] = np.empty((total, *drawn.shape[1:]))
+            effects[name][first : first + count] = drawn
+        first += count
+    return effects
 
 
 def _grid_shape(fit: Fit) -> tuple[int, ...]:

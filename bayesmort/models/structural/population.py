@@ -74,8 +74,17 @@ class PopulationLikelihood:
         inside = [design.own_loadings, *([design.period_loadings] if design.pooled else [])]
         self._loadings = self._by_column(self._projection, inside)
         self._whitened = self._factor.whiten(_along_years(design.filter, self._loadings))
-        self.information = _flat(self._whitened).T @ _flat(self._whitened)
-        self._add_information_outside_basis(inverse_root @ weighted)
+        self._whitening = inverse_root @ weighted
+
+    def information(self) -> np.ndarray:
+        """It is not kept, since a large pool has no room for one such matrix a population."""
+        information, end = _flat(self._whitened).T @ _flat(self._whitened), self.design.n_indexed
+        outside = self._information_outside_basis()
+        information[:end, :end] += outside[:end, :end]
+        information[-1, :end] += outside[end, :end]
+        information[:end, -1] += outside[end, :end]
+        information[-1, -1] += outside[end, end]
+        return information
 
     def misfit(self, coefficients: np.ndarray) -> float:
         """v' information v, from residuals, since the terms of that product nearly cancel."""
@@ -167,8 +176,8 @@ class PopulationLikelihood:
         columns[..., width:] = operator @ self._response[..., None]
         return columns
 
-    def _add_information_outside_basis(self, whitening: np.ndarray) -> None:
-        """Add what the part of each year that the age basis misses says of levels and cohorts."""
+    def _information_outside_basis(self) -> np.ndarray:
+        """What the part of each year that the age basis misses says of levels and cohorts."""
         weights, end = self.weights, self.design.n_indexed
         # The response is one more column, in which every cell has a loading of its own.
         terms = [*self.design.indexed, Indexed(np.full(weights.shape, end), self._response)]
@@ -178,12 +187,9 @@ class PopulationLikelihood:
             products = weights[:, ages] * first.loading[..., ages] * second.loading[..., ages]
             np.add.at(total.reshape(-1), places.ravel(), products.ravel() * (copies / 2))
         total = total + total.T
-        explained = _flat(self._by_column(whitening, []))
+        explained = _flat(self._by_column(self._whitening, []))
         total -= explained.T @ explained
-        self.information[:end, :end] += total[:end, :end]
-        self.information[-1, :end] += total[end, :end]
-        self.information[:end, -1] += total[end, :end]
-        self.information[-1, -1] += total[end, end]
+        return total
 
     def _split_residuals(self, coefficients: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """What the levels and cohorts leave: off the age basis (year, age), and on it."""

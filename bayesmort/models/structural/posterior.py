@@ -5,10 +5,12 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
+from bayesmort._parallel import map_in_threads
 from bayesmort.models.structural.banded import cholesky, inverse_root
 from bayesmort.models.structural.design import Amplitudes, Covariance, Design
 from bayesmort.models.structural.population import Cells, PopulationLikelihood, Smoothed
@@ -45,20 +47,22 @@ class _Prior:
 class _Conditional:
     """A population's own coefficients given the common ones c: mean - gain c, and a root."""
 
-    def __init__(self, likelihood: PopulationLikelihood, prior: _Prior, pooled: bool) -> None:
-        own = slice(len(prior.precision))
-        information = likelihood.information
+    def __init__(self, information: np.ndarray, prior: _Prior) -> None:
+        self._own = own = slice(len(prior.precision))
         self._factor, self.log_determinant = cholesky(information[own, own] + prior.precision)
         self.mean = lapack.dpotrs(self._factor, information[own, -1], lower=True)[0]
-        if pooled:
-            whitened = self.root.T @ information[own]
-            self.gain = self.root @ whitened[:, :-1]
-            # What is left for the common coefficients, once these are integrated out.
-            self.information = information - whitened.T @ whitened
+
+    def integrate_out(self, information: np.ndarray) -> np.ndarray:
+        """Set `gain`, and return the information that is left for the common coefficients."""
+        # Transposed, the rows of the information are in the order that BLAS wants.
+        whitened = blas.dtrmm(1.0, self.root, information[self._own].T, side=1)
+        self.gain = blas.dtrmm(1.0, self.root, whitened, side=1, trans_a=1).T[:, :-1]
+        information -= whitened @ whitened.T
+        return information
 
     @cached_property
     def root(self) -> np.ndarray:
-        return lapack.dtrtri(self._factor, lower=True)[0].T
+        return lapack.dtrtri(self._factor.T, lower=False)[0]
 
     def times_root(self, columns: np.ndarray) -> np.ndarray:
         """The same as `root @ columns`, without the cost of an inverse."""
@@ -73,16 +77,26 @@ class Posterior:
         # Once it has freed a block this large, glibc keeps the matrices' memory between calls.
         # Fetching it anew from the system each time takes a quarter of a gradient.
         np.empty(_KEPT_BYTES, np.uint8)
-        self.likelihoods = [PopulationLikelihood(design, each, amplitudes) for each in cells]
         self._prior = _Prior(design.own_priors, design, amplitudes)
-        self._own = [_Conditional(each, self._prior, design.pooled) for each in self.likelihoods]
+
+        def condition(own_cells: Cells) -> tuple[PopulationLikelihood, _Conditional, Any]:
+            likelihood = PopulationLikelihood(design, own_cells, amplitudes)
+            own = _Conditional(information := likelihood.information(), self._prior)
+            return likelihood, own, own.integrate_out(information) if design.pooled else 0.0
+
+        self.likelihoods: list[PopulationLikelihood] = []
+        self._own: list[_Conditional] = []
+        shared = np.zeros(())
+        for likelihood, own, left in map_in_threads(condition, cells):
+            self.likelihoods.append(likelihood)
+            self._own.append(own)
+            shared = shared + left
         if design.pooled:
             self._common_prior = _Prior(design.common_priors, design, amplitudes)
-            information = np.sum([own.information for own in self._own], axis=0)
-            precision = information[:-1, :-1] + self._common_prior.precision
+            precision = shared[:-1, :-1] + self._common_prior.precision
             inverse, self._common_log_determinant = inverse_root(precision)
             self._common_root = inverse.T
-            self._common_mean = inverse.T @ (inverse @ information[:-1, -1])
+            self._common_mean = inverse.T @ (inverse @ shared[:-1, -1])
 
     @cached_property
     def log_density(self) -> float:
@@ -138,7 +152,9 @@ class Posterior:
         if self.design.pooled:
             common = self._common_root @ self._common_root.T
             gradient.update(self._common_prior.gradient(self._common_mean[None], common))
-        for likelihood, own in zip(self.likelihoods, self._own, strict=True):
+
+        def smooth(number: int) -> tuple[np.ndarray, np.ndarray, Smoothed]:
+            own = self._own[number]
             mean = total = own.mean
             covariance = joint = own.root @ own.root.T
             if self.design.pooled:
@@ -148,10 +164,13 @@ class Posterior:
                 covariance = covariance - cross @ own.gain.T
                 joint = _plus(cross, _plus(cross, common).T)
                 joint[: len(mean), : len(mean)] += covariance
+            return mean, covariance, self.likelihoods[number].smooth(total, joint)
+
+        for mean, covariance, cells in map_in_threads(smooth, range(len(self._own))):
             means.append(mean)
             summed += covariance
-            smoothed.append(likelihood.smooth(total, joint))
-            gradient.update(smoothed[-1].gradient)
+            smoothed.append(cells)
+            gradient.update(cells.gradient)
         gradient.update(self._prior.gradient(np.array(means), summed))
         return smoothed, dict(gradient)
 

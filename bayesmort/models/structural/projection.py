@@ -207,7 +207,7 @@ class Projector:
         now = smooth[..., known[effect.index[-1]]] * effect.loading
         for year, cells in enumerate(np.searchsorted(cohorts, born).T):
             drawn = left[year] * extended + np.sqrt(1 - left[year] ** 2) * fresh
-            total[..., year] += drawn[..., cells] * effect.loading + (1 - left[year]) * now
+            total[..., year] += drawn.take(cells, axis=-1) * effect.loading + (1 - left[year]) * now
         return extended[..., np.searchsorted(cohorts, self.new_cohorts(effect))]
 
     def _krige(

@@ -1,5 +1,7 @@
 """Folding a posterior's modes onto one."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -26,11 +28,12 @@ def test_the_modes_are_found_with_their_masses():
 
 def test_draws_are_exact_even_under_a_poor_mixture():
     modes = find_modes(two_modes, CENTRE, 100)
-    poor = Folded(two_modes, type(modes)(modes.means + 0.01, 1.1 * modes.roots, np.zeros(2)))
+    marginal = SimpleNamespace(of_logs=two_modes, at_logs=two_modes)
+    poor = Folded(marginal, type(modes)(modes.means + 0.01, 1.1 * modes.roots, np.zeros(2)))
     rng = np.random.default_rng(1)
     standard = rng.standard_normal((2000, 7))
     weights = special.softmax([poor.density(row)[0] for row in standard])
-    lengths = np.array([poor.unfold(row, rng)[1] for row in standard])
+    lengths = np.array([poor.unfold(row, rng)[0][1] for row in standard])
     second = lengths > MEANS[:, 1].mean()
     assert weights @ second == pytest.approx(0.3, abs=0.035)
     assert np.average(lengths[~second], weights=weights[~second]) == pytest.approx(

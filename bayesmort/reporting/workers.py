@@ -1,0 +1,45 @@
+"""Steps of a report that other processes take while this one goes on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+from bayesmort._parallel import free_cores, start_task, worker_pool
+
+Result = TypeVar("Result")
+
+# A report has no more steps than this to take at once.
+_MOST_WORKERS = 4
+
+
+@dataclass(frozen=True)
+class Workers:
+    """Processes beside this one, of which there may be none."""
+
+    count: int = 0
+    pool: Any = None
+
+    def start(self, step: Callable[[Any], Result], task: Any) -> Callable[[], Result]:
+        """Begin `step(task)`, and return what waits for its result."""
+        return partial(_or_here, start_task(self.pool, step, task), partial(step, task))
+
+
+@contextmanager
+def workers(wanted: bool) -> Iterator[Workers]:
+    """One for each core but this process's, if they are wanted."""
+    if count := wanted * min(free_cores() - 1, _MOST_WORKERS):
+        with worker_pool(count, wait=False) as pool:
+            yield Workers(count, pool)
+    else:
+        yield Workers()
+
+
+def _or_here(result: Callable[[], Result], here: Callable[[], Result]) -> Result:
+    # A user's own model may be unable to travel, and a worker may run out of memory.
+    with suppress(Exception):
+        return result()
+    return here()
