@@ -170,6 +170,10 @@ def _resampled(
     priors = log_densities(density.graph, draws, density.graph.free_RVs, jacobian=True)
     prior = sum(term.reshape(*standard.shape[:2], -1).sum(axis=2) for term in priors)
     statistics["lp"] = SAMPLES, prior + completed[LOG_MARGINAL].to_numpy()
+    # A subclass may have added a term to the graph, of which the completion knows nothing.
+    whole = density(transport.points(standard[0, 0]))[0]
+    if not np.isclose(whole, statistics["lp"][0, 0], rtol=1e-9, atol=1e-3):
+        return None
     log_weights = statistics["lp"] + _log_jacobians(transport, standard) - statistics["logp"]
     if (positions := resample(log_weights.to_numpy(), rng)) is None:
         return None

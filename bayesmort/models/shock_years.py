@@ -88,9 +88,3 @@ def shock_years(model: Model, shocks: Shocks, data: MortalityData) -> np.ndarray
             f"{model.traits.minimum_years}. Mark fewer years, or select more."
         )
     return marked
-
-
-def marked_years(model: Model, shocks: Any, data: MortalityData, counted: np.ndarray) -> np.ndarray:
-    """Whether each period is `counted` and holds a year that the user marked."""
-    given = shocks if isinstance(shocks, tuple) else ()
-    return shock_years(model, given, data).any(axis=0) & counted

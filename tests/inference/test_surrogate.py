@@ -24,10 +24,12 @@ def likelihood(values):
     return -(misfit + len(SEEN) * np.log(variance)) / 2, 2 * values * by_variance[..., None]
 
 
-def sample(**options):
+def sample(potential=False, **options):
     with pm.Model() as graph:
         scales = pt.stack([pm.LogNormal("a", 0, 0.5), pm.LogNormal("b", -1, 0.8)])
         observe_marginal("y", scales, density=likelihood, simulate=None, observed=SEEN)
+        if potential:
+            pm.Potential("pull", -scales[0])
 
     def complete(draws):
         values = np.stack([draws["a"], draws["b"]], axis=-1)
@@ -80,6 +82,10 @@ def test_the_density_itself_is_sampled_if_the_surrogate_is_far_off(monkeypatch):
     found = sample(draws=2000, cores=1)
     assert found.completed is None
     assert_exact(found)
+
+
+def test_a_term_that_the_completion_does_not_know_is_not_left_out():
+    assert sample(potential=True, draws=20, tune=20, chains=1).completed is None
 
 
 def test_the_surrogates_gradient_is_that_of_its_value():

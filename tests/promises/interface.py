@@ -13,7 +13,8 @@ from bayesmort.cli.parser import build_parser
 
 HOOKS = (
     "_describe", "_default_priors", "_estimate", "_define", "_fitted_rates", "_project",
-    "_likelihood", "_accept", "_prepare", "_priors",
+    "_likelihood", "_accept", "_prepare", "_priors", "_reestimate", "_define_latent", "_complete",
+    "_log_likelihood", "_jump_off_year", "_components", "_link_scale", "_selection",
 )  # fmt: skip
 
 

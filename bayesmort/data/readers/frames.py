@@ -27,7 +27,7 @@ def _parquet(source: Source) -> pd.DataFrame:
     except ImportError as error:
         raise FileError(
             f"{source.origin} is a Parquet file, which needs pyarrow. Install it with "
-            '`pip install "bayesmort[parquet]"`.'
+            "`pip install pyarrow`."
         ) from error
     with opening(source.origin, "Parquet"):
         file = ParquetFile(io.BytesIO(source.content()))

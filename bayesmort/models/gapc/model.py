@@ -26,7 +26,7 @@ from bayesmort.models.gapc.layout import Layout
 from bayesmort.models.gaps import gap_notes
 from bayesmort.models.grid_checks import check_grid
 from bayesmort.models.links import LINKS, LinkName
-from bayesmort.models.shock_years import marked_years
+from bayesmort.models.shock_years import shock_years
 from bayesmort.models.traits import Traits
 from bayesmort.priors import Prior
 from bayesmort.processes import ARIMA, Process, RandomWalk, check_process, checked_processes
@@ -186,7 +186,8 @@ class GAPC(Model):
         return data
 
     def _prepare(self, data: MortalityData) -> xr.Dataset:
-        shocks = marked_years(self, self.shocks, data, used_years(data))
+        given = self.shocks if isinstance(self.shocks, tuple) else ()
+        shocks = shock_years(self, given, data).any(axis=0) & used_years(data)
         return prepare(self._form, data, shocks)
 
     def _fit(self, data: MortalityData, options: FitOptions) -> Fit:

@@ -9,6 +9,7 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 import bayesmort as bm
 from bayesmort.results.storage import FORMAT_VERSION
@@ -27,6 +28,7 @@ def main():
     warnings.simplefilter("ignore", bm.BayesmortWarning)
     one, pool = struck("male"), bm.combine({sex: struck(sex) for sex in ("male", "female")})
     windowed = bm.RandomWalk(window=15)
+    winter = pd.Series(YEARS % 7 == 0, pd.Index(YEARS, name="year"), float)
     cases = {
         "marked": (bm.LeeCarter(shocks=PANDEMIC, likelihood="negative_binomial"), one),
         "found": (bm.M7(shocks="auto"), one),
@@ -36,6 +38,12 @@ def main():
         "recommended-pool": (bm.recommended(), pool),
         "structural": (bm.StructuralGP(shocks=PANDEMIC), one),
         "ensemble-pool": (bm.Ensemble(members=[bm.LeeCarter(), bm.LiLee()]), pool),
+        "covariates": (bm.APC(covariates={"winter": winter}, offset=0.1 * winter), one),
+        "period-effect": (bm.MixedEffectsGP(period_effect=True, shocks="pandemic"), one),
+        "lasting": (bm.LiLee(shocks="pandemic", shock_fade=0.5, shock_lasting=0.2), pool),
+        "relative": (bm.Relative(reference=bm.recommended().fit(one, "ml")), struck("female")),
+        "recommended-nuts": (bm.recommended(), one),
+        "smooth-nuts": (bm.LiLee(loadings="smooth"), pool),
     }
     path = Path(__file__).with_name(f"format-{FORMAT_VERSION}-options.zip")
     with (
@@ -43,7 +51,8 @@ def main():
         zipfile.ZipFile(path, "x", zipfile.ZIP_DEFLATED) as archive,
     ):
         for name, (model, data) in cases.items():
-            model.fit(data, "ml", seed=1).save(Path(folder, f"{name}.nc"))
+            method = "nuts" if name.endswith("nuts") else "ml"
+            model.fit(data, method, draws=8, chains=2, seed=1).save(Path(folder, f"{name}.nc"))
             archive.write(Path(folder, f"{name}.nc"), f"{name}.nc")
 
 
