@@ -118,7 +118,7 @@ def start_task(
     future: futures.Future[Result] = futures.Future()
     try:
         future = executor.submit(_call, function, task)
-    except futures.BrokenExecutor as error:
+    except Exception as error:
         future.set_exception(error)
 
     def result() -> Result:

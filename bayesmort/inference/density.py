@@ -135,9 +135,8 @@ def _as_tape(
         return None
     # Operations are recorded by name, and a later PyTensor might give a name another meaning.
     point = start + 1e-3 * np.cos(np.arange(len(start)))
-    played, expected = (
-        np.append(*_log_density(*each, point)) for each in ((play, tape), (function, arguments))
-    )
+    played = np.append(*_log_density(play, tape, point))
+    expected = np.append(*_log_density(function, arguments, point))
     margin = 1e-9 * np.abs(np.nan_to_num(expected)).max()
     return (play, tape) if np.allclose(played, expected, 1e-7, margin, equal_nan=True) else None
 

@@ -36,12 +36,7 @@ def find_transport(
     joint mode can be zero. The rest is at its centre of mass given them if `averaged`, and
     otherwise at its mode.
     """
-    value, gradient = density(start)
-    if not (np.isfinite(value) and np.isfinite(gradient).all()):
-        raise FitError(
-            "The model's density is not finite at its starting values. Check that the priors allow "
-            "the data, and look at the data's summary for implausible rates."
-        )
+    _finite_gradient(density, start)
     found = []
     # Along a sharply curved ridge the average can lead the search astray.
     for averages in (_MOST_AVERAGES, 0) if averaged else (0,):
@@ -56,6 +51,16 @@ def find_transport(
     return found[-1]
 
 
+def _finite_gradient(density: LogDensity, point: np.ndarray) -> np.ndarray:
+    value, gradient = density(point)
+    if not (np.isfinite(value) and np.isfinite(gradient).all()):
+        raise FitError(
+            "The model's density is not finite at its starting values. Check that the priors allow "
+            "the data, and look at the data's summary for implausible rates."
+        )
+    return gradient
+
+
 def linear_transport(density: LogDensity, start: np.ndarray) -> tuple[Transport, bool]:
     """The same from the fewest gradients, for logarithms that start near their mode.
 
@@ -64,7 +69,8 @@ def linear_transport(density: LogDensity, start: np.ndarray) -> tuple[Transport,
     centre, positions = start.copy(), np.arange(len(start))
     precision, stale = np.empty((len(start), len(start))), positions
     for _ in range(_ROUNDS):
-        gradient, points = density(centre)[1], centre + _DIFFERENCE * np.eye(len(start))[stale]
+        gradient = _finite_gradient(density, centre)
+        points = centre + _DIFFERENCE * np.eye(len(start))[stale]
         rows = np.array([gradient - density(point)[1] for point in points]) / _DIFFERENCE
         precision[stale], precision[:, stale] = rows, rows.T
         values, vectors = np.linalg.eigh(np.nan_to_num(precision + precision.T) / 2)

@@ -13,7 +13,7 @@ import nutpie
 import xarray as xr
 from numba.core.errors import NumbaError
 
-from bayesmort._parallel import free_cores, run_tasks
+from bayesmort._parallel import free_cores, limited_cores, run_tasks
 from bayesmort._progress import track, wants_progress
 from bayesmort.errors import FitError
 from bayesmort.inference.compat import (
@@ -79,12 +79,19 @@ def sample_python(
 ) -> tuple[np.ndarray, xr.Dataset]:
     try:
         # Threads that take turns at the GIL are slower than one.
-        return _sample(_python_model(density, size), replace(options, cores=1), rng)
+        limited = partial(_on_cores, free_cores(), density)
+        return _sample(_python_model(limited, size), replace(options, cores=1), rng)
     except CONVENTION_GONE as error:
         starts = [_scattered_start(size, seed) for seed in rng.integers(2**63, size=options.chains)]
         result = sample_publicly(density, np.array(starts), options, rng)
         report_public_route("nutpie", error)
         return result
+
+
+def _on_cores(cores: int, density: LogDensity, point: np.ndarray) -> tuple[float, np.ndarray]:
+    """nutpie calls from a thread of its own, which does not know this one's limit."""
+    with limited_cores(cores):
+        return density(point)
 
 
 def _python_model(density: LogDensity, size: int) -> Any:

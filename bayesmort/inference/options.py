@@ -77,3 +77,8 @@ class FitOptions:
                 check_integer(name, getattr(self, name), minimum)
         if self.target_accept is not None:
             check_fraction("target_accept", self.target_accept)
+
+    @property
+    def may_repeat(self) -> bool:
+        """Whether a run that fails its checks may be repeated with other settings."""
+        return (self.draws, self.tune, self.target_accept) == (None, None, None)

@@ -49,7 +49,7 @@ def find_nested(
     density: LogDensity, start: np.ndarray, scales: np.ndarray, positions: list[np.ndarray]
 ) -> tuple[Nested, bool]:
     """The map that standardises each part given the common one, and whether the search settled."""
-    centre, (common, *groups) = start.copy(), positions
+    centre, settled, (common, *groups) = start.copy(), True, positions
 
     def standardise(own: np.ndarray, moves: np.ndarray | None, averaged: bool) -> Transport:
         nonlocal centre, settled

@@ -95,16 +95,15 @@ def draw_posterior(
         transport, at_mode = _standardise(density)
         if options.method == "laplace":
             return _approximate(density, transport, at_mode, shape, rng)
-        may_repeat = (options.draws, options.tune, options.target_accept) == (None, None, None)
         if density.is_marginal and options.target_accept is None:
             settings = replace(settings, max_depth=_MARGINAL_DEPTH)
             quick = complete and _resampled(density, transport, settings, rng, complete)
-            if quick and not (may_repeat and quick.diagnostics.problems):
+            if quick and not (options.may_repeat and quick.diagnostics.problems):
                 return quick
         if isinstance(transport, Nested) and options.target_accept is None:
             settings = replace(settings, max_depth=_NESTED_DEPTH, thinning=2)
         posterior = _sample(density, transport, settings, rng)
-        for _ in range(_RETRIES * may_repeat):
+        for _ in range(_RETRIES * options.may_repeat):
             if posterior.diagnostics.problems:
                 settings = _more_careful(settings, posterior.diagnostics)
                 posterior = _sample(density, transport, settings, rng)
@@ -155,6 +154,9 @@ def _resampled(
     """
     from bayesmort.inference.nuts import sample_python
 
+    # A subclass may have added a term to the graph, of which the completion knows nothing.
+    if density.graph.potentials or len(density.graph.observed_RVs) > 1:
+        return None
     size = len(density.start)
     if (surrogate := Surrogate.of(transport.standardise(density), size, rng)) is None:
         return None
@@ -170,7 +172,7 @@ def _resampled(
     priors = log_densities(density.graph, draws, density.graph.free_RVs, jacobian=True)
     prior = sum(term.reshape(*standard.shape[:2], -1).sum(axis=2) for term in priors)
     statistics["lp"] = SAMPLES, prior + completed[LOG_MARGINAL].to_numpy()
-    # A subclass may have added a term to the graph, of which the completion knows nothing.
+    # Or it may have changed the likelihood.
     whole = density(transport.points(standard[0, 0]))[0]
     if not np.isclose(whole, statistics["lp"][0, 0], rtol=1e-9, atol=1e-3):
         return None

@@ -66,7 +66,7 @@ class Tape:
 
     def apply(self, code: int, *operands: Operand) -> Stored:
         """An operation on each element, with NumPy's broadcasting."""
-        places = np.broadcast_arrays(*map(self.addresses, operands))
+        places = list(np.broadcast_arrays(*map(self.addresses, operands)))
         if code in (playback.ADD, playback.MULTIPLY):
             neutral = self.addresses(float(code == playback.MULTIPLY))
             for kept, other in (places, places[::-1]):

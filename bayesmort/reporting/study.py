@@ -110,7 +110,7 @@ class Study:
         self.record(step, messages)
 
     def start(self, workers: Workers, step: Callable[[Study], Result]) -> Callable[[], Result]:
-        """Begin a step that needs no forecast. Its failures and warnings come with its result."""
+        """Begin a step that needs no forecast. Its warnings come with its result."""
         if not workers.count:
             return partial(step, self)
         quiet = replace(self.settings, progress=False)
@@ -123,7 +123,9 @@ class Study:
 
         def result() -> Result:
             value, failures, warnings = waiting()
-            self.failures |= failures
+            if failures:
+                # The cause may lie with the worker: its memory, or state that it lacks.
+                return step(self)
             for name, messages in warnings.items():
                 self.record(name, messages)
             return value

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
@@ -31,11 +31,13 @@ class Workers:
 @contextmanager
 def workers(wanted: bool) -> Iterator[Workers]:
     """One for each core but this process's, if they are wanted."""
-    if count := wanted * min(free_cores() - 1, _MOST_WORKERS):
-        with worker_pool(count, wait=False) as pool:
-            yield Workers(count, pool)
-    else:
-        yield Workers()
+    with ExitStack() as stack:
+        others = Workers()
+        if count := wanted * min(free_cores() - 1, _MOST_WORKERS):
+            # Some sandboxes allow no processes.
+            with suppress(OSError, NotImplementedError):
+                others = Workers(count, stack.enter_context(worker_pool(count, wait=False)))
+        yield others
 
 
 def _or_here(result: Callable[[], Result], here: Callable[[], Result]) -> Result:

@@ -3,7 +3,8 @@
 import numpy as np
 import pytest
 
-from bayesmort.inference.geometry import find_transport
+import bayesmort as bm
+from bayesmort.inference.geometry import find_transport, linear_transport
 
 LENGTH = 8
 STEPS = np.diff(np.eye(LENGTH), axis=0)
@@ -80,3 +81,17 @@ def test_the_centre_of_a_skewed_density_is_its_mean_and_not_its_mode():
     assert settled
     np.testing.assert_allclose(at_mode.centre, np.log(2), atol=0.03)
     np.testing.assert_allclose(at_mean.centre, 1 - np.euler_gamma, atol=0.05)
+
+
+def test_a_linear_transport_has_the_mode_and_the_curvature_there():
+    shapes = np.array([400.0, 30.0, 9.0])
+
+    def log_of_gamma(point):
+        return float((shapes * point - np.exp(point)).sum()), shapes - np.exp(point)
+
+    found, settled = linear_transport(log_of_gamma, np.log(shapes) + np.array([0.1, -0.2, 0.9]))
+    assert settled
+    np.testing.assert_allclose((found.centre - np.log(shapes)) * np.sqrt(shapes), 0, atol=0.5)
+    np.testing.assert_allclose(found.whitening.diagonal() * np.sqrt(shapes), 1, rtol=0.15)
+    with pytest.raises(bm.FitError, match="not finite"):
+        linear_transport(lambda point: (-np.inf, 0 * point), np.zeros(2))

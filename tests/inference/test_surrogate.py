@@ -29,7 +29,7 @@ def sample(potential=False, **options):
         scales = pt.stack([pm.LogNormal("a", 0, 0.5), pm.LogNormal("b", -1, 0.8)])
         observe_marginal("y", scales, density=likelihood, simulate=None, observed=SEEN)
         if potential:
-            pm.Potential("pull", -scales[0])
+            pm.Potential("pull", -pt.maximum(scales[0] - 2.5, 0))
 
     def complete(draws):
         values = np.stack([draws["a"], draws["b"]], axis=-1)

@@ -17,8 +17,9 @@ from bayesmort.reporting import answer, criteria, sensitivity
 from bayesmort.reporting.models import default_models
 from bayesmort.reporting.settings import Settings
 from bayesmort.reporting.study import Study, run_study
-from bayesmort.reporting.workers import workers
+from bayesmort.reporting.workers import Workers, workers
 
+SETTINGS = {"horizon": 2, "interest": 0.0, "level": 0.9, "progress": False}
 LABEL = '<script>console.error("label")</script> & $\\fund$'
 
 
@@ -188,15 +189,28 @@ def test_fits_to_different_years_are_compared_on_the_cells_that_they_share(small
 def test_sampling_in_workers_gives_the_same_draws_and_survives_a_failure(small_data, monkeypatch):
     monkeypatch.setattr("bayesmort.reporting.workers.free_cores", lambda: 3)
     data, model = small_data.select(years=(2005, 2012)), bm.MixedEffectsGP()
-    options = {"method": "nuts", "horizon": 2, "interest": 0.0, "level": 0.9, "progress": False}
     models = {"refuses": bm.Siler(), "short": model}
-    settings = Settings(models=models, draws=10, seed=1, **options)
+    settings = Settings(models=models, method="nuts", draws=10, seed=1, **SETTINGS)
     with workers(wanted=True) as others:
         study = run_study(data, settings, others)
     assert list(sampled := study.fits) == ["short"] and list(study.failures) == ["refuses"]
     assert "did not converge" in study.warnings["short"][0]
     with pytest.warns(bm.ConvergenceWarning):
         assert sampled["short"].parameters.equals(model.fit(data, seed=1, draws=10).parameters)
+
+
+def test_a_step_is_taken_here_if_no_worker_can_start_or_finish_it(small_data):
+    class Refusing:
+        def submit(self, *task):
+            raise AssertionError("daemonic processes are not allowed to have children")
+
+    def step(own):
+        with own.attempt("step"):
+            assert own is study
+            return "done"
+
+    study = Study(small_data, Settings(models={}, method="ml", seed=1, draws=None, **SETTINGS))
+    assert study.start(Workers(1, Refusing()), step)() == "done" and not study.failures
 
 
 def test_the_verdict_quotes_the_backtest_of_life_expectancy_and_annuities(page):

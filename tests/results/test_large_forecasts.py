@@ -73,3 +73,10 @@ def test_the_default_number_of_paths_gives_way_to_the_limit(small_data, monkeypa
     assert forecast.death_rates.size == 15_000 and "150 paths" in forecast.warnings[0]
     with pytest.raises(bm.LimitError, match="1,000 paths"):
         fit.forecast(10, n_paths=1000)
+
+
+def test_the_fitted_centre_of_a_large_grid_takes_fewer_draws(small_data, monkeypatch):
+    fit = bm.LeeCarter(likelihood="negative_binomial").fit(small_data, "laplace", seed=1)
+    monkeypatch.setattr(simulation, "MOST_AT_ONCE", 50 * small_data.weights.size)
+    expected = np.median(fit.fitted_rates[0, ::5], axis=0)
+    np.testing.assert_array_equal(fit.central, expected)

@@ -45,6 +45,7 @@ from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future
 from bayesmort.results.observation import GaussianNoise
 
+_DRAWS = 500
 _PRIORS = {
     "alpha_mean": Prior("Normal", mu=-4.0, sigma=1.5),
     "alpha_sd": Prior("LogNormal", mu=0.5, sigma=0.5),
@@ -170,12 +171,20 @@ class MixedEffectsGP(Model):
         if not by_engine or any(p.distribution != "LogNormal" for p in marginal.hyperpriors):
             return super()._fit(data, options)
         modes = find_modes(marginal.of_logs, marginal.highest_optimum().logs, marginal.grid.n_cells)
+        fit = self._fit_around(modes, data, options)
+        # The engine checks and repeats the folded draws, and cannot see how they unfold.
+        for factor in (2, 4) if len(modes.means) > 1 and options.may_repeat else ():
+            if fit.diagnostics.problems:
+                fit = self._fit_around(modes, data, replace(options, draws=factor * _DRAWS))
+        return fit
+
+    def _fit_around(self, modes: Modes, data: MortalityData, options: FitOptions) -> Fit:
         # The modes serve the sampler alone, so they travel as constants and are not kept.
         fit = self._fit_prepared(data, xr.Dataset(attrs=asdict(modes)), options)
         fit = replace(fit, constants=xr.Dataset(), _groups={})
         if len(modes.means) == 1:
             return fit
-        unfolded = fit.parameters[list(marginal.grid.hyperparameters)]
+        unfolded = fit.parameters[list(self._grid(data).hyperparameters)]
         checks = check_chains(unfolded, fit.diagnostics.n_divergences or 0)
         return replace(fit, diagnostics=replace(checks, notes=fit.diagnostics.notes))
 
@@ -193,7 +202,7 @@ class MixedEffectsGP(Model):
             pm.modelcontext(None).add_coord("hyperparameter", grid.hyperparameters)
             values = pm.Normal("folded", dims="hyperparameter")
             density = Folded(marginal, modes).density
-            hints = Hints(draws=500, tune=100)
+            hints = Hints(draws=_DRAWS, tune=100)
         else:
             values = pm.math.stack(
                 list(map(Prior.variable, marginal.hyperpriors, grid.hyperparameters))
@@ -201,7 +210,7 @@ class MixedEffectsGP(Model):
             density = marginal.density
             logs = modes.means[0] if modes else marginal.highest_optimum().logs
             start = zip(grid.hyperparameters, marginal.within_supports(np.exp(logs)), strict=True)
-            hints = Hints(start=dict(start), draws=500, tune=100)
+            hints = Hints(start=dict(start), draws=_DRAWS, tune=100)
         observe_marginal(
             "logit_q",
             values,

@@ -268,3 +268,11 @@ def test_unsuitable_data_are_refused(small_data):
     with pytest.raises(bm.DataError, match="at least 4 years"):
         early = small_data.with_weights(small_data.deaths["year"] < 2005)
         bm.StructuralGP(window=10).fit(early, "ml")
+
+
+def test_a_pool_gives_the_same_fit_in_threads(monkeypatch):
+    sexes = {sex: bm.load_denmark(sex).select(ages=(70, 79)) for sex in ("male", "female")}
+    model, pool = bm.StructuralGP(window=10), bm.combine(sexes)
+    monkeypatch.setattr("bayesmort._parallel._FEWEST_FOR_THREADS", 2)
+    one, two = (model.fit(pool, "ml", seed=1, cores=cores) for cores in (1, 2))
+    assert one.parameters.equals(two.parameters)
