@@ -231,7 +231,7 @@ def _report_window(data: MortalityData, options: Namespace) -> tuple[MortalityDa
     recent = data.years[data.years > data.years[-1] - REPORT_YEARS]
     if options.years is None and 10 <= len(recent) < len(data.years):
         data = data.select(years=(int(recent[0]), None))
-        remarks.append(f"Using the years from {recent[0]} alone; --years chooses others, or all.")
+        remarks.append(f"Using {recent[0]}-{recent[-1]} alone; --years chooses others, or all.")
     return data, remarks
 
 

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from bayesmort.inference.curvature import LogDensity
 from bayesmort.inference.density import Density
 from bayesmort.inference.diagnostics import (
     HIGH_PARETO_K,
@@ -16,6 +18,7 @@ from bayesmort.inference.diagnostics import (
     MIN_ESS,
     Diagnostics,
     check_chains,
+    r_hat_and_ess,
 )
 from bayesmort.inference.geometry import find_transport, linear_transport
 from bayesmort.inference.graphs import SAMPLES, count_observed, log_densities, split_auxiliary
@@ -24,12 +27,23 @@ from bayesmort.inference.laplace import centre_of_mass, pareto_k
 from bayesmort.inference.nested import AnyTransport, Nested
 from bayesmort.inference.options import CHAINS, FitOptions, check_draws
 from bayesmort.inference.partition import find_nested, find_parts
-from bayesmort.inference.surrogate import Surrogate, resample
+from bayesmort.inference.surrogate import (
+    Surrogate,
+    first_points,
+    further_points,
+    pilot_misses,
+    resample,
+)
 
 # From draws of a marginal graph's parameters to those with their effects, and with `LOG_MARGINAL`.
 Completion = Callable[[xr.Dataset], xr.Dataset]
 
 _RETRIES = 2
+# The second is fitted where the first went wrong, too.
+_SURROGATES = 2
+# Before all its draws are corrected, a surrogate is tried on a few, and refitted if they are off.
+_PILOTS = 4
+_NEARLY_INDEPENDENT = 0.65
 # A run of this many steps ends sooner in NumPy than a first compilation would.
 _SHORT_RUN = 1000
 # In a few standardised dimensions, three steps give about as good a draw as seven.
@@ -97,8 +111,8 @@ def draw_posterior(
             return _approximate(density, transport, at_mode, shape, rng)
         if density.is_marginal and options.target_accept is None:
             settings = replace(settings, max_depth=_MARGINAL_DEPTH)
-            quick = complete and _resampled(density, transport, settings, rng, complete)
-            if quick and not (options.may_repeat and quick.diagnostics.problems):
+            given = density, transport, settings, rng
+            if complete and (quick := _resampled(*given, complete, options.may_repeat)):
                 return quick
         if isinstance(transport, Nested) and options.target_accept is None:
             settings = replace(settings, max_depth=_NESTED_DEPTH, thinning=2)
@@ -107,7 +121,16 @@ def draw_posterior(
             if posterior.diagnostics.problems:
                 settings = _more_careful(settings, posterior.diagnostics)
                 posterior = _sample(density, transport, settings, rng)
+        if options.may_repeat and _nearly_passes(posterior.diagnostics):
+            posterior = _sample(density, transport, replace(settings, thinning=2), rng)
         return posterior
+
+
+def _nearly_passes(found: Diagnostics) -> bool:
+    """Whether it fails, and a run of twice the length should pass."""
+    least_ess = min(found.min_ess or 0, found.min_tail_ess or 0)
+    mixes = (found.max_r_hat or 0) < 2 * MAX_R_HAT - 1 and least_ess > MIN_ESS / 2
+    return bool(found.problems) and mixes and not found.n_divergences
 
 
 def _standardise(density: Density) -> tuple[AnyTransport, bool]:
@@ -146,23 +169,64 @@ def _resampled(
     settings: FitOptions,
     rng: np.random.Generator,
     complete: Completion,
+    may_repeat: bool,
 ) -> Posterior | None:
-    """NUTS on a surrogate, resampled by the exact density. None if the two are too far apart.
+    """NUTS on a surrogate, resampled by the exact density. None if no surrogate comes close.
 
     Drawing the effects gives the exact likelihood at no further cost, and so a draw takes one
     factorisation, where NUTS on the density itself takes several and their gradients.
     """
-    from bayesmort.inference.nuts import sample_python
-
     # A subclass may have added a term to the graph, of which the completion knows nothing.
     if density.graph.potentials or len(density.graph.observed_RVs) > 1:
         return None
-    size = len(density.start)
-    if (surrogate := Surrogate.of(transport.standardise(density), size, rng)) is None:
-        return None
-    # Its draws are cheap and their correction is not, so they are thinned to near independence.
+    standardised = _remembered(transport.standardise(density))
+    points = first_points(len(density.start), rng)
+    for _ in range(_SURROGATES):
+        for _ in range(_PILOTS):
+            if (surrogate := Surrogate.of(standardised, points)) is None:
+                return None
+            standard, statistics = _sample_surrogate(surrogate, points.shape[1], settings, rng)
+            if not len(missed := pilot_misses(standardised, surrogate, standard)):
+                break
+            points = np.unique(np.vstack([points, missed]), axis=0)
+        if (exact := _completed(density, transport.points(standard), complete)) is None:
+            break
+        draws, completed, statistics["lp"] = exact
+        log_weights = (statistics["lp"] - statistics["logp"]).to_numpy()
+        log_weights += _log_jacobians(transport, standard)
+        if (positions := resample(log_weights, rng)) is not None:
+            found = _checked(_at(draws, positions), _at(statistics, positions), settings)
+            found = replace(found, completed=_at(completed, positions))
+            if not (may_repeat and found.diagnostics.problems):
+                return found
+        points = np.vstack([points, further_points(standard, log_weights)])
+    return None
+
+
+def _sample_surrogate(
+    surrogate: LogDensity, size: int, settings: FitOptions, rng: np.random.Generator
+) -> tuple[np.ndarray, xr.Dataset]:
+    """Its draws are cheap and their correction is not, so they are thinned to near independence."""
+    from bayesmort.inference.nuts import sample_python
+
     standard, statistics = sample_python(surrogate, size, replace(settings, thinning=2), rng)
-    draws = density.variables(transport.points(standard))
+    ess = r_hat_and_ess(np.moveaxis(standard, -1, 0))[1]
+    if ess.min() < _NEARLY_INDEPENDENT * standard[..., 0].size:
+        longer = replace(settings, max_depth=FitOptions.max_depth, thinning=3)
+        return sample_python(surrogate, size, longer, rng)
+    return standard, statistics
+
+
+def _remembered(density: LogDensity) -> LogDensity:
+    at_bytes = cache(lambda point: density(np.frombuffer(point).copy()))
+    return lambda point: at_bytes(point.tobytes())
+
+
+def _completed(
+    density: Density, points: np.ndarray, complete: Completion
+) -> tuple[xr.Dataset, xr.Dataset, xr.Variable] | None:
+    """The draws, the same with their effects, and the exact log-density, if those give it."""
+    draws = density.variables(points)
     try:
         completed = complete(split_auxiliary(draws)[0])
     except np.linalg.LinAlgError:
@@ -170,23 +234,18 @@ def _resampled(
     if LOG_MARGINAL not in completed:
         return None
     priors = log_densities(density.graph, draws, density.graph.free_RVs, jacobian=True)
-    prior = sum(term.reshape(*standard.shape[:2], -1).sum(axis=2) for term in priors)
-    statistics["lp"] = SAMPLES, prior + completed[LOG_MARGINAL].to_numpy()
-    # Or it may have changed the likelihood.
-    whole = density(transport.points(standard[0, 0]))[0]
-    if not np.isclose(whole, statistics["lp"][0, 0], rtol=1e-9, atol=1e-3):
+    prior = sum(term.reshape(*points.shape[:2], -1).sum(axis=2) for term in priors)
+    total = prior + completed[LOG_MARGINAL].to_numpy()
+    # A subclass may also have changed the likelihood.
+    if not np.isclose(density(points[0, 0])[0], total[0, 0], rtol=1e-9, atol=1e-3):
         return None
-    log_weights = statistics["lp"] + _log_jacobians(transport, standard) - statistics["logp"]
-    if (positions := resample(log_weights.to_numpy(), rng)) is None:
-        return None
+    return draws, completed, xr.Variable(SAMPLES, total)
 
-    def kept(group: xr.Dataset) -> xr.Dataset:
-        picked = group.drop_vars(SAMPLES, errors="ignore").isel(
-            draw=xr.Variable(SAMPLES, positions)
-        )
-        return picked.assign_coords({dim: draws[dim] for dim in SAMPLES})
 
-    return replace(_checked(kept(draws), kept(statistics), settings), completed=kept(completed))
+def _at(group: xr.Dataset, positions: np.ndarray) -> xr.Dataset:
+    """Each chain's draws at its positions."""
+    picked = group.drop_vars(SAMPLES, errors="ignore").isel(draw=xr.Variable(SAMPLES, positions))
+    return picked.assign_coords(dict(zip(SAMPLES, map(np.arange, positions.shape), strict=True)))
 
 
 def _log_jacobians(transport: AnyTransport, standard: np.ndarray) -> np.ndarray:

@@ -23,6 +23,7 @@ _DISTANCES = (3.4, 2.3, 0.7)
 _JOINT_LENGTH = 1.5
 _OWN_LENGTH, _OWN_VARIANCE = 2.0, 0.03
 _NUGGET = 1e-3
+_PILOT_DRAWS, _WIDEST_GAPS = 32, 0.5
 # Weights past these limits, relative to their mean, show a surrogate too poor to correct.
 _LEAST_EFFICIENCY, _LARGEST_WEIGHT = 0.6, 15.0
 
@@ -38,11 +39,8 @@ class Surrogate:
     slopes: np.ndarray
 
     @classmethod
-    def of(cls, density: LogDensity, size: int, rng: np.random.Generator) -> Surrogate | None:
+    def of(cls, density: LogDensity, points: np.ndarray) -> Surrogate | None:
         """None if the density is zero at many of the points."""
-        points, number = rng.standard_normal((_POINTS, size)), np.arange(_POINTS)
-        far = np.take(_DISTANCES, number // (2 * size), mode="wrap")
-        points[number, number // 2 % size] = far * (-1) ** number
         gaps = np.array([np.append(*density(z)) - np.append(*_student(z)) for z in points])
         finite = np.isfinite(gaps).all(axis=1)
         if finite.mean() < 0.9:
@@ -51,7 +49,7 @@ class Surrogate:
         # The kernels give most to the coordinates along which the gap changes most.
         activity = np.sqrt((gradients**2).mean(axis=0)) + 1e-3
         activity /= activity.mean()
-        precisions = activity / (size * _JOINT_LENGTH**2)
+        precisions = activity / (len(activity) * _JOINT_LENGTH**2)
         blank = cls(points, precisions, _OWN_VARIANCE * activity, values, gradients)
         observed = np.append(values - values.mean(), gradients)
         solved = linalg.cho_solve(linalg.cho_factor(blank.covariance()), observed)
@@ -91,6 +89,29 @@ class Surrogate:
         noise = _NUGGET * np.append(np.ones(count), np.tile(self.precisions, count))
         whole.flat[:: len(whole) + 1] += noise
         return whole
+
+
+def first_points(size: int, rng: np.random.Generator) -> np.ndarray:
+    """Where to fit a density of which nothing is known but that it is roughly standard."""
+    points, number = rng.standard_normal((_POINTS, size)), np.arange(_POINTS)
+    far = np.take(_DISTANCES, number // (2 * size), mode="wrap")
+    points[number, number // 2 % size] = far * (-1) ** number
+    return points
+
+
+def pilot_misses(density: LogDensity, surrogate: LogDensity, draws: np.ndarray) -> np.ndarray:
+    """A few of a surrogate's draws if it is far off at them, and otherwise none."""
+    flat = draws.reshape(-1, draws.shape[-1])
+    pilot = flat[:: max(len(flat) // _PILOT_DRAWS, 1)]
+    gaps = np.array([density(point)[0] - surrogate(point)[0] for point in pilot])
+    return pilot[:0] if gaps.std() < _WIDEST_GAPS else pilot
+
+
+def further_points(draws: np.ndarray, log_weights: np.ndarray) -> np.ndarray:
+    """Some of a surrogate's draws, most of them from where it was far too high or too low."""
+    ranks = (1 - np.cos(np.linspace(0, np.pi, _POINTS))) / 2 * (log_weights.size - 1)
+    chosen = np.argsort(log_weights.ravel())[ranks.round().astype(int)]
+    return np.unique(draws.reshape(log_weights.size, -1)[chosen], axis=0)
 
 
 def _student(standard: np.ndarray) -> tuple[float, np.ndarray]:

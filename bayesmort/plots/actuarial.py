@@ -116,6 +116,8 @@ def life_expectancy(
             fans.draw_observed(panel, dots[x], dots["observed"])
         for name, rows in part.groupby("name", sort=False):
             style = fans.overlay_style(by_name, name)
+            # The first is the one that matters most, so the others do not hide it.
+            style = style | {"zorder": 2.5 if name == next(iter(by_name)) else 2}
             fans.draw_fan(panel, rows, x, style, name, overlaid=len(by_name) > 1)
             if cohort is None and isinstance(by_name[name], Forecast):
                 fans.mark_jump_off(panel, by_name[name])

@@ -171,7 +171,8 @@ def _measures(study: Study, result: Backtest) -> Table:
     }
     caption = (
         "The figures that people use, in which the errors of single rates add up. Life expectancy "
-        f"is at age {study.data.ages[0]}. Annuities are at each age, and last for the years tested."
+        f"is at age {study.data.ages[0]}. Annuities are at each age, and last for the years "
+        "tested. Bias and CRPS are in the figure's own units: years, payments or deaths."
     )
     shown = table.assign(measure=table["measure"].map(_MEASURE_NAMES).str.capitalize())
     return Table("backtest-measures", caption, table, columns, shown)

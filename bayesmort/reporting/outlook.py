@@ -24,6 +24,7 @@ _PENSION_AGE = 65
 _PRICE_PATHS, _FEWEST_PRICE_PATHS, _MOST_PRICE_VALUES = 2000, 200, 40_000_000
 _RISK_LEVEL = 0.995
 WHOSE = {"population": ("Population", ""), "model": ("Model", "")}
+_IMPROVEMENT_SPAN = 5
 
 
 def pension_age(study: Study) -> int:
@@ -135,10 +136,13 @@ def _fans_by_age(study: Study, shown: dict[str, Forecast]) -> Figure:
 def improvements(study: Study) -> Group:
     section, forecast = Group("section", "Improvement"), study.forecasts[study.lead]
     with study.attempt("Improvement rates"):
-        rates = improvement_rates(forecast).reset_coords(drop=True)
+        # The medians of single years wander with the paths that happened to be drawn.
+        span = _IMPROVEMENT_SPAN if len(forecast.data.years) >= _IMPROVEMENT_SPAN else 1
+        rates = improvement_rates(forecast, span=span).reset_coords(drop=True)
         caption = (
             f"The yearly fall in death rates, fitted and then forecast by {study.lead}. Vertical "
-            "stripes are good and bad years, and diagonal ones cohorts."
+            "stripes are good and bad years, and diagonal ones cohorts. In the forecast, faint "
+            "stripes are the noise of the simulation."
         )
         section.add(Picture.of("improvement", caption, plots.improvement_rates(forecast)))
         table = rates.to_dataframe().reset_index()
@@ -146,7 +150,7 @@ def improvements(study: Study) -> Group:
         shown = rates.sel(age=typical_ages(forecast.ages), year=years).to_dataset("year")
         columns = {"population": WHOSE["population"], "age": ("Age", "")}
         columns |= {str(year): (str(year), ".1%") for year in years}
-        caption = "The fall from the year before. The file has every age and year."
+        caption = f"The mean yearly fall over {span} year(s). The file has every age and year."
         wide = shown.to_dataframe(rates.dims[:-1]).rename(columns=str).reset_index()
         if "population" in wide:
             wide = wide[wide["population"].isin(study.pictured)]

@@ -240,7 +240,9 @@ def _reverses_trend(sample: _Sample) -> str | None:
         lasting, recent = (_slope(years, past, span) for span in (30, 10))
         sign = np.sign(lasting)
         is_asked_for = steering is not None and bool((sign * steering > 0).any())
-        if not sign * recent > 0 or is_asked_for or 0 < lasting < _STAGNATION:
+        # A rise in a few years may be a shock's, which is expected to pass.
+        is_brief = sign > 0 and years[-1] - years[0] < 10
+        if not sign * recent > 0 or is_asked_for or is_brief or 0 < lasting < _STAGNATION:
             continue
         level = sign * _level(sample.central, weights)
         turn = np.maximum.accumulate(level) - level

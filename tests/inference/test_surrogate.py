@@ -11,7 +11,7 @@ from bayesmort.inference import posterior
 from bayesmort.inference.hints import LOG_MARGINAL
 from bayesmort.inference.marginal import observe_marginal
 from bayesmort.inference.options import FitOptions
-from bayesmort.inference.surrogate import Surrogate, resample
+from bayesmort.inference.surrogate import Surrogate, first_points, resample
 
 SEEN = np.array([0.4, -1.3, 2.2, 0.9, -0.2, 1.1])
 
@@ -92,7 +92,10 @@ def test_the_surrogates_gradient_is_that_of_its_value():
     def skewed(z):
         return (2 * z - np.exp(z)).sum() - z[0] * z[1] / 4, 2 - np.exp(z) - z[::-1] / 4
 
-    surrogate, point = Surrogate.of(skewed, 2, np.random.default_rng(0)), np.array([0.3, -0.8])
+    surrogate, point = (
+        Surrogate.of(skewed, first_points(2, np.random.default_rng(0))),
+        np.array([0.3, -0.8]),
+    )
     slopes = [(surrogate(point + h)[0] - surrogate(point - h)[0]) / 2e-5 for h in 1e-5 * np.eye(2)]
     np.testing.assert_allclose(surrogate(point)[1], slopes, atol=1e-5)
     np.testing.assert_allclose(surrogate(point)[1], skewed(point)[1], atol=0.1)

@@ -24,6 +24,8 @@ from bayesmort.processes.graph import complement, graph_data
 # In the mean cell: enough that the data, and not the prior, fix each step of an index. The median
 # would count young ages, which say little of an index, as much as old ones.
 _MANY_DEATHS = 2000
+# With fewer deaths they still do, if chance is under this share of the variance of the steps.
+_MOST_NOISE = 2 / 3
 
 
 def default_priors(form: Form) -> dict[str, Prior]:
@@ -103,9 +105,17 @@ class _Parts:
         self.to_ages = interpolation_matrix(self.known)[self.known]
         counts = layout.counts
         self.precise = bool(counts.deaths[counts.weights > 0].mean() > _MANY_DEATHS)
+        self.centred = self.precise or self._steps_stand_out()
         self.start: dict[str, ArrayLike] = {}
         self.scales: list[str] = []
         self.scaled_beta: Any = None
+
+    def _steps_stand_out(self) -> bool:
+        """Whether the steps of every period index are well above their sampling error."""
+        counts, beta = self.layout.counts, self.guess.beta
+        deaths = np.where(counts.weights > 0, counts.deaths * counts.weights, 0).mean(axis=1)
+        noise = 2 * np.linalg.pinv(beta * deaths @ beta.T).diagonal()
+        return bool((noise < _MOST_NOISE * np.diff(self.guess.kappa).var(axis=1)).all())
 
     def variable(self, name: str, start: ArrayLike, **shape: Any) -> Any:
         """A variable with the prior of that name, less the "_" that hides it."""
@@ -141,7 +151,7 @@ class _Parts:
         return (effect[:, None, None] * graph_data("covariates_", layout.covariates)).sum(axis=0)
 
     def index(self, index: BaseIndex, start: np.ndarray, unit: Any, **options: Any) -> Any:
-        part = index.define(self.priors, start, unit, precise=self.precise, **options)
+        part = index.define(self.priors, start, unit, precise=self.centred, **options)
         self.start.update(part.start)
         self.scales += part.scales
         return part.values

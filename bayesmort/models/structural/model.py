@@ -153,6 +153,10 @@ class StructuralGP(Model):
             "Constraints": "the walk and the drift add nothing in the last year T",
             "Pools": "each effect is common plus own; priors named common_ apply to pools alone",
         }
+        if {"walk", "drift", "year"} & set(self.terms):
+            facts["Period"] = (
+                "kappa holds these terms' sum, as a series for each of a few age functions"
+            )
         if "drift" in self.terms:
             facts["Drift"] = f"keeps {self.persistence:g} of itself from year to year"
         if self.version > 1:
