@@ -25,7 +25,7 @@ from bayesmort.processes.graph import complement, graph_data
 # would count young ages, which say little of an index, as much as old ones.
 _MANY_DEATHS = 2000
 # With fewer deaths they still do, if chance is under this share of the variance of the steps.
-_MOST_NOISE = 2 / 3
+_MOST_NOISE, _YEARS_TO_TELL = 2 / 3, 20
 
 
 def default_priors(form: Form) -> dict[str, Prior]:
@@ -111,8 +111,14 @@ class _Parts:
         self.scaled_beta: Any = None
 
     def _steps_stand_out(self) -> bool:
-        """Whether the steps of every period index are well above their sampling error."""
+        """Whether the steps of every period index are well above their sampling error.
+
+        It matters beside a cohort effect: the two can nearly offset each other, along a ridge that
+        is straight only in the steps themselves. A short history cannot tell.
+        """
         counts, beta = self.layout.counts, self.guess.beta
+        if not self.structure.n_cohorts or self.guess.kappa.shape[1] < _YEARS_TO_TELL:
+            return False
         deaths = np.where(counts.weights > 0, counts.deaths * counts.weights, 0).mean(axis=1)
         noise = 2 * np.linalg.pinv(beta * deaths @ beta.T).diagonal()
         return bool((noise < _MOST_NOISE * np.diff(self.guess.kappa).var(axis=1)).all())
