@@ -143,8 +143,9 @@ def test_plain_pymc_agrees_with_the_fast_path(model, small_data):
     fast = model.fit(data, seed=1, cores=1).parameters
     with model.build(data):
         trace = pm.sample(
-            600,
-            tune=600,
+            # The reference mixes slowly: 600 draws a chain are worth some 60.
+            4000,
+            tune=1000,
             # With larger steps the reference itself sticks where a standard deviation is small.
             target_accept=0.95,
             chains=2,
