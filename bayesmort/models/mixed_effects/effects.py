@@ -67,7 +67,9 @@ def future_effects(
     first = 0
     for values, count in equal_runs(as_rows(parameters, grid.hyperparameters)):
         rows, first = effects[first : first + count], first + count
-        if redraw and rng is not None:
+        if redraw and rng is not None and grid.period:
+            rows[:] = Conditional(grid, values).draw_repeatably(rng, count)
+        elif redraw and rng is not None:
             rows[:] = Conditional(grid, values).draw(rng, count)[:, :-2]
         known, rough = rows[:, blocks["gamma"]], values[-1] if grid.period else 0.0
         ahead["gamma"].append(continue_cohorts(known, cohorts, values[4], values[5], rng, rough))

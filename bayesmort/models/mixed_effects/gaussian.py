@@ -316,6 +316,15 @@ class Conditional:
         deviations = lapack.dtrtrs(self._factor, normal.T, lower=1, trans=1)[0].T
         return self._to_effects(self._whitened + deviations)
 
+    def draw_repeatably(self, rng: np.random.Generator, count: int) -> np.ndarray:
+        """Slower draws of the effects alone, which do not depend on the order of the pivots in L.
+
+        The period kernels are symmetric in time, so their pivots tie and rounding decides.
+        """
+        vectors, sizes, _ = np.linalg.svd(self._root @ self._inverse_factor.T, full_matrices=False)
+        normal = rng.standard_normal((count, len(vectors)))
+        return self.mean()[:-2] + (normal @ vectors * sizes) @ vectors.T
+
     def leave_one_out(self) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's error, and its standard deviation, when predicted from all the others."""
         spread = self._root @ self._inverse_factor.T
