@@ -12,9 +12,11 @@ from bayesmort.evaluation.comparison import compare, pointwise_loo
 from bayesmort.inference.diagnostics import HIGH_PARETO_K
 from bayesmort.reporting.blocks import Group, Table, Text
 from bayesmort.reporting.study import Study
-from bayesmort.results.draws import BAYESIAN_METHODS
+from bayesmort.results.draws import BAYESIAN_METHODS, thinned
 from bayesmort.results.fit import Fit
 
+# More would move LOO by a small part of its standard error, and take as long as the fits.
+_MOST_DRAWS = 1000
 _COLUMNS = {
     "model": ("Model", ""),
     "elpd_loo": ("LOO", ",.1f"),
@@ -41,7 +43,11 @@ def comparison(study: Study) -> Group:
         )
     )
     pairs = [*study.fits.items(), *study.classical.items()]
-    fits = {f"{name} ({fit.method})": fit for name, fit in pairs if fit.method != "bootstrap"}
+    fits = {
+        f"{name} ({fit.method})": thinned(fit, _MOST_DRAWS)
+        for name, fit in pairs
+        if fit.method != "bootstrap"
+    }
     models = {f"{name} ({fit.method})": name for name, fit in pairs}
     # Criteria compare only on the same cells, and a model may keep just the later years.
     alike = max(
@@ -80,7 +86,8 @@ def _caption(table: pd.DataFrame) -> str:
     if "elpd_loo" in known:
         sentences.append(
             "A gap in LOO of under two standard errors may be chance, and many cells with a high "
-            "Pareto k make LOO unreliable. The weights are those of the mixture that predicts best."
+            "Pareto k make LOO unreliable. The weights are those of the mixture that predicts "
+            f"best. Each fit gives at most {_MOST_DRAWS:,} evenly spaced draws."
         )
     if "aic" in known:
         sentences.append("For Gaussian-process models, AIC and BIC use the marginal likelihood.")
