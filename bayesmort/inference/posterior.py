@@ -43,7 +43,8 @@ _RETRIES = 2
 _SURROGATES = 2
 # Before all its draws are corrected, a surrogate is tried on a few, and refitted if they are off.
 _PILOTS = 4
-_NEARLY_INDEPENDENT = 0.65
+_SURROGATE_THINNINGS = (1, 1, 3)
+_NEARLY_INDEPENDENT, _R_HAT_BY_CHANCE = 0.65, 16
 # A run of this many steps ends sooner in NumPy than a first compilation would.
 _SHORT_RUN = 1000
 # In a few standardised dimensions, three steps give about as good a draw as seven.
@@ -110,10 +111,10 @@ def draw_posterior(
         if options.method == "laplace":
             return _approximate(density, transport, at_mode, shape, rng)
         if density.is_marginal and options.target_accept is None:
-            settings = replace(settings, max_depth=_MARGINAL_DEPTH)
             given = density, transport, settings, rng
             if complete and (quick := _resampled(*given, complete, options.may_repeat)):
                 return quick
+            settings = replace(settings, max_depth=_MARGINAL_DEPTH)
         if isinstance(transport, Nested) and options.target_accept is None:
             settings = replace(settings, max_depth=_NESTED_DEPTH, thinning=2)
         posterior = _sample(density, transport, settings, rng)
@@ -206,14 +207,17 @@ def _resampled(
 def _sample_surrogate(
     surrogate: LogDensity, size: int, settings: FitOptions, rng: np.random.Generator
 ) -> tuple[np.ndarray, xr.Dataset]:
-    """Its draws are cheap and their correction is not, so they are thinned to near independence."""
+    """Its draws are cheap and their correction is not, so a run that mixed poorly is repeated."""
     from bayesmort.inference.nuts import sample_python
 
-    standard, statistics = sample_python(surrogate, size, replace(settings, thinning=2), rng)
-    ess = r_hat_and_ess(np.moveaxis(standard, -1, 0))[1]
-    if ess.min() < _NEARLY_INDEPENDENT * standard[..., 0].size:
-        longer = replace(settings, max_depth=FitOptions.max_depth, thinning=3)
-        return sample_python(surrogate, size, longer, rng)
+    for thinning in _SURROGATE_THINNINGS:
+        own = replace(settings, thinning=thinning)
+        standard, statistics = sample_python(surrogate, size, own, rng)
+        r_hat, ess = r_hat_and_ess(np.moveaxis(standard, -1, 0))
+        count = standard[..., 0].size
+        # R-hat exceeds 1 by chance, in inverse proportion to the draws.
+        if ess.min() > _NEARLY_INDEPENDENT * count and r_hat.max() < 1 + _R_HAT_BY_CHANCE / count:
+            break
     return standard, statistics
 
 
