@@ -12,6 +12,7 @@ import xarray as xr
 
 from bayesmort._progress import wants_progress
 from bayesmort.errors import ArgumentError, DataError
+from bayesmort.inference.checked import Posterior
 from bayesmort.inference.compat import pytensor_settings
 from bayesmort.inference.density import initial_values
 from bayesmort.inference.diagnostics import check_chains
@@ -29,7 +30,6 @@ from bayesmort.inference.graphs import (
 )
 from bayesmort.inference.hints import Hints
 from bayesmort.inference.options import CHAINS, FitOptions, check_draws
-from bayesmort.inference.posterior import Posterior
 from bayesmort.inference.trace import Trace
 
 _CHECKED_DRAWS = 8

@@ -25,7 +25,7 @@ from bayesmort.results.fit import Fit
 from bayesmort.results.overdispersion import overdispersion_notes
 
 if TYPE_CHECKING:
-    from bayesmort.inference.posterior import Posterior
+    from bayesmort.inference.checked import Posterior
     from bayesmort.models.base import Estimate, Model
 
 _PRIOR_DRAWS = 1000
@@ -132,13 +132,13 @@ def _draws(
     rng: np.random.Generator,
 ) -> tuple[Posterior, bool]:
     """The draws, and whether they hold the effects that the model's graph integrates out."""
-    from bayesmort.inference import graphs, other_samplers, posterior
+    from bayesmort.inference import checked, graphs, other_samplers, posterior
 
     if options.method == "prior":
         shape = options.chains or 1, options.draws or _PRIOR_DRAWS
         check_draws(*shape)
         graph, _ = graph_of(model, data, constants, latent=True)
-        return posterior.Posterior.of(graphs.draw_prior(graph, shape, rng), Diagnostics()), True
+        return checked.Posterior.of(graphs.draw_prior(graph, shape, rng), Diagnostics()), True
     graph, hints = model._graph(data, constants)
     if options.method == "nuts" and options.trace is not None:
         latent = (
@@ -152,12 +152,18 @@ def _draws(
     if options.method == "nuts" and options.sampler is not None:
         trace = other_samplers.sample_with_pymc(graph, hints, options)
         return other_samplers.read_trace(trace, graph, may_be_edited=False), False
-
-    def complete(parameters: xr.Dataset) -> xr.Dataset:
-        fit = Fit(model, data, options.method, parameters, constants, Diagnostics())
-        return model._complete(fit, rng)
-
+    complete = partial(_with_effects, model, data, constants)
     return posterior.draw_posterior(graph, hints, options, rng, complete), False
+
+
+def _with_effects(
+    model: Model,
+    data: MortalityData,
+    constants: xr.Dataset,
+    parameters: xr.Dataset,
+    rng: np.random.Generator,
+) -> xr.Dataset:
+    return model._complete(Fit(model, data, "nuts", parameters, constants, Diagnostics()), rng)
 
 
 def build_graph(model: Model, data: MortalityData, latent: bool) -> Any:

@@ -12,6 +12,7 @@ import matplotlib.pyplot as plt
 
 from bayesmort._display import facts_of
 from bayesmort._files import replacing
+from bayesmort._workers import Workers, workers
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, ConvergenceWarning, FileError, ModelWarning, warn
 from bayesmort.inference.options import Seed, fixed_seed
@@ -28,10 +29,12 @@ from bayesmort.reporting.settings import (
     name_models,
 )
 from bayesmort.reporting.study import Study, run_study
-from bayesmort.reporting.workers import Workers, workers
 from bayesmort.results.export import export
 from bayesmort.results.projection import CONVERGENCE_YEARS, warn_of
 from bayesmort.results.steering import Values
+
+# A report has no more steps than this to take at once.
+_MOST_WORKERS = 4
 
 
 def report(
@@ -124,7 +127,7 @@ def write_report(data: MortalityData, out: str | os.PathLike[str], settings: Set
     folder = make_folder(out)
     users_figures = set(plt.get_fignums())
     to_sample = sum(isinstance(entry, Model) for entry in settings.models.values())
-    with workers(settings.method == "nuts" and to_sample > 1) as others:
+    with workers(_MOST_WORKERS if settings.method == "nuts" and to_sample > 1 else 0) as others:
         study = run_study(data, settings, others)
         study.announce("Comparing, drawing and writing")
         with plt.ioff():

@@ -14,13 +14,13 @@ import numpy as np
 from bayesmort._display import facts_of
 from bayesmort._parallel import recorded_warnings
 from bayesmort._progress import wants_progress
+from bayesmort._workers import Workers
 from bayesmort.data import MortalityData
 from bayesmort.errors import BayesmortError, FitError
 from bayesmort.evaluation.backtesting import Backtest, backtest
 from bayesmort.models.base import Model
 from bayesmort.reporting.models import able_to_fit
 from bayesmort.reporting.settings import Settings, model_of
-from bayesmort.reporting.workers import Workers
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
 

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
+from bayesmort._memory import release_freed_memory
 from bayesmort.results.draws import SAMPLE_DIMS, count_draws, on_grid, with_paths
 from bayesmort.results.future import Future
 from bayesmort.results.hooks import projected
@@ -42,6 +43,7 @@ def simulate(drawn: Fit, future: Future, start: JumpOffRule) -> Paths:
         rates = start(drawn, rates)
         return rates.copy(deep=False, data=np.require(rates.to_numpy(), float, "W")), indices
 
+    release_freed_memory()
     whole = np.empty((n_paths, *drawn.data.weights.shape[:-1], len(future.years)))
     parts: dict[str, list[xr.DataArray]] = {}
     for first, end in pairwise(np.unique(np.linspace(0, n_paths, _BLOCKS + 1).astype(int))):

@@ -1,5 +1,7 @@
 """Sampling a marginal graph through a surrogate, against quadrature."""
 
+import os
+
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -31,10 +33,12 @@ def sample(potential=False, **options):
         if potential:
             pm.Potential("pull", -pt.maximum(scales[0] - 2.5, 0))
 
-    def complete(draws):
+    def complete(draws, rng):
         values = np.stack([draws["a"], draws["b"]], axis=-1)
         marginal = draws["a"].copy(data=likelihood(values)[0])
-        return draws.assign({LOG_MARGINAL: marginal, "total": draws["a"] + draws["b"]})
+        noise = draws["a"].copy(data=rng.random(marginal.shape))
+        effects = {"total": draws["a"] + draws["b"], "noise": noise, "pid": 0 * noise + os.getpid()}
+        return draws.assign({LOG_MARGINAL: marginal, **effects})
 
     rng = np.random.default_rng(1)
     return posterior.draw_posterior(
@@ -60,6 +64,17 @@ def test_the_draws_follow_the_exact_posterior_and_keep_their_effects():
     assert found.completed["total"].equals(a + b) and not found.diagnostics.problems
     priors = stats.norm.logpdf(np.log(a), 0, 0.5) + stats.norm.logpdf(np.log(b), -1, 0.8)
     np.testing.assert_allclose(found.sample_stats["lp"], priors + found.completed[LOG_MARGINAL])
+
+
+def test_chains_that_another_process_completes_are_the_same(monkeypatch):
+    monkeypatch.setattr("bayesmort._workers.free_cores", lambda: 2)
+    found = []
+    for seconds in (np.inf, 0):
+        monkeypatch.setattr("bayesmort.inference.resampling._SECONDS_WORTH_WORKERS", seconds)
+        found.append(sample(draws=100).completed)
+    assert [len(np.unique(each["pid"])) for each in found] == [1, 2]
+    assert found[0].drop_vars("pid").identical(found[1].drop_vars("pid"))
+    assert not np.isin(found[0]["noise"][0], found[0]["noise"][1]).any()
 
 
 def off_centre(shift):

@@ -13,11 +13,11 @@ import pandas as pd
 import pytest
 
 import bayesmort as bm
+from bayesmort._workers import Workers, workers
 from bayesmort.reporting import answer, criteria, sensitivity
 from bayesmort.reporting.models import default_models
 from bayesmort.reporting.settings import Settings
 from bayesmort.reporting.study import Study, run_study
-from bayesmort.reporting.workers import Workers, workers
 
 SETTINGS = {"horizon": 2, "interest": 0.0, "level": 0.9, "progress": False}
 LABEL = '<script>console.error("label")</script> & $\\fund$'
@@ -187,11 +187,11 @@ def test_fits_to_different_years_are_compared_on_the_cells_that_they_share(small
 
 @pytest.mark.slow
 def test_sampling_in_workers_gives_the_same_draws_and_survives_a_failure(small_data, monkeypatch):
-    monkeypatch.setattr("bayesmort.reporting.workers.free_cores", lambda: 3)
+    monkeypatch.setattr("bayesmort._workers.free_cores", lambda: 3)
     data, model = small_data.select(years=(2005, 2012)), bm.MixedEffectsGP()
     models = {"refuses": bm.Siler(), "short": model}
     settings = Settings(models=models, method="nuts", draws=10, seed=1, **SETTINGS)
-    with workers(wanted=True) as others:
+    with workers(wanted=2) as others:
         study = run_study(data, settings, others)
     assert list(sampled := study.fits) == ["short"] and list(study.failures) == ["refuses"]
     assert "did not converge" in study.warnings["short"][0]

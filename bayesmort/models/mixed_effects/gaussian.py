@@ -196,8 +196,8 @@ class LogitGrid:
             for loading, block in zip(self.period_loadings, self.period_blocks, strict=True)
         ]
 
-    def prior_root(self, hyperparameters: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
-        """Each effect's correlation matrix, and L followed by the two fixed columns."""
+    def prior_roots(self, hyperparameters: np.ndarray) -> tuple[list[np.ndarray], list[np.ndarray]]:
+        """Each effect's correlation matrix, and its block of L."""
         sds, lengths = hyperparameters[:6:2], hyperparameters[1:6:2]
         kernels = list(map(correlation, self.squared_distances, lengths))
         roots = [sd * _thin_root(kernel) for sd, kernel in zip(sds, kernels, strict=True)]
@@ -208,13 +208,23 @@ class LogitGrid:
             covariance = np.tensordot(scales**2, self.period_kernels, 1)
             size = covariance.diagonal().max()
             roots.append(np.sqrt(size) * _thin_root(covariance / size))
+        return kernels, roots
+
+    def times_root(self, matrix: np.ndarray, roots: list[np.ndarray]) -> np.ndarray:
+        """A matrix times L followed by the two fixed columns, block by block."""
+        blocks = zip((*self.blocks, *self.period_blocks), roots, strict=True)
+        columns = [matrix[:, block] @ root for block, root in blocks]
+        return np.concatenate([*columns, matrix @ self.fixed_design], axis=1)
+
+    def whole_root(self, roots: list[np.ndarray]) -> np.ndarray:
+        """L followed by the two fixed columns."""
         root = np.zeros((len(self.fixed_design), sum(part.shape[1] for part in roots) + 2))
         first = 0
         for block, part in zip((*self.blocks, *self.period_blocks), roots, strict=True):
             root[block, first : first + part.shape[1]] = part
             first += part.shape[1]
         root[:, -2:] = self.fixed_design
-        return kernels, root
+        return root
 
 
 @dataclass(frozen=True, eq=False)
@@ -240,13 +250,14 @@ class Conditional:
         self._grid, self._hyperparameters, self._prior = grid, hyperparameters, prior
         self._noise = hyperparameters[SIGMA] ** 2 + grid.count_variance
         self._precision = grid.weights / self._noise
-        self._kernels, self._root = grid.prior_root(hyperparameters)
+        self._kernels, roots = grid.prior_roots(hyperparameters)
+        self._root = grid.whole_root(roots)
         self._gram = grid.gram(self._precision)
-        self._gram_root = self._gram @ self._root
+        self._gram_root = grid.times_root(self._gram, roots)
 
         penalty = np.ones(self._root.shape[1])
         penalty[-2:] = 0.0 if prior is None else prior.sd**-2.0
-        information = self._root.T @ self._gram_root
+        information = grid.times_root(self._gram_root.T, roots)
         information.flat[:: len(penalty) + 1] += penalty
         self._factor = _cholesky(information)
 

@@ -57,7 +57,7 @@ class Marginal:
 
     def prior_effects(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """New effects, laid out like `Conditional.mean`."""
-        root = self.grid.prior_root(values)[1]
+        root = self.grid.whole_root(self.grid.prior_roots(values)[1])
         whitened: np.ndarray = rng.standard_normal(size=(root.shape[1],))
         assert self.prior is not None, "a flat prior cannot be simulated"
         whitened[-2:] = self.prior.mean + self.prior.sd * whitened[-2:]

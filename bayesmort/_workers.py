@@ -1,4 +1,4 @@
-"""Steps of a report that other processes take while this one goes on."""
+"""Steps that other processes take while this one goes on."""
 
 from __future__ import annotations
 
@@ -8,12 +8,9 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
-from bayesmort._parallel import free_cores, start_task, worker_pool
+from bayesmort._parallel import free_cores, limited_cores, start_task, worker_pool
 
 Result = TypeVar("Result")
-
-# A report has no more steps than this to take at once.
-_MOST_WORKERS = 4
 
 
 @dataclass(frozen=True)
@@ -29,14 +26,15 @@ class Workers:
 
 
 @contextmanager
-def workers(wanted: bool) -> Iterator[Workers]:
-    """One for each core but this process's, if they are wanted."""
+def workers(wanted: int) -> Iterator[Workers]:
+    """Up to so many, each on a core that this process then leaves alone."""
     with ExitStack() as stack:
         others = Workers()
-        if count := wanted * min(free_cores() - 1, _MOST_WORKERS):
+        if count := min(free_cores() - 1, wanted):
             # Some sandboxes allow no processes.
             with suppress(OSError, NotImplementedError):
                 others = Workers(count, stack.enter_context(worker_pool(count, wait=False)))
+                stack.enter_context(limited_cores(free_cores() - count))
         yield others
 
 

@@ -1,0 +1,48 @@
+"""Draws of a graph's variables, with their diagnostics."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+import xarray as xr
+
+from bayesmort.inference.diagnostics import Diagnostics, check_chains
+from bayesmort.inference.graphs import split_auxiliary
+from bayesmort.inference.nested import AnyTransport
+from bayesmort.inference.options import FitOptions
+
+
+@dataclass(frozen=True, eq=False)
+class Posterior:
+    """Checked draws. `groups` holds what ArviZ and PyMC need besides, such as "auxiliary".
+
+    `completed` is what a `Completion` gave for these draws, if one was called.
+    """
+
+    parameters: xr.Dataset
+    diagnostics: Diagnostics
+    sample_stats: xr.Dataset = field(default_factory=xr.Dataset)
+    groups: Mapping[str, xr.Dataset] = field(default_factory=dict)
+    completed: xr.Dataset | None = None
+
+    @classmethod
+    def of(cls, draws: xr.Dataset, diagnostics: Diagnostics) -> Posterior:
+        """Independent draws of a graph's variables."""
+        parameters, auxiliary = split_auxiliary(draws)
+        return cls(parameters, diagnostics, groups={"auxiliary": auxiliary})
+
+
+def log_jacobians(transport: AnyTransport, standard: np.ndarray) -> np.ndarray:
+    flat = transport.standardise(lambda point: (0.0, point))
+    return np.array([[flat(z)[0] for z in chain] for chain in np.ascontiguousarray(standard)])
+
+
+def checked_chains(draws: xr.Dataset, statistics: xr.Dataset, settings: FitOptions) -> Posterior:
+    parameters, auxiliary = split_auxiliary(draws)
+    statistics = statistics.drop_vars("logp").rename(maxdepth_reached="reached_max_treedepth")
+    statistics = statistics.assign_coords(chain=parameters["chain"], draw=parameters["draw"])
+    statistics.attrs = {"tuning_steps": settings.tune, "target_accept": settings.target_accept}
+    diagnostics = check_chains(parameters, int(statistics["diverging"].sum()))
+    return Posterior(parameters, diagnostics, statistics, {"auxiliary": auxiliary})
