@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
@@ -22,19 +22,23 @@ class Workers:
 
     def start(self, step: Callable[[Any], Result], task: Any) -> Callable[[], Result]:
         """Begin `step(task)`, and return what waits for its result."""
-        return partial(_or_here, start_task(self.pool, step, task), partial(step, task))
+        here = partial(step, task)
+        return partial(_or_here, start_task(self.pool, step, task), here) if self.count else here
+
+    def given_room(self) -> AbstractContextManager[None]:
+        """A context in which this process leaves them a core each."""
+        return limited_cores(max(free_cores() - self.count, 1))
 
 
 @contextmanager
 def workers(wanted: int) -> Iterator[Workers]:
-    """Up to so many, each on a core that this process then leaves alone."""
+    """Up to so many, as far as there are cores beside this process's."""
     with ExitStack() as stack:
         others = Workers()
         if count := min(free_cores() - 1, wanted):
             # Some sandboxes allow no processes.
             with suppress(OSError, NotImplementedError):
                 others = Workers(count, stack.enter_context(worker_pool(count, wait=False)))
-                stack.enter_context(limited_cores(free_cores() - count))
         yield others
 
 

@@ -6,7 +6,7 @@ import copy
 import timeit
 from dataclasses import fields, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import nutpie
@@ -22,10 +22,11 @@ from bayesmort.inference.compat import (
     report_public_route,
 )
 from bayesmort.inference.curvature import LogDensity
-from bayesmort.inference.density import Density
 from bayesmort.inference.nested import AnyTransport
 from bayesmort.inference.options import FitOptions
-from bayesmort.inference.public_nuts import sample_publicly
+
+if TYPE_CHECKING:
+    from bayesmort.inference.density import Density
 
 _STATISTICS = (
     "diverging", "energy", "energy_error", "n_steps", "depth", "maxdepth_reached", "step_size",
@@ -82,6 +83,8 @@ def sample_python(
         limited = partial(_on_cores, free_cores(), density)
         return _sample(_python_model(limited, size), replace(options, cores=1), rng)
     except CONVENTION_GONE as error:
+        from bayesmort.inference.public_nuts import sample_publicly
+
         starts = [_scattered_start(size, seed) for seed in rng.integers(2**63, size=options.chains)]
         result = sample_publicly(density, np.array(starts), options, rng)
         report_public_route("nutpie", error)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
@@ -22,7 +23,12 @@ from bayesmort.inference.laplace import centre_of_mass, pareto_k
 from bayesmort.inference.nested import AnyTransport, Nested
 from bayesmort.inference.options import CHAINS, FitOptions, check_draws
 from bayesmort.inference.partition import find_nested, find_parts
-from bayesmort.inference.resampling import Completion, sample_and_correct
+from bayesmort.inference.resampling import (
+    Completion,
+    can_correct,
+    correcting_workers,
+    sample_and_correct,
+)
 
 _RETRIES = 2
 # A run of this many steps ends sooner in NumPy than a first compilation would.
@@ -64,16 +70,21 @@ def draw_posterior(
     if options.method == "nuts":
         shape = settings.chains, steps // settings.chains  # type: ignore[assignment, operator]
     check_draws(*shape)
-    density = Density(graph, hints, long_run=options.method == "nuts" and steps > _SHORT_RUN)
-    check_draws(*shape, len(density.start))
-    with np.errstate(all="ignore"):
+    with ExitStack() as running, np.errstate(all="ignore"):
+        others = None
+        if complete and options.method == "nuts" and can_correct(graph, options):
+            others = running.enter_context(correcting_workers(graph, settings))
+        density = Density(graph, hints, long_run=options.method == "nuts" and steps > _SHORT_RUN)
+        check_draws(*shape, len(density.start))
         transport, at_mode = _standardise(density)
         if options.method == "laplace":
             return _approximate(density, transport, at_mode, shape, rng)
+        if complete and others:
+            given = density, transport, settings, rng, complete, others
+            if corrected := sample_and_correct(*given, options.may_repeat):
+                return corrected
+    with np.errstate(all="ignore"):
         if density.is_marginal and options.target_accept is None:
-            given = density, transport, settings, rng
-            if complete and (quick := sample_and_correct(*given, complete, options.may_repeat)):
-                return quick
             settings = replace(settings, max_depth=_MARGINAL_DEPTH)
         if isinstance(transport, Nested) and options.target_accept is None:
             settings = replace(settings, max_depth=_NESTED_DEPTH, thinning=2)

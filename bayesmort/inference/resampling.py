@@ -2,20 +2,28 @@
 
 from __future__ import annotations
 
-import timeit
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache, partial
+from operator import call
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from bayesmort._progress import track
 from bayesmort._workers import Workers, workers
 from bayesmort.inference.checked import Posterior, checked_chains, log_jacobians
 from bayesmort.inference.curvature import LogDensity
 from bayesmort.inference.density import Density
-from bayesmort.inference.diagnostics import r_hat_and_ess
-from bayesmort.inference.graphs import SAMPLES, log_densities, split_auxiliary
+from bayesmort.inference.graphs import (
+    SAMPLES,
+    count_observed,
+    is_marginal,
+    log_densities,
+    split_auxiliary,
+)
 from bayesmort.inference.hints import LOG_MARGINAL
 from bayesmort.inference.nested import AnyTransport
 from bayesmort.inference.options import FitOptions
@@ -23,8 +31,10 @@ from bayesmort.inference.surrogate import (
     Surrogate,
     first_points,
     further_points,
+    load_sampler,
     pilot_misses,
     resample,
+    sample_surrogate,
 )
 
 # From draws of a marginal graph's parameters to those with their effects, and with `LOG_MARGINAL`.
@@ -34,10 +44,26 @@ Completion = Callable[[xr.Dataset, np.random.Generator], xr.Dataset]
 _SURROGATES = 2
 # Before all its draws are corrected, a surrogate is tried on a few, and refitted if they are off.
 _PILOTS = 4
-_SURROGATE_THINNINGS = (1, 1, 3)
-_NEARLY_INDEPENDENT, _R_HAT_BY_CHANCE = 0.65, 16
-# If the density takes this long at all the draws, other processes complete some of the chains.
-_SECONDS_WORTH_WORKERS = 4.0
+# Cells times draws. With more, the draws take seconds to complete, which repays a worker.
+_WORTH_WORKERS = 1_200_000
+
+
+def can_correct(graph: Any, settings: FitOptions) -> bool:
+    """Whether the graph may be sampled through a surrogate."""
+    # A subclass may have added a term to the graph, of which the completion knows nothing.
+    plain = not graph.potentials and len(graph.observed_RVs) == 1
+    return plain and settings.target_accept is None and is_marginal(graph)
+
+
+@contextmanager
+def correcting_workers(graph: Any, settings: FitOptions) -> Iterator[Workers]:
+    """Workers, if the graph is large. They load the sampler while this process seeks the mode."""
+    assert settings.chains and settings.draws
+    large = count_observed(graph) * settings.chains * settings.draws > _WORTH_WORKERS
+    with workers(settings.chains - 1 if large else 0) as others:
+        for _ in range(others.count):
+            others.start(call, load_sampler)
+        yield others
 
 
 def sample_and_correct(
@@ -46,6 +72,7 @@ def sample_and_correct(
     settings: FitOptions,
     rng: np.random.Generator,
     complete: Completion,
+    others: Workers,
     may_repeat: bool,
 ) -> Posterior | None:
     """NUTS on a surrogate, resampled by the exact density. None if no surrogate comes close.
@@ -53,39 +80,22 @@ def sample_and_correct(
     Drawing the effects gives the exact likelihood at no further cost, and so a draw takes one
     factorisation, where NUTS on the density itself takes several and their gradients.
     """
-    # A subclass may have added a term to the graph, of which the completion knows nothing.
-    if density.graph.potentials or len(density.graph.observed_RVs) > 1:
-        return None
-    assert settings.chains and settings.draws
-    seconds = min(timeit.repeat(partial(density, density.start), number=1, repeat=2))
-    slow = settings.chains * settings.draws * seconds > _SECONDS_WORTH_WORKERS
-    with workers(settings.chains - 1 if slow else 0) as others:
-        # They load the model while this process samples the surrogate.
-        for _ in range(others.count):
-            others.start(callable, complete)
-        by_chain = partial(_complete_chains, complete, others, rng)
-        return _try_surrogates(density, transport, settings, rng, by_chain, may_repeat)
-
-
-def _try_surrogates(
-    density: Density,
-    transport: AnyTransport,
-    settings: FitOptions,
-    rng: np.random.Generator,
-    complete: Callable[[xr.Dataset], xr.Dataset],
-    may_repeat: bool,
-) -> Posterior | None:
+    by_chain = partial(_complete_chains, complete, others, settings.progress, rng)
     standardised = _remembered(transport.standardise(density))
     points = first_points(len(density.start), rng)
     for _ in range(_SURROGATES):
         for _ in range(_PILOTS):
             if (surrogate := Surrogate.of(standardised, points)) is None:
                 return None
-            standard, statistics = _sample_surrogate(surrogate, points.shape[1], settings, rng)
+            sample = partial(sample_surrogate, surrogate, points.shape[1], settings)
+            sampling = others.start(sample, rng.spawn(1)[0])
+            for _ in range(others.count):
+                others.start(callable, complete)  # They load the model.
+            standard, statistics = sampling()
             if not len(missed := pilot_misses(standardised, surrogate, standard)):
                 break
             points = np.unique(np.vstack([points, missed]), axis=0)
-        if (exact := _completed(density, transport.points(standard), complete)) is None:
+        if (exact := _completed(density, transport.points(standard), by_chain)) is None:
             break
         draws, completed, statistics["lp"] = exact
         log_weights = (statistics["lp"] - statistics["logp"]).to_numpy()
@@ -97,23 +107,6 @@ def _try_surrogates(
                 return found
         points = np.vstack([points, further_points(standard, log_weights)])
     return None
-
-
-def _sample_surrogate(
-    surrogate: LogDensity, size: int, settings: FitOptions, rng: np.random.Generator
-) -> tuple[np.ndarray, xr.Dataset]:
-    """Its draws are cheap and their correction is not, so a run that mixed poorly is repeated."""
-    from bayesmort.inference.nuts import sample_python
-
-    for thinning in _SURROGATE_THINNINGS:
-        own = replace(settings, thinning=thinning)
-        standard, statistics = sample_python(surrogate, size, own, rng)
-        r_hat, ess = r_hat_and_ess(np.moveaxis(standard, -1, 0))
-        count = standard[..., 0].size
-        # R-hat exceeds 1 by chance, in inverse proportion to the draws.
-        if ess.min() > _NEARLY_INDEPENDENT * count and r_hat.max() < 1 + _R_HAT_BY_CHANCE / count:
-            break
-    return standard, statistics
 
 
 def _remembered(density: LogDensity) -> LogDensity:
@@ -142,24 +135,21 @@ def _completed(
 
 
 def _complete_chains(
-    complete: Completion, others: Workers, rng: np.random.Generator, draws: xr.Dataset
+    complete: Completion,
+    others: Workers,
+    progress: bool | None,
+    rng: np.random.Generator,
+    draws: xr.Dataset,
 ) -> xr.Dataset:
     """Each chain has its own generator, so its effects do not depend on where they are drawn."""
-    step, waiting = partial(_complete_chain, complete), []
+    waiting = []
     for number, own in enumerate(rng.spawn(draws.sizes["chain"])):
-        task = draws.isel(chain=[number]).assign_coords(chain=[0]), own
-        is_here = number % (others.count + 1) == 0
-        waiting.append(partial(step, task) if is_here else others.start(step, task))
-    chains = [result() for result in waiting]
+        step = partial(complete, draws.isel(chain=[number]).assign_coords(chain=[0]), own)
+        waiting.append(others.start(call, step) if number % (others.count + 1) else step)
+    with others.given_room():
+        chains = [result() for result in track(waiting, "Drawing effects", progress)]
     joined = xr.concat(chains, "chain", "minimal", "minimal", compat="override", join="exact")
     return joined.assign_coords(chain=draws["chain"])
-
-
-def _complete_chain(
-    complete: Completion, task: tuple[xr.Dataset, np.random.Generator]
-) -> xr.Dataset:
-    with np.errstate(all="ignore"):
-        return complete(*task)
 
 
 def _at(group: xr.Dataset, positions: np.ndarray) -> xr.Dataset:

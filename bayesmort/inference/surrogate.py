@@ -8,11 +8,15 @@ part, and a short part for each coordinate alone, which follows a shoulder or a 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from importlib import import_module
 
 import numpy as np
+import xarray as xr
 from scipy import linalg, special
 
 from bayesmort.inference.curvature import LogDensity
+from bayesmort.inference.diagnostics import r_hat_and_ess
+from bayesmort.inference.options import FitOptions
 
 # Tails heavier than the normal's keep the weights small where no point was fitted.
 _DEGREES = 20.0
@@ -23,6 +27,10 @@ _DISTANCES = (3.4, 2.3, 0.7)
 _JOINT_LENGTH = 1.5
 _OWN_LENGTH, _OWN_VARIANCE = 2.0, 0.03
 _NUGGET = 1e-3
+# A full tree ends on the far side, at the same distance from the centre, and R-hat then often fails
+# by chance. Two half trees cost the same and do not, but a skewed surrogate may need the full ones.
+_DEPTHS_AND_THINNINGS = (2, 2), (FitOptions.max_depth, 1), (FitOptions.max_depth, 3)
+_NEARLY_INDEPENDENT, _R_HAT_BY_CHANCE = 0.65, 16
 _PILOT_DRAWS, _WIDEST_GAPS = 32, 0.5
 # Weights past these limits, relative to their mean, show a surrogate too poor to correct.
 _LEAST_EFFICIENCY, _LARGEST_WEIGHT = 0.6, 15.0
@@ -97,6 +105,28 @@ def first_points(size: int, rng: np.random.Generator) -> np.ndarray:
     far = np.take(_DISTANCES, number // (2 * size), mode="wrap")
     points[number, number // 2 % size] = far * (-1) ** number
     return points
+
+
+def load_sampler() -> None:
+    """Import it ahead of need, which takes seconds."""
+    import_module("bayesmort.inference.nuts")
+
+
+def sample_surrogate(
+    surrogate: LogDensity, size: int, settings: FitOptions, rng: np.random.Generator
+) -> tuple[np.ndarray, xr.Dataset]:
+    """Its draws are cheap and their correction is not, so a run that mixed poorly is repeated."""
+    from bayesmort.inference.nuts import sample_python
+
+    for depth, thinning in _DEPTHS_AND_THINNINGS:
+        own = replace(settings, max_depth=depth, thinning=thinning, progress=False)
+        standard, statistics = sample_python(surrogate, size, own, rng)
+        r_hat, ess = r_hat_and_ess(np.moveaxis(standard, -1, 0))
+        count = standard[..., 0].size
+        # R-hat exceeds 1 by chance, in inverse proportion to the draws.
+        if ess.min() > _NEARLY_INDEPENDENT * count and r_hat.max() < 1 + _R_HAT_BY_CHANCE / count:
+            break
+    return standard, statistics
 
 
 def pilot_misses(density: LogDensity, surrogate: LogDensity, draws: np.ndarray) -> np.ndarray:

@@ -163,7 +163,8 @@ def _with_effects(
     parameters: xr.Dataset,
     rng: np.random.Generator,
 ) -> xr.Dataset:
-    return model._complete(Fit(model, data, "nuts", parameters, constants, Diagnostics()), rng)
+    with np.errstate(all="ignore"):
+        return model._complete(Fit(model, data, "nuts", parameters, constants, Diagnostics()), rng)
 
 
 def build_graph(model: Model, data: MortalityData, latent: bool) -> Any:

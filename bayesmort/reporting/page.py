@@ -127,7 +127,8 @@ def write_report(data: MortalityData, out: str | os.PathLike[str], settings: Set
     folder = make_folder(out)
     users_figures = set(plt.get_fignums())
     to_sample = sum(isinstance(entry, Model) for entry in settings.models.values())
-    with workers(_MOST_WORKERS if settings.method == "nuts" and to_sample > 1 else 0) as others:
+    wanted = _MOST_WORKERS if settings.method == "nuts" and to_sample > 1 else 0
+    with workers(wanted) as others, others.given_room():
         study = run_study(data, settings, others)
         study.announce("Comparing, drawing and writing")
         with plt.ioff():

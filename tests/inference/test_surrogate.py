@@ -58,7 +58,7 @@ def assert_exact(found):
 
 
 def test_the_draws_follow_the_exact_posterior_and_keep_their_effects():
-    found = sample()
+    found = sample(draws=3000)
     assert_exact(found)
     a, b = found.parameters["a"], found.parameters["b"]
     assert found.completed["total"].equals(a + b) and not found.diagnostics.problems
@@ -69,8 +69,8 @@ def test_the_draws_follow_the_exact_posterior_and_keep_their_effects():
 def test_chains_that_another_process_completes_are_the_same(monkeypatch):
     monkeypatch.setattr("bayesmort._workers.free_cores", lambda: 2)
     found = []
-    for seconds in (np.inf, 0):
-        monkeypatch.setattr("bayesmort.inference.resampling._SECONDS_WORTH_WORKERS", seconds)
+    for size in (np.inf, 0):
+        monkeypatch.setattr("bayesmort.inference.resampling._WORTH_WORKERS", size)
         found.append(sample(draws=100).completed)
     assert [len(np.unique(each["pid"])) for each in found] == [1, 2]
     assert found[0].drop_vars("pid").identical(found[1].drop_vars("pid"))
