@@ -14,15 +14,20 @@ from bayesmort.models.structural.kernels import covariance_root
 from bayesmort.models.structural.population import Cells
 
 Draws = Mapping[str, np.ndarray]
+_BLOCK_VALUES = 2**20
 
 
 def fitted_log_rates(design: Design, effects: Draws) -> np.ndarray:
     """Log rates (draw, population, age, year)."""
     total = design.basis @ effects["kappa"]
     total += effects["alpha"][..., None]
-    total += effects["slope"][..., None] * design.elapsed
-    for each in design.cohort_effects:
-        total[..., each.rows, :] += each.on_cells(effects[each.name])
+    # A few draws at a time, since a large pool has no room for its rates three times.
+    step = max(_BLOCK_VALUES // total[0].size, 1)
+    for first in range(0, len(total), step):
+        part = slice(first, first + step)
+        total[part] += effects["slope"][part, ..., None] * design.elapsed
+        for each in design.cohort_effects:
+            total[part, :, each.rows, :] += each.on_cells(effects[each.name][part])
     return total
 
 
@@ -51,8 +56,9 @@ def prior_log_rates(
             kappa += design.pulse_loadings @ pulses
         own["alpha"] += design.usual_level
         own["slope"] = design.usual_slope + design.basis @ own["slope"]
-        populations.append(fitted_log_rates(design, own | {"kappa": kappa.T}))
-    return np.stack(populations)
+        populations.append(own | {"kappa": kappa.T})
+    effects = {name: np.stack([own[name] for own in populations])[None] for name in populations[0]}
+    return fitted_log_rates(design, effects)[0]
 
 
 def with_noise(
