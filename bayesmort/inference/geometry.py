@@ -51,6 +51,16 @@ def find_transport(
     return found[-1]
 
 
+def transport_around(density: LogDensity, points: np.ndarray, scales: np.ndarray) -> Transport:
+    """The map for scales that lie as in these draws (draw, position) of an earlier run.
+
+    The mode of their marginal density can be at the edge of a long plateau.
+    """
+    values, vectors = np.linalg.eigh(np.atleast_2d(np.cov(points[:, scales].T)))
+    spread = vectors * np.sqrt(np.maximum(values, 1e-12)) @ vectors.T
+    return _search(density, points.mean(axis=0), scales, _MOST_AVERAGES, spread)[0]
+
+
 def _finite_gradient(density: LogDensity, point: np.ndarray) -> np.ndarray:
     value, gradient = density(point)
     if not (np.isfinite(value) and np.isfinite(gradient).all()):
@@ -86,8 +96,13 @@ def linear_transport(density: LogDensity, start: np.ndarray) -> tuple[Transport,
 
 
 def _search(
-    density: LogDensity, start: np.ndarray, scales: np.ndarray, averages_left: int
+    density: LogDensity,
+    start: np.ndarray,
+    scales: np.ndarray,
+    averages_left: int,
+    known_spread: np.ndarray | None = None,
 ) -> tuple[Transport, bool]:
+    """With a `known_spread`, the scales stay where they start."""
     effects = np.setdiff1d(np.arange(len(start)), scales)
     blocks = find_blocks(density, start, effects, scales) if len(scales) else []
     centre, target = start.copy(), density
@@ -111,6 +126,7 @@ def _search(
             conditional = approximate_conditional(
                 target, centre, effects, scales, whitening, blocks
             )
+        if blocks and known_spread is None:
             origin, unit = np.zeros(len(scales)), np.eye(len(scales))
             spread, at_mode = whiten(
                 conditional.marginal, origin, np.arange(len(scales)), unit, first=True
@@ -125,6 +141,7 @@ def _search(
             break
     if not blocks:
         return unskew(Transport.linear(centre, whitening), target), settled
+    spread = spread if known_spread is None else known_spread
     values, vectors = np.linalg.eigh(spread @ spread.T)
     spread = vectors * np.sqrt(np.clip(values, 1e-12, _WIDEST_SCALE**2)) @ vectors.T
     return unskew(conditional.transport(spread), target), settled

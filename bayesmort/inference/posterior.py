@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +16,7 @@ from bayesmort.inference.diagnostics import (
     MIN_ESS,
     Diagnostics,
 )
-from bayesmort.inference.geometry import find_transport, linear_transport
+from bayesmort.inference.geometry import find_transport, linear_transport, transport_around
 from bayesmort.inference.graphs import count_observed
 from bayesmort.inference.hints import Hints
 from bayesmort.inference.laplace import centre_of_mass, pareto_k
@@ -88,13 +88,16 @@ def draw_posterior(
             settings = replace(settings, max_depth=_MARGINAL_DEPTH)
         if isinstance(transport, Nested) and options.target_accept is None:
             settings = replace(settings, max_depth=_NESTED_DEPTH, thinning=2)
-        posterior = _sample(density, transport, settings, rng)
-        for _ in range(_RETRIES * options.may_repeat):
+        posterior, points = _sample(density, transport, settings, rng)
+        for retry in range(_RETRIES * options.may_repeat):
             if posterior.diagnostics.problems:
+                if not retry and len(density.scales) and not isinstance(transport, Nested):
+                    with suppress(np.linalg.LinAlgError):
+                        transport = transport_around(density, np.vstack(points), density.scales)
                 settings = _more_careful(settings, posterior.diagnostics)
-                posterior = _sample(density, transport, settings, rng)
+                posterior, points = _sample(density, transport, settings, rng)
         if options.may_repeat and _nearly_passes(posterior.diagnostics):
-            posterior = _sample(density, transport, replace(settings, thinning=2), rng)
+            posterior, _ = _sample(density, transport, replace(settings, thinning=2), rng)
         return posterior
 
 
@@ -126,13 +129,15 @@ def _more_careful(settings: FitOptions, found: Diagnostics) -> FitOptions:
 
 def _sample(
     density: Density, transport: AnyTransport, settings: FitOptions, rng: np.random.Generator
-) -> Posterior:
+) -> tuple[Posterior, np.ndarray]:
+    """The checked draws, and the same as points (chain, draw, position) of the density."""
     from bayesmort.inference.nuts import sample_nuts
 
     standard, statistics = sample_nuts(density, transport, settings, rng)
     # The sampler's density has the Jacobian of the transport, which is no part of the graph's.
     statistics["lp"] = statistics["logp"] - log_jacobians(transport, standard)
-    return checked_chains(density.variables(transport.points(standard)), statistics, settings)
+    points = transport.points(standard)
+    return checked_chains(density.variables(points), statistics, settings), points
 
 
 def _approximate(
