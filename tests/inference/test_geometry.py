@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bayesmort as bm
-from bayesmort.inference.geometry import find_transport, linear_transport
+from bayesmort.inference.geometry import find_transport, linear_transport, transport_around
 
 LENGTH = 8
 STEPS = np.diff(np.eye(LENGTH), axis=0)
@@ -69,6 +69,18 @@ def test_transport_follows_the_exact_conditional_mean_and_spread(transport):
         root = (moved - middle)[:, :size]
         assert error @ precision @ error < 0.1**2
         assert np.linalg.eigvalsh(root @ precision @ root.T)[-1] < 2**2
+
+
+def test_a_map_around_earlier_draws_has_their_scales_and_the_exact_effects_given_those():
+    size, rng = 2 * LENGTH, np.random.default_rng(3)
+    draws = rng.normal(-1.5, np.linspace(0.2, 0.9, size + 3), (400, size + 3))
+    found = transport_around(confounded, draws, SCALES)
+    np.testing.assert_allclose(found.centre[SCALES], draws[:, SCALES].mean(axis=0))
+    spread = found.scale_whitening
+    np.testing.assert_allclose(spread @ spread.T, np.cov(draws[:, SCALES].T))
+    precision = prior_terms(found.centre[SCALES]).sum(axis=0) + DESIGN.T @ DESIGN
+    error = found.centre[:size] - np.linalg.solve(precision, DESIGN.T @ SEEN)
+    assert error @ precision @ error < 0.1**2
 
 
 def test_the_centre_of_a_skewed_density_is_its_mean_and_not_its_mode():

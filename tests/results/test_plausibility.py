@@ -82,6 +82,20 @@ def test_a_rise_that_the_user_asks_for_is_no_fault(men, sound):
     assert times(sound, 0.93 ** np.arange(30)).scale(0.9).warnings
 
 
+@pytest.mark.parametrize(("years_of_rise", "is_reversal"), [(6, False), (15, True)])
+def test_a_fall_reverses_a_long_rise_and_not_a_brief_one(years_of_rise, is_reversal):
+    ages, years = np.arange(60, 90), np.arange(2020 - years_of_rise, 2020)
+    rates = np.exp(-10.5 + 0.1 * ages[:, None] + 0.02 * (years - 2019))
+    data = bm.MortalityData.from_arrays(
+        np.round(1e5 * rates), np.full(rates.shape, 1e5), ages=ages, years=years
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bm.ForecastWarning)
+        rising = classical(bm.CBD(link="log"), data).forecast(40, n_paths=100, seed=1)
+    falling = times(rising, np.exp(-0.04 * np.arange(1, 41)))
+    assert ("trend reverses" in " ".join(falling.warnings)) == is_reversal
+
+
 def test_a_pool_names_the_population_and_a_selection_has_its_own_findings():
     pool = bm.load_denmark(["female", "male"]).select(ages=(55, 89))
     forecast = classical(bm.LiLee(), pool).forecast(10, n_paths=100, seed=1)
