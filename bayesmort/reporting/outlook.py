@@ -150,7 +150,8 @@ def improvements(study: Study) -> Group:
         shown = rates.sel(age=typical_ages(forecast.ages), year=years).to_dataset("year")
         columns = {"population": WHOSE["population"], "age": ("Age", "")}
         columns |= {str(year): (str(year), ".1%") for year in years}
-        caption = f"The mean yearly fall over {span} year(s). The file has every age and year."
+        fall = "fall from the year before" if span == 1 else f"mean yearly fall over {span} years"
+        caption = f"The {fall}. The file has every age and year."
         wide = shown.to_dataframe(rates.dims[:-1]).rename(columns=str).reset_index()
         if "population" in wide:
             wide = wide[wide["population"].isin(study.pictured)]
