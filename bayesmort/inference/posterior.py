@@ -92,8 +92,9 @@ def draw_posterior(
         for retry in range(_RETRIES * options.may_repeat):
             if posterior.diagnostics.problems:
                 if not retry and len(density.scales) and not isinstance(transport, Nested):
+                    merged = points.reshape(-1, points.shape[-1])
                     with suppress(np.linalg.LinAlgError):
-                        transport = transport_around(density, np.vstack(points), density.scales)
+                        transport = transport_around(density, merged, density.scales)
                 settings = _more_careful(settings, posterior.diagnostics)
                 posterior, points = _sample(density, transport, settings, rng)
         if options.may_repeat and _nearly_passes(posterior.diagnostics):
