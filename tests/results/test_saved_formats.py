@@ -19,6 +19,21 @@ FILES = [
 ]
 
 
+@pytest.fixture
+def recorded_penalty_modes(monkeypatch):
+    """A penalty's null space has many bases. The processor picks one, and so a seed's paths."""
+    eigh, modes = np.linalg.eigh, np.loadtxt(FOLDER / "penalty-modes.txt")
+
+    def as_recorded(matrix):
+        values, vectors = eigh(matrix)
+        if matrix.shape == modes.shape and np.allclose(modes * values @ modes.T, matrix):
+            return values, modes
+        return values, vectors
+
+    monkeypatch.setattr(np.linalg, "eigh", as_recorded)
+
+
+@pytest.mark.usefixtures("recorded_penalty_modes")
 @pytest.mark.filterwarnings("ignore::bayesmort.errors.ModelWarning")
 @pytest.mark.parametrize(("archive", "name"), FILES, ids=[f"{a.stem}/{n}" for a, n in FILES])
 def test_a_saved_fit_gives_the_rates_and_forecasts_that_it_gave(archive, name, tmp_path):

@@ -81,9 +81,9 @@ def test_the_summary_shows_how_the_files_were_understood(cases, told):
     assert "'Male1' to 'Male2' of Population.csv" in shown and "mean of the populations" in shown
 
 
-def test_parquet_without_its_library_names_the_extra(cases, monkeypatch):
+def test_parquet_without_its_library_says_what_to_install(cases, monkeypatch):
     monkeypatch.setitem(sys.modules, "pyarrow.parquet", None)
-    with pytest.raises(bm.FileError, match=r"bayesmort\[parquet\]"):
+    with pytest.raises(bm.FileError, match="pip install pyarrow"):
         bm.read(cases / "table.parquet")
 
 
