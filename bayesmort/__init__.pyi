@@ -67,8 +67,8 @@ from .evaluation.predictive import posterior_predictive_check as posterior_predi
 from .evaluation.residuals import residuals as residuals
 from .evaluation.robustness import robustness as robustness
 from .evaluation.sensitivity import prior_sensitivity as prior_sensitivity
+from .inference.checks.diagnostics import Diagnostics as Diagnostics
 from .inference.counts import observe_deaths as observe_deaths
-from .inference.diagnostics import Diagnostics as Diagnostics
 from .inference.hints import Hints as Hints
 from .models.base import Estimate as Estimate
 from .models.base import Model as Model

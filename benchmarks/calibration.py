@@ -24,7 +24,7 @@ from records import Records
 from scipy import stats
 
 import bayesmort as bm
-from bayesmort.inference.diagnostics import flatten
+from bayesmort.inference.checks.diagnostics import flatten
 from bayesmort.models.mixed_effects.gaussian import HYPERPARAMETERS
 from bayesmort.models.structural.kernels import Shape, at_ages
 from bayesmort.models.structural.paths import prior_log_rates

@@ -18,7 +18,7 @@ from records import Records
 from scipy.special import logsumexp
 
 import bayesmort as bm
-from bayesmort.inference.diagnostics import HIGH_PARETO_K
+from bayesmort.inference.checks.diagnostics import HIGH_PARETO_K
 from bayesmort.results.hooks import observation_of
 
 DATA = bm.load_denmark("male").select(ages=(70, 75), years=(2003, 2012))

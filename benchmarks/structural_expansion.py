@@ -17,7 +17,7 @@ import pymc as pm
 import xarray as xr
 
 import bayesmort as bm
-from bayesmort.inference.diagnostics import summarise
+from bayesmort.inference.checks.diagnostics import summarise
 
 AGES, YEARS = np.arange(70, 76), np.arange(2005, 2013)
 MODEL = bm.StructuralGP(rank=3)

@@ -23,7 +23,7 @@ from common import read_population, result_path
 from records import Records
 
 import bayesmort as bm
-from bayesmort.inference.diagnostics import flatten
+from bayesmort.inference.checks.diagnostics import flatten
 from bayesmort.results.draws import sample_stats_of, thinned
 
 POPULATIONS = ("USA", "DNK", "ISL", "fund")

@@ -14,8 +14,9 @@ import joblib
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from bayesmort import ArgumentError, _parallel
-from bayesmort._parallel import recorded_warnings, run_tasks
+from bayesmort import ArgumentError
+from bayesmort._support import parallel
+from bayesmort._support.parallel import recorded_warnings, run_tasks
 
 
 def blas_threads(_=None):
@@ -25,7 +26,7 @@ def blas_threads(_=None):
 
 
 def test_tasks_have_one_blas_thread_and_the_setting_is_restored():
-    _parallel._blas_libraries()
+    parallel._blas_libraries()
     with threadpool_limits(2):
         before = blas_threads()
         assert dict(run_tasks(blas_threads, [0], 1)) == {0: {1}}
@@ -37,9 +38,9 @@ def test_quick_work_stays_in_this_process_and_slow_work_moves_to_workers(monkeyp
         return dict(run_tasks(lambda _: os.getpid(), range(4), 4))
 
     monkeypatch.setattr(joblib, "cpu_count", lambda: 2)
-    monkeypatch.setattr(_parallel, "_SECONDS_WORTH_WORKERS", 1e6)
+    monkeypatch.setattr(parallel, "_SECONDS_WORTH_WORKERS", 1e6)
     assert set(processes().values()) == {os.getpid()}
-    monkeypatch.setattr(_parallel, "_SECONDS_WORTH_WORKERS", 0)
+    monkeypatch.setattr(parallel, "_SECONDS_WORTH_WORKERS", 0)
     found = processes()
     assert [found[task] == os.getpid() for task in range(4)] == [True, False, False, False]
 
@@ -70,7 +71,7 @@ def test_apples_blas_is_held_to_one_thread_and_restored(monkeypatch):
     library = SimpleNamespace(
         BLASGetThreading=lambda: settings[-1], BLASSetThreading=settings.append
     )
-    monkeypatch.setattr(_parallel, "_accelerate", lambda: library)
+    monkeypatch.setattr(parallel, "_accelerate", lambda: library)
     assert dict(run_tasks(lambda _: settings[-1], [0], 1)) == {0: 1}
     assert settings == [0, 1, 0]
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmort._display import as_html, as_text
+from bayesmort._support.display import as_html, as_text
 from bayesmort.actuarial.closure import DEFAULT_CLOSURE, ClosureChoice
 from bayesmort.actuarial.interest import Interest, YieldCurve
 from bayesmort.actuarial.lives import AfterHorizon, Basis, Lives, shared_paths

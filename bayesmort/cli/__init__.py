@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from bayesmort._notices import ignore_notices
+from bayesmort._support.notices import ignore_notices
 from bayesmort.cli import terminal
 from bayesmort.cli.parser import FLAGS, build_parser
 from bayesmort.errors import BayesmortError

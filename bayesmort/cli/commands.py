@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import bayesmort as bm
-from bayesmort._files import check_writable, replacing
-from bayesmort._parallel import recorded_warnings
+from bayesmort._support.files import check_writable, replacing
+from bayesmort._support.parallel import recorded_warnings
 from bayesmort.cli.models import parse_models
 from bayesmort.cli.parser import (
     DEFAULT_LIKELIHOOD,

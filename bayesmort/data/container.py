@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from bayesmort._display import as_html, as_text
+from bayesmort._support.display import as_html, as_text
 from bayesmort.data import regrouping
 from bayesmort.data.assembly import announce, check_text, check_values, finish, lay_out
 from bayesmort.data.axis import parse_groups

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesmort._display import as_html, as_text
+from bayesmort._support.display import as_html, as_text
 from bayesmort.data.assembly import describe_cells
 from bayesmort.data.axis import Axis
 from bayesmort.data.grid import Grid

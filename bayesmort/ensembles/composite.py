@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError
-from bayesmort.inference.diagnostics import Diagnostics, worst_figures
+from bayesmort.inference.checks.diagnostics import Diagnostics, worst_figures
 from bayesmort.models.base import Model
 from bayesmort.models.traits import Traits
 from bayesmort.results.draws import SAMPLE_DIMS

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmort._parallel import recorded_warnings
+from bayesmort._support.parallel import recorded_warnings
 from bayesmort.data import MortalityData
 from bayesmort.ensembles.composite import for_each_draw
 from bayesmort.ensembles.members import SEPARATOR, Members

@@ -17,7 +17,7 @@ from bayesmort.data import MortalityData
 from bayesmort.ensembles.composite import gather_diagnostics, over_samples
 from bayesmort.ensembles.mixture import map_arrays
 from bayesmort.errors import DataError, refusals_from
-from bayesmort.inference.diagnostics import Diagnostics
+from bayesmort.inference.checks.diagnostics import Diagnostics
 from bayesmort.inference.options import FitOptions, fixed_seed
 from bayesmort.models.base import Model
 from bayesmort.models.seam import fit_quietly

@@ -9,8 +9,8 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from bayesmort._parallel import check_executor, recorded_warnings, run_tasks
-from bayesmort._progress import track
+from bayesmort._support.parallel import check_executor, recorded_warnings, run_tasks
+from bayesmort._support.progress import track
 from bayesmort.data import MortalityData
 from bayesmort.errors import (
     BayesmortError,
@@ -23,7 +23,7 @@ from bayesmort.errors import (
 )
 from bayesmort.evaluation.replicates import check_fit
 from bayesmort.evaluation.resampling import KINDS, Resampler
-from bayesmort.inference.diagnostics import Diagnostics
+from bayesmort.inference.checks.diagnostics import Diagnostics
 from bayesmort.inference.options import Seed, fixed_seed
 from bayesmort.models.seam import reestimate
 from bayesmort.results.draws import with_paths

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmort._naming import by_name
+from bayesmort._support.naming import by_name
 from bayesmort.data import MortalityData
 from bayesmort.errors import ConvergenceWarning, DataError, ModelWarning, warn
 from bayesmort.evaluation.pointwise import criteria_by_cell, criteria_on_grid
 from bayesmort.evaluation.replicates import check_fit
-from bayesmort.inference.diagnostics import HIGH_PARETO_K
+from bayesmort.inference.checks.diagnostics import HIGH_PARETO_K
 from bayesmort.results.draws import statistics_of
 from bayesmort.results.fit import Fit
 from bayesmort.results.likelihoods import comparable_log_likelihood

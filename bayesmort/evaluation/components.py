@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmort._naming import by_name
+from bayesmort._support.naming import by_name
 from bayesmort.errors import DataWarning, check_choice, warn
 from bayesmort.evaluation.replicates import check_fit
 from bayesmort.models.age_clusters import variance_by_age, variance_ratio

@@ -10,8 +10,8 @@ import xarray as xr
 
 from bayesmort.errors import ArgumentError, ModelWarning, check_fraction, check_integer, warn
 from bayesmort.evaluation.replicates import check_fit, observed_counts, replicate
+from bayesmort.inference.checks.diagnostics import HIGH_PARETO_K
 from bayesmort.inference.compat import smooth_importance_weights
-from bayesmort.inference.diagnostics import HIGH_PARETO_K
 from bayesmort.inference.options import Seed, make_rng
 from bayesmort.results.cells import used_cells
 from bayesmort.results.draws import BAYESIAN_METHODS, SAMPLE_DIMS, count_draws, with_paths

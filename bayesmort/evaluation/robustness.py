@@ -8,7 +8,7 @@ from numbers import Integral
 import numpy as np
 import xarray as xr
 
-from bayesmort._progress import track
+from bayesmort._support.progress import track
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, check_integer
 from bayesmort.inference.options import Method, Seed, fixed_seed

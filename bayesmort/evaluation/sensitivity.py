@@ -10,8 +10,8 @@ import xarray as xr
 
 from bayesmort.errors import ArgumentError
 from bayesmort.evaluation.replicates import check_fit
-from bayesmort.inference.diagnostics import flatten
-from bayesmort.inference.sensitivity import power_scaling
+from bayesmort.inference.checks.diagnostics import flatten
+from bayesmort.inference.checks.sensitivity import power_scaling
 from bayesmort.results.arviz_groups import graph_groups
 from bayesmort.results.cells import weighted_cells
 from bayesmort.results.draws import POSTERIOR_METHODS, SAMPLE_DIMS, count_draws

@@ -14,7 +14,7 @@ import pytensor.tensor as pt
 
 from bayesmort.data import MortalityData
 from bayesmort.errors import check_choice
-from bayesmort.inference.fused import binomial_terms, negative_binomial_terms
+from bayesmort.inference.execution.fused import binomial_terms, negative_binomial_terms
 
 _LARGEST_MEAN = 1e15  # NumPy cannot draw from a Poisson distribution far beyond this.
 

@@ -8,22 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from bayesmort.inference.checked import Posterior, checked_chains, log_jacobians
-from bayesmort.inference.density import Density
-from bayesmort.inference.diagnostics import (
+from bayesmort.inference.checks.checked import Posterior, checked_chains, log_jacobians
+from bayesmort.inference.checks.diagnostics import (
     HIGH_PARETO_K,
     MAX_R_HAT,
     MIN_ESS,
     Diagnostics,
 )
-from bayesmort.inference.geometry import find_transport, linear_transport, transport_around
-from bayesmort.inference.graphs import count_observed
+from bayesmort.inference.execution.density import Density
+from bayesmort.inference.execution.graphs import count_observed
+from bayesmort.inference.geometry.nested import AnyTransport, Nested
+from bayesmort.inference.geometry.partition import find_nested, find_parts
+from bayesmort.inference.geometry.search import find_transport, linear_transport, transport_around
 from bayesmort.inference.hints import Hints
-from bayesmort.inference.laplace import centre_of_mass, pareto_k
-from bayesmort.inference.nested import AnyTransport, Nested
 from bayesmort.inference.options import CHAINS, FitOptions, check_draws
-from bayesmort.inference.partition import find_nested, find_parts
-from bayesmort.inference.resampling import (
+from bayesmort.inference.samplers.laplace import centre_of_mass, pareto_k
+from bayesmort.inference.samplers.resampling import (
     Completion,
     can_correct,
     correcting_workers,
@@ -132,7 +132,7 @@ def _sample(
     density: Density, transport: AnyTransport, settings: FitOptions, rng: np.random.Generator
 ) -> tuple[Posterior, np.ndarray]:
     """The checked draws, and the same as points (chain, draw, position) of the density."""
-    from bayesmort.inference.nuts import sample_nuts
+    from bayesmort.inference.samplers.nuts import sample_nuts
 
     standard, statistics = sample_nuts(density, transport, settings, rng)
     # The sampler's density has the Jacobian of the transport, which is no part of the graph's.

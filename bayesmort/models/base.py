@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmort._display import as_html, as_text
-from bayesmort._naming import by_name
+from bayesmort._support.display import as_html, as_text
+from bayesmort._support.naming import by_name
 from bayesmort.data import MortalityData
 from bayesmort.data.usage import used_years
 from bayesmort.errors import (

@@ -9,12 +9,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from bayesmort._parallel import limited_cores, one_blas_thread
+from bayesmort._support.parallel import limited_cores, one_blas_thread
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, ConvergenceWarning, ModelWarning, check_choice, warn
-from bayesmort.inference.caches import with_sound_caches
+from bayesmort.inference.checks.diagnostics import Diagnostics
 from bayesmort.inference.compat import pytensor_settings
-from bayesmort.inference.diagnostics import Diagnostics
+from bayesmort.inference.execution.caches import with_sound_caches
 from bayesmort.inference.hints import LOG_MARGINAL, Hints
 from bayesmort.inference.options import FitOptions, check_draws
 from bayesmort.inference.trace import Trace
@@ -25,7 +25,7 @@ from bayesmort.results.fit import Fit
 from bayesmort.results.overdispersion import overdispersion_notes
 
 if TYPE_CHECKING:
-    from bayesmort.inference.checked import Posterior
+    from bayesmort.inference.checks.checked import Posterior
     from bayesmort.models.base import Estimate, Model
 
 _PRIOR_DRAWS = 1000
@@ -100,7 +100,7 @@ def _estimated_fit(
 def _drawn_fit(
     model: Model, data: MortalityData, constants: xr.Dataset, options: FitOptions
 ) -> Fit:
-    from bayesmort.inference.graphs import split_auxiliary
+    from bayesmort.inference.execution.graphs import split_auxiliary
 
     rng = np.random.default_rng(options.seed)
     drawn, has_effects = _draws(model, data, constants, options, rng)
@@ -132,7 +132,10 @@ def _draws(
     rng: np.random.Generator,
 ) -> tuple[Posterior, bool]:
     """The draws, and whether they hold the effects that the model's graph integrates out."""
-    from bayesmort.inference import checked, graphs, other_samplers, posterior
+    from bayesmort.inference import posterior
+    from bayesmort.inference.checks import checked
+    from bayesmort.inference.execution import graphs
+    from bayesmort.inference.samplers import other_samplers
 
     if options.method == "prior":
         shape = options.chains or 1, options.draws or _PRIOR_DRAWS
@@ -179,7 +182,7 @@ def build_graph(model: Model, data: MortalityData, latent: bool) -> Any:
 
 def latent_graph(model: Model, data: MortalityData) -> Any:
     """The graph for accepted data, with any effects that it integrates out put back."""
-    from bayesmort.inference.graphs import is_marginal
+    from bayesmort.inference.execution.graphs import is_marginal
 
     graph = model._build(data)
     if is_marginal(graph):

@@ -20,7 +20,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
-from bayesmort._naming import by_name
+from bayesmort._support.naming import by_name
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError
 from bayesmort.results.fit import Fit

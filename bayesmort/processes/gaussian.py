@@ -13,7 +13,7 @@ from itertools import pairwise
 import numpy as np
 from scipy import linalg
 
-from bayesmort._runs import equal_runs
+from bayesmort._support.runs import equal_runs
 from bayesmort.processes.autoregression import polynomials
 from bayesmort.processes.base import Parameters
 

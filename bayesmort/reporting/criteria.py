@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.evaluation.comparison import compare, pointwise_loo
-from bayesmort.inference.diagnostics import HIGH_PARETO_K
+from bayesmort.inference.checks.diagnostics import HIGH_PARETO_K
 from bayesmort.reporting.blocks import Group, Table, Text
 from bayesmort.reporting.study import Study
 from bayesmort.results.draws import BAYESIAN_METHODS, thinned

@@ -10,9 +10,9 @@ from pathlib import Path
 import jinja2
 import matplotlib.pyplot as plt
 
-from bayesmort._display import facts_of
-from bayesmort._files import replacing
-from bayesmort._workers import Workers, workers
+from bayesmort._support.display import facts_of
+from bayesmort._support.files import replacing
+from bayesmort._support.workers import Workers, workers
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, ConvergenceWarning, FileError, ModelWarning, warn
 from bayesmort.inference.options import Seed, fixed_seed

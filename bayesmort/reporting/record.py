@@ -7,7 +7,7 @@ from importlib import metadata
 
 import bayesmort
 from bayesmort import plots
-from bayesmort._display import facts_of
+from bayesmort._support.display import facts_of
 from bayesmort.reporting.blocks import Code, Facts, Finding, Group, Picture, Text
 from bayesmort.reporting.evidence import leaves
 from bayesmort.reporting.settings import model_of

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, get_args
 
-from bayesmort._naming import by_name
+from bayesmort._support.naming import by_name
 from bayesmort.actuarial.interest import YieldCurve
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, DataError, check_choice, check_fraction, check_integer

@@ -11,10 +11,10 @@ from typing import TypeVar
 
 import numpy as np
 
-from bayesmort._display import facts_of
-from bayesmort._parallel import recorded_warnings
-from bayesmort._progress import wants_progress
-from bayesmort._workers import Workers
+from bayesmort._support.display import facts_of
+from bayesmort._support.parallel import recorded_warnings
+from bayesmort._support.progress import wants_progress
+from bayesmort._support.workers import Workers
 from bayesmort.data import MortalityData
 from bayesmort.errors import BayesmortError, FitError
 from bayesmort.evaluation.backtesting import Backtest, backtest

@@ -16,7 +16,7 @@ import xarray as xr
 
 from bayesmort.errors import ArgumentError, MissingHookError, ModelWarning, warn
 from bayesmort.inference.compat import arviz_container
-from bayesmort.inference.lazy import lazy_variable
+from bayesmort.inference.execution.lazy import lazy_variable
 from bayesmort.inference.options import FitOptions
 from bayesmort.results.cells import used_cells
 from bayesmort.results.draws import (
@@ -86,7 +86,7 @@ def graph_groups(fit: Fit) -> dict[str, xr.Dataset]:
 
 
 def _read_graph(fit: Fit) -> dict[str, xr.Dataset]:
-    from bayesmort.inference import graphs, recovery
+    from bayesmort.inference.execution import graphs, recovery
 
     graph, hints = graph_behind(fit)
     draws, lost = fit.parameters.assign(_stored(fit, "auxiliary")), list[str]()

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmort._files import replacing
+from bayesmort._support.files import replacing
 from bayesmort.data.limits import MAX_TABLE_CELLS
 from bayesmort.errors import (
     ArgumentError,

@@ -12,11 +12,16 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 import xarray as xr
 
-from bayesmort._display import as_html, as_text
-from bayesmort._parallel import one_blas_thread
+from bayesmort._support.display import as_html, as_text
+from bayesmort._support.parallel import one_blas_thread
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, DataError
-from bayesmort.inference.diagnostics import UNCHECKED, Diagnostics, check_given_draws, summarise
+from bayesmort.inference.checks.diagnostics import (
+    UNCHECKED,
+    Diagnostics,
+    check_given_draws,
+    summarise,
+)
 from bayesmort.inference.options import Seed, make_rng
 from bayesmort.results.arviz_groups import to_arviz
 from bayesmort.results.cells import weighted_cells

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmort._display import as_html, as_text
+from bayesmort._support.display import as_html, as_text
 from bayesmort.data import MortalityData
 from bayesmort.errors import check_choice, check_fraction
 from bayesmort.inference.compat import arviz_container

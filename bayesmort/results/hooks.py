@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmort._parallel import one_blas_thread
+from bayesmort._support.parallel import one_blas_thread
 from bayesmort.results.component import Component
 from bayesmort.results.draws import SAMPLE_DIMS, on_grid
 from bayesmort.results.excess import add_future_excess, has_offset, offset_of, underlying

@@ -9,10 +9,10 @@ from pathlib import Path
 
 import xarray as xr
 
-from bayesmort._files import as_path
+from bayesmort._support.files import as_path
 from bayesmort.data import MortalityData
 from bayesmort.errors import BayesmortError, FileError, LimitError
-from bayesmort.inference.diagnostics import Diagnostics
+from bayesmort.inference.checks.diagnostics import Diagnostics
 from bayesmort.results.fit import Fit
 from bayesmort.results.simulation import UNBLOCKED
 from bayesmort.results.storage import FORMAT_VERSION

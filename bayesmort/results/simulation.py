@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from bayesmort._memory import release_freed_memory
+from bayesmort._support.memory import release_freed_memory
 from bayesmort.results.draws import SAMPLE_DIMS, count_draws, on_grid, with_paths
 from bayesmort.results.future import Future
 from bayesmort.results.hooks import projected

@@ -17,7 +17,7 @@ from typing import TYPE_CHECKING
 import xarray as xr
 
 import bayesmort
-from bayesmort._files import replacing
+from bayesmort._support.files import replacing
 from bayesmort.results.draws import groups_of, sample_stats_of, statistics_of
 from bayesmort.specification import encode
 

@@ -7,10 +7,14 @@ import xarray as xr
 from scipy import special, stats
 
 import bayesmort as bm
-from bayesmort.inference import compilation
 from bayesmort.inference.counts import observe_deaths
-from bayesmort.inference.density import Density
-from bayesmort.inference.fused import binomial_terms, log_rates_of_logits, negative_binomial_terms
+from bayesmort.inference.execution import compilation
+from bayesmort.inference.execution.density import Density
+from bayesmort.inference.execution.fused import (
+    binomial_terms,
+    log_rates_of_logits,
+    negative_binomial_terms,
+)
 from bayesmort.results.observation import count_observation
 
 LIKELIHOODS = ["poisson", "negative_binomial", "binomial"]

@@ -4,7 +4,7 @@ import pytest
 import xarray as xr
 from scipy.signal import lfilter
 
-from bayesmort.inference.diagnostics import check_chains, r_hat_and_ess, tail_ess
+from bayesmort.inference.checks.diagnostics import check_chains, r_hat_and_ess, tail_ess
 
 
 def chains(rho, seed=0):

@@ -8,10 +8,10 @@ import xarray as xr
 from scipy import optimize, stats
 
 import bayesmort as bm
-from bayesmort.inference import compilation
-from bayesmort.inference.density import Density
-from bayesmort.inference.geometry import find_transport
-from bayesmort.inference.marginal import observe_marginal
+from bayesmort.inference.execution import compilation
+from bayesmort.inference.execution.density import Density
+from bayesmort.inference.execution.marginal import observe_marginal
+from bayesmort.inference.geometry.search import find_transport
 from bayesmort.inference.options import FitOptions
 from bayesmort.inference.posterior import draw_posterior
 
@@ -70,9 +70,9 @@ def test_chains_in_machine_code_equal_those_that_call_python(monkeypatch):
         return draw(funnel(), HINTS, "nuts", draws=200, tune=100, cores=cores).parameters
 
     with monkeypatch.context() as patch:
-        patch.delattr("bayesmort.inference.nuts.sample_python")
+        patch.delattr("bayesmort.inference.samplers.nuts.sample_python")
         one, two = sample(1), sample(2)
-    monkeypatch.setattr("bayesmort.inference.nuts.nutpie_takes_c_functions", lambda: False)
+    monkeypatch.setattr("bayesmort.inference.samplers.nuts.nutpie_takes_c_functions", lambda: False)
     monkeypatch.setattr("bayesmort.inference.compat._reported", {"nutpie"})
     assert one.equals(two)
     assert one.equals(sample(2))
@@ -175,7 +175,7 @@ def test_a_start_of_zero_density_is_refused():
 def test_chains_of_a_marginal_graph_are_the_same_in_worker_processes(small_data, monkeypatch):
     graph, hints = bm.MixedEffectsGP()._graph(small_data, xr.Dataset())
     here = draw(graph, hints, "nuts", draws=20, tune=30, chains=2, cores=1).parameters
-    monkeypatch.setattr("bayesmort.inference.nuts._SECONDS_WORTH_WORKERS", 0)
+    monkeypatch.setattr("bayesmort.inference.samplers.nuts._SECONDS_WORTH_WORKERS", 0)
     apart = draw(graph, hints, "nuts", draws=20, tune=30, chains=2, cores=2).parameters
     assert apart.equals(here)
     assert not np.array_equal(*here["sigma"])

@@ -85,7 +85,9 @@ def first_elements(idata, name):
 
 @pytest.mark.parametrize("name", EVERY_MODEL)
 def test_pymc_and_arviz_take_a_saved_fit(name, tmp_path, monkeypatch):
-    monkeypatch.setattr("bayesmort.inference.density._LONG_VECTOR", np.inf)  # Compile nothing.
+    monkeypatch.setattr(
+        "bayesmort.inference.execution.density._LONG_VECTOR", np.inf
+    )  # Compile nothing.
     model, data = model_for(name), data_for(name)
     fit, graph = model.fit(data, "laplace", chains=2, draws=150, seed=0), model.build(data)
     fit.save(tmp_path / "fit.nc")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bayesmort as bm
-from bayesmort.inference.geometry import find_transport, linear_transport, transport_around
+from bayesmort.inference.geometry.search import find_transport, linear_transport, transport_around
 
 LENGTH = 8
 STEPS = np.diff(np.eye(LENGTH), axis=0)

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bayesmort.inference import partition
+from bayesmort.inference.geometry import partition
 
 GROUPS, LENGTH = 5, 12
 SEEN = np.random.default_rng(0).normal(0, 1.5, (GROUPS, LENGTH))

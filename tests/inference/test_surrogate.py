@@ -10,10 +10,10 @@ from scipy import stats
 
 import bayesmort as bm
 from bayesmort.inference import posterior
+from bayesmort.inference.execution.marginal import observe_marginal
 from bayesmort.inference.hints import LOG_MARGINAL
-from bayesmort.inference.marginal import observe_marginal
 from bayesmort.inference.options import FitOptions
-from bayesmort.inference.surrogate import Surrogate, first_points, resample
+from bayesmort.inference.samplers.surrogate import Surrogate, first_points, resample
 
 SEEN = np.array([0.4, -1.3, 2.2, 0.9, -0.2, 1.1])
 
@@ -67,10 +67,10 @@ def test_the_draws_follow_the_exact_posterior_and_keep_their_effects():
 
 
 def test_chains_that_another_process_completes_are_the_same(monkeypatch):
-    monkeypatch.setattr("bayesmort._workers.free_cores", lambda: 2)
+    monkeypatch.setattr("bayesmort._support.workers.free_cores", lambda: 2)
     found = []
     for size in (np.inf, 0):
-        monkeypatch.setattr("bayesmort.inference.resampling._WORTH_WORKERS", size)
+        monkeypatch.setattr("bayesmort.inference.samplers.resampling._WORTH_WORKERS", size)
         found.append(sample(draws=100).completed)
     assert [len(np.unique(each["pid"])) for each in found] == [1, 2]
     assert found[0].drop_vars("pid").identical(found[1].drop_vars("pid"))

@@ -11,8 +11,9 @@ import pytest
 from pytensor.tensor import extra_ops
 
 import bayesmort as bm
-from bayesmort.inference import compat, compilation
-from bayesmort.inference.density import Density
+from bayesmort.inference import compat
+from bayesmort.inference.execution import compilation
+from bayesmort.inference.execution.density import Density
 
 MODEL = bm.LeeCarter(likelihood="negative_binomial")
 FIT = """
@@ -70,7 +71,7 @@ def test_a_fit_converges_without_nutpies_private_names(
 
 @pytest.mark.parametrize("long_run", [False, True])
 def test_a_density_survives_pytensors_private_names(long_run, monkeypatch, unreported):
-    monkeypatch.setitem(sys.modules, "bayesmort.inference.interpreter", None)
+    monkeypatch.setitem(sys.modules, "bayesmort.inference.execution.interpreter", None)
     monkeypatch.setattr(compilation, "get_mode", lambda name: None)
     with pm.Model() as graph:
         pm.Normal("x", 1, 2)

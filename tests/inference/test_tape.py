@@ -6,8 +6,8 @@ import pytensor.tensor as pt
 import pytest
 
 import bayesmort as bm
-from bayesmort.inference import playback, recording
-from bayesmort.inference.density import Density
+from bayesmort.inference.execution import playback, recording
+from bayesmort.inference.execution.density import Density
 
 RNG = np.random.default_rng(0)
 LEFT, RIGHT = RNG.normal(size=(7, 3)), RNG.normal(size=(4, 50))

@@ -14,7 +14,7 @@ import xarray as xr
 from matplotlib import pyplot as plt
 
 import bayesmort as bm
-from bayesmort.inference.sensitivity import power_scaling
+from bayesmort.inference.checks.sensitivity import power_scaling
 
 MODEL = bm.LeeCarter(likelihood="negative_binomial")
 
@@ -206,7 +206,7 @@ def test_jax_gives_a_graphs_density_and_gradient(model, small_data):
     import jax
     from pymc.sampling.jax import get_jaxified_logp
 
-    from bayesmort.inference.density import Density
+    from bayesmort.inference.execution.density import Density
 
     graph = model.build(small_data)
     density = Density(graph, bm.Hints(), long_run=False)

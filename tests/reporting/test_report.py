@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import bayesmort as bm
-from bayesmort._workers import Workers, workers
+from bayesmort._support.workers import Workers, workers
 from bayesmort.reporting import answer, criteria, sensitivity
 from bayesmort.reporting.models import default_models
 from bayesmort.reporting.settings import Settings
@@ -187,7 +187,7 @@ def test_fits_to_different_years_are_compared_on_the_cells_that_they_share(small
 
 @pytest.mark.slow
 def test_sampling_in_workers_gives_the_same_draws_and_survives_a_failure(small_data, monkeypatch):
-    monkeypatch.setattr("bayesmort._workers.free_cores", lambda: 3)
+    monkeypatch.setattr("bayesmort._support.workers.free_cores", lambda: 3)
     data, model = small_data.select(years=(2005, 2012)), bm.MixedEffectsGP()
     models = {"refuses": bm.Siler(), "short": model}
     settings = Settings(models=models, method="nuts", draws=10, seed=1, **SETTINGS)

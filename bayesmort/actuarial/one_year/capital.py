@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmort._parallel import recorded_warnings, run_tasks
-from bayesmort._progress import track
+from bayesmort._support.parallel import recorded_warnings, run_tasks
+from bayesmort._support.progress import track
 from bayesmort.actuarial.closure import HIGHEST_AGE
 from bayesmort.actuarial.one_year.proxy import Proxy, summaries
 from bayesmort.actuarial.one_year.scenarios import NextYear

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmort._display import as_html, as_text
+from bayesmort._support.display import as_html, as_text
 from bayesmort.data import MortalityData
 from bayesmort.ensembles.piecewise.bai_perron import BreakSearch
 from bayesmort.errors import ArgumentError, DataError, check_choice, check_fraction, check_integer

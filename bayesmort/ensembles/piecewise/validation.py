@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from bayesmort._parallel import recorded_warnings
+from bayesmort._support.parallel import recorded_warnings
 from bayesmort.data import MortalityData
 from bayesmort.errors import BayesmortError, DataError, FitError
 from bayesmort.inference.options import FitOptions

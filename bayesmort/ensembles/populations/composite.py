@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmort._progress import track
+from bayesmort._support.progress import track
 from bayesmort.data import MortalityData
 from bayesmort.ensembles.composite import Composite, for_each_draw, gather_diagnostics
 from bayesmort.ensembles.target import within_target_years
 from bayesmort.ensembles.weighted_mean import WeightedMean
 from bayesmort.errors import refusals_from
-from bayesmort.inference.diagnostics import Diagnostics
+from bayesmort.inference.checks.diagnostics import Diagnostics
 from bayesmort.inference.options import FitOptions, fixed_seed
 from bayesmort.models.base import Model
 from bayesmort.models.joint.cells import (

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmort._parallel import recorded_warnings
+from bayesmort._support.parallel import recorded_warnings
 from bayesmort.actuarial import annuity, insurance, life_expectancy, pure_endowment
 from bayesmort.actuarial.curves import LOWEST_CLOSABLE_AGE
 from bayesmort.data import MortalityData

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmort._naming import by_name
+from bayesmort._support.naming import by_name
 from bayesmort.data import MortalityData
 from bayesmort.data.axis import is_pair
 from bayesmort.data.usage import used_years

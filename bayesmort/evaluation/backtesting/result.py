@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmort._display import as_html, as_text
+from bayesmort._support.display import as_html, as_text
 from bayesmort.data.container import Span
 from bayesmort.data.pairs import warn_of_pair
 from bayesmort.errors import (

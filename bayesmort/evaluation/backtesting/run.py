@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmort._parallel import check_executor, run_tasks
-from bayesmort._progress import track
+from bayesmort._support.parallel import check_executor, run_tasks
+from bayesmort._support.progress import track
 from bayesmort.data import MortalityData
 from bayesmort.data.container import Span
 from bayesmort.data.pairs import warn_of_pair

@@ -22,7 +22,7 @@ import numpy as np
 import xarray as xr
 
 import bayesmort
-from bayesmort._files import replacing
+from bayesmort._support.files import replacing
 from bayesmort.errors import DataWarning, FileError, warn
 from bayesmort.evaluation.backtesting.trial import Outcome, Trial
 from bayesmort.inference.options import fixed_seed

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
-from bayesmort._parallel import recorded_warnings
+from bayesmort._support.parallel import recorded_warnings
 from bayesmort.data import MortalityData
 from bayesmort.errors import FitError
 from bayesmort.evaluation.backtesting.measures import Columns, MeasurePlan

@@ -85,7 +85,7 @@ def _target_accept(layout: Layout, parts: _Parts) -> float:
 def _log_rates(predictor: Any, link: str) -> Any:
     import pytensor.tensor as pt
 
-    from bayesmort.inference.fused import log_rates_of_logits
+    from bayesmort.inference.execution.fused import log_rates_of_logits
 
     if link == "logit":
         return log_rates_of_logits(predictor)

@@ -74,7 +74,7 @@ class ShiftedCBD(Structure):
     ) -> tuple[Any, Hints]:
         import pymc as pm
 
-        from bayesmort.inference.fused import log_rates_of_logits
+        from bayesmort.inference.execution.fused import log_rates_of_logits
 
         ages = centred_ages(data)
         indices = [

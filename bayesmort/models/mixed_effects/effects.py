@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import xarray as xr
 
-from bayesmort._runs import equal_runs
+from bayesmort._support.runs import equal_runs
 from bayesmort.models.mixed_effects.gaussian import (
     EFFECTS,
     Conditional,

@@ -9,10 +9,10 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from bayesmort._runs import equal_runs
+from bayesmort._support.runs import equal_runs
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, check_choice
-from bayesmort.inference.diagnostics import check_chains
+from bayesmort.inference.checks.diagnostics import check_chains
 from bayesmort.inference.hints import LOG_MARGINAL, Hints
 from bayesmort.inference.options import FitOptions
 from bayesmort.models.base import Estimate, Model, Projection
@@ -191,7 +191,7 @@ class MixedEffectsGP(Model):
     def _define(self, data: MortalityData, constants: xr.Dataset) -> Hints:
         import pymc as pm
 
-        from bayesmort.inference.marginal import MarginalDensity, observe_marginal
+        from bayesmort.inference.execution.marginal import MarginalDensity, observe_marginal
 
         marginal, modes = self._marginal(data), _modes_in(constants)
         grid = marginal.grid

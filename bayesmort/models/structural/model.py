@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 import xarray as xr
 
-from bayesmort._runs import equal_runs
+from bayesmort._support.runs import equal_runs
 from bayesmort.data import MortalityData
 from bayesmort.data.shocks import PANDEMIC_YEARS, holds_years
 from bayesmort.errors import (
@@ -223,7 +223,7 @@ class StructuralGP(Model):
     def _define(self, data: MortalityData, constants: xr.Dataset) -> Hints:
         import pytensor.tensor as pt
 
-        from bayesmort.inference.marginal import observe_marginal
+        from bayesmort.inference.execution.marginal import observe_marginal
 
         likelihood = self._marginal(data, constants)
         priors = self._amplitude_priors(likelihood.design)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from bayesmort._parallel import map_in_threads
+from bayesmort._support.parallel import map_in_threads
 from bayesmort.models.structural.banded import cholesky, inverse_root
 from bayesmort.models.structural.design import Amplitudes, Covariance, Design
 from bayesmort.models.structural.population import Cells, PopulationLikelihood, Smoothed

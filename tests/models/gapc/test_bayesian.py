@@ -8,7 +8,7 @@ from pytensor.compile.mode import Mode
 from scipy import stats
 
 import bayesmort as bm
-from bayesmort.inference.diagnostics import flatten, r_hat_and_ess
+from bayesmort.inference.checks.diagnostics import flatten, r_hat_and_ess
 from bayesmort.models.levels import usual_log_rates
 
 PYTHON = Mode(linker="py", optimizer=None)

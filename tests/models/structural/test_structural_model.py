@@ -273,6 +273,6 @@ def test_unsuitable_data_are_refused(small_data):
 def test_a_pool_gives_the_same_fit_in_threads(monkeypatch):
     sexes = {sex: bm.load_denmark(sex).select(ages=(70, 79)) for sex in ("male", "female")}
     model, pool = bm.StructuralGP(window=10), bm.combine(sexes)
-    monkeypatch.setattr("bayesmort._parallel._FEWEST_FOR_THREADS", 2)
+    monkeypatch.setattr("bayesmort._support.parallel._FEWEST_FOR_THREADS", 2)
     one, two = (model.fit(pool, "ml", seed=1, cores=cores) for cores in (1, 2))
     assert one.parameters.equals(two.parameters)

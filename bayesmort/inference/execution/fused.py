@@ -14,9 +14,9 @@ import pytensor.tensor as pt
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph.basic import Apply
 
-from bayesmort.inference import kernels
-from bayesmort.inference.caches import with_sound_caches
 from bayesmort.inference.compat import differentiable_op, register_numba_form, rewrite_for_jax
+from bayesmort.inference.execution import kernels
+from bayesmort.inference.execution.caches import with_sound_caches
 
 
 def negative_binomial_terms(log_rates: Any, dispersion: Any, deaths: Any, exposure: Any) -> Any:

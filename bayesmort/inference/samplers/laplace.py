@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bayesmort.inference.compat import smooth_importance_weights
-from bayesmort.inference.curvature import LogDensity
+from bayesmort.inference.geometry.curvature import LogDensity
 
 _CHECKED_DRAWS = 1000
 # Log-ratios that vary less than this cannot hide a poor fit, whatever their shape.

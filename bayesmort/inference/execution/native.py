@@ -17,7 +17,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 
-from bayesmort.inference.nested import AnyTransport
+from bayesmort.inference.geometry.nested import AnyTransport
 
 _DOUBLES = types.CPointer(types.float64)
 # nutpie treats a positive status as a divergence.

@@ -84,7 +84,7 @@ def _one_at_a_time(function: Any, *arguments: Any) -> Any:
 
 @_or_public
 def _as_written(inputs: list[Any], outputs: list[Any]) -> Callable[..., Any]:
-    from bayesmort.inference.interpreter import Interpreted
+    from bayesmort.inference.execution.interpreter import Interpreted
 
     return Interpreted(inputs, outputs)
 

@@ -15,7 +15,7 @@ from itertools import islice
 from pickle import PicklingError
 from typing import Any, TypeVar
 
-from bayesmort._notices import ignore_notices
+from bayesmort._support.notices import ignore_notices
 from bayesmort.errors import ArgumentError, FitError, check_integer
 
 Task = TypeVar("Task")

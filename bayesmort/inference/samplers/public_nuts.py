@@ -11,9 +11,9 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.basic import Apply
 
-from bayesmort._progress import wants_progress
+from bayesmort._support.progress import wants_progress
 from bayesmort.inference.compat import differentiable_op, pytensor_settings
-from bayesmort.inference.curvature import LogDensity
+from bayesmort.inference.geometry.curvature import LogDensity
 from bayesmort.inference.options import FitOptions
 
 # nutpie's names of the statistics, and PyMC's.

@@ -14,8 +14,8 @@ import numpy as np
 import xarray as xr
 from scipy import linalg, special
 
-from bayesmort.inference.curvature import LogDensity
-from bayesmort.inference.diagnostics import r_hat_and_ess
+from bayesmort.inference.checks.diagnostics import r_hat_and_ess
+from bayesmort.inference.geometry.curvature import LogDensity
 from bayesmort.inference.options import FitOptions
 
 # Tails heavier than the normal's keep the weights small where no point was fitted.
@@ -109,14 +109,14 @@ def first_points(size: int, rng: np.random.Generator) -> np.ndarray:
 
 def load_sampler() -> None:
     """Import it ahead of need, which takes seconds."""
-    import_module("bayesmort.inference.nuts")
+    import_module("bayesmort.inference.samplers.nuts")
 
 
 def sample_surrogate(
     surrogate: LogDensity, size: int, settings: FitOptions, rng: np.random.Generator
 ) -> tuple[np.ndarray, xr.Dataset]:
     """Its draws are cheap and their correction is not, so a run that mixed poorly is repeated."""
-    from bayesmort.inference.nuts import sample_python
+    from bayesmort.inference.samplers.nuts import sample_python
 
     for depth, thinning in _DEPTHS_AND_THINNINGS:
         own = replace(settings, max_depth=depth, thinning=thinning, progress=False)

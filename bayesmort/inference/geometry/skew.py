@@ -10,8 +10,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayesmort.inference.curvature import LogDensity
-from bayesmort.inference.transport import Transport
+from bayesmort.inference.geometry.curvature import LogDensity
+from bayesmort.inference.geometry.transport import Transport
 
 # The two sides are matched to a normal density this many standard deviations out.
 _MATCHED_AT = 2.0

@@ -12,22 +12,22 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmort._progress import track
-from bayesmort._workers import Workers, workers
-from bayesmort.inference.checked import Posterior, checked_chains, log_jacobians
-from bayesmort.inference.curvature import LogDensity
-from bayesmort.inference.density import Density
-from bayesmort.inference.graphs import (
+from bayesmort._support.progress import track
+from bayesmort._support.workers import Workers, workers
+from bayesmort.inference.checks.checked import Posterior, checked_chains, log_jacobians
+from bayesmort.inference.execution.density import Density
+from bayesmort.inference.execution.graphs import (
     SAMPLES,
     count_observed,
     is_marginal,
     log_densities,
     split_auxiliary,
 )
+from bayesmort.inference.geometry.curvature import LogDensity
+from bayesmort.inference.geometry.nested import AnyTransport
 from bayesmort.inference.hints import LOG_MARGINAL
-from bayesmort.inference.nested import AnyTransport
 from bayesmort.inference.options import FitOptions
-from bayesmort.inference.surrogate import (
+from bayesmort.inference.samplers.surrogate import (
     Surrogate,
     first_points,
     further_points,

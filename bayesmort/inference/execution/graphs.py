@@ -14,8 +14,8 @@ from pytensor.graph.traversal import ancestors, toposort
 
 from bayesmort.errors import ArgumentError
 from bayesmort.inference.compat import pytensor_settings
-from bayesmort.inference.compilation import evaluate
-from bayesmort.inference.marginal import MarginalLogDensity
+from bayesmort.inference.execution.compilation import evaluate
+from bayesmort.inference.execution.marginal import MarginalLogDensity
 
 SAMPLES = ("chain", "draw")
 # Intermediate results can be a matrix for each draw, so only this many are held.

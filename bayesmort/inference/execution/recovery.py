@@ -15,8 +15,14 @@ import xarray as xr
 from pymc.distributions import transforms
 from pytensor.graph.traversal import ancestors
 
-from bayesmort.inference.density import initial_values
-from bayesmort.inference.graphs import evaluate_draws, free_values, labelled, rows_of, samples_of
+from bayesmort.inference.execution.density import initial_values
+from bayesmort.inference.execution.graphs import (
+    evaluate_draws,
+    free_values,
+    labelled,
+    rows_of,
+    samples_of,
+)
 from bayesmort.inference.hints import Hints
 
 _STEP = 1e-6

@@ -10,13 +10,13 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from bayesmort._progress import wants_progress
+from bayesmort._support.progress import wants_progress
 from bayesmort.errors import ArgumentError, DataError
-from bayesmort.inference.checked import Posterior
+from bayesmort.inference.checks.checked import Posterior
+from bayesmort.inference.checks.diagnostics import check_chains
 from bayesmort.inference.compat import pytensor_settings
-from bayesmort.inference.density import initial_values
-from bayesmort.inference.diagnostics import check_chains
-from bayesmort.inference.graphs import (
+from bayesmort.inference.execution.density import initial_values
+from bayesmort.inference.execution.graphs import (
     constant_data,
     is_auxiliary,
     labelled,

@@ -35,10 +35,10 @@ def with_sound_caches(work: Callable[[], Result]) -> Result:
 
 def repair_caches() -> bool:
     """Delete damaged files and restore a missing folder. Say whether there was anything to do."""
-    from bayesmort.inference import kernels
+    from bayesmort.inference.execution import kernels
 
     # Our own kernels are cached beside the package, or wherever Numba was told or able to write.
-    folders = {Path(__file__).parents[1], Path(kernels.binomial.stats.cache_path).parent}
+    folders = {Path(__file__).parents[2], Path(kernels.binomial.stats.cache_path).parent}
     repaired = False
     if "pytensor.link.numba.cache" in sys.modules:
         graphs = Path(sys.modules["pytensor"].config.base_compiledir) / "numba"

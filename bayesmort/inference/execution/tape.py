@@ -11,8 +11,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesmort.inference import playback
-from bayesmort.inference.playback import CONSTANTS
+from bayesmort.inference.execution import playback
+from bayesmort.inference.execution.playback import CONSTANTS
 
 # Addresses are worked out number by number, which past this takes too much memory.
 _MOST_PRODUCTS = 20_000_000

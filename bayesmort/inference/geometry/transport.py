@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesmort.inference.curvature import LogDensity
+from bayesmort.inference.geometry.curvature import LogDensity
 
 Kernels = Callable[[], tuple[Any, Any]]
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, TypeVar
 
-from bayesmort._parallel import free_cores, limited_cores, start_task, worker_pool
+from bayesmort._support.parallel import free_cores, limited_cores, start_task, worker_pool
 
 Result = TypeVar("Result")
 

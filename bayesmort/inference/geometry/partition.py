@@ -6,10 +6,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from bayesmort.inference.curvature import LogDensity
-from bayesmort.inference.geometry import find_transport
-from bayesmort.inference.nested import Nested
-from bayesmort.inference.transport import Transport
+from bayesmort.inference.geometry.curvature import LogDensity
+from bayesmort.inference.geometry.nested import Nested
+from bayesmort.inference.geometry.search import find_transport
+from bayesmort.inference.geometry.transport import Transport
 
 # Up to this many variables, one dense transport is cheap, and follows the posterior more closely.
 _DENSE_SIZE = 600

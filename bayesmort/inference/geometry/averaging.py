@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from bayesmort.inference.curvature import LogDensity, precision_along
+from bayesmort.inference.geometry.curvature import LogDensity, precision_along
 
 # Pairs of opposite offsets. Each pair for the Hessian costs two of them.
 _GRADIENT_PAIRS, _HESSIAN_PAIRS = 32, 4

@@ -17,7 +17,7 @@ from pytensor.graph.replace import clone_replace
 
 from bayesmort.errors import ArgumentError
 from bayesmort.inference.compat import CONVENTION_GONE, pytensor_settings
-from bayesmort.inference.compilation import (
+from bayesmort.inference.execution.compilation import (
     Builder,
     as_argument,
     cached_function,
@@ -27,14 +27,14 @@ from bayesmort.inference.compilation import (
     interpreted,
     is_public,
 )
-from bayesmort.inference.curvature import LogDensity
-from bayesmort.inference.graphs import (
+from bayesmort.inference.execution.graphs import (
     SAMPLES,
     evaluate_draws,
     is_marginal,
     labelled,
     traced_variables,
 )
+from bayesmort.inference.geometry.curvature import LogDensity
 from bayesmort.inference.hints import Hints
 
 # Measuring the curvature takes some 30 gradients for each position.
@@ -125,9 +125,9 @@ def _as_tape(
     """The kernel and its arguments for an interpreted function, if a tape can do its work."""
     if is_public(function):
         return None
-    from bayesmort.inference.playback import play
-    from bayesmort.inference.recording import record
-    from bayesmort.inference.tape import UnsupportedError
+    from bayesmort.inference.execution.playback import play
+    from bayesmort.inference.execution.recording import record
+    from bayesmort.inference.execution.tape import UnsupportedError
 
     try:
         tape = record(function.inputs, function.outputs, len(start), arguments)

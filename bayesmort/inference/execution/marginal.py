@@ -174,7 +174,7 @@ class _MarginalHessian(pytensor.graph.Op):
 
 
 def _prepare_for_jax(node: Any) -> None:
-    from bayesmort.inference.marginal_jax import register
+    from bayesmort.inference.execution.marginal_jax import register
 
     register(MarginalLogDensity, _log_density)
 

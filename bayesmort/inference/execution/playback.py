@@ -14,7 +14,7 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from bayesmort.inference import kernels
+from bayesmort.inference.execution import kernels
 
 # ACCUMULATE adds a product to the result, which makes sums and matrix products too.
 COPY, ADD, SUBTRACT, MULTIPLY, DIVIDE, ACCUMULATE, SWITCH, EXP = range(8)

@@ -7,11 +7,11 @@ from contextlib import suppress
 import numpy as np
 
 from bayesmort.errors import FitError
-from bayesmort.inference.averaging import Averaged, average
-from bayesmort.inference.conditional import approximate_conditional, find_blocks
-from bayesmort.inference.curvature import LogDensity, climb, restrict, whiten
-from bayesmort.inference.skew import unskew
-from bayesmort.inference.transport import Transport
+from bayesmort.inference.geometry.averaging import Averaged, average
+from bayesmort.inference.geometry.conditional import approximate_conditional, find_blocks
+from bayesmort.inference.geometry.curvature import LogDensity, climb, restrict, whiten
+from bayesmort.inference.geometry.skew import unskew
+from bayesmort.inference.geometry.transport import Transport
 
 _ROUNDS = 20
 # The average moves with the centre, so after this many it is held to let the search end.

@@ -13,20 +13,20 @@ import nutpie
 import xarray as xr
 from numba.core.errors import NumbaError
 
-from bayesmort._parallel import free_cores, limited_cores, run_tasks
-from bayesmort._progress import track, wants_progress
+from bayesmort._support.parallel import free_cores, limited_cores, run_tasks
+from bayesmort._support.progress import track, wants_progress
 from bayesmort.errors import FitError
 from bayesmort.inference.compat import (
     CONVENTION_GONE,
     nutpie_takes_c_functions,
     report_public_route,
 )
-from bayesmort.inference.curvature import LogDensity
-from bayesmort.inference.nested import AnyTransport
+from bayesmort.inference.geometry.curvature import LogDensity
+from bayesmort.inference.geometry.nested import AnyTransport
 from bayesmort.inference.options import FitOptions
 
 if TYPE_CHECKING:
-    from bayesmort.inference.density import Density
+    from bayesmort.inference.execution.density import Density
 
 _STATISTICS = (
     "diverging", "energy", "energy_error", "n_steps", "depth", "maxdepth_reached", "step_size",
@@ -83,7 +83,7 @@ def sample_python(
         limited = partial(_on_cores, free_cores(), density)
         return _sample(_python_model(limited, size), replace(options, cores=1), rng)
     except CONVENTION_GONE as error:
-        from bayesmort.inference.public_nuts import sample_publicly
+        from bayesmort.inference.samplers.public_nuts import sample_publicly
 
         starts = [_scattered_start(size, seed) for seed in rng.integers(2**63, size=options.chains)]
         result = sample_publicly(density, np.array(starts), options, rng)
@@ -114,7 +114,7 @@ def _python_model(density: LogDensity, size: int) -> Any:
 def _native_model(density: Density, transport: AnyTransport) -> Any:
     from nutpie.compile_pymc import CompiledPyMCModel
 
-    from bayesmort.inference.native import native_density
+    from bayesmort.inference.execution.native import native_density
 
     if not nutpie_takes_c_functions():
         raise ImportError("its calling convention for C functions is untested")

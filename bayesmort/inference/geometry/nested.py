@@ -14,9 +14,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayesmort.inference import transport
-from bayesmort.inference.curvature import LogDensity
-from bayesmort.inference.transport import Transport, map_backward, map_forward
+from bayesmort.inference.geometry import transport
+from bayesmort.inference.geometry.curvature import LogDensity
+from bayesmort.inference.geometry.transport import Transport, map_backward, map_forward
 
 
 class Nested(NamedTuple):

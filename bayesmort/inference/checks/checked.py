@@ -8,9 +8,9 @@ from dataclasses import dataclass, field
 import numpy as np
 import xarray as xr
 
-from bayesmort.inference.diagnostics import Diagnostics, check_chains
-from bayesmort.inference.graphs import split_auxiliary
-from bayesmort.inference.nested import AnyTransport
+from bayesmort.inference.checks.diagnostics import Diagnostics, check_chains
+from bayesmort.inference.execution.graphs import split_auxiliary
+from bayesmort.inference.geometry.nested import AnyTransport
 from bayesmort.inference.options import FitOptions
 
 

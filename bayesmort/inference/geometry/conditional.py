@@ -14,8 +14,8 @@ from itertools import pairwise
 import numpy as np
 from scipy import linalg
 
-from bayesmort.inference.curvature import LogDensity, precision_along
-from bayesmort.inference.transport import Transport
+from bayesmort.inference.geometry.curvature import LogDensity, precision_along
+from bayesmort.inference.geometry.transport import Transport
 
 # One scale or two, by number, and the effects whose prior they set.
 Block = tuple[list[int], np.ndarray]

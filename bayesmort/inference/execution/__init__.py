@@ -1,0 +1,1 @@
+"""Running a PyMC graph: its density and gradient, and its variables at many draws."""
