@@ -70,8 +70,9 @@ from .evaluation.sensitivity import prior_sensitivity as prior_sensitivity
 from .inference.checks.diagnostics import Diagnostics as Diagnostics
 from .inference.counts import observe_deaths as observe_deaths
 from .inference.hints import Hints as Hints
-from .models.base import Estimate as Estimate
-from .models.base import Model as Model
+from .models.contract.base import Estimate as Estimate
+from .models.contract.base import Model as Model
+from .models.contract.traits import Traits as Traits
 from .models.gapc import APC as APC
 from .models.gapc import CBD as CBD
 from .models.gapc import GAPC as GAPC
@@ -102,7 +103,6 @@ from .models.mixed_effects import MixedEffectsGP as MixedEffectsGP
 from .models.p_splines import PSplines as PSplines
 from .models.relative import Relative as Relative
 from .models.structural import StructuralGP as StructuralGP
-from .models.traits import Traits as Traits
 from .priors import Prior as Prior
 from .processes import ARIMA as ARIMA
 from .processes import AutoARIMA as AutoARIMA

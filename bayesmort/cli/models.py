@@ -7,7 +7,7 @@ from typing import Any
 
 import bayesmort
 from bayesmort.errors import ArgumentError, check_choice
-from bayesmort.models.base import Model
+from bayesmort.models.contract.base import Model
 from bayesmort.specification import Specification
 
 

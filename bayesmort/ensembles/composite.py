@@ -12,8 +12,8 @@ import xarray as xr
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError
 from bayesmort.inference.checks.diagnostics import Diagnostics, worst_figures
-from bayesmort.models.base import Model
-from bayesmort.models.traits import Traits
+from bayesmort.models.contract.base import Model
+from bayesmort.models.contract.traits import Traits
 from bayesmort.results.draws import SAMPLE_DIMS
 from bayesmort.results.fit import Fit
 from bayesmort.results.hooks import jump_off_year

@@ -25,9 +25,9 @@ from bayesmort.errors import (
     refusals_from,
 )
 from bayesmort.inference.options import FitOptions
-from bayesmort.models.base import Model, named_models
+from bayesmort.models.contract.base import Model, named_models
+from bayesmort.models.contract.traits import Traits
 from bayesmort.models.gapc import APC, LeeCarter
-from bayesmort.models.traits import Traits
 from bayesmort.results.draws import BAYESIAN_METHODS, count_draws
 from bayesmort.results.fit import Fit
 

@@ -19,8 +19,8 @@ from bayesmort.ensembles.mixture import map_arrays
 from bayesmort.errors import DataError, refusals_from
 from bayesmort.inference.checks.diagnostics import Diagnostics
 from bayesmort.inference.options import FitOptions, fixed_seed
-from bayesmort.models.base import Model
-from bayesmort.models.seam import fit_quietly
+from bayesmort.models.contract.base import Model
+from bayesmort.models.contract.seam import fit_quietly
 from bayesmort.results.covariates import covariates_for
 from bayesmort.results.draws import SAMPLE_DIMS, with_paths
 from bayesmort.results.fit import Fit

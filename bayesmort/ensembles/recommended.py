@@ -13,11 +13,11 @@ from bayesmort.data import MortalityData
 from bayesmort.ensembles.composite import Composite, gather_diagnostics
 from bayesmort.errors import check_between
 from bayesmort.inference.options import FitOptions
-from bayesmort.models.base import Projection
-from bayesmort.models.seam import description_of, fit_quietly
-from bayesmort.models.shock_years import Shocks
+from bayesmort.models.contract.base import Projection
+from bayesmort.models.contract.seam import description_of, fit_quietly
+from bayesmort.models.contract.traits import Traits
+from bayesmort.models.shocks.years import Shocks
 from bayesmort.models.structural import StructuralGP
-from bayesmort.models.traits import Traits
 from bayesmort.priors import Prior
 from bayesmort.results.component import Component
 from bayesmort.results.draws import SAMPLE_DIMS, count_draws, statistics_of, with_paths

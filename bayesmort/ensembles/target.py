@@ -6,8 +6,8 @@ import numpy as np
 
 from bayesmort.data import MortalityData
 from bayesmort.errors import DataError
-from bayesmort.models.gaps import inner_gaps, years_with_data
 from bayesmort.models.joint.cells import target_name
+from bayesmort.models.shared.gaps import inner_gaps, years_with_data
 
 
 def within_target_years(data: MortalityData, target: str | None) -> MortalityData:

@@ -25,7 +25,7 @@ from bayesmort.evaluation.replicates import check_fit
 from bayesmort.evaluation.resampling import KINDS, Resampler
 from bayesmort.inference.checks.diagnostics import Diagnostics
 from bayesmort.inference.options import Seed, fixed_seed
-from bayesmort.models.seam import reestimate
+from bayesmort.models.contract.seam import reestimate
 from bayesmort.results.draws import with_paths
 from bayesmort.results.excess import underlying
 from bayesmort.results.fit import Fit

@@ -15,7 +15,7 @@ import xarray as xr
 from bayesmort._support.naming import by_name
 from bayesmort.errors import DataWarning, check_choice, warn
 from bayesmort.evaluation.replicates import check_fit
-from bayesmort.models.age_clusters import variance_by_age, variance_ratio
+from bayesmort.models.shared.age_clusters import variance_by_age, variance_ratio
 from bayesmort.results.fit import Fit
 from bayesmort.results.hooks import components_of, on_link_scale
 from bayesmort.results.observation import HALF_A_DEATH

@@ -9,7 +9,7 @@ from scipy import special
 from bayesmort.errors import ArgumentError, ConvergenceWarning, DataError, ModelWarning, warn
 from bayesmort.evaluation.replicates import check_fit, observed_counts
 from bayesmort.evaluation.residuals import residuals
-from bayesmort.models.base import Model
+from bayesmort.models.contract.base import Model
 from bayesmort.results.fit import Fit
 from bayesmort.results.hooks import observation_of
 from bayesmort.results.observation import Binomial, NegativeBinomial, Poisson

@@ -12,7 +12,7 @@ from bayesmort._support.progress import track
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, check_integer
 from bayesmort.inference.options import Method, Seed, fixed_seed
-from bayesmort.models.base import Model
+from bayesmort.models.contract.base import Model
 from bayesmort.results.draws import SAMPLE_DIMS, count_draws
 from bayesmort.results.fit import Fit
 

@@ -1,1 +1,1 @@
-"""A file or a folder for each family of models."""
+"""The contract of a model, shocks, shared pieces, and a folder for each family."""

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 
 from bayesmort.errors import check_fraction
 from bayesmort.evaluation.components import Against, unexplained_variance_ratio
-from bayesmort.models.age_clusters import find_cluster
+from bayesmort.models.shared.age_clusters import find_cluster
 from bayesmort.plots.style import COLOURS, GREY, AxesLike, label, panels, with_numbers
 from bayesmort.results.component import Component
 from bayesmort.results.fit import Fit

@@ -15,7 +15,7 @@ from bayesmort.ensembles import piecewise
 from bayesmort.errors import ArgumentError, check_choice, check_integer
 from bayesmort.evaluation import components
 from bayesmort.inference.options import Seed, make_rng
-from bayesmort.models.log_rates import observed_log_rates
+from bayesmort.models.shared.log_rates import observed_log_rates
 from bayesmort.plots import fans
 from bayesmort.plots.rates import on_scale
 from bayesmort.plots.style import (

@@ -8,12 +8,12 @@ from typing import Any
 from bayesmort.data import MortalityData
 from bayesmort.ensembles.ensemble import Ensemble
 from bayesmort.ensembles.recommended import recommended
-from bayesmort.models.base import Model
+from bayesmort.models.contract.base import Model
+from bayesmort.models.contract.traits import Traits
 from bayesmort.models.gapc import CBD, LeeCarter
 from bayesmort.models.joint import LiLee
 from bayesmort.models.lee_carter_svd import LeeMiller
 from bayesmort.models.mixed_effects import MixedEffectsGP
-from bayesmort.models.traits import Traits
 
 # Below this age, log rates are far from the straight line that CBD and MixedEffectsGP build on.
 _YOUNGEST_ON_A_LINE = 40

@@ -16,7 +16,7 @@ from bayesmort._support.workers import Workers, workers
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, ConvergenceWarning, FileError, ModelWarning, warn
 from bayesmort.inference.options import Seed, fixed_seed
-from bayesmort.models.base import Model
+from bayesmort.models.contract.base import Model
 from bayesmort.reporting import answer, criteria, evidence, outlook, record, sensitivity
 from bayesmort.reporting.blocks import Group, Picture, Table
 from bayesmort.reporting.models import default_models

@@ -11,7 +11,7 @@ from bayesmort.actuarial.interest import YieldCurve
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, DataError, check_choice, check_fraction, check_integer
 from bayesmort.inference.options import FitOptions
-from bayesmort.models.base import Model
+from bayesmort.models.contract.base import Model
 from bayesmort.results.fit import Fit
 from bayesmort.results.projection import CONVERGENCE_YEARS
 from bayesmort.results.steering import Values, long_term_rates

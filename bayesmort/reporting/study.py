@@ -18,7 +18,7 @@ from bayesmort._support.workers import Workers
 from bayesmort.data import MortalityData
 from bayesmort.errors import BayesmortError, FitError
 from bayesmort.evaluation.backtesting import Backtest, backtest
-from bayesmort.models.base import Model
+from bayesmort.models.contract.base import Model
 from bayesmort.reporting.models import able_to_fit
 from bayesmort.reporting.settings import Settings, model_of
 from bayesmort.results.fit import Fit

@@ -37,7 +37,7 @@ from bayesmort.results.steering import Values
 from bayesmort.results.storage import save
 
 if TYPE_CHECKING:
-    from bayesmort.models.base import Model
+    from bayesmort.models.contract.base import Model
 
 
 @dataclass(frozen=True, eq=False, repr=False)

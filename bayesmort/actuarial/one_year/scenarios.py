@@ -14,11 +14,11 @@ from bayesmort.data.shocks import PANDEMIC_YEARS
 from bayesmort.data.usage import used_years
 from bayesmort.errors import ArgumentError, DataError
 from bayesmort.inference.options import FitOptions, fixed_seed
-from bayesmort.models.base import Model
+from bayesmort.models.contract.base import Model
+from bayesmort.models.contract.seam import accepted, fit_quietly
 from bayesmort.models.relative import Relative
 from bayesmort.models.relative.hindsight import with_fits
-from bayesmort.models.seam import accepted, fit_quietly
-from bayesmort.models.shock_years import shock_years
+from bayesmort.models.shocks.years import shock_years
 from bayesmort.results.covariates import covariate_names
 from bayesmort.results.exposure import labelled_exposure
 from bayesmort.results.fit import Fit

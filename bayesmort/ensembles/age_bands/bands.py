@@ -16,10 +16,10 @@ from bayesmort.ensembles.age_bands.series import BandFits, centre, smooth_sizes,
 from bayesmort.ensembles.age_bands.validated import ValidatedAgeSets
 from bayesmort.ensembles.stepwise import stepwise_search
 from bayesmort.errors import ArgumentError, check_choice, check_integer
-from bayesmort.models.counts import weighted_counts
-from bayesmort.models.factors import fill_cells, pooled_log_rates
+from bayesmort.models.contract.traits import Traits
 from bayesmort.models.joint.cells import log_rates, require_pool
-from bayesmort.models.traits import Traits
+from bayesmort.models.shared.counts import weighted_counts
+from bayesmort.models.shared.factors import fill_cells, pooled_log_rates
 from bayesmort.results.fit import Fit
 
 # The positions of a band's lowest and highest age.

@@ -14,12 +14,8 @@ from bayesmort.ensembles.target import missing_year_notes, require_same_span, wi
 from bayesmort.errors import check_choice
 from bayesmort.inference.hints import Hints
 from bayesmort.inference.options import FitOptions
-from bayesmort.models.base import Estimate, Model, Projection
-from bayesmort.models.dispersion import dispersion_priors
-from bayesmort.models.factors import fill_cells
-from bayesmort.models.future_indices import label_future
-from bayesmort.models.gaps import ages_with_data, define_bridged, gap_notes
-from bayesmort.models.grid_checks import check_grid, check_lives
+from bayesmort.models.contract.base import Estimate, Model, Projection
+from bayesmort.models.contract.traits import Traits
 from bayesmort.models.joint.base import (
     LIKELIHOODS,
     Likelihood,
@@ -39,8 +35,12 @@ from bayesmort.models.joint.cells import (
     log_rates,
     target_name,
 )
-from bayesmort.models.levels import define_level, level_priors
-from bayesmort.models.traits import Traits
+from bayesmort.models.shared.dispersion import dispersion_priors
+from bayesmort.models.shared.factors import fill_cells
+from bayesmort.models.shared.future_indices import label_future
+from bayesmort.models.shared.gaps import ages_with_data, define_bridged, gap_notes
+from bayesmort.models.shared.grid_checks import check_grid, check_lives
+from bayesmort.models.shared.levels import define_level, level_priors
 from bayesmort.priors import Prior
 from bayesmort.processes.graph import graph_data
 from bayesmort.results.component import Component

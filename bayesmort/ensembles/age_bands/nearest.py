@@ -22,8 +22,8 @@ from bayesmort.ensembles.age_bands.series import (
 from bayesmort.ensembles.age_bands.validated import ValidatedAgeSets
 from bayesmort.ensembles.target import require_same_span
 from bayesmort.errors import ArgumentError, check_integer
+from bayesmort.models.contract.traits import Traits
 from bayesmort.models.joint.cells import require_pool, target_name
-from bayesmort.models.traits import Traits
 from bayesmort.results.fit import Fit
 
 

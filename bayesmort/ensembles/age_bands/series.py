@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmort.models.factors import leading_vector
+from bayesmort.models.shared.factors import leading_vector
 
 
 class Fold(NamedTuple):

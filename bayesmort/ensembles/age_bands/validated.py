@@ -8,8 +8,8 @@ from bayesmort.data import MortalityData
 from bayesmort.ensembles.age_bands.base import AgeSets
 from bayesmort.ensembles.age_bands.series import Fold, blocked_folds
 from bayesmort.errors import DataError, check_integer
+from bayesmort.models.contract.traits import Traits
 from bayesmort.models.joint.cells import check_target
-from bayesmort.models.traits import Traits
 
 _MINIMUM_TRAINING_YEARS = 3
 

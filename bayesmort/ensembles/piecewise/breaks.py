@@ -14,9 +14,9 @@ from bayesmort._support.display import as_html, as_text
 from bayesmort.data import MortalityData
 from bayesmort.ensembles.piecewise.bai_perron import BreakSearch
 from bayesmort.errors import ArgumentError, DataError, check_choice, check_fraction, check_integer
-from bayesmort.models.gaps import ages_with_data, inner_gaps, interpolation_matrix
-from bayesmort.models.log_rates import accept_zero_rates, observed_log_rates
-from bayesmort.models.splines import age_positions
+from bayesmort.models.shared.gaps import ages_with_data, inner_gaps, interpolation_matrix
+from bayesmort.models.shared.log_rates import accept_zero_rates, observed_log_rates
+from bayesmort.models.shared.splines import age_positions
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -35,9 +35,9 @@ from bayesmort.errors import (
     refusals_from,
 )
 from bayesmort.inference.options import FitOptions, fixed_seed
-from bayesmort.models.base import Model, named_models
-from bayesmort.models.seam import fit_quietly
-from bayesmort.models.traits import Traits
+from bayesmort.models.contract.base import Model, named_models
+from bayesmort.models.contract.seam import fit_quietly
+from bayesmort.models.contract.traits import Traits
 from bayesmort.results.draws import BAYESIAN_METHODS, count_draws, statistics_of, with_notes
 from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future

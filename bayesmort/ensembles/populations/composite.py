@@ -17,7 +17,9 @@ from bayesmort.ensembles.weighted_mean import WeightedMean
 from bayesmort.errors import refusals_from
 from bayesmort.inference.checks.diagnostics import Diagnostics
 from bayesmort.inference.options import FitOptions, fixed_seed
-from bayesmort.models.base import Model
+from bayesmort.models.contract.base import Model
+from bayesmort.models.contract.seam import fit_quietly
+from bayesmort.models.contract.traits import Traits
 from bayesmort.models.joint.cells import (
     MINIMUM_YEARS,
     check_target,
@@ -25,8 +27,6 @@ from bayesmort.models.joint.cells import (
     require_pool,
     target_name,
 )
-from bayesmort.models.seam import fit_quietly
-from bayesmort.models.traits import Traits
 from bayesmort.results.draws import count_draws
 from bayesmort.results.fit import Fit
 

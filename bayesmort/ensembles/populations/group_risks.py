@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 
 from bayesmort.ensembles.stepwise import Risks, stepwise_search
-from bayesmort.models.factors import decompose
 from bayesmort.models.joint.batch_arima import extend, fit_arimas, fit_walks
+from bayesmort.models.shared.factors import decompose
 
 RISKS = ("mse", "mae", "mspe", "mape")
 

@@ -13,10 +13,10 @@ from bayesmort.ensembles.mixture import map_arrays
 from bayesmort.ensembles.populations.composite import Plan, PoolComposite
 from bayesmort.ensembles.populations.grouping import Groups, checked_groups, group_populations
 from bayesmort.errors import ArgumentError
-from bayesmort.models.base import Projection
+from bayesmort.models.contract.base import Projection
+from bayesmort.models.contract.seam import description_of
 from bayesmort.models.joint import CommonAgeEffect, LiLee
 from bayesmort.models.joint.cells import least_squares_notes
-from bayesmort.models.seam import description_of
 from bayesmort.results.draws import SAMPLE_DIMS, count_draws, with_paths
 from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future

@@ -15,14 +15,14 @@ from bayesmort.ensembles.populations.group_risks import RISKS, GroupFits, best_g
 from bayesmort.ensembles.target import missing_year_notes, require_same_span
 from bayesmort.ensembles.weighted_mean import member_weights
 from bayesmort.errors import check_choice, check_integer
-from bayesmort.models.gaps import bridge, years_with_data
-from bayesmort.models.grid_checks import check_grid
+from bayesmort.models.contract.seam import default_priors_of, description_of
 from bayesmort.models.joint import LiLee
 from bayesmort.models.joint.base import Likelihood
 from bayesmort.models.joint.cells import MINIMUM_YEARS, log_rates, target_name
 from bayesmort.models.joint.shift_search import modelling_years
-from bayesmort.models.levels import own_level
-from bayesmort.models.seam import default_priors_of, description_of
+from bayesmort.models.shared.gaps import bridge, years_with_data
+from bayesmort.models.shared.grid_checks import check_grid
+from bayesmort.models.shared.levels import chosen_level_prior
 from bayesmort.priors import Prior
 from bayesmort.results.fit import Fit
 
@@ -103,7 +103,7 @@ class PopulationSearch(TargetComposite):
         }
 
     def _default_priors(self) -> dict[str, Prior]:
-        return default_priors_of(self._joint.replace(priors=own_level(self.priors)))
+        return default_priors_of(self._joint.replace(priors=chosen_level_prior(self.priors)))
 
     def _accept(self, data: MortalityData) -> MortalityData:
         data = super()._accept(data)

@@ -18,13 +18,13 @@ from bayesmort.ensembles.populations.composite import (
 from bayesmort.ensembles.populations.grouping import Groups, checked_groups, group_populations
 from bayesmort.ensembles.weighted_mean import member_weights
 from bayesmort.errors import ArgumentError, DataError, check_choice
-from bayesmort.models.grid_checks import check_grid
+from bayesmort.models.contract.seam import default_priors_of, description_of
 from bayesmort.models.joint import TimeShift
 from bayesmort.models.joint.base import Likelihood
 from bayesmort.models.joint.cells import MINIMUM_YEARS, target_name
 from bayesmort.models.joint.shift_search import ShiftSearch, check_ages, whole_periods
-from bayesmort.models.levels import own_level
-from bayesmort.models.seam import default_priors_of, description_of
+from bayesmort.models.shared.grid_checks import check_grid
+from bayesmort.models.shared.levels import chosen_level_prior
 from bayesmort.priors import Prior
 from bayesmort.results.fit import Fit
 
@@ -106,7 +106,7 @@ class TimeShiftEnsemble(TargetComposite):
         return {"Target": target, "Weights": self.weights, **description_of(self._pair)}
 
     def _default_priors(self) -> dict[str, Prior]:
-        return default_priors_of(self._pair.replace(priors=own_level(self.priors)))
+        return default_priors_of(self._pair.replace(priors=chosen_level_prior(self.priors)))
 
     def _accept(self, data: MortalityData) -> MortalityData:
         data = super()._accept(data)

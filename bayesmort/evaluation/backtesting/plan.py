@@ -18,7 +18,7 @@ from bayesmort.errors import ArgumentError, DataError, check_choice, check_integ
 from bayesmort.evaluation.backtesting.measures import MeasurePlan
 from bayesmort.evaluation.backtesting.trial import Settings, Trial, held_out_cells
 from bayesmort.inference.options import FitOptions
-from bayesmort.models.base import Model, named_models
+from bayesmort.models.contract.base import Model, named_models
 
 Models = Model | Sequence[Model] | Mapping[str, Model | Mapping[str, Model]]
 

@@ -12,7 +12,7 @@ from bayesmort.models.gapc.likelihood import Counts
 from bayesmort.models.gapc.newton import Solution, maximise
 from bayesmort.models.gapc.starts import search
 from bayesmort.models.gapc.structure import Effects, Structure
-from bayesmort.models.links import predictor_from, rates_from
+from bayesmort.models.shared.links import predictor_from, rates_from
 from bayesmort.results.observation import HALF_A_DEATH
 
 # Expected deaths below which a cell's fitted rate is taken to be on its way to zero.

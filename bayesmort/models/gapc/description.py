@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from bayesmort.models.gapc.age_functions import NAMED, AgeFunction, is_free
 from bayesmort.models.gapc.form import Form
-from bayesmort.models.links import LINKS
+from bayesmort.models.shared.links import LINKS
 
 _DEATHS = {
     "poisson": "Poisson with mean E m",

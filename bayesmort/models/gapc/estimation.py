@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmort.models.base import Estimate
+from bayesmort.models.contract.base import Estimate
 from bayesmort.models.gapc.absorption import Imitation
 from bayesmort.models.gapc.classical import find_maximum
 from bayesmort.models.gapc.layout import Layout

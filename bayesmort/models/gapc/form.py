@@ -10,7 +10,7 @@ import numpy as np
 from bayesmort.models.gapc.age_functions import AgeFunction, evaluate, is_free
 from bayesmort.models.gapc.covariates import LabelledValues
 from bayesmort.models.gapc.structure import Structure
-from bayesmort.models.schedule_prior import replaces_schedule
+from bayesmort.models.shared.levels import replaces_schedule
 from bayesmort.priors import Prior
 from bayesmort.processes import BaseIndex, Index, Process, SeparateIndices
 

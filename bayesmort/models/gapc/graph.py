@@ -9,14 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from bayesmort.inference.hints import Hints
-from bayesmort.models.dispersion import dispersion_priors
 from bayesmort.models.gapc.age_functions import is_free
 from bayesmort.models.gapc.form import Form
 from bayesmort.models.gapc.layout import Layout
 from bayesmort.models.gapc.starts import rough_fit
-from bayesmort.models.gaps import ages_with_data, define_bridged, interpolation_matrix
-from bayesmort.models.schedule_prior import USUAL_SCHEDULE
-from bayesmort.models.shock_sizes import SHOCK_ROUGHNESS, SHOCK_SIZE
+from bayesmort.models.shared.dispersion import dispersion_priors
+from bayesmort.models.shared.gaps import ages_with_data, define_bridged, interpolation_matrix
+from bayesmort.models.shared.levels import USUAL_SCHEDULE
+from bayesmort.models.shocks.sizes import SHOCK_ROUGHNESS, SHOCK_SIZE
 from bayesmort.priors import Prior
 from bayesmort.processes import BaseIndex
 from bayesmort.processes.graph import complement, graph_data

@@ -9,15 +9,15 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.data import MortalityData
-from bayesmort.models.components import cohort_positions
 from bayesmort.models.gapc.age_functions import middle_ages
 from bayesmort.models.gapc.classical import Support
 from bayesmort.models.gapc.covariates import OFFSET
 from bayesmort.models.gapc.form import Form
 from bayesmort.models.gapc.likelihood import Counts
 from bayesmort.models.gapc.structure import Structure
-from bayesmort.models.links import predictor_from
-from bayesmort.models.schedule_prior import SchedulePrior
+from bayesmort.models.shared.components import cohort_positions
+from bayesmort.models.shared.levels import SchedulePrior
+from bayesmort.models.shared.links import predictor_from
 from bayesmort.processes import BaseIndex
 
 

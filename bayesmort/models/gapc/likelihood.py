@@ -9,8 +9,8 @@ import numpy as np
 from scipy import special
 
 from bayesmort.data import MortalityData
-from bayesmort.models.dispersion import best_dispersion
-from bayesmort.models.links import predictor_from, rates_from
+from bayesmort.models.shared.dispersion import best_dispersion
+from bayesmort.models.shared.links import predictor_from, rates_from
 from bayesmort.results.scales import to_probabilities
 
 # The range of the negative binomial's dispersion. At its lower end the model is Poisson.

@@ -14,7 +14,8 @@ from bayesmort.data.usage import used_years
 from bayesmort.errors import ArgumentError, check_choice
 from bayesmort.inference.hints import Hints
 from bayesmort.inference.options import FitOptions
-from bayesmort.models.base import Estimate, Model, Projection
+from bayesmort.models.contract.base import Estimate, Model, Projection
+from bayesmort.models.contract.traits import Traits
 from bayesmort.models.gapc import graph, paths
 from bayesmort.models.gapc.age_functions import AgeFunction, checked
 from bayesmort.models.gapc.constants import prepare
@@ -23,11 +24,10 @@ from bayesmort.models.gapc.description import describe
 from bayesmort.models.gapc.estimation import deathless_notes, estimate
 from bayesmort.models.gapc.form import Form
 from bayesmort.models.gapc.layout import Layout
-from bayesmort.models.gaps import gap_notes
-from bayesmort.models.grid_checks import check_grid
-from bayesmort.models.links import LINKS, LinkName
-from bayesmort.models.shock_years import shock_years
-from bayesmort.models.traits import Traits
+from bayesmort.models.shared.gaps import gap_notes
+from bayesmort.models.shared.grid_checks import check_grid
+from bayesmort.models.shared.links import LINKS, LinkName
+from bayesmort.models.shocks.years import shock_years
 from bayesmort.priors import Prior
 from bayesmort.processes import ARIMA, Process, RandomWalk, check_process, checked_processes
 from bayesmort.results.component import Component

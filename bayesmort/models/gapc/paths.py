@@ -6,16 +6,16 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.errors import ModelWarning, warn
-from bayesmort.models.components import (
+from bayesmort.models.gapc.covariates import OFFSET, future_values
+from bayesmort.models.gapc.layout import Layout
+from bayesmort.models.gapc.shocks import future_shocks
+from bayesmort.models.shared.components import (
     bilinear_components,
     continued_index,
     draws_of,
     labelled_indices,
 )
-from bayesmort.models.gapc.covariates import OFFSET, future_values
-from bayesmort.models.gapc.layout import Layout
-from bayesmort.models.gapc.shocks import future_shocks
-from bayesmort.models.links import rates_from
+from bayesmort.models.shared.links import rates_from
 from bayesmort.results.component import Component
 from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future

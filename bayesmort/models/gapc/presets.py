@@ -16,7 +16,7 @@ from bayesmort.errors import (
 )
 from bayesmort.models.gapc.age_functions import AgeFunction
 from bayesmort.models.gapc.model import GAPC
-from bayesmort.models.links import LinkName
+from bayesmort.models.shared.links import LinkName
 from bayesmort.processes import ARIMA, Process
 
 _Terms = tuple[bool, tuple[AgeFunction, ...], AgeFunction | None]

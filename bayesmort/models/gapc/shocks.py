@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayesmort.models.gapc.likelihood import Counts
-from bayesmort.models.shock_sizes import smooth_in_age
+from bayesmort.models.shocks.sizes import smooth_in_age
 from bayesmort.results.excess import recurrences
 
 

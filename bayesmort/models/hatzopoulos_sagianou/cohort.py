@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesmort.models.components import cohort_positions
 from bayesmort.models.hatzopoulos_sagianou.period import positive
 from bayesmort.models.hatzopoulos_sagianou.regression import LinkedCounts
+from bayesmort.models.shared.components import cohort_positions
 
 # A normal prior on a cohort's effect on a log rate, for the ages with few deaths.
 _PRECISION = 1 / 0.3**2

@@ -10,9 +10,7 @@ import xarray as xr
 
 from bayesmort.data import MortalityData
 from bayesmort.inference.hints import Hints
-from bayesmort.models.base import Estimate
-from bayesmort.models.components import cohort_positions, label_components
-from bayesmort.models.dispersion import estimate_dispersion
+from bayesmort.models.contract.base import Estimate
 from bayesmort.models.hatzopoulos_sagianou.cohort import (
     CohortTerms,
     Diagonals,
@@ -23,7 +21,9 @@ from bayesmort.models.hatzopoulos_sagianou.period import Graduation, PeriodTerms
 from bayesmort.models.hatzopoulos_sagianou.regression import LinkedCounts, orthonormal_polynomials
 from bayesmort.models.hatzopoulos_sagianou.search import count_parameters
 from bayesmort.models.hatzopoulos_sagianou.settings import Settings
-from bayesmort.models.schedule_prior import SchedulePrior, replaces_schedule
+from bayesmort.models.shared.components import cohort_positions, label_components
+from bayesmort.models.shared.dispersion import estimate_dispersion
+from bayesmort.models.shared.levels import SchedulePrior, replaces_schedule
 from bayesmort.priors import Prior
 
 _STALLED = "The regressions on age did not settle. Try fewer polynomials, or ages with more deaths."

@@ -22,20 +22,20 @@ from bayesmort.errors import (
 )
 from bayesmort.inference.hints import Hints
 from bayesmort.inference.options import FitOptions
-from bayesmort.models.base import Estimate, Model, Projection
-from bayesmort.models.components import bilinear_components
-from bayesmort.models.dispersion import dispersion_priors
-from bayesmort.models.gaps import gap_notes
-from bayesmort.models.grid_checks import check_grid
+from bayesmort.models.contract.base import Estimate, Model, Projection
+from bayesmort.models.contract.traits import Traits
 from bayesmort.models.hatzopoulos_sagianou import paths
 from bayesmort.models.hatzopoulos_sagianou.decision import CRITERIA, METHODS, Judge
 from bayesmort.models.hatzopoulos_sagianou.effects import Effects
 from bayesmort.models.hatzopoulos_sagianou.links import Link, checked_link
 from bayesmort.models.hatzopoulos_sagianou.search import Search
 from bayesmort.models.hatzopoulos_sagianou.settings import Settings
-from bayesmort.models.links import LINKS
-from bayesmort.models.schedule_prior import USUAL_SCHEDULE
-from bayesmort.models.traits import Traits
+from bayesmort.models.shared.components import bilinear_components
+from bayesmort.models.shared.dispersion import dispersion_priors
+from bayesmort.models.shared.gaps import gap_notes
+from bayesmort.models.shared.grid_checks import check_grid
+from bayesmort.models.shared.levels import USUAL_SCHEDULE
+from bayesmort.models.shared.links import LINKS
 from bayesmort.priors import Prior
 from bayesmort.processes import ARIMA, Index, Process, RandomWalk, check_process
 from bayesmort.results.component import Component

@@ -7,15 +7,15 @@ import xarray as xr
 
 from bayesmort.data import MortalityData
 from bayesmort.data.usage import used_years
-from bayesmort.models.components import (
+from bayesmort.models.hatzopoulos_sagianou.links import Link
+from bayesmort.models.hatzopoulos_sagianou.regression import orthonormal_polynomials
+from bayesmort.models.shared.components import (
     cohort_positions,
     continued_index,
     draws_of,
     labelled_indices,
     project_indices,
 )
-from bayesmort.models.hatzopoulos_sagianou.links import Link
-from bayesmort.models.hatzopoulos_sagianou.regression import orthonormal_polynomials
 from bayesmort.processes import Index
 from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future

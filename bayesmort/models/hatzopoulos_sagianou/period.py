@@ -6,9 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesmort.models.age_clusters import distinct_clusters, variance_ratio
 from bayesmort.models.hatzopoulos_sagianou.regression import LinkedCounts
 from bayesmort.models.hatzopoulos_sagianou.sparse_pca import sparse_components
+from bayesmort.models.shared.age_clusters import distinct_clusters, variance_ratio
 
 # A normal prior of standard deviation 2 on a log rate, about its age's mean. Without it, a year
 # with no deaths at some ages has no finite estimate.

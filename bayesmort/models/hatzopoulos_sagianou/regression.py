@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 
 from bayesmort.models.gapc.likelihood import Counts
-from bayesmort.models.gaps import bridge
 from bayesmort.models.hatzopoulos_sagianou.links import Link
+from bayesmort.models.shared.gaps import bridge
 from bayesmort.results.observation import HALF_A_DEATH
 
 _MOST_STEPS = 100

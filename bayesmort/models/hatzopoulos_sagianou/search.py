@@ -9,13 +9,13 @@ import xarray as xr
 
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, DataError
-from bayesmort.models.age_clusters import variance_ratio
 from bayesmort.models.hatzopoulos_sagianou.cohort import Diagonals, by_year, principal_loadings
 from bayesmort.models.hatzopoulos_sagianou.decision import criteria, log_likelihood
 from bayesmort.models.hatzopoulos_sagianou.links import Link, distribution_of
 from bayesmort.models.hatzopoulos_sagianou.period import ClusterRule, Graduation, PeriodTerms
 from bayesmort.models.hatzopoulos_sagianou.regression import LinkedCounts, orthonormal_polynomials
 from bayesmort.models.hatzopoulos_sagianou.settings import Settings
+from bayesmort.models.shared.age_clusters import variance_ratio
 
 _MOST_POLYNOMIALS = 40
 _MOST_COHORT_POLYNOMIALS = 10

@@ -11,10 +11,10 @@ from scipy import linalg
 
 from bayesmort.data import MortalityData
 from bayesmort.inference.hints import Hints
-from bayesmort.models.counts import used_counts
 from bayesmort.models.hyndman_ullah.smoothing import age_basis, noise_variances
-from bayesmort.models.levels import nominal_ages, usual_log_rates
-from bayesmort.models.log_rates import observe_log_rates, observed_log_rates
+from bayesmort.models.shared.counts import used_counts
+from bayesmort.models.shared.levels import nominal_ages, usual_log_rates
+from bayesmort.models.shared.log_rates import observe_log_rates, observed_log_rates
 from bayesmort.priors import Prior
 from bayesmort.processes import Index
 from bayesmort.processes.graph import graph_data

@@ -17,16 +17,8 @@ from bayesmort.errors import (
     is_number,
 )
 from bayesmort.inference.hints import Hints
-from bayesmort.models.base import Estimate, Model, Projection
-from bayesmort.models.components import (
-    bilinear_components,
-    component_log_rates,
-    label_components,
-    project_indices,
-)
-from bayesmort.models.dispersion import DISPERSION_PRIOR, estimate_dispersion
-from bayesmort.models.future_indices import label_future
-from bayesmort.models.grid_checks import check_even_periods
+from bayesmort.models.contract.base import Estimate, Model, Projection
+from bayesmort.models.contract.traits import Traits
 from bayesmort.models.hyndman_ullah.decomposition import (
     choose_decay,
     drift_estimator,
@@ -36,8 +28,16 @@ from bayesmort.models.hyndman_ullah.decomposition import (
 )
 from bayesmort.models.hyndman_ullah.graph import define_graph
 from bayesmort.models.hyndman_ullah.smoothing import age_basis, smooth_curves, smoothable_years
-from bayesmort.models.log_rates import accept_zero_rates, from_first_year, observed_log_rates
-from bayesmort.models.traits import Traits
+from bayesmort.models.shared.components import (
+    bilinear_components,
+    component_log_rates,
+    label_components,
+    project_indices,
+)
+from bayesmort.models.shared.dispersion import DISPERSION_PRIOR, estimate_dispersion
+from bayesmort.models.shared.future_indices import label_future
+from bayesmort.models.shared.grid_checks import check_even_periods
+from bayesmort.models.shared.log_rates import accept_zero_rates, from_first_year, observed_log_rates
 from bayesmort.priors import Prior
 from bayesmort.processes import Index, Process, RandomWalk, check_process
 from bayesmort.results.component import Component

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import linalg
 
 from bayesmort.data import MortalityData
-from bayesmort.models.counts import used_counts
-from bayesmort.models.log_rates import observed_log_rates
-from bayesmort.models.splines import age_positions, cubic_basis, difference_penalty
+from bayesmort.models.shared.counts import used_counts
+from bayesmort.models.shared.log_rates import observed_log_rates
+from bayesmort.models.shared.splines import age_positions, cubic_basis, difference_penalty
 from bayesmort.results.observation import HALF_A_DEATH
 
 # Knots are evenly spaced in this power of age, which gives childhood the most.

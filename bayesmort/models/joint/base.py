@@ -14,17 +14,17 @@ from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, check_choice
 from bayesmort.inference.hints import Hints
 from bayesmort.inference.options import FitOptions
-from bayesmort.models.base import Estimate, Model, Projection
-from bayesmort.models.dispersion import best_dispersion, dispersion_priors
-from bayesmort.models.future_indices import label_future
-from bayesmort.models.gaps import gap_notes
-from bayesmort.models.grid_checks import check_grid
+from bayesmort.models.contract.base import Estimate, Model, Projection
+from bayesmort.models.contract.traits import Traits
 from bayesmort.models.joint.cells import (
     MINIMUM_YEARS,
     least_squares_notes,
     require_pool,
 )
-from bayesmort.models.traits import Traits
+from bayesmort.models.shared.dispersion import best_dispersion, dispersion_priors
+from bayesmort.models.shared.future_indices import label_future
+from bayesmort.models.shared.gaps import gap_notes
+from bayesmort.models.shared.grid_checks import check_grid
 from bayesmort.priors import Prior
 from bayesmort.processes.index import IndexGraph
 from bayesmort.results.component import Component

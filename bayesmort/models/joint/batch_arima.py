@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmort.models.gaps import bridge
+from bayesmort.models.shared.gaps import bridge
 from bayesmort.processes.arima_rules import criterion_penalty, kpss_rejects
 
 _FINE = np.round(np.arange(-49, 50) * 0.02, 2)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from bayesmort.models.components import cohort_positions
+from bayesmort.models.shared.components import cohort_positions
 
 _MAX_STEPS = 50
 # Keeps a cohort without deaths finite and settles the two directions that cohorts leave free.

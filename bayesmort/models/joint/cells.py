@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, DataError, check_choice
-from bayesmort.models.few_deaths import sparse_populations, steadied
+from bayesmort.models.shared.few_deaths import sparse_populations, steadied
 from bayesmort.results.observation import HALF_A_DEATH
 
 # An index needs this many values for an autoregression and its mean.

@@ -12,9 +12,7 @@ import xarray as xr
 from bayesmort.data import MortalityData
 from bayesmort.errors import DataError, check_integer
 from bayesmort.inference.hints import Hints
-from bayesmort.models.base import Estimate
-from bayesmort.models.factors import decompose, fill_cells
-from bayesmort.models.gaps import ages_with_data, gap_constraints, years_with_data
+from bayesmort.models.contract.base import Estimate
 from bayesmort.models.joint.base import (
     LIKELIHOODS,
     JointModel,
@@ -24,7 +22,9 @@ from bayesmort.models.joint.base import (
 from bayesmort.models.joint.cells import log_rates
 from bayesmort.models.joint.indices import JointIndex
 from bayesmort.models.joint.loadings import LOADING_PRIOR, define_loadings, turned_like, with_signs
-from bayesmort.models.levels import define_level, level_priors
+from bayesmort.models.shared.factors import decompose, fill_cells
+from bayesmort.models.shared.gaps import ages_with_data, gap_constraints, years_with_data
+from bayesmort.models.shared.levels import define_level, level_priors
 from bayesmort.priors import Prior
 from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future

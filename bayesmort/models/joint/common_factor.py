@@ -11,9 +11,7 @@ import xarray as xr
 
 from bayesmort.data import MortalityData
 from bayesmort.inference.hints import Hints
-from bayesmort.models.base import Estimate
-from bayesmort.models.counts import weighted_counts
-from bayesmort.models.gaps import ages_with_data, gap_constraints, years_with_data
+from bayesmort.models.contract.base import Estimate
 from bayesmort.models.joint.base import (
     Structure,
     joined_hints,
@@ -32,7 +30,9 @@ from bayesmort.models.joint.smooth_loadings import (
     usual_profile,
 )
 from bayesmort.models.joint.timeline import Timeline, by_population
-from bayesmort.models.levels import define_level, nominal_ages
+from bayesmort.models.shared.counts import weighted_counts
+from bayesmort.models.shared.gaps import ages_with_data, gap_constraints, years_with_data
+from bayesmort.models.shared.levels import define_level, nominal_ages
 from bayesmort.priors import Prior
 from bayesmort.processes.graph import graph_data
 from bayesmort.results.fit import Fit

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayesmort.models.factors import Factors, decompose, pooled_log_rates
 from bayesmort.models.joint.timeline import by_population, on_timeline
+from bayesmort.models.shared.factors import Factors, decompose, pooled_log_rates
 
 
 def pooled_factor(log_rates: np.ndarray, exposure: np.ndarray, offsets: Sequence[int]) -> Factors:

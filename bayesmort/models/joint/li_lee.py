@@ -10,12 +10,12 @@ import xarray as xr
 
 from bayesmort.data import MortalityData
 from bayesmort.errors import DataError, check_choice, check_integer
-from bayesmort.models.gaps import years_with_data
 from bayesmort.models.joint.base import LIKELIHOODS, JointModel
 from bayesmort.models.joint.common_factor import CommonFactor, common_factor_priors
 from bayesmort.models.joint.smooth_loadings import SMOOTH_PRIORS
 from bayesmort.models.joint.timeline import Timeline
-from bayesmort.models.levels import level_priors
+from bayesmort.models.shared.gaps import years_with_data
+from bayesmort.models.shared.levels import level_priors
 from bayesmort.priors import Prior
 
 

@@ -9,14 +9,14 @@ import numpy as np
 
 from bayesmort.data import MortalityData
 from bayesmort.errors import DataError
-from bayesmort.models.counts import weighted_counts
-from bayesmort.models.grid_checks import check_grid, check_lives
 from bayesmort.models.joint.batch_arima import extend, fit_arimas, fit_walks
 from bayesmort.models.joint.cbd_newton import fit_shifted_cbd, logits
 from bayesmort.models.joint.cells import MINIMUM_YEARS, log_rates
 from bayesmort.models.joint.common_factor_svd import pooled_factor, specific_factors
 from bayesmort.models.joint.shifted_cbd import centred_ages
 from bayesmort.models.joint.timeline import by_population, on_timeline, shift_offsets
+from bayesmort.models.shared.counts import weighted_counts
+from bayesmort.models.shared.grid_checks import check_grid, check_lives
 from bayesmort.results.scales import to_scale
 
 

@@ -11,14 +11,14 @@ import xarray as xr
 
 from bayesmort.data import MortalityData
 from bayesmort.inference.hints import Hints
-from bayesmort.models.base import Estimate
-from bayesmort.models.components import cohort_positions
-from bayesmort.models.counts import weighted_counts
-from bayesmort.models.gaps import years_with_data
+from bayesmort.models.contract.base import Estimate
 from bayesmort.models.joint.base import Structure, joined_hints
 from bayesmort.models.joint.cbd_newton import fit_shifted_cbd, logits
 from bayesmort.models.joint.indices import JointIndex
 from bayesmort.models.joint.timeline import Timeline, by_population
+from bayesmort.models.shared.components import cohort_positions
+from bayesmort.models.shared.counts import weighted_counts
+from bayesmort.models.shared.gaps import years_with_data
 from bayesmort.priors import Prior
 from bayesmort.processes.graph import graph_data
 from bayesmort.results.fit import Fit

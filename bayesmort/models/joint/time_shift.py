@@ -11,14 +11,14 @@ import xarray as xr
 
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, DataError, check_choice, check_integer
+from bayesmort.models.contract.traits import Traits
 from bayesmort.models.joint.base import LIKELIHOODS, JointModel, Structure
 from bayesmort.models.joint.cells import check_target, target_name
 from bayesmort.models.joint.common_factor import CommonFactor, common_factor_priors
 from bayesmort.models.joint.shift_search import ShiftSearch, check_ages, overlaps, whole_periods
 from bayesmort.models.joint.shifted_cbd import ShiftedCBD, shifted_cbd_priors
 from bayesmort.models.joint.timeline import Timeline, shift_offsets
-from bayesmort.models.levels import level_priors
-from bayesmort.models.traits import Traits
+from bayesmort.models.shared.levels import level_priors
 from bayesmort.priors import Prior
 from bayesmort.results.fit import Fit
 

@@ -14,19 +14,19 @@ from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, DataError, check_choice
 from bayesmort.inference.hints import Hints
 from bayesmort.inference.options import FitOptions
-from bayesmort.models.base import Estimate, Model
-from bayesmort.models.counts import used_counts
-from bayesmort.models.dispersion import (
+from bayesmort.models.contract.base import Estimate, Model
+from bayesmort.models.contract.traits import Traits
+from bayesmort.models.laws.parameter import RATE_AT_REFERENCE_AGE, REFERENCE_AGE, Parameter
+from bayesmort.models.laws.scoring import Curves, maximise
+from bayesmort.models.laws.walk import fill_years, filtered_walk, is_noisy, random_walk
+from bayesmort.models.shared.counts import used_counts
+from bayesmort.models.shared.dispersion import (
     COUNT_LIKELIHOODS,
     dispersion_priors,
     estimate_dispersion,
 )
-from bayesmort.models.gaps import years_with_data
-from bayesmort.models.grid_checks import check_even_periods
-from bayesmort.models.laws.parameter import RATE_AT_REFERENCE_AGE, REFERENCE_AGE, Parameter
-from bayesmort.models.laws.scoring import Curves, maximise
-from bayesmort.models.laws.walk import fill_years, filtered_walk, is_noisy, random_walk
-from bayesmort.models.traits import Traits
+from bayesmort.models.shared.gaps import years_with_data
+from bayesmort.models.shared.grid_checks import check_even_periods
 from bayesmort.priors import Prior
 from bayesmort.results.draws import with_notes
 from bayesmort.results.fit import Fit

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesmort.models.dispersion import count_loss
+from bayesmort.models.shared.dispersion import count_loss
 
 _MAX_STEPS = 1000
 _DIFFERENCE = 1e-7

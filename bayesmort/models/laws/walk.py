@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayesmort.models.gaps import interpolation_matrix
+from bayesmort.models.shared.gaps import interpolation_matrix
 
 # Real changes in a year's mortality are seldom this large, so larger steps are mostly chance.
 _NOISY_STEP = 0.1

@@ -10,10 +10,10 @@ from scipy import special
 
 from bayesmort.data import MortalityData
 from bayesmort.errors import FitError
-from bayesmort.models.counts import used_counts
-from bayesmort.models.factors import decompose
-from bayesmort.models.few_deaths import steadied
-from bayesmort.models.log_rates import observed_log_rates
+from bayesmort.models.shared.counts import used_counts
+from bayesmort.models.shared.factors import decompose
+from bayesmort.models.shared.few_deaths import steadied
+from bayesmort.models.shared.log_rates import observed_log_rates
 
 # Past this age the last rate can stand for the rest of life. Below it, doing so would make life
 # expectancy depend on that one rate.

@@ -13,17 +13,8 @@ from bayesmort.data import MortalityData
 from bayesmort.errors import DataError, check_choice, check_integer
 from bayesmort.inference.hints import Hints
 from bayesmort.inference.options import FitOptions
-from bayesmort.models.base import Estimate, Model, Projection
-from bayesmort.models.components import (
-    bilinear_components,
-    component_log_rates,
-    label_components,
-    project_indices,
-)
-from bayesmort.models.few_deaths import sparse_populations
-from bayesmort.models.future_indices import label_future
-from bayesmort.models.gaps import gap_constraints, gap_notes, inner_gaps
-from bayesmort.models.grid_checks import check_even_periods
+from bayesmort.models.contract.base import Estimate, Model, Projection
+from bayesmort.models.contract.traits import Traits
 from bayesmort.models.lee_carter_svd.decomposition import (
     adjust_index,
     deviance_ratio,
@@ -31,14 +22,23 @@ from bayesmort.models.lee_carter_svd.decomposition import (
     log_rates_to_fit,
     measured_ages,
 )
-from bayesmort.models.levels import define_level, level_priors
-from bayesmort.models.log_rates import (
+from bayesmort.models.shared.components import (
+    bilinear_components,
+    component_log_rates,
+    label_components,
+    project_indices,
+)
+from bayesmort.models.shared.few_deaths import sparse_populations
+from bayesmort.models.shared.future_indices import label_future
+from bayesmort.models.shared.gaps import gap_constraints, gap_notes, inner_gaps
+from bayesmort.models.shared.grid_checks import check_even_periods
+from bayesmort.models.shared.levels import define_level, level_priors
+from bayesmort.models.shared.log_rates import (
     accept_zero_rates,
     from_first_year,
     observe_log_rates,
     observed_log_rates,
 )
-from bayesmort.models.traits import Traits
 from bayesmort.priors import Prior
 from bayesmort.processes import Index, Process, RandomWalk, check_process
 from bayesmort.processes.graph import complement

@@ -15,8 +15,8 @@ from bayesmort.errors import ArgumentError, check_choice
 from bayesmort.inference.checks.diagnostics import check_chains
 from bayesmort.inference.hints import LOG_MARGINAL, Hints
 from bayesmort.inference.options import FitOptions
-from bayesmort.models.base import Estimate, Model, Projection
-from bayesmort.models.future_indices import label_future
+from bayesmort.models.contract.base import Estimate, Model, Projection
+from bayesmort.models.contract.traits import Traits
 from bayesmort.models.mixed_effects.cells import (
     accept_cells,
     left_out_densities,
@@ -37,7 +37,7 @@ from bayesmort.models.mixed_effects.latent import define_latent
 from bayesmort.models.mixed_effects.marginal import Marginal
 from bayesmort.models.mixed_effects.modes import Folded, Modes, find_modes
 from bayesmort.models.mixed_effects.search import Optimum
-from bayesmort.models.traits import Traits
+from bayesmort.models.shared.future_indices import label_future
 from bayesmort.priors import Prior
 from bayesmort.results.component import Component
 from bayesmort.results.draws import BAYESIAN_METHODS, SAMPLE_DIMS, on_grid

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayesmort.models.splines import penalty_modes
+from bayesmort.models.shared.splines import penalty_modes
 
 
 def continue_coefficients(

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from bayesmort.models.counts import used_counts
-from bayesmort.models.levels import nominal_ages, usual_log_rates
 from bayesmort.models.p_splines.regression import SplineRegression
-from bayesmort.models.splines import penalty_modes
+from bayesmort.models.shared.counts import used_counts
+from bayesmort.models.shared.levels import nominal_ages, usual_log_rates
+from bayesmort.models.shared.splines import penalty_modes
 from bayesmort.processes.graph import graph_data
 
 KNOTS = ("age_knot", "year_knot")

@@ -21,17 +21,17 @@ from bayesmort.errors import (
     warn,
 )
 from bayesmort.inference.hints import Hints
-from bayesmort.models.base import Estimate, Model
-from bayesmort.models.counts import used_counts
-from bayesmort.models.dispersion import (
-    COUNT_LIKELIHOODS,
-    dispersion_priors,
-)
+from bayesmort.models.contract.base import Estimate, Model
 from bayesmort.models.p_splines.continuation import continue_coefficients
 from bayesmort.models.p_splines.graph import KNOTS, define_surface
 from bayesmort.models.p_splines.penalties import choose_penalties
 from bayesmort.models.p_splines.regression import Smooth, SplineRegression, factorise
-from bayesmort.models.splines import (
+from bayesmort.models.shared.counts import used_counts
+from bayesmort.models.shared.dispersion import (
+    COUNT_LIKELIHOODS,
+    dispersion_priors,
+)
+from bayesmort.models.shared.splines import (
     DEGREE,
     age_positions,
     cubic_basis,

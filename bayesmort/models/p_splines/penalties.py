@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from bayesmort.models.dispersion import estimate_dispersion
 from bayesmort.models.p_splines.regression import Smooth, SplineRegression
+from bayesmort.models.shared.dispersion import estimate_dispersion
 
 _LOG10_RANGE = (-4.0, 8.0)
 

@@ -13,9 +13,9 @@ from scipy import linalg
 
 from bayesmort.data import MortalityData
 from bayesmort.errors import FitError
-from bayesmort.models.counts import used_counts
-from bayesmort.models.dispersion import count_loss
-from bayesmort.models.splines import difference_penalty, penalty_modes
+from bayesmort.models.shared.counts import used_counts
+from bayesmort.models.shared.dispersion import count_loss
+from bayesmort.models.shared.splines import difference_penalty, penalty_modes
 
 _MAX_STEPS = 100
 

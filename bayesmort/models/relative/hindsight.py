@@ -8,8 +8,8 @@ from typing import Any
 
 from bayesmort.errors import DataError
 from bayesmort.inference.options import FitOptions
-from bayesmort.models.base import Model
-from bayesmort.models.seam import fit_quietly
+from bayesmort.models.contract.base import Model
+from bayesmort.models.contract.seam import fit_quietly
 from bayesmort.results.fit import Fit
 from bayesmort.specification import Specification
 

@@ -14,12 +14,8 @@ from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, DataError, check_choice
 from bayesmort.inference.hints import Hints
 from bayesmort.inference.options import FitOptions
-from bayesmort.models.base import Estimate, Model, Projection, Rates
-from bayesmort.models.dispersion import (
-    COUNT_LIKELIHOODS,
-    dispersion_priors,
-    estimate_dispersion,
-)
+from bayesmort.models.contract.base import Estimate, Model, Projection, Rates
+from bayesmort.models.contract.traits import Traits
 from bayesmort.models.relative.ratio import (
     AGE_SCALE,
     LEVEL_SD,
@@ -33,8 +29,12 @@ from bayesmort.models.relative.reference import (
     checked_reference,
     fingerprint,
 )
-from bayesmort.models.shock_years import pandemic_years
-from bayesmort.models.traits import Traits
+from bayesmort.models.shared.dispersion import (
+    COUNT_LIKELIHOODS,
+    dispersion_priors,
+    estimate_dispersion,
+)
+from bayesmort.models.shocks.years import pandemic_years
 from bayesmort.priors import Prior
 from bayesmort.results.covariates import covariate_names
 from bayesmort.results.draws import SAMPLE_DIMS, count_draws, with_notes

@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import linalg, optimize
 
 from bayesmort.data import MortalityData
-from bayesmort.models.dispersion import count_loss
+from bayesmort.models.shared.dispersion import count_loss
 
 AGE_SCALE = 25.0
 # The standard deviation of the level, and the medians and log spreads of those of the effects.

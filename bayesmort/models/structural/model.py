@@ -22,9 +22,10 @@ from bayesmort.errors import (
 )
 from bayesmort.inference.hints import LOG_MARGINAL, Hints
 from bayesmort.inference.options import FitOptions
-from bayesmort.models.base import Estimate, Model, Projection
-from bayesmort.models.grid_checks import check_grid
-from bayesmort.models.shock_years import (
+from bayesmort.models.contract.base import Estimate, Model, Projection
+from bayesmort.models.contract.traits import Traits
+from bayesmort.models.shared.grid_checks import check_grid
+from bayesmort.models.shocks.years import (
     Shocks,
     checked_shocks,
     describe_shocks,
@@ -39,7 +40,6 @@ from bayesmort.models.structural.excess import Excess, shared_years
 from bayesmort.models.structural.kernels import FIRST_SHAPE, TERMS, Shape
 from bayesmort.models.structural.preparation import USUAL_FADE, settle
 from bayesmort.models.structural.projection import Projector
-from bayesmort.models.traits import Traits
 from bayesmort.priors import Prior
 from bayesmort.results.component import Component
 from bayesmort.results.draws import BAYESIAN_METHODS, on_grid

@@ -9,7 +9,7 @@ from scipy import stats
 
 import bayesmort as bm
 from bayesmort.inference.checks.diagnostics import flatten, r_hat_and_ess
-from bayesmort.models.levels import usual_log_rates
+from bayesmort.models.shared.levels import usual_log_rates
 
 PYTHON = Mode(linker="py", optimizer=None)
 MODEL = bm.LeeCarter(likelihood="negative_binomial")

@@ -2,13 +2,13 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from bayesmort.models.age_clusters import distinct_clusters, find_cluster
 from bayesmort.models.gapc.likelihood import Counts
 from bayesmort.models.hatzopoulos_sagianou.decision import saw, topsis
 from bayesmort.models.hatzopoulos_sagianou.links import Link
 from bayesmort.models.hatzopoulos_sagianou.regression import LinkedCounts, orthonormal_polynomials
 from bayesmort.models.hatzopoulos_sagianou.residual_tests import p_values, share_passed
 from bayesmort.models.hatzopoulos_sagianou.sparse_pca import solve_dual, sparse_components
+from bayesmort.models.shared.age_clusters import distinct_clusters, find_cluster
 
 
 @pytest.fixture(scope="module")

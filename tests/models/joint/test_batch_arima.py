@@ -4,7 +4,6 @@ from scipy.signal import lfilter
 from statsmodels.tsa.arima.model import ARIMA
 
 import bayesmort as bm
-from bayesmort.models.factors import decompose, leading_vector
 from bayesmort.models.joint.batch_arima import (
     Dynamics,
     correlated_shocks,
@@ -13,6 +12,7 @@ from bayesmort.models.joint.batch_arima import (
     fit_arimas,
     fit_walks,
 )
+from bayesmort.models.shared.factors import decompose, leading_vector
 from bayesmort.processes import Index
 
 

@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from bayesmort.data import MortalityData
-from bayesmort.models.counts import weighted_counts
+from bayesmort.models.shared.counts import weighted_counts
 
 # A population is sparse if some age has no deaths in more than this share of its years.
 _SHARE_WITHOUT_DEATHS = 0.1

@@ -1,4 +1,8 @@
-"""A smooth prior for the age schedule of mortality, which reads no deaths."""
+"""Priors for the level of mortality at each age, which read no deaths.
+
+Both centre on `usual_log_rates`. `define_level` lets each age depart from that curve by itself.
+`SchedulePrior` ties neighbouring ages together, and also serves the coefficients of age functions.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from bayesmort.data import MortalityData
-from bayesmort.models.levels import nominal_ages, usual_log_rates
+from bayesmort.models.shared.gaps import ages_with_data, define_bridged, interpolated_in_graph
 from bayesmort.priors import Prior
 from bayesmort.processes.graph import graph_data
 
@@ -18,6 +22,54 @@ from bayesmort.processes.graph import graph_data
 _LEVEL, _STEP, _OPEN_STEP = 0.5, 0.06, 0.3
 # Schedules differ most in childhood: a step at birth is this many times larger, fading with age.
 _AT_BIRTH, _FADING_YEARS = 8.0, 10.0
+
+
+def usual_log_rates(ages: np.ndarray) -> np.ndarray:
+    """A round schedule for priors to centre on, with a life expectancy of about 75 years."""
+    odds = 4e-5 * np.exp(0.096 * ages)
+    return np.log(0.012 * np.exp(-2.0 * ages) + 4e-4 + odds / (1 + odds))
+
+
+def chosen_level_prior(chosen: Any) -> dict[str, Prior]:
+    """The user's prior of alpha itself, if any, which changes the priors that a model has."""
+    return {"alpha": chosen["alpha"]} if isinstance(chosen, Mapping) and "alpha" in chosen else {}
+
+
+def level_priors(chosen: Any) -> dict[str, Prior]:
+    """The default for alpha's distance from the usual curve, unless `chosen` has alpha itself."""
+    if chosen_level_prior(chosen):
+        return {"alpha": Prior("Normal", mu=-5, sigma=4)}
+    return {"alpha_deviation": Prior("Normal", mu=0, sigma=1)}
+
+
+def define_level(
+    priors: Mapping[str, Prior],
+    data: MortalityData,
+    start: np.ndarray,
+    known: np.ndarray | None = None,
+) -> tuple[Any, dict[str, np.ndarray]]:
+    """Add alpha to the graph, and return it with its start. Ages not `known` are interpolated."""
+    import pymc as pm
+
+    known = ages_with_data(data) if known is None else known
+    dims = tuple(map(str, data.weights.dims[:-1]))
+    if "alpha" in priors:
+        return define_bridged(priors["alpha"], "alpha", known, dims, start)
+    prior, usual = priors["alpha_deviation"], usual_log_rates(nominal_ages(data))
+    if prior.distribution == "Normal" and known.all():
+        mu, sigma = prior.parameters["mu"], prior.parameters["sigma"]
+        return pm.Normal("alpha", graph_data("usual_log_rates_", usual) + mu, sigma, dims=dims), {
+            "alpha": start
+        }
+    free = graph_data("usual_log_rates_", usual) + prior.variable("alpha_deviation_", dims=dims)
+    alpha = pm.Deterministic("alpha", interpolated_in_graph("alpha", free, known), dims=dims)
+    return alpha, {"alpha_deviation_": start - usual}
+
+
+def nominal_ages(data: MortalityData) -> np.ndarray:
+    """The middle of each group. An open one's does not read the deaths, as a prior must not."""
+    widths = np.where(np.isinf(data.age_widths), max(100 - data.ages[-1], 2), data.age_widths)
+    return data.ages + (widths - 1) / 2
 
 
 class UsualSchedule(Prior):

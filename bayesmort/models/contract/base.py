@@ -22,7 +22,7 @@ from bayesmort.errors import (
 )
 from bayesmort.inference.hints import Hints
 from bayesmort.inference.options import FitOptions, Method, Sampler, Seed, fixed_seed
-from bayesmort.models.fitting import (
+from bayesmort.models.contract.fitting import (
     build_graph,
     classical_fit,
     fit_and_warn,
@@ -31,10 +31,15 @@ from bayesmort.models.fitting import (
     graph_of,
     latent_graph,
 )
-from bayesmort.models.links import predictor_from
-from bayesmort.models.released import flags_as_traits, undeclared_components
-from bayesmort.models.shock_years import Shocks, check_shock_shares, checked_shocks, describe_shocks
-from bayesmort.models.traits import Traits
+from bayesmort.models.contract.released import flags_as_traits, undeclared_components
+from bayesmort.models.contract.traits import Traits
+from bayesmort.models.shared.links import predictor_from
+from bayesmort.models.shocks.years import (
+    Shocks,
+    check_shock_shares,
+    checked_shocks,
+    describe_shocks,
+)
 from bayesmort.priors import Prior, override_priors
 from bayesmort.results.component import Component
 from bayesmort.results.draws import on_grid

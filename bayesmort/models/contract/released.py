@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import Any
 
 from bayesmort.errors import ModelWarning, warn
-from bayesmort.models.components import bilinear_components
+from bayesmort.models.shared.components import bilinear_components
 from bayesmort.results.component import Component
 from bayesmort.results.fit import Fit
 

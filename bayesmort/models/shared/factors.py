@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bayesmort.models.gaps import bridge
+from bayesmort.models.shared.gaps import bridge
 
 _MAX_IMPUTATIONS = 500
 _MAX_SWEEPS = 5000

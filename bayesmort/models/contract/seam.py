@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-from bayesmort.models.shock_offset import ShockOffset
+from bayesmort.models.shocks.offset import ShockOffset
 from bayesmort.results.excess import has_offset, offset_of, underlying, without_excess
 
 if TYPE_CHECKING:
     from bayesmort.data import MortalityData
     from bayesmort.inference.options import FitOptions
-    from bayesmort.models.base import Estimate, Model
+    from bayesmort.models.contract.base import Estimate, Model
     from bayesmort.priors import Prior
     from bayesmort.results.fit import Fit
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from bayesmort.data import MortalityData
 from bayesmort.errors import DataError
-from bayesmort.models.gaps import inner_gaps
+from bayesmort.models.shared.gaps import inner_gaps
 
 
 def check_even_periods(name: str, data: MortalityData) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayesmort.data import MortalityData
 from bayesmort.errors import DataError, DataWarning, warn
-from bayesmort.models.few_deaths import sparse_populations
+from bayesmort.models.shared.few_deaths import sparse_populations
 from bayesmort.results.observation import HALF_A_DEATH
 
 

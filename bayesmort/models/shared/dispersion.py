@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from bayesmort.data import MortalityData
-from bayesmort.models.counts import used_counts
+from bayesmort.models.shared.counts import used_counts
 from bayesmort.priors import Prior
 from bayesmort.results.observation import negative_binomial_density
 

@@ -13,7 +13,7 @@ from bayesmort.data.shocks import PANDEMIC_YEARS, counts_for_shocks, find_shocks
 from bayesmort.errors import ArgumentError, DataError, ModelWarning, check_between
 
 if TYPE_CHECKING:
-    from bayesmort.models.base import Model
+    from bayesmort.models.contract.base import Model
 
 Shocks = Literal["auto", "pandemic"] | tuple[int, ...] | None
 

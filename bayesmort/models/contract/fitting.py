@@ -18,15 +18,15 @@ from bayesmort.inference.execution.caches import with_sound_caches
 from bayesmort.inference.hints import LOG_MARGINAL, Hints
 from bayesmort.inference.options import FitOptions, check_draws
 from bayesmort.inference.trace import Trace
-from bayesmort.models.seam import fit_quietly
-from bayesmort.models.shock_offset import ShockOffset, unmarked_pandemic_notes
+from bayesmort.models.contract.seam import fit_quietly
+from bayesmort.models.shocks.offset import ShockOffset, unmarked_pandemic_notes
 from bayesmort.results.draws import BAYESIAN_METHODS, with_notes
 from bayesmort.results.fit import Fit
 from bayesmort.results.overdispersion import overdispersion_notes
 
 if TYPE_CHECKING:
     from bayesmort.inference.checks.checked import Posterior
-    from bayesmort.models.base import Estimate, Model
+    from bayesmort.models.contract.base import Estimate, Model
 
 _PRIOR_DRAWS = 1000
 _PRIORS_IGNORED = (

@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.data import MortalityData
-from bayesmort.models.shock_sizes import ShockSizes, shock_sizes
-from bayesmort.models.shock_years import (
+from bayesmort.models.shocks.sizes import ShockSizes, shock_sizes
+from bayesmort.models.shocks.years import (
     found_shock_years,
     pandemic_years,
     shock_years,
@@ -21,7 +21,7 @@ from bayesmort.results.draws import statistics_of
 from bayesmort.results.excess import excess_constants, without_excess
 
 if TYPE_CHECKING:
-    from bayesmort.models.base import Model
+    from bayesmort.models.contract.base import Model
     from bayesmort.results.fit import Fit
 
 # An unmarked pandemic is worth a warning if it raised a year's deaths by this share.

@@ -1,0 +1,1 @@
+"""What every model declares and supplies, and the path from a model to its fit."""

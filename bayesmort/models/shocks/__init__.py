@@ -1,0 +1,1 @@
+"""The option `shocks`: which years it marks, how large their excess is, and its removal."""
