@@ -7,12 +7,12 @@ from typing import overload
 import numpy as np
 import xarray as xr
 
-from bayesmort.actuarial.age_groups import open_group_rate
 from bayesmort.actuarial.closure_rules import DEFAULT_CLOSURE as DEFAULT_CLOSURE
 from bayesmort.actuarial.closure_rules import Closure, TypicalClosure, choose_closure
 from bayesmort.actuarial.source import Source, SourceRates
 from bayesmort.actuarial.troubles import Troubles
 from bayesmort.data import MortalityData
+from bayesmort.data.age_groups import open_group_rate
 from bayesmort.data.limits import check_forecast_size
 from bayesmort.errors import ArgumentError, check_integer
 from bayesmort.models.laws import Law

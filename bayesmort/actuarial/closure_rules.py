@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesmort.actuarial.age_groups import open_group_rate, split_open_group
 from bayesmort.actuarial.source import SourceRates, whole_numbers
+from bayesmort.data.age_groups import open_group_rate, split_open_group
 from bayesmort.errors import ArgumentError, DataError, check_choice
 from bayesmort.models.laws import LAWS, Law, extend_by_law
 from bayesmort.results import typical

@@ -13,6 +13,7 @@ from bayesmort.actuarial.closure import DEFAULT_CLOSURE, ClosureChoice
 from bayesmort.actuarial.lives import Lives
 from bayesmort.actuarial.source import Numbers, Source, SourceRates, whole_numbers
 from bayesmort.data.limits import MAX_FORECAST_VALUES
+from bayesmort.data.probabilities import INFANT_RULES, female_weights
 from bayesmort.errors import ArgumentError, LimitError, check_choice, check_positive
 
 Sex = Literal["female", "male"]
@@ -232,9 +233,8 @@ def steps_for(
     source: SourceRates, sex: Sex | None
 ) -> Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]:
     """`single_years` as a function of rates and ages, with each population's infant rule."""
-    check_choice("sex", sex, (*table_columns.INFANT_RULES, None))
-    weights: dict[str | None, float] = {"female": 1.0, "male": 0.0}
-    female = np.array([weights.get(each, 0.5) for each in ([sex] if sex else source.sexes)])
+    check_choice("sex", sex, (*INFANT_RULES, None))
+    female = female_weights([sex] if sex else source.sexes)
     female = female.reshape([-1 if dim == "population" else 1 for dim in source.outer.dims])
 
     def steps(rates: np.ndarray, ages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

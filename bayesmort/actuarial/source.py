@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmort.actuarial.age_groups import split_groups
 from bayesmort.data import MortalityData
+from bayesmort.data.age_groups import split_groups
 from bayesmort.data.pooling import sexes_of
 from bayesmort.errors import ArgumentError, DataError, DataWarning, warn
 from bayesmort.results.draws import SAMPLE_DIMS

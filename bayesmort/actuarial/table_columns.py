@@ -5,12 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-# Andreev and Kingkade's a0 in the HMD's protocol, version 6: two knots in m0, and the intercept
-# and slope of the three lines that they separate.
-INFANT_RULES = {
-    "female": ((0.01724, 0.06891), (0.14903, 0.04667, 0.31411), (-2.05527, 3.88089, 0.0)),
-    "male": ((0.02300, 0.08307), (0.14929, 0.02832, 0.29915), (-1.99545, 3.26021, 0.0)),
-}
+from bayesmort.data.probabilities import infant_probability, infant_years_lived
 
 
 def single_years(
@@ -23,18 +18,11 @@ def single_years(
     surviving, lived = np.exp(-rates), special.exprel(-rates)
     if infants.any():
         rate = rates[infants]
-        female, male = (_infant_share(rate, sex) for sex in INFANT_RULES)
-        share = female_weight * female + (1 - female_weight) * male
-        dying = np.minimum(rate / (1 + (1 - share) * rate), 1.0)
+        share = infant_years_lived(rate, female_weight)
+        dying = infant_probability(rate, female_weight)
         surviving[infants], lived[infants] = 1 - dying, 1 - (1 - share) * dying
     surviving[-1], lived[-1] = 0.0, 1 / rates[-1]
     return surviving, lived
-
-
-def _infant_share(rate: np.ndarray, sex: str) -> np.ndarray:
-    knots, intercepts, slopes = INFANT_RULES[sex]
-    line = np.searchsorted(knots, rate, side="right")
-    return np.take(intercepts, line) + np.take(slopes, line) * rate
 
 
 def expectancies(surviving: np.ndarray, lived: np.ndarray) -> np.ndarray:
