@@ -6,13 +6,18 @@ BIN := $(VENV)/bin
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto \
 	--maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-full lint docs
+.PHONY: demo test test-processors test-full lint docs
 
 demo: $(VENV)/installed
 	$(BIN)/bayesmort report --out demo
 
 test: $(VENV)/installed-test
 	$(PYTEST) -m "not slow"
+
+# The saved files again, with the rounding of a processor that lacks AVX-512.
+test-processors: $(VENV)/installed-test
+	NPY_DISABLE_CPU_FEATURES="X86_V4 AVX512_ICL AVX512_SPR" \
+		$(PYTEST) tests/results/test_saved_formats.py
 
 test-full: test
 	$(PYTEST) -m slow

@@ -21,6 +21,7 @@ _MOST_POLYNOMIALS = 40
 _MOST_COHORT_POLYNOMIALS = 10
 # Shares of the largest variance of a coefficient. From 1 up, the components are the ordinary ones.
 _SPARSITIES = np.linspace(0.2, 1.0, 21)
+_SAME_PREDICTOR = 1e-7
 _SHAPE_LIMITS = (0.2, 30.0)
 
 
@@ -103,8 +104,14 @@ class Search:
             count = count_parameters(cells.used.shape, graduation.basis.shape[1], len(fit.beta))
             fits.append(fit)
             rows.append(criteria(cells, fit.predictor, count))
-        best = self.judge.best(rows)
-        return float(sparsities[best]), fits[best]
+        best = fits[self.judge.best(rows)]
+        # Components that span the same space tie, and rounding must not choose among them.
+        return next(
+            (float(sparsity), fit)
+            for sparsity, fit in zip(sparsities, fits, strict=True)
+            if fit.beta.shape == best.beta.shape
+            and np.allclose(fit.predictor, best.predictor, rtol=0, atol=_SAME_PREDICTOR)
+        )
 
     def _cohort_loadings(
         self, cells: LinkedCounts, period: PeriodTerms, k1: int

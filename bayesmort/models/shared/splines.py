@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from bayesmort._support.roots import echelon_basis
 from bayesmort.data import MortalityData
 
 DEGREE = 3
@@ -27,9 +28,15 @@ def difference_penalty(size: int, order: int = 2) -> np.ndarray:
 
 
 def penalty_modes(roughness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A penalty's eigenvalues, exactly zero where it does not act, and its eigenvectors."""
+    """A penalty's eigenvalues, exactly zero where it does not act, and its eigenvectors.
+
+    Priors and paths are built on these, so their signs and the basis of the null space are fixed.
+    """
     values, vectors = np.linalg.eigh(roughness)
-    return np.where(values > 1e-12, values, 0.0), vectors
+    penalised = values > 1e-12
+    vectors[:, penalised] *= np.sign(vectors[-1, penalised])
+    vectors[:, ~penalised] = echelon_basis(vectors[:, ~penalised])
+    return np.where(penalised, values, 0.0), vectors
 
 
 def age_positions(data: MortalityData) -> np.ndarray:
