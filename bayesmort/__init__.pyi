@@ -68,8 +68,8 @@ from .evaluation.residuals import residuals as residuals
 from .evaluation.robustness import robustness as robustness
 from .evaluation.sensitivity import prior_sensitivity as prior_sensitivity
 from .inference.checks.diagnostics import Diagnostics as Diagnostics
-from .inference.counts import observe_deaths as observe_deaths
 from .inference.hints import Hints as Hints
+from .likelihoods.graph import observe_deaths as observe_deaths
 from .models.contract.base import Estimate as Estimate
 from .models.contract.base import Model as Model
 from .models.contract.traits import Traits as Traits

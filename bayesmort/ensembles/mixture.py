@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
 from itertools import islice
 from typing import Any, Self, cast
@@ -109,7 +109,8 @@ def map_arrays(observations: Sequence[Observation], join: Any) -> Observation:
         return [getattr(each, name) for each in observations]
 
     if not isinstance(first, Mixture):
-        return replace(first, **{name: join(across(name)) for name in first.arrays()})
+        alike = [each.arrays() for each in observations]
+        return first.with_arrays({name: join([each[name] for each in alike]) for name in alike[0]})
     return Mixture(
         tuple(map_arrays(alike, join) for alike in zip(*across("observations"), strict=True)),
         tuple(join(list(alike)) for alike in zip(*across("weights"), strict=True)),

@@ -9,10 +9,11 @@ from scipy import special
 from bayesmort.errors import ArgumentError, ConvergenceWarning, DataError, ModelWarning, warn
 from bayesmort.evaluation.replicates import check_fit, observed_counts
 from bayesmort.evaluation.residuals import residuals
+from bayesmort.likelihoods import NegativeBinomial, Poisson
 from bayesmort.models.contract.base import Model
 from bayesmort.results.fit import Fit
 from bayesmort.results.hooks import observation_of
-from bayesmort.results.observation import Binomial, NegativeBinomial, Poisson
+from bayesmort.results.observation import CountNoise
 from bayesmort.results.overdispersion import TOLERATED_DISPERSION
 
 # Two optimisers at the same maximum can differ by this much in twice the log-likelihood.
@@ -99,7 +100,7 @@ def _check_same_cells(nested: Fit, general: Fit) -> None:
 
 def _is_on_boundary(nested: Fit, general: Fit) -> bool:
     """Whether the general model adds a dispersion. Likelihoods that do not nest are refused."""
-    kinds = type(observation_of(nested)), type(observation_of(general))
+    kinds = _kind_of_noise(nested), _kind_of_noise(general)
     links = [_declared_link(fit.model) for fit in (nested, general)]
     boundary = kinds == (Poisson, NegativeBinomial)
     if kinds[0] is not kinds[1] and not boundary:
@@ -112,6 +113,11 @@ def _is_on_boundary(nested: Fit, general: Fit) -> bool:
         f"nested and general have different {difference}, so the second does not contain the "
         "first. Give both the same, or use bm.compare."
     )
+
+
+def _kind_of_noise(fit: Fit) -> type:
+    noise = observation_of(fit)
+    return type(noise.likelihood if isinstance(noise, CountNoise) else noise)
 
 
 def _declared_link(model: Model) -> str | None:
@@ -129,7 +135,7 @@ def _warn_of_doubts(nested: Fit, general: Fit) -> None:
                 ConvergenceWarning,
             )
     spare = general.n_cells - general.n_parameters
-    if isinstance(observation_of(general), Poisson | Binomial) and spare > 0:
+    if observation_of(general).has_fixed_variance and spare > 0:
         dispersion = float((residuals(general, "pearson") ** 2).sum()) / spare
         if dispersion > max(TOLERATED_DISPERSION, 1 + 3 * np.sqrt(2 / spare)):
             warn(

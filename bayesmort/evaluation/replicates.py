@@ -11,7 +11,7 @@ from bayesmort.errors import ArgumentError
 from bayesmort.results.draws import SAMPLE_DIMS
 from bayesmort.results.fit import Fit
 from bayesmort.results.hooks import observation_of
-from bayesmort.results.observation import Binomial, Observation
+from bayesmort.results.observation import Observation
 from bayesmort.results.scales import to_probabilities
 
 
@@ -53,7 +53,7 @@ def replicate(
     rng: np.random.Generator,
 ) -> tuple[xr.DataArray, xr.DataArray]:
     """New deaths in place of the observed ones, and the central exposures that go with them."""
-    if not isinstance(observation, Binomial):
+    if not observation.exposure_per_death:
         return observation.simulate(rates, exposure, rng), exposure
     # The lives at the start of the year stay fixed, so more deaths leave less central exposure.
     lives = exposure + deaths / 2

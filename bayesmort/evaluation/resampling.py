@@ -11,7 +11,7 @@ from bayesmort.data import MortalityData
 from bayesmort.evaluation.replicates import central_observation, observed_counts, replicate
 from bayesmort.evaluation.residuals import residuals
 from bayesmort.results.fit import Fit
-from bayesmort.results.observation import Binomial, Observation, Poisson
+from bayesmort.results.observation import Observation
 
 KINDS = ("semiparametric", "parametric", "residual")
 
@@ -26,7 +26,7 @@ class Resampler:
         self._rates = fit.central
         self._residuals = residuals(fit).to_numpy() if kind == "residual" else None
         # A likelihood that estimates its noise would find it twice over around the observed rates.
-        if kind == "semiparametric" and isinstance(self._observation, Poisson | Binomial):
+        if kind == "semiparametric" and self._observation.has_fixed_variance:
             self._rates = self._observation.crude_rates(self._deaths, self._exposure)
 
     def draw(self, count: int, rng: np.random.Generator) -> Iterator[MortalityData]:
@@ -54,7 +54,7 @@ class Resampler:
 
     def _as_data(self, deaths: np.ndarray, exposure: np.ndarray) -> MortalityData:
         data, kept = self._data, np.isnan(deaths)
-        if data.has_counts and not isinstance(self._observation, Binomial):
+        if data.has_counts and not self._observation.exposure_per_death:
             return data.with_deaths(np.where(kept, data.deaths.to_numpy(), deaths))
         grid = data.to_xarray()
         drawn = (
@@ -79,7 +79,7 @@ def invert_residuals(
     """
     from scipy.optimize.elementwise import bracket_root, find_root
 
-    lost = 0.5 if isinstance(observation, Binomial) else 0.0
+    lost = observation.exposure_per_death
     lives = exposure + lost * deaths
 
     # The residual is almost linear in the root of the deaths, so few steps are needed.

@@ -8,7 +8,6 @@ from bayesmort.results.cells import weighted_cells
 from bayesmort.results.draws import thinned
 from bayesmort.results.fit import Fit
 from bayesmort.results.hooks import observation_of
-from bayesmort.results.observation import Binomial, Poisson
 
 # A Pearson statistic this far above its expectation widens intervals by more than a tenth.
 TOLERATED_DISPERSION = 1.25
@@ -16,13 +15,17 @@ TOLERATED_DISPERSION = 1.25
 
 def overdispersion_notes(fit: Fit) -> tuple[str, ...]:
     """A note for a Bayesian fit whose intervals are too narrow for that reason."""
-    if not isinstance(observation_of(fit), Poisson | Binomial):
+    if not observation_of(fit).has_fixed_variance:
         return ()
     rates = thinned(fit, 50).fitted_rates
     residuals = observation_of(fit).pearson_residuals(rates, fit.data.deaths, fit.data.exposure)
     # Averaged over the posterior, a squared residual has expectation 1 with no allowance for
     # the parameters.
     squares = weighted_cells((residuals**2).mean(("chain", "draw")), fit.data).to_numpy()
+    # A cell whose count is a range has no residual.
+    squares = squares[~np.isnan(squares)]
+    if not squares.size:
+        return ()
     ratio = squares.mean()
     if ratio < max(TOLERATED_DISPERSION, 1 + 3 * squares.std() / np.sqrt(squares.size)):
         return ()

@@ -9,7 +9,8 @@ import xarray as xr
 
 import bayesmort as bm
 from bayesmort.evaluation.resampling import KINDS, Resampler, invert_residuals
-from bayesmort.results.observation import Binomial, GaussianNoise, NegativeBinomial, Poisson
+from bayesmort.likelihoods import Binomial, NegativeBinomial, Poisson
+from bayesmort.results.observation import CountNoise, GaussianNoise
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,9 +67,9 @@ def test_binomial_resamples_keep_the_lives(small_data, kind):
 @pytest.mark.parametrize(
     ("observation", "parameters"),
     [
-        (Poisson(), ()),
-        (Binomial(), ()),
-        (NegativeBinomial(xr.DataArray(0.02)), (0.02,)),
+        (CountNoise(Poisson()), ()),
+        (CountNoise(Binomial()), ()),
+        (CountNoise(NegativeBinomial(xr.DataArray(0.02))), (0.02,)),
         (GaussianNoise(xr.DataArray(0.3), "logit_q"), (0.3,)),
         (GaussianNoise(xr.DataArray(0.05), "log_m", count_based=True), (0.05,)),
     ],
@@ -86,8 +87,8 @@ def test_inverted_residuals_come_back(observation, parameters):
 
 def test_impossible_residuals_give_the_nearest_count():
     cells = np.array([-5.0, 9.0]), np.full(2, 0.3), np.ones(2), np.full(2, 2.5)
-    assert invert_residuals(Poisson(), *cells)[0][0] == 0
-    assert invert_residuals(Binomial(), *cells)[0].tolist() == [0, 3]
+    assert invert_residuals(CountNoise(Poisson()), *cells)[0][0] == 0
+    assert invert_residuals(CountNoise(Binomial()), *cells)[0].tolist() == [0, 3]
 
 
 def test_the_result_is_a_fit_like_any_other(lee_carter, tmp_path):

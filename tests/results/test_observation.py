@@ -5,14 +5,21 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
-from bayesmort.results.observation import Binomial, GaussianNoise, NegativeBinomial, Poisson, base
+from bayesmort.likelihoods import Binomial, NegativeBinomial, Poisson
+from bayesmort.results.observation import CountNoise, GaussianNoise, base
 
 RATE, EXPOSURE = xr.DataArray(0.05), xr.DataArray(200.0)
 DEATHS = xr.DataArray([0.0, 2.0, 10.0, 26.0], dims="cell")
 COUNTS = {
-    "poisson": (Poisson(), stats.poisson(10)),
-    "negative_binomial": (NegativeBinomial(xr.DataArray(0.25)), stats.nbinom(4, 4 / 14)),
-    "binomial": (Binomial(), stats.binom(200 + DEATHS.to_numpy() / 2, -np.expm1(-0.05))),
+    "poisson": (CountNoise(Poisson()), stats.poisson(10)),
+    "negative_binomial": (
+        CountNoise(NegativeBinomial(xr.DataArray(0.25))),
+        stats.nbinom(4, 4 / 14),
+    ),
+    "binomial": (
+        CountNoise(Binomial()),
+        stats.binom(200 + DEATHS.to_numpy() / 2, -np.expm1(-0.05)),
+    ),
 }
 
 
@@ -32,7 +39,11 @@ def test_count_distributions_equal_those_of_scipy(ours, scipy):
 
 @pytest.mark.parametrize(
     ("ours", "variance"),
-    [(Poisson(), 10), (COUNTS["negative_binomial"][0], 35), (Binomial(), 10 * np.exp(-0.05))],
+    [
+        (CountNoise(Poisson()), 10),
+        (COUNTS["negative_binomial"][0], 35),
+        (CountNoise(Binomial()), 10 * np.exp(-0.05)),
+    ],
 )
 def test_simulated_deaths_have_the_right_moments(ours, variance):
     deaths = ours.simulate(RATE.expand_dims(draw=100_000), EXPOSURE, np.random.default_rng(0))
@@ -42,14 +53,14 @@ def test_simulated_deaths_have_the_right_moments(ours, variance):
 
 def test_no_exposure_gives_no_deaths_and_a_missing_one_gives_nan():
     exposure = xr.DataArray([0.0, np.nan], dims="cell")
-    deaths = Poisson().simulate(RATE, exposure, np.random.default_rng(0))
+    deaths = CountNoise(Poisson()).simulate(RATE, exposure, np.random.default_rng(0))
     np.testing.assert_array_equal(deaths, [0, np.nan])
 
 
 KINDS = {
-    "poisson": lambda spread: Poisson(),
-    "negative_binomial": lambda spread: NegativeBinomial(spread**2),
-    "binomial": lambda spread: Binomial(),
+    "poisson": lambda spread: CountNoise(Poisson()),
+    "negative_binomial": lambda spread: CountNoise(NegativeBinomial(spread**2)),
+    "binomial": lambda spread: CountNoise(Binomial()),
     "log_m": lambda spread: GaussianNoise(spread, "log_m"),
     "logit_q": lambda spread: GaussianNoise(spread, "logit_q"),
     "log_m with 1/D": lambda spread: GaussianNoise(spread, "log_m", count_based=True),

@@ -11,16 +11,12 @@ import xarray as xr
 from bayesmort.data import MortalityData
 from bayesmort.ensembles.age_bands.series import centre
 from bayesmort.ensembles.target import missing_year_notes, require_same_span, within_target_years
-from bayesmort.errors import check_choice
 from bayesmort.inference.hints import Hints
 from bayesmort.inference.options import FitOptions
+from bayesmort.likelihoods import LikelihoodOption, look_up_likelihood
 from bayesmort.models.contract.base import Estimate, Model, Projection
 from bayesmort.models.contract.traits import Traits
-from bayesmort.models.joint.base import (
-    LIKELIHOODS,
-    Likelihood,
-    rough_dispersion,
-)
+from bayesmort.models.joint.base import ROUGH_SEARCH
 from bayesmort.models.joint.batch_arima import (
     Dynamics,
     arma_covariance,
@@ -35,7 +31,7 @@ from bayesmort.models.joint.cells import (
     log_rates,
     target_name,
 )
-from bayesmort.models.shared.dispersion import dispersion_priors
+from bayesmort.models.shared.counts import used_counts
 from bayesmort.models.shared.factors import fill_cells
 from bayesmort.models.shared.future_indices import label_future
 from bayesmort.models.shared.gaps import ages_with_data, define_bridged, gap_notes
@@ -61,10 +57,10 @@ class AgeSets(Model):
     Bayesian methods take the indices as observed, and sample all the rest.
     """
 
-    likelihood: Likelihood = "negative_binomial"
+    likelihood: LikelihoodOption = "negative_binomial"
 
     def __post_init__(self) -> None:
-        check_choice("likelihood", self.likelihood, LIKELIHOODS)
+        look_up_likelihood(self.likelihood)
         super().__post_init__()
 
     def _search(self, data: MortalityData, seed: int) -> tuple[np.ndarray, xr.Dataset]:
@@ -79,7 +75,7 @@ class AgeSets(Model):
         return {
             "Equation": "log m(x, t) = alpha(x) + beta(x) index(x, t), where index(x, t) is the "
             "Lee-Carter index of the set chosen for x, and a random walk with drift",
-            "Deaths": LIKELIHOODS[self.likelihood],
+            "Deaths": self._count_likelihood.description,
             "Constraints": "each index has a mean of 0 and a mean square of 1",
         }
 
@@ -88,7 +84,7 @@ class AgeSets(Model):
             **level_priors(self.priors),
             "beta": Prior("Normal", mu=0, sigma=0.5),
             "index_sigma": Prior("LogNormal", mu=-1.5, sigma=1.5),
-            **dispersion_priors(self.likelihood),
+            **self._count_likelihood.priors,
         }
 
     def _build(self, data: MortalityData) -> Any:
@@ -99,7 +95,7 @@ class AgeSets(Model):
         data = within_target_years(super()._accept(data), self.traits.target)
         require_same_span(self._own(data), self.name)
         check_grid(self.name, data, interpolates=True, minimum_years=MINIMUM_YEARS)
-        if self.likelihood == "binomial":
+        if self._count_likelihood.exposure_per_death:
             check_lives(self._own(data))
         return data
 
@@ -157,11 +153,9 @@ class AgeSets(Model):
                 "index_sigma": constants["classical_scale"],
             }
         )
-        if self.likelihood == "negative_binomial":
-            rates = np.exp(_log_rates(parameters, constants["index"].to_numpy()))
-            cells = (data.deaths.to_numpy(), data.exposure.to_numpy(), data.weights.to_numpy())
-            parameters["dispersion"] = rough_dispersion(rates, *cells)
-        return Estimate(parameters, np.nan)
+        rates = np.exp(_log_rates(parameters, constants["index"].to_numpy()))
+        likelihood = self._count_likelihood.estimated(rates, *used_counts(data), ROUGH_SEARCH)
+        return Estimate(parameters.assign(likelihood.parameters), np.nan)
 
     def _classical_fit(
         self, data: MortalityData, constants: xr.Dataset, estimate: Estimate, seed: int | None
@@ -173,7 +167,7 @@ class AgeSets(Model):
         import pymc as pm
         import pytensor.tensor as pt
 
-        from bayesmort.inference.counts import observe_deaths
+        from bayesmort.likelihoods.graph import observe_deaths, with_variables
 
         priors, classical = self._priors, self._estimate(data, constants).parameters
         pm.modelcontext(None).add_coord("term", constants["term"].to_numpy())
@@ -191,16 +185,12 @@ class AgeSets(Model):
             pt.switch(moving > 0, sigma, 1.0)[..., None],
             observed=graph_data("observed_steps_", steps),
         )
-        dispersion = None
-        if self.likelihood == "negative_binomial":
-            dispersion = priors["dispersion"].variable("dispersion")
+        likelihood = with_variables(self._count_likelihood, priors)
         terms = beta[..., None] * graph_data("index_", constants["index"].to_numpy())
-        observe_deaths(alpha[:, None] + terms.sum(axis=0), data, self.likelihood, dispersion)
+        observe_deaths(alpha[:, None] + terms.sum(axis=0), data, likelihood)
 
         start["index_sigma"] = np.maximum(start["index_sigma"], 0.01)
-        if dispersion is not None:
-            start["dispersion"] = np.maximum(start["dispersion"], 1e-4)
-        return Hints(start | level_start | beta_start)
+        return Hints(start | likelihood.graph_start(start) | level_start | beta_start)
 
     def _complete(self, fit: Fit, rng: np.random.Generator) -> xr.Dataset:
         """Redraw each drift from its exact conditional, with errors correlated between ages.

@@ -15,9 +15,9 @@ from bayesmort.ensembles.populations.group_risks import RISKS, GroupFits, best_g
 from bayesmort.ensembles.target import missing_year_notes, require_same_span
 from bayesmort.ensembles.weighted_mean import member_weights
 from bayesmort.errors import check_choice, check_integer
+from bayesmort.likelihoods import LikelihoodOption
 from bayesmort.models.contract.seam import default_priors_of, description_of
 from bayesmort.models.joint import LiLee
-from bayesmort.models.joint.base import Likelihood
 from bayesmort.models.joint.cells import MINIMUM_YEARS, log_rates, target_name
 from bayesmort.models.joint.shift_search import modelling_years
 from bayesmort.models.shared.gaps import bridge, years_with_data
@@ -80,7 +80,7 @@ class PopulationSearch(TargetComposite):
     max_specific: int = 5
     validation_horizon: int = 9
     shortlist: int | None = 8
-    likelihood: Likelihood = "negative_binomial"
+    likelihood: LikelihoodOption = "negative_binomial"
 
     def __post_init__(self) -> None:
         check_choice("risk", self.risk, RISKS)

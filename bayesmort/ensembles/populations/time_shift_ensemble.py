@@ -18,9 +18,9 @@ from bayesmort.ensembles.populations.composite import (
 from bayesmort.ensembles.populations.grouping import Groups, checked_groups, group_populations
 from bayesmort.ensembles.weighted_mean import member_weights
 from bayesmort.errors import ArgumentError, DataError, check_choice
+from bayesmort.likelihoods import LikelihoodOption
 from bayesmort.models.contract.seam import default_priors_of, description_of
 from bayesmort.models.joint import TimeShift
-from bayesmort.models.joint.base import Likelihood
 from bayesmort.models.joint.cells import MINIMUM_YEARS, target_name
 from bayesmort.models.joint.shift_search import ShiftSearch, check_ages, whole_periods
 from bayesmort.models.shared.grid_checks import check_grid
@@ -78,7 +78,7 @@ class TimeShiftEnsemble(TargetComposite):
     base: Literal["acf", "cbd", "m6"] = "acf"
     shifts: tuple[int, int] = (-10, 10)
     validation_horizon: int = 8
-    likelihood: Likelihood = "negative_binomial"
+    likelihood: LikelihoodOption = "negative_binomial"
 
     def __post_init__(self) -> None:
         check_choice("weights", self.weights, ("rank", "equal", "group"))

@@ -22,6 +22,7 @@ from bayesmort.errors import (
 )
 from bayesmort.inference.hints import Hints
 from bayesmort.inference.options import FitOptions, Method, Sampler, Seed, fixed_seed
+from bayesmort.likelihoods import Likelihood, look_up_likelihood
 from bayesmort.models.contract.fitting import (
     build_graph,
     classical_fit,
@@ -46,7 +47,7 @@ from bayesmort.results.draws import on_grid
 from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future
 from bayesmort.results.hooks import observation_of
-from bayesmort.results.observation import GaussianNoise, Observation, count_observation
+from bayesmort.results.observation import CountNoise, GaussianNoise, Observation
 from bayesmort.specification import Specification, added_option
 
 _GAUSSIAN_SCALES = {"log": "log_m", "logit": "logit_q"}
@@ -313,7 +314,7 @@ class Model(Specification):
     # What a subclass may change.
 
     @property
-    def _likelihood(self) -> str:
+    def _likelihood(self) -> str | Likelihood:
         """How deaths scatter: "poisson", "negative_binomial", "binomial" or "gaussian".
 
         By default it is the model's option `likelihood`, or Poisson if it has none. A negative
@@ -394,7 +395,7 @@ class Model(Specification):
     def _observation(self, fit: Fit) -> Observation:
         """The distribution of deaths around the rates."""
         if self._likelihood != "gaussian":
-            return count_observation(self._likelihood, fit.parameters)
+            return CountNoise(self._count_likelihood.with_parameters(fit.parameters))
         check_choice("The link of a Gaussian model", self.traits.link, _GAUSSIAN_SCALES)
         if "noise" not in fit.parameters:
             raise ArgumentError(
@@ -436,6 +437,11 @@ class Model(Specification):
 
     def _fit_prepared(self, data: MortalityData, constants: xr.Dataset, options: FitOptions) -> Fit:
         return fit_prepared(self, data, constants, options)
+
+    @property
+    def _count_likelihood(self) -> Likelihood:
+        """The object that `_likelihood` names, for a model of counts."""
+        return look_up_likelihood(self._likelihood)
 
     @property
     def _priors(self) -> dict[str, Prior]:

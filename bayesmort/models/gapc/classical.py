@@ -8,6 +8,7 @@ import numpy as np
 
 from bayesmort.data import MortalityData
 from bayesmort.errors import DataError
+from bayesmort.likelihoods import Likelihood
 from bayesmort.models.gapc.likelihood import Counts
 from bayesmort.models.gapc.newton import Solution, maximise
 from bayesmort.models.gapc.starts import search
@@ -51,7 +52,7 @@ class Maximum:
     """Identified effects, with NaN for the years and cohorts outside the support."""
 
     effects: Effects
-    dispersion: float
+    likelihood: Likelihood
     n_parameters: int
     problems: tuple[str, ...]
 
@@ -71,8 +72,8 @@ def find_maximum(
         )
     used = counts.only(support.cells)
     solution = search(structure, used) if start is None else maximise(structure, used, start)
-    if counts.likelihood == "negative_binomial":
-        solution, used = _with_dispersion(structure, used, solution)
+    if counts.likelihood.priors:
+        solution, used = _with_best_likelihood(structure, used, solution)
     problems = _problems(structure, used, solution, data)
     effects = structure.interpolated(solution.effects, support.ages)
     if support.deathless_ages.any():
@@ -88,18 +89,17 @@ def find_maximum(
         kappa=np.where(support.years, effects.kappa, np.nan),
         gamma=np.where(support.cohorts, effects.gamma, np.nan),
     )
-    n_parameters = solution.n_parameters + (counts.likelihood == "negative_binomial")
-    return Maximum(effects, used.dispersion, n_parameters, problems)
+    n_parameters = solution.n_parameters + len(counts.likelihood.priors)
+    return Maximum(effects, used.likelihood, n_parameters, problems)
 
 
-def _with_dispersion(
+def _with_best_likelihood(
     structure: Structure, counts: Counts, solution: Solution
 ) -> tuple[Solution, Counts]:
-    """Alternate between the dispersion and the effects, which are nearly orthogonal."""
+    """Alternate between the likelihood's parameters and the nearly orthogonal effects."""
     for _ in range(30):
-        earlier = counts.dispersion
-        best = counts.with_best_dispersion(structure.predictor(solution.effects))
-        if abs(best.dispersion - earlier) <= 1e-3 * best.dispersion:
+        best = counts.with_best_likelihood(structure.predictor(solution.effects))
+        if best.likelihood.is_near(counts.likelihood, 1e-3):
             return solution, counts
         counts = best
         solution = maximise(structure, counts, solution.effects)

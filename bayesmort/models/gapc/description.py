@@ -6,12 +6,6 @@ from bayesmort.models.gapc.age_functions import NAMED, AgeFunction, is_free
 from bayesmort.models.gapc.form import Form
 from bayesmort.models.shared.links import LINKS
 
-_DEATHS = {
-    "poisson": "Poisson with mean E m",
-    "negative_binomial": "negative binomial with mean mu = E m, variance mu + dispersion mu^2",
-    "binomial": "binomial among E + D/2 lives, with q = 1 - exp(-m)",
-}
-
 
 def describe(form: Form) -> dict[str, str]:
     several = len(form.period_terms) > 1
@@ -28,7 +22,7 @@ def describe(form: Form) -> dict[str, str]:
         terms.append("shock(x, t)")
     facts = {
         "Equation": f"{LINKS[form.link]}(x, t) = {' + '.join(terms)}",
-        "Deaths": _DEATHS[form.likelihood],
+        "Deaths": form.likelihood.description,
         "Constraints": "\n".join(_constraints(form)) or "none",
         "Period": _period_text(form),
     }

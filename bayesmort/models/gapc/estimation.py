@@ -28,8 +28,7 @@ def estimate(layout: Layout, earlier: xr.Dataset | None = None) -> Estimate:
         start = _first_effects(layout, earlier)
         if imitation is not None:
             start = imitation.added(start, _first(earlier, "covariate_effect")[absorbed])
-        if counts.likelihood == "negative_binomial":
-            counts = replace(counts, dispersion=float(_first(earlier, "dispersion")))
+        counts = replace(counts, likelihood=counts.likelihood.at_first_draw(earlier))
     found = find_maximum(structure, counts.only(~layout.shocks), layout.data, start)
     effects, n_parameters = found.effects, float(found.n_parameters)
     coefficients[~absorbed] = effects.coefficients[:, 0]
@@ -44,12 +43,11 @@ def estimate(layout: Layout, earlier: xr.Dataset | None = None) -> Estimate:
     if layout.shocks.any():
         trend = structure.predictor(effects)
         trend += np.tensordot(coefficients * absorbed, layout.covariates, 1)
-        counts = replace(counts, dispersion=found.dispersion)
+        counts = replace(counts, likelihood=found.likelihood)
         shocks, count = estimate_shocks(counts, trend, layout.shocks, structure.ages)
         variables["shock"] = ("shock_year", "age"), shocks
         n_parameters += count
-    if counts.likelihood == "negative_binomial":
-        variables["dispersion"] = (), found.dispersion
+    variables |= found.likelihood.parameters
     parameters = xr.Dataset(variables, layout.constants.coords)
     count = int(n_parameters) if n_parameters.is_integer() else n_parameters
     return Estimate(parameters, count, found.problems)

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bayesmort.likelihoods import Likelihood
 from bayesmort.models.gapc.age_functions import AgeFunction, evaluate, is_free
 from bayesmort.models.gapc.covariates import LabelledValues
 from bayesmort.models.gapc.structure import Structure
@@ -34,7 +35,7 @@ class Form:
     pivot_age: float | str | None
     hunt_villegas: bool | None
     link: str
-    likelihood: str
+    likelihood: Likelihood
     period: Process | tuple[Process, ...]
     cohort: Process
     covariates: Mapping[str, LabelledValues]

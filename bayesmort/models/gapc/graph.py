@@ -13,7 +13,6 @@ from bayesmort.models.gapc.age_functions import is_free
 from bayesmort.models.gapc.form import Form
 from bayesmort.models.gapc.layout import Layout
 from bayesmort.models.gapc.starts import rough_fit
-from bayesmort.models.shared.dispersion import dispersion_priors
 from bayesmort.models.shared.gaps import ages_with_data, define_bridged, interpolation_matrix
 from bayesmort.models.shared.levels import USUAL_SCHEDULE
 from bayesmort.models.shocks.sizes import SHOCK_ROUGHNESS, SHOCK_SIZE
@@ -44,14 +43,14 @@ def default_priors(form: Form) -> dict[str, Prior]:
     if form.has_shocks:
         priors["shock_size"] = Prior("Normal", mu=0, sigma=SHOCK_SIZE)
         priors["shock_roughness"] = Prior("LogNormal", mu=np.log(SHOCK_ROUGHNESS), sigma=0.7)
-    return priors | dispersion_priors(form.likelihood)
+    return {**priors, **form.likelihood.priors}
 
 
 def define(layout: Layout, priors: Mapping[str, Prior]) -> Hints:
     """Add the model to the PyMC model in context."""
     import pymc as pm
 
-    from bayesmort.inference.counts import observe_deaths
+    from bayesmort.likelihoods.graph import observe_deaths, with_variables
 
     for dim in ("term", "cohort", "shock_year", "covariate"):
         if dim in layout.constants.coords:
@@ -68,12 +67,10 @@ def define(layout: Layout, priors: Mapping[str, Prior]) -> Hints:
         predictor += graph_data("offset_", layout.offset)
     if layout.shocks.any():
         predictor += parts.shocks()
-    dispersion = None
-    if layout.counts.likelihood == "negative_binomial":
-        dispersion = parts.variable("dispersion", 1e-3)
-    log_rates = _log_rates(predictor, layout.form.link)
-    observe_deaths(log_rates, layout.data, layout.counts.likelihood, dispersion)
-    return Hints(parts.start, tuple(parts.scales), target_accept=_target_accept(layout, parts))
+    likelihood = with_variables(layout.form.likelihood, priors)
+    observe_deaths(_log_rates(predictor, layout.form.link), layout.data, likelihood)
+    start = parts.start | likelihood.graph_start()
+    return Hints(start, tuple(parts.scales), target_accept=_target_accept(layout, parts))
 
 
 def _target_accept(layout: Layout, parts: _Parts) -> float:

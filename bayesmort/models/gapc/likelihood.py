@@ -9,12 +9,11 @@ import numpy as np
 from scipy import special
 
 from bayesmort.data import MortalityData
-from bayesmort.models.shared.dispersion import best_dispersion
+from bayesmort.likelihoods import Likelihood, ParameterSearch
 from bayesmort.models.shared.links import predictor_from, rates_from
-from bayesmort.results.scales import to_probabilities
 
 # The range of the negative binomial's dispersion. At its lower end the model is Poisson.
-_LOG_DISPERSION = (np.log(1e-10), np.log(1e2))
+_SEARCH = ParameterSearch((np.log(1e-10), np.log(1e2)), tolerance=1e-4, screens=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,11 +24,10 @@ class Counts:
     exposure: np.ndarray
     weights: np.ndarray
     link: str
-    likelihood: str
-    dispersion: float = 0.0
+    likelihood: Likelihood
 
     @classmethod
-    def of(cls, data: MortalityData, link: str, likelihood: str) -> Counts:
+    def of(cls, data: MortalityData, link: str, likelihood: Likelihood) -> Counts:
         weights = data.weights.to_numpy()
         used = weights > 0
         deaths = np.where(used, data.deaths.to_numpy(), 0.0)
@@ -49,23 +47,15 @@ class Counts:
         with np.errstate(all="ignore"):
             predictor = np.where(self.weights > 0, predictor, 0.0)
             rates = rates_from(predictor, self.link)
-            if self.likelihood == "binomial":
-                survivors = self.exposure - self.deaths / 2
-                cells = special.xlogy(self.deaths, to_probabilities(rates)) - survivors * rates
-            else:
-                loss = self.exposure * rates
-                if self.dispersion:
-                    loss = (self.deaths + 1 / self.dispersion) * np.log1p(self.dispersion * loss)
-                log_rates = predictor if self.link in ("log", "cloglog") else np.log(rates)
-                cells = self.deaths * log_rates - loss
-            total = float(np.vdot(self.weights, cells))
+            losses = self.likelihood.loss(rates, self.deaths, self.exposure)
+            total = -float(np.vdot(self.weights, losses))
         return total if np.isfinite(total) else -np.inf
 
     def derivatives(self, predictor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's score and observed information, the latter kept positive."""
         predictor = np.where(self.weights > 0, predictor, 0.0)
         rates = np.clip(rates_from(predictor, self.link), 1e-150, 300.0)
-        score, information = self._by_log_rate(rates)
+        score, information = self.likelihood.derivatives(rates, self.deaths, self.exposure)
         if self.link in ("logit", "probit"):
             slope, curvature = _log_rate_derivatives(predictor, rates, self.link)
             information = information * slope**2
@@ -75,28 +65,11 @@ class Counts:
             )
         return self.weights * score, self.weights * information
 
-    def with_best_dispersion(self, predictor: np.ndarray) -> Counts:
-        """The counts with the dispersion of greatest likelihood, given the predictor."""
-        used = self.weights > 0
-        rates, weights = rates_from(predictor[used], self.link), self.weights[used]
-        deaths, exposure = self.deaths[used], self.exposure[used]
-        if weights @ ((deaths - rates * exposure) ** 2 - deaths) <= 0:
-            return replace(self, dispersion=float(np.exp(_LOG_DISPERSION[0])))
-        best = best_dispersion(
-            rates, deaths, exposure, weights, log_limits=_LOG_DISPERSION, tolerance=1e-4
-        )
-        return replace(self, dispersion=best)
-
-    def _by_log_rate(self, rates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        if self.likelihood == "binomial":
-            ratio, survival = rates / np.expm1(rates), (self.exposure - self.deaths / 2) * rates
-            died = self.deaths * ratio
-            return died - survival, survival + died * np.maximum(ratio + rates - 1, 0)
-        mean = self.exposure * rates
-        if not self.dispersion:
-            return self.deaths - mean, mean
-        excess = 1 + self.dispersion * mean
-        return (self.deaths - mean) / excess, mean * (1 + self.dispersion * self.deaths) / excess**2
+    def with_best_likelihood(self, predictor: np.ndarray) -> Counts:
+        """The counts with the likelihood's own parameters at their maximum, given the predictor."""
+        rates = rates_from(np.where(self.weights > 0, predictor, 0.0), self.link)
+        best = self.likelihood.estimated(rates, self.deaths, self.exposure, self.weights, _SEARCH)
+        return replace(self, likelihood=best)
 
 
 def _log_rate_derivatives(predictor: np.ndarray, rates: np.ndarray, link: str) -> tuple[Any, Any]:

@@ -14,6 +14,7 @@ from bayesmort.data.usage import used_years
 from bayesmort.errors import ArgumentError, check_choice
 from bayesmort.inference.hints import Hints
 from bayesmort.inference.options import FitOptions
+from bayesmort.likelihoods import Likelihood, LikelihoodOption, look_up_likelihood
 from bayesmort.models.contract.base import Estimate, Model, Projection
 from bayesmort.models.contract.traits import Traits
 from bayesmort.models.gapc import graph, paths
@@ -34,7 +35,6 @@ from bayesmort.results.component import Component
 from bayesmort.results.draws import BAYESIAN_METHODS, with_notes
 from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future
-from bayesmort.results.observation import LIKELIHOODS, Likelihood
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -102,7 +102,7 @@ class GAPC(Model):
     cohort_term: AgeFunction | None = None
     hunt_villegas: bool | None = None
     link: LinkName = "log"
-    likelihood: Likelihood | None = None
+    likelihood: LikelihoodOption | None = None
     period: Process | tuple[Process, ...] = field(default_factory=RandomWalk)
     cohort: Process = field(default_factory=ARIMA)
     covariates: Mapping[str, Any] = field(default_factory=dict)
@@ -112,7 +112,7 @@ class GAPC(Model):
         check_choice("age_level", self.age_level, (True, False))
         check_choice("hunt_villegas", self.hunt_villegas, (True, False, None))
         check_choice("link", self.link, LINKS)
-        check_choice("likelihood", self.likelihood, (*LIKELIHOODS, None))
+        look_up_likelihood(self._likelihood)
         check_process("cohort", self.cohort)
         if not isinstance(self.period_terms, tuple | list) or not self.period_terms:
             raise ArgumentError(
@@ -137,8 +137,10 @@ class GAPC(Model):
             object.__setattr__(self, name, value)
 
     @property
-    def _likelihood(self) -> str:
-        return self.likelihood or ("poisson" if self.link == "log" else "binomial")
+    def _likelihood(self) -> str | Likelihood:
+        if self.likelihood is not None:
+            return self.likelihood
+        return "poisson" if self.link == "log" else "binomial"
 
     @property
     def _pivot_age(self) -> float | str | None:
@@ -154,7 +156,7 @@ class GAPC(Model):
             pivot_age=self._pivot_age,
             hunt_villegas=self.hunt_villegas,
             link=self.link,
-            likelihood=self._likelihood,
+            likelihood=self._count_likelihood,
             period=self.period,
             cohort=self.cohort,
             covariates=self.covariates,
@@ -182,7 +184,7 @@ class GAPC(Model):
     def _accept(self, data: MortalityData) -> MortalityData:
         data = super()._accept(data)
         by_age = self._form.has_parameters_by_age
-        check_grid(self.name, data, self._likelihood, by_age, interpolates=True)
+        check_grid(self.name, data, self._count_likelihood, by_age, interpolates=True)
         return data
 
     def _prepare(self, data: MortalityData) -> xr.Dataset:

@@ -9,7 +9,6 @@ import numpy as np
 
 from bayesmort.models.hatzopoulos_sagianou.regression import LinkedCounts
 from bayesmort.models.hatzopoulos_sagianou.residual_tests import share_passed
-from bayesmort.results.observation import Binomial, Poisson
 
 CRITERIA = ("tests_by_year", "tests_by_age", "aicc", "aic", "bic")
 _BENEFITS = np.array([True, True, False, False, False])
@@ -55,16 +54,16 @@ def _likelihood_and_residuals(
     cells: LinkedCounts, predictor: np.ndarray
 ) -> tuple[float, np.ndarray]:
     counts, used = cells.counts, cells.used
-    observation = Binomial() if counts.likelihood == "binomial" else Poisson()
+    likelihood = counts.likelihood
     arrays = (
         np.exp(cells.link.log_rates(predictor[used])),
         counts.deaths[used],
         counts.exposure[used],
     )
     residuals = np.full(used.shape, np.nan)
-    sizes = np.sqrt(np.maximum(observation.plain_deviance(*arrays), 0) * counts.weights[used])
-    residuals[used] = np.copysign(sizes, observation.plain_pearson(*arrays))
-    classical = observation.plain_log_density(*arrays) + observation.plain_excess(*arrays)
+    sizes = np.sqrt(np.maximum(likelihood.deviance(*arrays), 0) * counts.weights[used])
+    residuals[used] = np.copysign(sizes, likelihood.pearson_residuals(*arrays))
+    classical = likelihood.log_density(*arrays) + likelihood.classical_excess(*arrays[1:])
     return float(counts.weights[used] @ classical), residuals
 
 

@@ -22,7 +22,7 @@ from bayesmort.models.hatzopoulos_sagianou.regression import LinkedCounts, ortho
 from bayesmort.models.hatzopoulos_sagianou.search import count_parameters
 from bayesmort.models.hatzopoulos_sagianou.settings import Settings
 from bayesmort.models.shared.components import cohort_positions, label_components
-from bayesmort.models.shared.dispersion import estimate_dispersion
+from bayesmort.models.shared.counts import used_counts
 from bayesmort.models.shared.levels import SchedulePrior, replaces_schedule
 from bayesmort.priors import Prior
 
@@ -81,9 +81,10 @@ class Effects:
             parameters = parameters.merge(settings.cohort.estimate(known, like))
         if settings.link_parameters is None:
             count += self.constants.sizes.get("link_parameter", 0)
-        if settings.likelihood == "negative_binomial":
+        if settings.likelihood.priors:
             rates = np.exp(self.link.log_rates(self.predictor))
-            parameters["dispersion"], count = estimate_dispersion(data, rates), count + 1
+            noise = settings.likelihood.estimated(rates, *used_counts(data)).parameters
+            parameters, count = parameters.assign(noise), count + len(noise)
         converged = period.converged and (cohort is None or cohort.converged)
         return Estimate(parameters, count, () if converged else (_STALLED,))
 
@@ -91,7 +92,7 @@ class Effects:
         """Add the model to the PyMC model in context, with the age functions held fixed."""
         import pymc as pm
 
-        from bayesmort.inference.counts import observe_deaths
+        from bayesmort.likelihoods.graph import observe_deaths, with_variables
         from bayesmort.processes.graph import graph_data
 
         settings = self.settings
@@ -127,12 +128,9 @@ class Effects:
             positions += self.cohort.gamma.shape[1] * np.arange(len(positions))[:, None]
             by_cell = by_cohort.ravel()[pm.Data("cohort_position_", positions.ravel())]
             predictor += by_cell.reshape(positions.shape)
-        dispersion = None
-        if settings.likelihood == "negative_binomial":
-            dispersion = priors["dispersion"].variable("dispersion")
-            start["dispersion"] = 1e-3
-        observe_deaths(self.link.graph(predictor), self.data, settings.likelihood, dispersion)
-        return Hints(start, tuple(scales))
+        likelihood = with_variables(settings.likelihood, priors)
+        observe_deaths(self.link.graph(predictor), self.data, likelihood)
+        return Hints(start | likelihood.graph_start(), tuple(scales))
 
 
 def _matched(candidates: np.ndarray, earlier: np.ndarray) -> np.ndarray:

@@ -22,6 +22,7 @@ from bayesmort.errors import (
 )
 from bayesmort.inference.hints import Hints
 from bayesmort.inference.options import FitOptions
+from bayesmort.likelihoods import Likelihood, LikelihoodOption, look_up_likelihood
 from bayesmort.models.contract.base import Estimate, Model, Projection
 from bayesmort.models.contract.traits import Traits
 from bayesmort.models.hatzopoulos_sagianou import paths
@@ -31,7 +32,6 @@ from bayesmort.models.hatzopoulos_sagianou.links import Link, checked_link
 from bayesmort.models.hatzopoulos_sagianou.search import Search
 from bayesmort.models.hatzopoulos_sagianou.settings import Settings
 from bayesmort.models.shared.components import bilinear_components
-from bayesmort.models.shared.dispersion import dispersion_priors
 from bayesmort.models.shared.gaps import gap_notes
 from bayesmort.models.shared.grid_checks import check_grid
 from bayesmort.models.shared.levels import USUAL_SCHEDULE
@@ -42,7 +42,6 @@ from bayesmort.results.component import Component
 from bayesmort.results.draws import with_notes
 from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future
-from bayesmort.results.observation import LIKELIHOODS, Likelihood
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,7 +115,7 @@ class HatzopoulosSagianou(Model):
     criteria_weights: Mapping[str, float] = field(default_factory=dict)
     link: Any = "log"
     link_parameters: tuple[float, ...] | None = None
-    likelihood: Likelihood | None = None
+    likelihood: LikelihoodOption | None = None
     period: Process = field(default_factory=RandomWalk)
     cohort: Process = field(default_factory=lambda: ARIMA(order=(1, 0, 0), drift=False))
 
@@ -135,7 +134,7 @@ class HatzopoulosSagianou(Model):
             check_fraction('threshold, unless "search",', self.threshold)
         check_integer("cluster_size", self.cluster_size)
         check_choice("decision", self.decision, METHODS)
-        check_choice("likelihood", self.likelihood, (*LIKELIHOODS, None))
+        look_up_likelihood(self._likelihood)
         check_process("period", self.period)
         check_process("cohort", self.cohort)
         link, shapes = checked_link(self.link, self.link_parameters)
@@ -145,8 +144,10 @@ class HatzopoulosSagianou(Model):
         super().__post_init__()
 
     @property
-    def _likelihood(self) -> str:
-        return self.likelihood or ("poisson" if self.link == "log" else "binomial")
+    def _likelihood(self) -> str | Likelihood:
+        if self.likelihood is not None:
+            return self.likelihood
+        return "poisson" if self.link == "log" else "binomial"
 
     @property
     def _settings(self) -> Settings:
@@ -161,7 +162,7 @@ class HatzopoulosSagianou(Model):
             judge=Judge(self.decision, self.criteria_weights),
             link=self.link,
             link_parameters=self.link_parameters,
-            likelihood=self._likelihood,
+            likelihood=self._count_likelihood,
             period=Index("kappa", self.period),
             cohort=Index("gamma", self.cohort, ("cohort_term", "cohort")),
         )
@@ -184,7 +185,7 @@ class HatzopoulosSagianou(Model):
         facts = {
             "Equation": f"{left} = alpha(x) + sum of beta_i(x) kappa_i(t)"
             + " + sum of cohort_loading_j(x) gamma_j(t - x)" * (self.n_cohort_terms != 0),
-            "Deaths": self._likelihood.replace("_", " "),
+            "Deaths": self._count_likelihood.description,
             "Constraints": "age functions are orthonormal polynomials' components; kappa sums to 0",
             "Given": ", ".join(given),
             "Chosen": chosen and f"{', '.join(chosen)}, by {self.decision.upper()}",
@@ -198,11 +199,11 @@ class HatzopoulosSagianou(Model):
         priors |= self._settings.period.priors(several=self.n_terms != 1)
         if self.n_cohort_terms != 0:
             priors |= self._settings.cohort.priors(several=self.n_cohort_terms != 1)
-        return priors | dispersion_priors(self._likelihood)
+        return {**priors, **self._count_likelihood.priors}
 
     def _accept(self, data: MortalityData) -> MortalityData:
         data = super()._accept(data)
-        check_grid(self.name, data, self._likelihood, interpolates=True)
+        check_grid(self.name, data, self._count_likelihood, interpolates=True)
         n_ages, n_years = len(data.ages), int(used_years(data).sum())
         for option in ("n_polynomials", "n_cohort_polynomials", "n_terms", "n_cohort_terms"):
             count = getattr(self, option) or 0

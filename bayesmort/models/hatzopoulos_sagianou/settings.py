@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from bayesmort.data import MortalityData
+from bayesmort.likelihoods import Likelihood, Poisson
 from bayesmort.models.gapc.likelihood import Counts
 from bayesmort.models.hatzopoulos_sagianou.decision import Judge
 from bayesmort.processes import Index
@@ -25,10 +26,10 @@ class Settings:
     judge: Judge
     link: Any
     link_parameters: tuple[float, ...] | None
-    likelihood: str
+    likelihood: Likelihood
     period: Index
     cohort: Index
 
     def counts(self, data: MortalityData) -> Counts:
-        """The cells as the regressions take them: binomial, or else Poisson."""
-        return Counts.of(data, "log", "binomial" if self.likelihood == "binomial" else "poisson")
+        """The cells as the regressions take them: Poisson, if the likelihood has parameters."""
+        return Counts.of(data, "log", Poisson() if self.likelihood.priors else self.likelihood)

@@ -31,7 +31,7 @@ def define_graph(
 ) -> Hints:
     import pymc as pm
 
-    from bayesmort.inference.counts import observe_deaths
+    from bayesmort.likelihoods.graph import observe_deaths
 
     terms = constants["term"].to_numpy()
     pm.modelcontext(None).add_coord("term", terms)

@@ -17,6 +17,7 @@ from bayesmort.errors import (
     is_number,
 )
 from bayesmort.inference.hints import Hints
+from bayesmort.likelihoods import NegativeBinomial
 from bayesmort.models.contract.base import Estimate, Model, Projection
 from bayesmort.models.contract.traits import Traits
 from bayesmort.models.hyndman_ullah.decomposition import (
@@ -34,7 +35,7 @@ from bayesmort.models.shared.components import (
     label_components,
     project_indices,
 )
-from bayesmort.models.shared.dispersion import DISPERSION_PRIOR, estimate_dispersion
+from bayesmort.models.shared.counts import used_counts
 from bayesmort.models.shared.future_indices import label_future
 from bayesmort.models.shared.grid_checks import check_even_periods
 from bayesmort.models.shared.log_rates import accept_zero_rates, from_first_year, observed_log_rates
@@ -44,7 +45,7 @@ from bayesmort.results.component import Component
 from bayesmort.results.draws import BAYESIAN_METHODS
 from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future
-from bayesmort.results.observation import GaussianNoise, NegativeBinomial, Observation
+from bayesmort.results.observation import CountNoise, GaussianNoise, Observation
 
 _USUAL_TERMS = 6
 
@@ -154,7 +155,7 @@ class HyndmanUllah(Model):
         return {
             "alpha_coefficients": Prior("Normal", mu=0, sigma=1.2),
             "beta_coefficients": Prior("Normal", mu=0, sigma=0.5),
-            "dispersion": DISPERSION_PRIOR,
+            **NegativeBinomial.priors,
             "noise_factor": Prior("LogNormal", mu=0, sigma=1),
             **self._index.priors(),
         }
@@ -276,7 +277,7 @@ class HyndmanUllah(Model):
 
     def _observation(self, fit: Fit) -> Observation:
         if fit.data.has_counts:
-            return NegativeBinomial(fit.parameters["dispersion"])
+            return CountNoise(NegativeBinomial(fit.parameters["dispersion"]))
         return GaussianNoise(fit.parameters["sigma"])
 
 
@@ -288,7 +289,7 @@ def _noise(data: MortalityData, fitted: np.ndarray, year_weights: np.ndarray) ->
     """The scatter of the observations around the fitted log rates."""
     data = data.with_weights(np.broadcast_to(year_weights, fitted.shape))
     if data.has_counts:
-        return {"dispersion": estimate_dispersion(data, np.exp(fitted))}
+        return NegativeBinomial().estimated(np.exp(fitted), *used_counts(data)).parameters
     logs, weights = observed_log_rates(data)
     squares = (weights * (logs - fitted) ** 2).sum(axis=1)
     seen = weights.any(axis=1)

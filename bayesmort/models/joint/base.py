@@ -5,15 +5,16 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar
 
 import numpy as np
 import xarray as xr
 
 from bayesmort.data import MortalityData
-from bayesmort.errors import ArgumentError, check_choice
+from bayesmort.errors import ArgumentError
 from bayesmort.inference.hints import Hints
 from bayesmort.inference.options import FitOptions
+from bayesmort.likelihoods import LikelihoodOption, ParameterSearch, look_up_likelihood
 from bayesmort.models.contract.base import Estimate, Model, Projection
 from bayesmort.models.contract.traits import Traits
 from bayesmort.models.joint.cells import (
@@ -21,7 +22,6 @@ from bayesmort.models.joint.cells import (
     least_squares_notes,
     require_pool,
 )
-from bayesmort.models.shared.dispersion import best_dispersion, dispersion_priors
 from bayesmort.models.shared.future_indices import label_future
 from bayesmort.models.shared.gaps import gap_notes
 from bayesmort.models.shared.grid_checks import check_grid
@@ -32,12 +32,8 @@ from bayesmort.results.draws import with_notes
 from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future
 
-LIKELIHOODS = {
-    "negative_binomial": "negative binomial with mean mu = E m and variance mu + dispersion mu^2",
-    "poisson": "Poisson with mean E m",
-    "binomial": "binomial among E + D/2 lives, with q = 1 - exp(-m)",
-}
-Likelihood = Literal["negative_binomial", "poisson", "binomial"]
+# Least squares gives the rates, so the likelihood's parameters are wanted only to 1%.
+ROUGH_SEARCH = ParameterSearch((-16, 2), tolerance=1e-2)
 
 
 class Structure(ABC):
@@ -76,10 +72,10 @@ class Structure(ABC):
 class JointModel(Model):
     """A model of every population of a pool. A subclass supplies its `Structure`."""
 
-    likelihood: Likelihood = "negative_binomial"
+    likelihood: LikelihoodOption = "negative_binomial"
 
     def __post_init__(self) -> None:
-        check_choice("likelihood", self.likelihood, LIKELIHOODS)
+        look_up_likelihood(self.likelihood)
         super().__post_init__()
 
     def _structure(self, data: MortalityData, constants: xr.Dataset) -> Structure:
@@ -90,12 +86,14 @@ class JointModel(Model):
         return replace(super().traits, takes_pool=True, minimum_years=MINIMUM_YEARS)
 
     def _default_priors(self) -> dict[str, Prior]:
-        return dispersion_priors(self.likelihood)
+        return dict(self._count_likelihood.priors)
 
     def _accept(self, data: MortalityData) -> MortalityData:
         data = super()._accept(data)
         require_pool(data, self.name)
-        check_grid(self.name, data, self.likelihood, interpolates=True, minimum_years=MINIMUM_YEARS)
+        check_grid(
+            self.name, data, self._count_likelihood, interpolates=True, minimum_years=MINIMUM_YEARS
+        )
         return data
 
     def _fit(self, data: MortalityData, options: FitOptions) -> Fit:
@@ -107,13 +105,18 @@ class JointModel(Model):
 
     def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:
         estimate = self._structure(data, constants).estimate(data)
-        if self.likelihood != "negative_binomial":
+        likelihood = self._count_likelihood
+        if not likelihood.priors:
             return estimate
         rates = self._classical_fit(data, constants, estimate, None).fitted_rates.to_numpy()[0, 0]
         cells = (data.deaths.to_numpy(), data.exposure.to_numpy(), data.weights.to_numpy())
-        dispersion = [rough_dispersion(*own) for own in zip(rates, *cells, strict=True)]
-        parameters = estimate.parameters.assign(dispersion=("population", dispersion))
-        return Estimate(parameters, estimate.n_parameters + len(dispersion), estimate.problems)
+        each = [
+            likelihood.estimated(*population, search=ROUGH_SEARCH).parameters
+            for population in zip(rates, *cells, strict=True)
+        ]
+        noise = {name: ("population", [one[name] for one in each]) for name in likelihood.priors}
+        count = estimate.n_parameters + len(noise) * len(each)
+        return Estimate(estimate.parameters.assign(noise), count, estimate.problems)
 
     def _reestimate(self, data: MortalityData, fit: Fit) -> Estimate:
         estimate = self._estimate(data, fit.constants)
@@ -124,7 +127,7 @@ class JointModel(Model):
     def _define(self, data: MortalityData, constants: xr.Dataset) -> Hints:
         import pymc as pm
 
-        from bayesmort.inference.counts import observe_deaths
+        from bayesmort.likelihoods.graph import observe_deaths, with_variables
 
         start, priors = self._estimate(data, constants).parameters, self._priors
         graph = pm.modelcontext(None)
@@ -132,15 +135,9 @@ class JointModel(Model):
             if dim not in graph.coords:
                 graph.add_coord(dim, start[dim].to_numpy())
         log_rates, hints = self._structure(data, constants).define(data, start, priors)
-        dispersion = None
-        if self.likelihood == "negative_binomial":
-            dispersion = priors["dispersion"].variable("dispersion", dims="population")[
-                :, None, None
-            ]
-            guess = np.maximum(start["dispersion"].to_numpy(), 1e-4)
-            hints = replace(hints, start={**hints.start, "dispersion": guess})
-        observe_deaths(with_dims(log_rates, data.weights.dims), data, self.likelihood, dispersion)
-        return hints
+        likelihood = with_variables(self._count_likelihood, priors, by_population=True)
+        observe_deaths(with_dims(log_rates, data.weights.dims), data, likelihood)
+        return replace(hints, start={**hints.start, **likelihood.graph_start(start)})
 
     def _components(self, fit: Fit) -> list[Component]:
         raise ArgumentError(
@@ -160,11 +157,6 @@ class JointModel(Model):
             name: label_future(values, fit.parameters[name], future)
             for name, values in structure.in_calendar_years(indices).items()
         }
-
-
-def rough_dispersion(rates: np.ndarray, *cells: np.ndarray) -> float:
-    """The best dispersion to 1%, given rates and then deaths, exposures and weights."""
-    return best_dispersion(rates, *cells, log_limits=(-16, 2), tolerance=1e-2)
 
 
 def joined_hints(start: Mapping[str, Any], *indices: IndexGraph) -> Hints:

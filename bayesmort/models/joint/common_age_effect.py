@@ -14,7 +14,6 @@ from bayesmort.errors import DataError, check_integer
 from bayesmort.inference.hints import Hints
 from bayesmort.models.contract.base import Estimate
 from bayesmort.models.joint.base import (
-    LIKELIHOODS,
     JointModel,
     Structure,
     joined_hints,
@@ -80,7 +79,7 @@ class CommonAgeEffect(JointModel):
         return {
             "Equation": "log m(p, x, t) = alpha(p, x) + sum_j beta_j(x) specific_kappa_j(p, t), "
             f"with {self.n_terms} term(s)",
-            "Deaths": LIKELIHOODS[self.likelihood],
+            "Deaths": self._count_likelihood.description,
             "Indices": "random walks with drift, correlated as in the fitted years",
             "Constraints": "every index sums to 0; beta has a product of 1 with its classical "
             "estimate, of length 1, and of 0 with the other terms' estimates",

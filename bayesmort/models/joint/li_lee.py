@@ -10,7 +10,7 @@ import xarray as xr
 
 from bayesmort.data import MortalityData
 from bayesmort.errors import DataError, check_choice, check_integer
-from bayesmort.models.joint.base import LIKELIHOODS, JointModel
+from bayesmort.models.joint.base import JointModel
 from bayesmort.models.joint.common_factor import CommonFactor, common_factor_priors
 from bayesmort.models.joint.smooth_loadings import SMOOTH_PRIORS
 from bayesmort.models.joint.timeline import Timeline
@@ -91,7 +91,7 @@ class LiLee(JointModel):
         return {
             "Equation": "log m(p, x, t) = alpha(p, x) + beta(x) kappa(t)"
             + (" + sum_j specific_beta_j(p, x) specific_kappa_j(p, t)" * (self.n_specific != 0)),
-            "Deaths": LIKELIHOODS[self.likelihood],
+            "Deaths": self._count_likelihood.description,
             "Indices": "kappa is a random walk with drift; each specific_kappa "
             + ("is a stationary AR(1)" if self.coherent else "may trend"),
             "Constraints": "beta sums to 1 and every index to 0; the classical specific_beta has "

@@ -12,7 +12,7 @@ import xarray as xr
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, DataError, check_choice, check_integer
 from bayesmort.models.contract.traits import Traits
-from bayesmort.models.joint.base import LIKELIHOODS, JointModel, Structure
+from bayesmort.models.joint.base import JointModel, Structure
 from bayesmort.models.joint.cells import check_target, target_name
 from bayesmort.models.joint.common_factor import CommonFactor, common_factor_priors
 from bayesmort.models.joint.shift_search import ShiftSearch, check_ages, overlaps, whole_periods
@@ -114,7 +114,7 @@ class TimeShift(JointModel):
             "Shift": f"s is 0 for the target, and for its partner {self.shift or chosen}"
             if self.shift != 0
             else "none",
-            "Deaths": LIKELIHOODS[self.likelihood],
+            "Deaths": self._count_likelihood.description,
             "Indices": {
                 "acf": "kappa is a random walk with drift; each specific_kappa may trend",
                 "cbd": "random walks with drift",

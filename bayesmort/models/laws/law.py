@@ -14,17 +14,13 @@ from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, DataError, check_choice
 from bayesmort.inference.hints import Hints
 from bayesmort.inference.options import FitOptions
+from bayesmort.likelihoods import CENTRAL_LIKELIHOODS, Likelihood, Poisson, look_up_likelihood
 from bayesmort.models.contract.base import Estimate, Model
 from bayesmort.models.contract.traits import Traits
 from bayesmort.models.laws.parameter import RATE_AT_REFERENCE_AGE, REFERENCE_AGE, Parameter
 from bayesmort.models.laws.scoring import Curves, maximise
 from bayesmort.models.laws.walk import fill_years, filtered_walk, is_noisy, random_walk
 from bayesmort.models.shared.counts import used_counts
-from bayesmort.models.shared.dispersion import (
-    COUNT_LIKELIHOODS,
-    dispersion_priors,
-    estimate_dispersion,
-)
 from bayesmort.models.shared.gaps import years_with_data
 from bayesmort.models.shared.grid_checks import check_even_periods
 from bayesmort.priors import Prior
@@ -67,7 +63,7 @@ class Law(Model):
     True
     """
 
-    likelihood: Literal["poisson", "negative_binomial"] = "poisson"
+    likelihood: Literal["poisson", "negative_binomial"] | Likelihood = "poisson"
     filter_noise: bool | Literal["auto"] = added_option("auto", in_older_files=False)
 
     _equation: ClassVar[str]
@@ -79,7 +75,7 @@ class Law(Model):
     def __post_init__(self) -> None:
         if type(self) is Law:
             raise ArgumentError("Law is the base of the laws. Choose one, such as bm.Gompertz().")
-        check_choice("likelihood", self.likelihood, COUNT_LIKELIHOODS)
+        look_up_likelihood(self.likelihood, CENTRAL_LIKELIHOODS)
         check_choice("filter_noise", self.filter_noise, ("auto", True, False))
         super().__post_init__()
 
@@ -178,7 +174,7 @@ class Law(Model):
             for name, spec in self._parameters.items()
             if spec.lower > -np.inf
         ]
-        facts = {"Equation": self._equation, "Deaths": self.likelihood.replace("_", " ")}
+        facts = {"Equation": self._equation, "Deaths": self._count_likelihood.description}
         return facts | ({"Range of ml": ", ".join(limits)} if limits else {})
 
     def _default_priors(self) -> dict[str, Prior]:
@@ -187,7 +183,7 @@ class Law(Model):
         if self._level in priors and not chosen:
             del priors[self._level]
             priors = {"rate_at_70": RATE_AT_REFERENCE_AGE, **priors}
-        return priors | dispersion_priors(self.likelihood)
+        return {**priors, **self._count_likelihood.priors}
 
     def _accept(self, data: MortalityData) -> MortalityData:
         data = super()._accept(data)
@@ -214,19 +210,15 @@ class Law(Model):
             _nearest_known(known),
         )
         grid = _points(data), bool(np.isinf(data.age_widths[-1]))
-        values, converged = self._search(*grid, curves)
-        parameters = xr.Dataset(coords={"year": data.years})
-        if self.likelihood == "negative_binomial":
-            dispersion = 0.0
-            for _ in range(50):
-                previous = dispersion
-                dispersion = estimate_dispersion(
-                    data, self._group_rates(np, *grid, values)[spread].T
-                )
-                values, converged = self._search(*grid, curves, dispersion, values)
-                if abs(dispersion - previous) < 1e-4 * dispersion:
-                    break
-            parameters["dispersion"] = dispersion
+        likelihood = self._count_likelihood
+        values, converged = self._search(*grid, curves, likelihood)
+        for _ in range(50 if likelihood.priors else 0):
+            rates = self._group_rates(np, *grid, values)[spread].T
+            earlier, likelihood = likelihood, likelihood.estimated(rates, *used_counts(data))
+            values, converged = self._search(*grid, curves, likelihood, values)
+            if likelihood.is_near(earlier, 1e-4):
+                break
+        parameters = xr.Dataset(likelihood.parameters, {"year": data.years})
         count = len(parameters) + len(self._parameters) * int(known.sum())
         parameters = parameters.assign({name: ("year", values[name][spread, 0]) for name in values})
         rising = data.years[known][~converged]
@@ -240,7 +232,7 @@ class Law(Model):
         import pymc as pm
         import pytensor.tensor as pt
 
-        from bayesmort.inference.counts import observe_deaths
+        from bayesmort.likelihoods.graph import observe_deaths, with_variables
 
         classical = self._estimate(data, constants).parameters
         start = {name: classical[name].to_numpy() for name in self._parameters}
@@ -251,10 +243,7 @@ class Law(Model):
             bool(np.isinf(data.age_widths[-1])),
             {name: variable[:, None] for name, variable in variables.items()},
         )
-        dispersion = None
-        if self.likelihood == "negative_binomial":
-            dispersion = self._priors["dispersion"].variable("dispersion")
-        observe_deaths(pt.log(rates).T, data, self.likelihood, dispersion)
+        observe_deaths(pt.log(rates).T, data, with_variables(self._count_likelihood, self._priors))
         return replace(hints, target_accept=self._target_accept)
 
     def _complete(self, fit: Fit, rng: np.random.Generator) -> xr.Dataset:
@@ -315,7 +304,7 @@ class Law(Model):
         extended = np.full((len(flat), len(new_points)), np.nan)
         for first in range(0, len(enough), _CURVES_AT_ONCE):
             rows = enough[first : first + _CURVES_AT_ONCE]
-            values, _ = self._search(points, False, curves[rows])
+            values, _ = self._search(points, False, curves[rows], Poisson())
             extended[rows] = self._hazard(np, new_points, values)
         return extended.reshape(*rates.shape[:-1], len(new_points))
 
@@ -324,7 +313,7 @@ class Law(Model):
         points: np.ndarray,
         is_open: bool,
         curves: Curves,
-        dispersion: float = 0.0,
+        likelihood: Likelihood,
         start: dict[str, np.ndarray] | None = None,
     ) -> tuple[dict[str, np.ndarray], np.ndarray]:
         """The best parameters (curve, 1) over all starts, and whether each search converged."""
@@ -344,7 +333,7 @@ class Law(Model):
             np.concatenate([pack(guess, count) for guess in starts]),
             (lower, upper),
             curves[np.tile(np.arange(count), len(starts))],
-            dispersion,
+            likelihood,
         )
         best = loss.reshape(-1, count).argmin(axis=0) * count + np.arange(count)
         return unpack(values[best]), converged[best]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bayesmort.models.shared.dispersion import count_loss
+from bayesmort.likelihoods import Likelihood
 
 _MAX_STEPS = 1000
 _DIFFERENCE = 1e-7
@@ -25,9 +25,9 @@ class Curves:
     def __getitem__(self, rows: np.ndarray | slice) -> Curves:
         return Curves(self.deaths[rows], self.exposure[rows], self.weights[rows])
 
-    def loss(self, rates: np.ndarray, dispersion: float) -> np.ndarray:
+    def loss(self, rates: np.ndarray, likelihood: Likelihood) -> np.ndarray:
         """Minus each curve's log-likelihood, up to a constant; infinite where it is undefined."""
-        cells = count_loss(self.deaths, rates * self.exposure, dispersion)
+        cells = likelihood.loss(rates, self.deaths, self.exposure)
         return np.nan_to_num(np.einsum("ca,ca->c", self.weights, cells), nan=np.inf, posinf=np.inf)
 
 
@@ -37,7 +37,7 @@ def maximise(
     start: np.ndarray,
     bounds: tuple[np.ndarray, np.ndarray],
     curves: Curves,
-    dispersion: float = 0.0,
+    likelihood: Likelihood,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Fisher scoring with Marquardt's damping, inside a box.
 
@@ -52,7 +52,7 @@ def maximise(
     """
     values = np.clip(start, *bounds)
     rates = rates_of(values)
-    loss = curves.loss(rates, dispersion)
+    loss = curves.loss(rates, likelihood)
     tolerance = 1e-12 * (curves.weights * curves.deaths).sum(axis=1)
     damping = np.full(len(values), _LEAST_DAMPING)
     converged = np.zeros(len(values), dtype=bool)
@@ -61,12 +61,12 @@ def maximise(
         if not rows.size:
             break
         here, active = values[rows], curves[rows]
-        score, information = _score(rates_of, here, rates[rows], active, dispersion)
+        score, information = _score(rates_of, here, rates[rows], active, likelihood)
         held = ((here <= bounds[0]) & (score < 0)) | ((here >= bounds[1]) & (score > 0))
         step = _damped_step(score, information, held, damping[rows])
         trial = np.clip(here + step, *bounds)
         trial_rates = rates_of(trial)
-        trial_loss = active.loss(trial_rates, dispersion)
+        trial_loss = active.loss(trial_rates, likelihood)
 
         promised = np.einsum("cp,cp->c", score, step)
         gained = loss[rows] - trial_loss
@@ -86,16 +86,16 @@ def _score(
     values: np.ndarray,
     rates: np.ndarray,
     curves: Curves,
-    dispersion: float,
+    likelihood: Likelihood,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The gradient of the log-likelihood and the expected information."""
     shifts = _DIFFERENCE * np.eye(values.shape[1])
     slopes = np.stack([rates_of(values + shift) / rates - 1 for shift in shifts], axis=1)
     slopes = np.nan_to_num(slopes / _DIFFERENCE, copy=False, posinf=0.0, neginf=0.0)
-    means = rates * curves.exposure
-    precision = curves.weights / (1 + dispersion * means)
-    score = np.einsum("cpa,ca->cp", slopes, precision * (curves.deaths - means))
-    return score, (slopes * (precision * means)[:, None]) @ slopes.swapaxes(1, 2)
+    by_log_rate = curves.weights * likelihood.derivatives(rates, curves.deaths, curves.exposure)[0]
+    information = curves.weights * likelihood.expected_information(rates, curves.exposure)
+    score = np.einsum("cpa,ca->cp", slopes, by_log_rate)
+    return score, (slopes * information[:, None]) @ slopes.swapaxes(1, 2)
 
 
 def _damped_step(

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from bayesmort.likelihoods import Likelihood
 from bayesmort.models.p_splines.regression import SplineRegression
-from bayesmort.models.shared.counts import used_counts
 from bayesmort.models.shared.levels import nominal_ages, usual_log_rates
 from bayesmort.models.shared.splines import penalty_modes
 from bayesmort.processes.graph import graph_data
@@ -19,7 +19,7 @@ _PLANE_SD = 0.7
 
 
 def define_surface(
-    regression: SplineRegression, penalties: list[Any], guess: np.ndarray, dispersion: float
+    regression: SplineRegression, penalties: list[Any], guess: np.ndarray, likelihood: Likelihood
 ) -> tuple[Any, dict[str, np.ndarray]]:
     """Add theta to the PyMC model in context, and return the log rates and a start.
 
@@ -47,11 +47,9 @@ def define_surface(
         + graph_data("least_precision", least)
     )
 
-    theta = regression.smooth(guess, dispersion).coefficients
-    _, exposure, weights = used_counts(regression.data)
-    means = exposure * np.exp(regression.log_rates(theta))
+    theta = regression.smooth(guess, likelihood).coefficients
     # The diagonal of the likelihood's curvature, and each mode's precision times its mean.
-    information = by_age.T**2 @ (weights * means / (1 + dispersion * means)) @ by_year**2
+    information = by_age.T**2 @ regression.cell_information(theta, likelihood) @ by_year**2
     guessed = np.add.outer(guess[0] * age_values, guess[1] * year_values) + least
     weighted_mean = (age_modes.T @ theta @ year_modes) * (information + guessed)
 

@@ -21,16 +21,13 @@ from bayesmort.errors import (
     warn,
 )
 from bayesmort.inference.hints import Hints
+from bayesmort.likelihoods import CENTRAL_LIKELIHOODS, Likelihood, look_up_likelihood
 from bayesmort.models.contract.base import Estimate, Model
 from bayesmort.models.p_splines.continuation import continue_coefficients
 from bayesmort.models.p_splines.graph import KNOTS, define_surface
 from bayesmort.models.p_splines.penalties import choose_penalties
 from bayesmort.models.p_splines.regression import Smooth, SplineRegression, factorise
 from bayesmort.models.shared.counts import used_counts
-from bayesmort.models.shared.dispersion import (
-    COUNT_LIKELIHOODS,
-    dispersion_priors,
-)
 from bayesmort.models.shared.splines import (
     DEGREE,
     age_positions,
@@ -103,7 +100,7 @@ class PSplines(Model):
     year_order: int = 2
     criterion: Literal["bic", "aic", "reml"] = "bic"
     separate_infants: bool = True
-    likelihood: Literal["poisson", "negative_binomial"] = "poisson"
+    likelihood: Literal["poisson", "negative_binomial"] | Likelihood = "poisson"
 
     def __post_init__(self) -> None:
         check_integer("age_spacing", self.age_spacing)
@@ -111,7 +108,7 @@ class PSplines(Model):
         check_choice("year_order", check_integer("year_order", self.year_order), (1, 2, 3))
         check_choice("criterion", self.criterion, ("bic", "aic", "reml"))
         check_choice("separate_infants", self.separate_infants, (True, False))
-        check_choice("likelihood", self.likelihood, COUNT_LIKELIHOODS)
+        look_up_likelihood(self.likelihood, CENTRAL_LIKELIHOODS)
         for name in _PENALTIES:
             if getattr(self, name) is not None:
                 check_positive(name, getattr(self, name))
@@ -120,7 +117,7 @@ class PSplines(Model):
     def _describe(self) -> dict[str, str]:
         return {
             "Equation": "log m(x, t) = sum_ij theta(i, j) B_i(x) B_j(t)",
-            "Deaths": self.likelihood.replace("_", " "),
+            "Deaths": self._count_likelihood.description,
             "Knots": f"every {self.age_spacing} ages and {self.year_spacing} years",
             "Penalties": f"differences of order 2 over ages and {self.year_order} over years",
         }
@@ -131,7 +128,7 @@ class PSplines(Model):
             priors["age_sd"] = Prior("LogNormal", mu=-2.0, sigma=1.5)
         if self.year_penalty is None:
             priors["year_sd"] = Prior("LogNormal", mu=-3.0, sigma=1.5)
-        return priors | dispersion_priors(self.likelihood)
+        return {**priors, **self._count_likelihood.priors}
 
     def _accept(self, data: MortalityData) -> MortalityData:
         data = super()._accept(data)
@@ -174,20 +171,21 @@ class PSplines(Model):
     def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:
         given = self.age_penalty, self.year_penalty
         regression = self._regression(data, constants)
-        found = choose_penalties(regression, given, self.criterion, self.likelihood != "poisson")
+        found = choose_penalties(regression, given, self.criterion, self._count_likelihood)
         return self._as_estimate(constants, *found)
 
     def _reestimate(self, data: MortalityData, fit: Fit) -> Estimate:
         """Refit at the penalties and dispersion of the original fit."""
-        penalties, dispersion = _penalties(fit)[0, 0], _dispersion(fit)
+        penalties = _penalties(fit)[0, 0]
+        likelihood = self._count_likelihood.at_first_draw(fit.parameters)
         regression = self._regression(data, fit.constants)
-        smooth = regression.smooth(penalties, dispersion, _coefficients(fit)[0, 0])
-        return self._as_estimate(fit.constants, penalties, dispersion, smooth)
+        smooth = regression.smooth(penalties, likelihood, _coefficients(fit)[0, 0])
+        return self._as_estimate(fit.constants, penalties, likelihood, smooth)
 
     def _define(self, data: MortalityData, constants: xr.Dataset) -> Hints:
         import pymc as pm
 
-        from bayesmort.inference.counts import observe_deaths
+        from bayesmort.likelihoods.graph import observe_deaths, with_variables
 
         pm.modelcontext(None).add_coords({dim: constants[dim].to_numpy() for dim in KNOTS})
         regression, priors = self._regression(data, constants), self._priors
@@ -201,13 +199,12 @@ class PSplines(Model):
             penalties.append(pm.Deterministic(f"{axis}_penalty", value))
 
         given = self.age_penalty, self.year_penalty
-        guess, scatter, _ = choose_penalties(regression, given, "reml", "dispersion" in priors)
+        guess, likelihood, _ = choose_penalties(regression, given, "reml", self._count_likelihood)
         names = [name for name in ("age_sd", "year_sd") if name in priors]
         free = [value is None for value in given]
         guess[free] = np.clip(guess[free], *_PLAUSIBLE_PENALTIES)
-        log_rates, start = define_surface(regression, penalties, guess, scatter)
-        dispersion = priors["dispersion"].variable("dispersion") if "dispersion" in priors else None
-        observe_deaths(log_rates, data, self.likelihood, dispersion)
+        log_rates, start = define_surface(regression, penalties, guess, likelihood)
+        observe_deaths(log_rates, data, with_variables(likelihood, priors))
         return Hints(start | dict(zip(names, guess[free] ** -0.5, strict=True)), draws=1500)
 
     def _fitted_rates(self, fit: Fit) -> np.ndarray:
@@ -218,7 +215,8 @@ class PSplines(Model):
         # The last knot interval is the only one that shares coefficients with the future.
         theta = _coefficients(fit)[..., -DEGREE:]
         if fit.method == "ml" and future.rng is not None:
-            theta = theta + _estimation_errors(regression, fit, future.rng)
+            likelihood = self._count_likelihood.at_first_draw(fit.parameters)
+            theta = theta + _estimation_errors(regression, likelihood, fit, future.rng)
         last = fit.constants["year_knot"].to_numpy()[-2]
         years = _middles(future.years, fit.data.year_widths.max())
         count = math.ceil((years[-1] - last) / self.year_spacing)
@@ -250,14 +248,13 @@ class PSplines(Model):
         )
 
     def _as_estimate(
-        self, constants: xr.Dataset, penalties: np.ndarray, dispersion: float, smooth: Smooth
+        self, constants: xr.Dataset, penalties: np.ndarray, likelihood: Likelihood, smooth: Smooth
     ) -> Estimate:
         parameters = xr.Dataset(
             {"theta": (KNOTS, smooth.coefficients)}, {dim: constants[dim] for dim in KNOTS}
         ).assign(dict(zip(_PENALTIES, penalties, strict=True)))
-        count = smooth.effective_dimension
-        if self.likelihood != "poisson":
-            parameters["dispersion"], count = dispersion, count + 1
+        parameters = parameters.assign(likelihood.parameters)
+        count = smooth.effective_dimension + len(likelihood.priors)
         problem = (
             "The surface was still moving, as it does where a corner of the data has no deaths. "
             "Select the ages with deaths, or raise age_penalty= and year_penalty=."
@@ -277,16 +274,12 @@ def _penalties(fit: Fit) -> np.ndarray:
     return np.stack([fit.parameters[name].to_numpy() for name in _PENALTIES], axis=-1)
 
 
-def _dispersion(fit: Fit) -> float:
-    return float(fit.parameters["dispersion"][0, 0]) if "dispersion" in fit.parameters else 0.0
-
-
 def _estimation_errors(
-    regression: SplineRegression, fit: Fit, rng: np.random.Generator
+    regression: SplineRegression, likelihood: Likelihood, fit: Fit, rng: np.random.Generator
 ) -> np.ndarray:
     """Errors of the last columns of theta for each path, with covariance (B'WB + P)^-1."""
     theta = _coefficients(fit)
-    precision = regression.information(theta[0, 0], _dispersion(fit))
+    precision = regression.information(theta[0, 0], likelihood)
     factor = factorise(precision + regression.penalty(_penalties(fit)[0, 0]))
     noise = rng.standard_normal((len(factor), count_draws(fit)))
     errors = linalg.solve_triangular(factor, noise, lower=True, trans="T")

@@ -6,8 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from bayesmort.likelihoods import Likelihood
 from bayesmort.models.p_splines.regression import Smooth, SplineRegression
-from bayesmort.models.shared.dispersion import estimate_dispersion
+from bayesmort.models.shared.counts import used_counts
 
 _LOG10_RANGE = (-4.0, 8.0)
 
@@ -16,11 +17,11 @@ def choose_penalties(
     regression: SplineRegression,
     given: tuple[float | None, float | None],
     criterion: str,
-    overdispersed: bool,
-) -> tuple[np.ndarray, float, Smooth]:
-    """The age and year penalties, the dispersion, and the fit that they give.
+    likelihood: Likelihood,
+) -> tuple[np.ndarray, Likelihood, Smooth]:
+    """The age and year penalties, the likelihood with its parameters, and the fit that they give.
 
-    The dispersion is re-estimated after each search, until it settles.
+    Those parameters are re-estimated after each search, until they settle.
     """
     n_cells = int((regression.data.weights > 0).sum())
 
@@ -32,40 +33,34 @@ def choose_penalties(
 
     free = np.array([value is None for value in given])
     penalties = np.array([100.0 if value is None else value for value in given])
-    dispersion = 0.0
     for attempt in range(10):
         penalties, smooth = _search(
-            regression, penalties, free, dispersion, score, scan=attempt == 0
+            regression, penalties, free, likelihood, score, scan=attempt == 0
         )
-        if not overdispersed:
+        rates = np.exp(regression.log_rates(smooth.coefficients))
+        earlier, likelihood = likelihood, likelihood.estimated(rates, *used_counts(regression.data))
+        if likelihood.is_near(earlier, 0.02, 1e-8):
             break
-        estimate = estimate_dispersion(
-            regression.data, np.exp(regression.log_rates(smooth.coefficients))
-        )
-        if abs(estimate - dispersion) < 0.02 * estimate + 1e-8:
-            dispersion = estimate
-            break
-        dispersion = estimate
-    return penalties, dispersion, regression.smooth(penalties, dispersion, smooth.coefficients)
+    return penalties, likelihood, regression.smooth(penalties, likelihood, smooth.coefficients)
 
 
 def _search(
     regression: SplineRegression,
     penalties: np.ndarray,
     free: np.ndarray,
-    dispersion: float,
+    likelihood: Likelihood,
     score: Callable[[Smooth], float],
     scan: bool,
 ) -> tuple[np.ndarray, Smooth]:
     from scipy.optimize import minimize
 
-    best = regression.smooth(penalties, dispersion)
+    best = regression.smooth(penalties, likelihood)
 
     def criterion(exponents: np.ndarray) -> float:
         nonlocal best, penalties
         trial = penalties.copy()
         trial[free] = 10.0**exponents
-        smooth = regression.smooth(trial, dispersion, best.coefficients)
+        smooth = regression.smooth(trial, likelihood, best.coefficients)
         if score(smooth) < score(best):
             best, penalties = smooth, trial
         return score(smooth)

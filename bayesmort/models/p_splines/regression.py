@@ -13,8 +13,8 @@ from scipy import linalg
 
 from bayesmort.data import MortalityData
 from bayesmort.errors import FitError
+from bayesmort.likelihoods import Likelihood
 from bayesmort.models.shared.counts import used_counts
-from bayesmort.models.shared.dispersion import count_loss
 from bayesmort.models.shared.splines import difference_penalty, penalty_modes
 
 _MAX_STEPS = 100
@@ -66,14 +66,18 @@ class SplineRegression:
         by_year = np.kron(np.eye(len(self.age_roughness)), self.year_roughness)
         return penalties[0] * by_age + penalties[1] * by_year
 
-    def information(self, coefficients: np.ndarray, dispersion: float) -> np.ndarray:
+    def information(self, coefficients: np.ndarray, likelihood: Likelihood) -> np.ndarray:
         """The expected information B'WB about the coefficients."""
+        return self._cross_product(self.cell_information(coefficients, likelihood))
+
+    def cell_information(self, coefficients: np.ndarray, likelihood: Likelihood) -> np.ndarray:
+        """The weights W: the expected information about each cell's log rate."""
         _, exposure, weights = self._counts
-        means = exposure * np.exp(self.log_rates(coefficients))
-        return self._cross_product(weights * means / (1 + dispersion * means))
+        rates = np.exp(self.log_rates(coefficients))
+        return weights * likelihood.expected_information(rates, exposure)
 
     def smooth(
-        self, penalties: np.ndarray, dispersion: float = 0.0, start: np.ndarray | None = None
+        self, penalties: np.ndarray, likelihood: Likelihood, start: np.ndarray | None = None
     ) -> Smooth:
         """Maximise the penalised likelihood by Fisher scoring with step halving."""
         deaths, exposure, weights = self._counts
@@ -81,17 +85,17 @@ class SplineRegression:
 
         @np.errstate(over="ignore", invalid="ignore")
         def losses(theta: np.ndarray) -> tuple[float, float]:
-            means = exposure * np.exp(self.log_rates(theta))
-            loss = float((weights * count_loss(deaths, means, dispersion)).sum())
+            rates = np.exp(self.log_rates(theta))
+            loss = float((weights * likelihood.loss(rates, deaths, exposure)).sum())
             return loss + theta.ravel() @ penalty @ theta.ravel() / 2, loss
 
         theta = self._first_guess(penalty) if start is None else start
         objective, loss = losses(theta)
         for _ in range(_MAX_STEPS):
-            means = exposure * np.exp(self.log_rates(theta))
-            residuals = weights * (deaths - means) / (1 + dispersion * means)
+            rates = np.exp(self.log_rates(theta))
+            residuals = weights * likelihood.derivatives(rates, deaths, exposure)[0]
             score = self._project(residuals) - penalty @ theta.ravel()
-            information = self.information(theta, dispersion)
+            information = self.information(theta, likelihood)
             factor = factorise(information + penalty)
             step = linalg.cho_solve((factor, True), score, check_finite=False)
             # Near the optimum, rounding in the objective outweighs the gain of a step.

@@ -14,6 +14,7 @@ from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, DataError, check_choice
 from bayesmort.inference.hints import Hints
 from bayesmort.inference.options import FitOptions
+from bayesmort.likelihoods import CENTRAL_LIKELIHOODS, Likelihood, look_up_likelihood
 from bayesmort.models.contract.base import Estimate, Model, Projection, Rates
 from bayesmort.models.contract.traits import Traits
 from bayesmort.models.relative.ratio import (
@@ -29,11 +30,7 @@ from bayesmort.models.relative.reference import (
     checked_reference,
     fingerprint,
 )
-from bayesmort.models.shared.dispersion import (
-    COUNT_LIKELIHOODS,
-    dispersion_priors,
-    estimate_dispersion,
-)
+from bayesmort.models.shared.counts import used_counts
 from bayesmort.models.shocks.years import pandemic_years
 from bayesmort.priors import Prior
 from bayesmort.results.covariates import covariate_names
@@ -89,13 +86,13 @@ class Relative(Model):
 
     reference: ReferenceSource = field(default=None, compare=False, repr=False)
     drift: bool = True
-    likelihood: Literal["poisson", "negative_binomial"] = "poisson"
+    likelihood: Literal["poisson", "negative_binomial"] | Likelihood = "poisson"
     shocks: tuple[()] = ()
     _fingerprint: Hashable = field(init=False, repr=False, default=None)
 
     def __post_init__(self) -> None:
         check_choice("drift", self.drift, (True, False))
-        check_choice("likelihood", self.likelihood, COUNT_LIKELIHOODS)
+        look_up_likelihood(self.likelihood, CENTRAL_LIKELIHOODS)
         if self.shocks or self.shock_fade or self.shock_lasting:
             raise ArgumentError(
                 "Relative inherits the shocks of its reference, so give shocks= to the national "
@@ -121,7 +118,7 @@ class Relative(Model):
         lines = {
             "Equation": f"log m(x, t) = log reference(x, t) + level + age_effect(x){drift}",
             "Reference": str(self._reference),
-            "Deaths": "Poisson" if self.likelihood == "poisson" else "negative binomial",
+            "Deaths": self._count_likelihood.description,
             "Age effect": f"a Matérn 5/2 process with a length scale of {AGE_SCALE:g} years",
             "Constraints": "age_effect has mean 0 over the expected deaths",
         }
@@ -133,7 +130,7 @@ class Relative(Model):
         priors = {"level": Prior("Normal", mu=0, sigma=LEVEL_SD)}
         for name, (median, spread) in list(SD_PRIORS.items())[: 1 + self.drift]:
             priors[name] = Prior("LogNormal", mu=math.log(median), sigma=spread)
-        return priors | dispersion_priors(self.likelihood)
+        return {**priors, **self._count_likelihood.priors}
 
     def _accept(self, data: MortalityData) -> MortalityData:
         return self._reference.cover(super()._accept(data))
@@ -163,13 +160,15 @@ class Relative(Model):
         return replace(fit, diagnostics=replace(fit.diagnostics, problems=problems))
 
     def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:
-        design = RatioDesign(data, constants, self.drift)
-        mode, noise = design.mode(), {}
-        for _ in range(_DISPERSION_ROUNDS * (self.likelihood == "negative_binomial")):
+        likelihood = self._count_likelihood
+        design = RatioDesign(data, constants, self.drift, likelihood)
+        mode = design.mode()
+        for _ in range(_DISPERSION_ROUNDS if likelihood.priors else 0):
             reference = constants["reference_rates"].to_numpy()
             ratios = np.exp(design.log_ratios(mode.coefficients)).reshape(reference.shape)
-            noise = {"dispersion": estimate_dispersion(data, reference * ratios)}
-            mode = RatioDesign(data, constants, self.drift, **noise).mode()
+            likelihood = likelihood.estimated(reference * ratios, *used_counts(data))
+            mode = RatioDesign(data, constants, self.drift, likelihood).mode()
+        noise = likelihood.parameters
         level, weights, steps = design.split(mode.coefficients)
         effects = {
             "level": ("population", level[:, 0]),
@@ -192,10 +191,10 @@ class Relative(Model):
     def _define(self, data: MortalityData, constants: xr.Dataset) -> Hints:
         import pymc as pm
 
-        from bayesmort.inference.counts import observe_deaths
+        from bayesmort.likelihoods.graph import observe_deaths, with_variables
 
         graph, priors = pm.modelcontext(None), self._priors
-        design = RatioDesign(data, constants, self.drift)
+        design = RatioDesign(data, constants, self.drift, self._count_likelihood)
         pool = data.weights.dims[:-2]
         sds = {name: priors[name].variable(name) for name in design.sd_names}
 
@@ -214,8 +213,7 @@ class Relative(Model):
             log_ratio, scales = log_ratio + by_year[..., None, :], [*scales, "drift_sd"]
         log_reference = np.log(constants["reference_rates"].to_numpy())
         log_rates = pm.Data("log_reference", log_reference, dims=data.weights.dims) + log_ratio
-        dispersion = priors["dispersion"].variable("dispersion") if "dispersion" in priors else None
-        observe_deaths(log_rates, data, self.likelihood, dispersion)
+        observe_deaths(log_rates, data, with_variables(self._count_likelihood, priors))
         return Hints(scales=tuple(scales))
 
     def _fitted_rates(self, fit: Fit) -> Rates:
@@ -232,8 +230,8 @@ class Relative(Model):
         walk = np.zeros((*log_ratio.shape[:2], len(future.years)))
         if rng is not None and fit.method == "ml":
             # In a small portfolio the error of the estimate is too large to leave out.
-            dispersion = float(drawn["dispersion"][0, 0]) if "dispersion" in drawn else 0.0
-            design = RatioDesign(data, fit.constants, self.drift, dispersion)
+            likelihood = self._count_likelihood.at_first_draw(drawn)
+            design = RatioDesign(data, fit.constants, self.drift, likelihood)
             sds = {name: float(drawn[name][0, 0]) for name in design.sd_names}
             log_ratio = log_ratio + design.errors(sds, n_paths, rng)
         if rng is not None and self.drift:

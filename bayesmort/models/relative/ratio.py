@@ -10,7 +10,7 @@ import xarray as xr
 from scipy import linalg, optimize
 
 from bayesmort.data import MortalityData
-from bayesmort.models.shared.dispersion import count_loss
+from bayesmort.likelihoods import Likelihood
 
 AGE_SCALE = 25.0
 # The standard deviation of the level, and the medians and log spreads of those of the effects.
@@ -58,14 +58,13 @@ class Mode:
 class RatioDesign:
     """Deaths and expected deaths (population, cell), and the design (cell, coefficient).
 
-    The coefficients are the level, the weights of the age functions, and any yearly steps. Deaths
-    are negative binomial, or Poisson at a `dispersion` of 0.
+    The coefficients are the level, the weights of the age functions, and any yearly steps.
     """
 
     def __init__(
-        self, data: MortalityData, constants: xr.Dataset, drift: bool, dispersion: float = 0.0
+        self, data: MortalityData, constants: xr.Dataset, drift: bool, likelihood: Likelihood
     ) -> None:
-        self._dispersion = dispersion
+        self._likelihood = likelihood
         self.by_age = constants["age_basis"].to_numpy()
         self.by_year = year_basis(data)[:, : None if drift else 0]
         self.sd_names = list(SD_PRIORS)[: 1 + drift]
@@ -114,11 +113,10 @@ class RatioDesign:
         coefficients = np.zeros((len(self._deaths), design.shape[1]))
         coefficients[:, 0] = np.log((self._deaths.sum(1) + 0.5) / (self._expected.sum(1) + 0.5))
         for _ in range(_NEWTON_STEPS):
-            means = self._expected * np.exp(coefficients @ design.T)
-            inflation = 1 + self._dispersion * means
-            curvature = self._weights * means * (1 + self._dispersion * self._deaths) / inflation**2
+            ratios = np.exp(coefficients @ design.T)
+            score, information = self._likelihood.derivatives(ratios, self._deaths, self._expected)
+            scores, curvature = self._weights * score, self._weights * information
             precisions = (design.T * curvature[:, None]) @ design + np.diag(penalty)
-            scores = self._weights * (self._deaths - means) / inflation
             slopes = scores @ design - penalty * coefficients
             steps = np.linalg.solve(precisions, slopes[..., None])[..., 0]
             change = np.abs(steps @ design.T).max(axis=1, keepdims=True)
@@ -146,6 +144,6 @@ class RatioDesign:
         means = self._expected * np.exp(coefficients @ self._design.T)
         # Counted from a perfect fit, which keeps the sum small enough for finite differences.
         own, least = (
-            count_loss(self._deaths, each, self._dispersion) for each in (means, self._deaths)
+            self._likelihood.loss(each, self._deaths, 1.0) for each in (means, self._deaths)
         )
         return (self._weights * (least - own)).sum(axis=1) - coefficients**2 @ penalty / 2

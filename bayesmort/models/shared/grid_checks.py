@@ -6,6 +6,7 @@ import numpy as np
 
 from bayesmort.data import MortalityData
 from bayesmort.errors import DataError
+from bayesmort.likelihoods import Likelihood
 from bayesmort.models.shared.gaps import inner_gaps
 
 
@@ -21,7 +22,7 @@ def check_even_periods(name: str, data: MortalityData) -> None:
 def check_grid(
     name: str,
     data: MortalityData,
-    likelihood: str = "poisson",
+    likelihood: Likelihood | None = None,
     by_age: bool = True,
     *,
     interpolates: bool = False,
@@ -53,7 +54,7 @@ def check_grid(
                 f"{', '.join(map(str, data.ages[empty]))}{place}. Leave them out with "
                 "data.select(ages=...), or group them with data.pool_oldest or data.regroup."
             )
-    if likelihood == "binomial":
+    if likelihood is not None and likelihood.exposure_per_death:
         check_lives(data)
 
 

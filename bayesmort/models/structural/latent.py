@@ -16,7 +16,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
-from bayesmort.inference.counts import observe_deaths
+from bayesmort.likelihoods.graph import observe_deaths
 from bayesmort.models.structural import labels
 from bayesmort.models.structural.design import Covariance, Design
 from bayesmort.priors import Prior

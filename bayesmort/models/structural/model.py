@@ -22,6 +22,7 @@ from bayesmort.errors import (
 )
 from bayesmort.inference.hints import LOG_MARGINAL, Hints
 from bayesmort.inference.options import FitOptions
+from bayesmort.likelihoods import NegativeBinomial
 from bayesmort.models.contract.base import Estimate, Model, Projection
 from bayesmort.models.contract.traits import Traits
 from bayesmort.models.shared.grid_checks import check_grid
@@ -45,7 +46,7 @@ from bayesmort.results.component import Component
 from bayesmort.results.draws import BAYESIAN_METHODS, on_grid
 from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future
-from bayesmort.results.observation import NegativeBinomial, Observation
+from bayesmort.results.observation import CountNoise, Observation
 from bayesmort.specification import added_option
 
 _NOT_AT_MODE = "The search for the amplitudes stopped short. Try tighter priors or fewer terms."
@@ -174,7 +175,7 @@ class StructuralGP(Model):
             first = data.years[-1] + data.year_widths[-1] - self.window
             kept = data.years[data.years + data.year_widths > first]
             data = super()._accept(data.select(years=(int(kept[0]), int(kept[-1]))))
-        check_grid(self.name, data, "poisson", by_age=False)
+        check_grid(self.name, data, by_age=False)
         counts = Counts.of(data)
         totals = (counts.deaths * counts.weights).sum(axis=(1, 2))
         for name, total in zip(data.populations or ("The data",), totals, strict=True):
@@ -291,7 +292,7 @@ class StructuralGP(Model):
     def _observation(self, fit: Fit) -> Observation:
         design = self._design(fit.data, fit.constants)
         profile = xr.DataArray(design.noise_profile, {"age": fit.data.ages})
-        return NegativeBinomial((fit.parameters["noise"] * profile) ** 2)
+        return CountNoise(NegativeBinomial((fit.parameters["noise"] * profile) ** 2))
 
     def _log_likelihood(self, fit: Fit) -> xr.DataArray:
         likelihood = self._marginal(fit.data, fit.constants)
@@ -302,7 +303,8 @@ class StructuralGP(Model):
             on_grid(fit, moments[:, which].reshape(_grid_shape(fit)), fit.data.years)
             for which in range(2)
         )
-        return NegativeBinomial(dispersion).log_density(rates, fit.data.deaths, fit.data.exposure)
+        noise = CountNoise(NegativeBinomial(dispersion))
+        return noise.log_density(rates, fit.data.deaths, fit.data.exposure)
 
     def _shock_years(self, data: MortalityData) -> tuple[np.ndarray, tuple[int, ...]]:
         """Which periods (population, year) are shocks, and the years known to be beforehand."""

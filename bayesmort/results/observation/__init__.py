@@ -4,15 +4,7 @@ Every density sums to 1 over the deaths, so that the fits of any two models can 
 """
 
 from bayesmort.results.observation.base import Observation
-from bayesmort.results.observation.counts import (
-    LIKELIHOODS,
-    Binomial,
-    Likelihood,
-    NegativeBinomial,
-    Poisson,
-    count_observation,
-    negative_binomial_density,
-)
+from bayesmort.results.observation.counts import CountNoise
 from bayesmort.results.observation.gaussian import (
     HALF_A_DEATH,
     GaussianNoise,
@@ -22,15 +14,9 @@ from bayesmort.results.observation.gaussian import (
 
 __all__ = [
     "HALF_A_DEATH",
-    "LIKELIHOODS",
-    "Binomial",
+    "CountNoise",
     "GaussianNoise",
-    "Likelihood",
-    "NegativeBinomial",
     "Observation",
-    "Poisson",
-    "count_observation",
     "gaussian_log_density",
     "log_normal_probability",
-    "negative_binomial_density",
 ]

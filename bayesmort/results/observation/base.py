@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from itertools import product
 from typing import Any, Self
@@ -45,6 +45,16 @@ class Observation(ABC):
     Parameters that vary by draw are `DataArray` fields. The methods on labelled arrays align their
     arguments by name and pass plain arrays, followed by those fields, to the `plain_` ones.
     """
+
+    @property
+    def exposure_per_death(self) -> float:
+        """What each death adds to the central exposure to give the number at risk."""
+        return 0.0
+
+    @property
+    def has_fixed_variance(self) -> bool:
+        """Whether the mean alone sets the variance, so that the fit estimates no noise."""
+        return False
 
     def log_density(
         self, rates: xr.DataArray, deaths: xr.DataArray, exposure: xr.DataArray
@@ -106,7 +116,11 @@ class Observation(ABC):
 
     def map(self, change: Callable[[xr.DataArray], xr.DataArray]) -> Self:
         """The same distribution with each of its parameters changed."""
-        return replace(self, **{name: change(array) for name, array in self.arrays().items()})
+        return self.with_arrays({name: change(array) for name, array in self.arrays().items()})
+
+    def with_arrays(self, arrays: Mapping[str, xr.DataArray]) -> Self:
+        """The same distribution with other parameters, named as in `arrays()`."""
+        return replace(self, **arrays)
 
     def arrays(self) -> dict[str, xr.DataArray]:
         """Its parameters, in the order in which the `plain_` methods take them."""

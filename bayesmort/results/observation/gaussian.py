@@ -9,8 +9,8 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from bayesmort.likelihoods import NegativeBinomial
 from bayesmort.results.observation.base import Observation
-from bayesmort.results.observation.counts import negative_binomial_cdf, negative_binomial_density
 from bayesmort.results.scales import from_scale, to_probabilities, to_scale
 
 # A cell with no deaths has no log rate. Gaussian models fit it as this many deaths, and score it
@@ -40,12 +40,12 @@ class GaussianNoise(Observation):
         error = to_scale(counted / exposure, self.scale) - to_scale(rate, self.scale)
         return error / spread, spread
 
-    def _as_counts(self, *arrays: Any) -> tuple[np.ndarray, ...]:
-        """The arguments of the negative binomial that stands for count-based noise."""
-        rate, deaths, exposure, sigma = arrays
+    def _as_counts(self, *arrays: Any) -> tuple[NegativeBinomial, np.ndarray]:
+        """The negative binomial that stands for count-based noise, and its mean rate."""
+        rate, _, _, sigma = arrays
         slope = 1.0 if self.scale == "log_m" else to_probabilities(rate) / rate
         variance = np.maximum((sigma * slope) ** 2, _LEAST_VARIANCE)
-        return rate * np.exp(variance / 2), deaths, exposure, np.expm1(variance)
+        return NegativeBinomial(np.expm1(variance)), rate * np.exp(variance / 2)
 
     def _limits(self, *arrays: Any) -> list[np.ndarray]:
         """Half a death fewer and half a death more, in standard deviations."""
@@ -57,7 +57,8 @@ class GaussianNoise(Observation):
     def plain_log_density(self, *arrays: Any) -> np.ndarray:
         with np.errstate(divide="ignore"):
             if self.count_based:
-                return negative_binomial_density(*self._as_counts(*arrays))
+                counts, mean_rate = self._as_counts(*arrays)
+                return counts.log_density(mean_rate, *arrays[1:3])
             return log_normal_probability(*self._limits(*arrays))
 
     def plain_excess(self, *arrays: Any) -> np.ndarray:
@@ -67,7 +68,8 @@ class GaussianNoise(Observation):
 
     def plain_cdf(self, *arrays: Any) -> np.ndarray:
         if self.count_based:
-            return negative_binomial_cdf(*self._as_counts(*arrays))
+            counts, mean_rate = self._as_counts(*arrays)
+            return counts.mid_p(mean_rate, *arrays[1:3])
         lower, upper = self._limits(*arrays)
         return (special.ndtr(lower) + special.ndtr(upper)) / 2
 

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from bayesmort.likelihoods import Binomial, Poisson
 from bayesmort.models.gapc.likelihood import Counts
 from bayesmort.models.hatzopoulos_sagianou.decision import saw, topsis
 from bayesmort.models.hatzopoulos_sagianou.links import Link
@@ -120,10 +121,10 @@ def test_batched_regressions_match_statsmodels(small_data, name):
     basis = orthonormal_polynomials(small_data.ages, 3)
     deaths, exposure = small_data.deaths.to_numpy()[:, 4], small_data.exposure.to_numpy()[:, 4]
     if name == "log":
-        surface = LinkedCounts(Counts.of(small_data, "log", "poisson"), Link())
+        surface = LinkedCounts(Counts.of(small_data, "log", Poisson()), Link())
         expected = GLM(deaths, basis, families.Poisson(), exposure=exposure)
     else:
-        surface = LinkedCounts(Counts.of(small_data, "log", "binomial"), Link.of(stats.norm, ()))
+        surface = LinkedCounts(Counts.of(small_data, "log", Binomial()), Link.of(stats.norm, ()))
         outcomes = np.column_stack([deaths, exposure - deaths / 2])
         expected = GLM(outcomes, basis, families.Binomial(families.links.Probit()))
     found = surface.regress(basis, np.zeros((10, 1)), np.zeros((3, 3)))

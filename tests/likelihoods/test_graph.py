@@ -7,7 +7,6 @@ import xarray as xr
 from scipy import special, stats
 
 import bayesmort as bm
-from bayesmort.inference.counts import observe_deaths
 from bayesmort.inference.execution import compilation
 from bayesmort.inference.execution.density import Density
 from bayesmort.inference.execution.fused import (
@@ -15,7 +14,9 @@ from bayesmort.inference.execution.fused import (
     log_rates_of_logits,
     negative_binomial_terms,
 )
-from bayesmort.results.observation import count_observation
+from bayesmort.likelihoods import look_up_likelihood
+from bayesmort.likelihoods.graph import observe_deaths
+from bayesmort.results.observation import CountNoise
 
 LIKELIHOODS = ["poisson", "negative_binomial", "binomial"]
 PYTHON = pytensor.Mode(linker="py", optimizer=None)
@@ -36,7 +37,8 @@ def test_graph_equals_the_numpy_density_on_fractional_weighted_and_missing_cells
         data = bm.MortalityData.from_arrays(deaths, exposure, ages=[60, 61], years=[1, 2, 3])
     data = data.with_weights(np.array([[1, 1, 1], [0.5, 0, 2]]))
     rates = data.weights.copy(data=np.full((2, 3), 0.03))
-    observation = count_observation(likelihood, xr.Dataset({"dispersion": 0.02}))
+    noise = xr.Dataset({"dispersion": 0.02})
+    observation = CountNoise(look_up_likelihood(likelihood).with_parameters(noise))
     expected = (data.weights * observation.log_density(rates, data.deaths, data.exposure)).sum()
 
     density = Density(graph_of(data, likelihood), bm.Hints(), long_run=False)
