@@ -22,7 +22,7 @@ from bayesmort.cli.parser import (
 from bayesmort.cli.terminal import expand_patterns, quoted_command
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, DataWarning, FileError, ModelWarning, warn
-from bayesmort.results.projection import warn_of
+from bayesmort.results.projection import quiet_forecast, warn_of
 
 _UNCONVERGED = 3
 _TABLES = (".csv", ".tsv", ".xlsx", ".tex")
@@ -92,7 +92,8 @@ def forecast(options: Namespace) -> int:
     _check_target("--out", options.out, _TABLES)
     _check_target("--plot", options.plot, (".png", ".pdf", ".svg"))
     saved = bm.load(options.fit)
-    result = saved.forecast(
+    result = quiet_forecast(
+        saved,
         options.horizon,
         jump_off=options.jump_off,
         long_term_rate=options.long_term_rate,

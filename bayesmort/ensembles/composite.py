@@ -34,14 +34,6 @@ class Composite(Model):
             "fit.members, and call member.model.build(member.data)."
         )
 
-    def _sampled_fit(self, fit: Fit) -> Fit:
-        """The fit whose draws are the posterior in `fit.idata`, where one member has them all."""
-        return fit
-
-    def _shares(self, fit: Fit) -> list[tuple[Fit, xr.DataArray]]:
-        """Where a cell's density is a mixture of the members': each, with its share by cell."""
-        return []
-
     def _jump_off_year(self, fit: Fit) -> int:
         # A member may step back past a shock.
         years = [own.data.years[jump_off_year(own)] for own in fit.members.values()]

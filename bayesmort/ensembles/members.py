@@ -27,6 +27,7 @@ from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future
 from bayesmort.results.hooks import cell_log_likelihood, observation_of
 from bayesmort.results.observation import Observation
+from bayesmort.results.projection import quiet_forecast
 
 SEPARATOR = " / "
 # The median of fewer paths would be too noisy a centre.
@@ -78,9 +79,9 @@ class Members:
             options["covariates"] = covariates_for(fit, future.covariates)
             # The expected path uses no random numbers, so any seed serves for it.
             options["seed"] = 0 if future.rng is None else future.rng
-            own = centred = fit.forecast(horizon, n_paths=n_paths, **options)
+            own = centred = quiet_forecast(fit, horizon, n_paths=n_paths, **options)
             if fit.method != "ml" and n_paths < _PATHS_FOR_A_CENTRE:
-                centred = fit.forecast(horizon, n_paths=_PATHS_FOR_A_CENTRE, **options)
+                centred = quiet_forecast(fit, horizon, n_paths=_PATHS_FOR_A_CENTRE, **options)
             return _under_centre(centred.central, own.death_rates)
 
         return self._logarithms(forecast, future.years)

@@ -27,7 +27,6 @@ from bayesmort.inference.checks.diagnostics import Diagnostics
 from bayesmort.inference.options import Seed, fixed_seed
 from bayesmort.models.contract.seam import reestimate
 from bayesmort.results.draws import with_paths
-from bayesmort.results.excess import underlying
 from bayesmort.results.fit import Fit
 
 # Each batch has a seed of its own, so the result does not depend on which process runs it.
@@ -122,7 +121,7 @@ def _bootstrap(fit: Fit, plan: _Plan, seed: int) -> Fit:
     for number, (name, member) in enumerate(fit.members.items()):
         # Members that saw the same data are given the same resamples, and others independent ones.
         own = int(np.random.default_rng([seed, number]).integers(2**31))
-        shared = member.data.death_rates.equals(underlying(fit).data.death_rates)
+        shared = member.data.death_rates.equals(fit._underlying.data.death_rates)
         members[name] = _bootstrap(member, plan, seed if shared else own)
         before, after = member.diagnostics, members[name].diagnostics
         problems += [f"{name}: {text}" for text in after.problems[len(before.problems) :]]

@@ -15,6 +15,7 @@ from bayesmort.inference.options import Method, Seed, fixed_seed
 from bayesmort.models.contract.base import Model
 from bayesmort.results.draws import SAMPLE_DIMS, count_draws
 from bayesmort.results.fit import Fit
+from bayesmort.results.projection import quiet_forecast
 
 
 def robustness(
@@ -116,7 +117,7 @@ def _checked(periods: Sequence[tuple[int, int]]) -> list[tuple[int, int]]:
 def _results(fit: Fit, end: int, seed: int) -> xr.Dataset:
     # The central forecast of an "ml" fit does not come from the paths.
     n_paths = 1 if fit.method == "ml" else min(count_draws(fit), 1000)
-    forecast = fit.forecast(end - int(fit.data.years[-1]), n_paths=n_paths, seed=seed)
+    forecast = quiet_forecast(fit, end - int(fit.data.years[-1]), n_paths=n_paths, seed=seed)
     rates = xr.concat([_plain(fit.central), _plain(forecast.central)], "year")
     medians = fit.parameters.median(SAMPLE_DIMS).reset_coords(drop=True)
     return xr.merge([medians, {"death_rates": rates, "converged": fit.converged}], join="outer")

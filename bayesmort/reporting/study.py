@@ -23,6 +23,7 @@ from bayesmort.reporting.models import able_to_fit
 from bayesmort.reporting.settings import Settings, model_of
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
+from bayesmort.results.projection import quiet_forecast
 
 Result = TypeVar("Result")
 
@@ -83,7 +84,8 @@ class Study:
         self, fit: Fit, horizon: int | None = None, n_paths: int | None = None
     ) -> Forecast:
         """A forecast with the report's seed and steering."""
-        return fit.forecast(
+        return quiet_forecast(
+            fit,
             horizon or self.settings.horizon,
             n_paths=n_paths,
             long_term_rate=self.settings.long_term_rate,

@@ -9,7 +9,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -26,9 +26,7 @@ from bayesmort.results.draws import (
     sample_stats_of,
 )
 from bayesmort.results.hooks import fitted_again, graph_behind, sampled_fit
-
-if TYPE_CHECKING:
-    from bayesmort.results.fit import Fit
+from bayesmort.results.protocols import Fitted
 
 # ArviZ's names for statistics that are stored under nutpie's.
 _ALIASES = {"tree_depth": "depth", "acceptance_rate": "mean_tree_accept"}
@@ -44,7 +42,7 @@ _NO_GRAPH = (
 _NO_PRIOR = "idata lacks the groups prior and prior_predictive, since drawing them failed ({!r})."
 
 
-def to_arviz(fit: Fit) -> Any:
+def to_arviz(fit: Fitted) -> Any:
     """The work of `fit.idata`."""
     sampled, is_prior = sampled_fit(fit), fit.method == "prior"
     statistics = sample_stats_of(sampled)
@@ -68,7 +66,7 @@ def to_arviz(fit: Fit) -> Any:
     return arviz_container({name: group for name, group in groups.items() if group.data_vars})
 
 
-def graph_groups(fit: Fit) -> dict[str, xr.Dataset]:
+def graph_groups(fit: Fitted) -> dict[str, xr.Dataset]:
     """The groups posterior, constant_data and log_prior, as far as the fit has a graph."""
     own = sampled_fit(fit)
     if own.method not in BAYESIAN_METHODS or own.model.traits.combination:
@@ -85,7 +83,7 @@ def graph_groups(fit: Fit) -> dict[str, xr.Dataset]:
         return {}
 
 
-def _read_graph(fit: Fit) -> dict[str, xr.Dataset]:
+def _read_graph(fit: Fitted) -> dict[str, xr.Dataset]:
     from bayesmort.inference.execution import graphs, recovery
 
     graph, hints = graph_behind(fit)
@@ -104,14 +102,14 @@ def _read_graph(fit: Fit) -> dict[str, xr.Dataset]:
     return groups
 
 
-def _stored(fit: Fit, name: str) -> xr.Dataset:
+def _stored(fit: Fitted, name: str) -> xr.Dataset:
     """A stored group, unless the fit's draws were thinned or replaced since."""
     group = groups_of(fit).get(name, xr.Dataset())
     same = group.data_vars and all(group[dim].equals(fit.parameters[dim]) for dim in SAMPLE_DIMS)
     return group if same else xr.Dataset()
 
 
-def _prior_groups(fit: Fit) -> dict[str, xr.Dataset]:
+def _prior_groups(fit: Fitted) -> dict[str, xr.Dataset]:
     """Draws from the prior to set beside the posterior, if it can be simulated."""
     sampled = sampled_fit(fit)
     try:
@@ -128,7 +126,7 @@ def _prior_groups(fit: Fit) -> dict[str, xr.Dataset]:
     return groups
 
 
-def _by_cell(fit: Fit, compute: Callable[[Fit], np.ndarray]) -> xr.Dataset:
+def _by_cell(fit: Fitted, compute: Callable[[Fitted], np.ndarray]) -> xr.Dataset:
     """A group of deaths (chain, draw, cell), which is computed when it is first read."""
     cells = used_cells(fit.data.weights, fit.data)
     samples = {dim: fit.parameters[dim].to_numpy() for dim in SAMPLE_DIMS}
@@ -137,11 +135,11 @@ def _by_cell(fit: Fit, compute: Callable[[Fit], np.ndarray]) -> xr.Dataset:
     return xr.Dataset({"deaths": values}, {**samples, **cells.coords})
 
 
-def _predicted(fit: Fit) -> np.ndarray:
+def _predicted(fit: Fitted) -> np.ndarray:
     # A stream apart from the fit's own, and the same after saving.
     rng = np.random.default_rng([fit.seed or 0, 1])
     return used_cells(fit.predict_deaths(seed=rng), fit.data).to_numpy()
 
 
-def _log_likelihood(fit: Fit) -> np.ndarray:
+def _log_likelihood(fit: Fitted) -> np.ndarray:
     return fit.pointwise_log_likelihood.to_numpy()

@@ -3,26 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from bayesmort.errors import ArgumentError, check_choice
-
-if TYPE_CHECKING:
-    from bayesmort.results.fit import Fit
+from bayesmort.results.protocols import Fitted
 
 
-def covariate_names(fit: Fit) -> tuple[str, ...]:
+def covariate_names(fit: Fitted) -> tuple[str, ...]:
     """Those that its model or any of its members reads."""
     inner = [name for member in fit.members.values() for name in covariate_names(member)]
     return tuple(dict.fromkeys([*fit.model.traits.covariates, *inner]))
 
 
-def covariates_for(member: Fit, given: Mapping[str, Any] | None) -> dict[str, Any]:
+def covariates_for(member: Fitted, given: Mapping[str, Any] | None) -> dict[str, Any]:
     """The part of a combination's future values that one member takes."""
     return {name: given[name] for name in covariate_names(member) if given and name in given}
 
 
-def check_covariates(fit: Fit, given: Any) -> None:
+def check_covariates(fit: Fitted, given: Any) -> None:
     """Refuse future values that nothing would read."""
     if given is not None and not isinstance(given, Mapping):
         raise ArgumentError(

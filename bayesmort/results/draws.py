@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-if TYPE_CHECKING:
-    from bayesmort.results.fit import Fit
+from bayesmort.results.protocols import Fitted, SomeFit
 
 SAMPLE_DIMS = ("chain", "draw")
 POSTERIOR_METHODS = ("nuts", "laplace")
@@ -18,12 +17,12 @@ POSTERIOR_METHODS = ("nuts", "laplace")
 BAYESIAN_METHODS = (*POSTERIOR_METHODS, "prior")
 
 
-def count_draws(fit: Fit) -> int:
+def count_draws(fit: Fitted) -> int:
     """The draws of all chains together."""
     return fit.parameters.sizes["chain"] * fit.parameters.sizes["draw"]
 
 
-def with_paths(fit: Fit, n_paths: int, part: slice | None = None) -> Fit:
+def with_paths(fit: SomeFit, n_paths: int, part: slice | None = None) -> SomeFit:
     """The fit with `n_paths` draws: its own, or one chain of them thinned or repeated.
 
     `part` keeps only some of those, as one chain.
@@ -43,19 +42,21 @@ def with_paths(fit: Fit, n_paths: int, part: slice | None = None) -> Fit:
     return replace(fit, parameters=parameters)
 
 
-def thinned(fit: Fit, most: int) -> Fit:
+def thinned(fit: SomeFit, most: int) -> SomeFit:
     """The fit with at most so many evenly spaced draws."""
     return with_paths(fit, min(count_draws(fit), most))
 
 
-def with_notes(fit: Fit, notes: tuple[str, ...]) -> Fit:
-    """The fit with more warnings about the model's suitability."""
-    if not notes:
+def with_notes(fit: SomeFit, notes: tuple[str, ...], problems: tuple[str, ...] = ()) -> SomeFit:
+    """The fit with more warnings about the model's suitability, or about its convergence."""
+    if not notes and not problems:
         return fit
-    return replace(fit, diagnostics=replace(fit.diagnostics, notes=fit.diagnostics.notes + notes))
+    checks = fit.diagnostics
+    checks = replace(checks, notes=checks.notes + notes, problems=checks.problems + problems)
+    return replace(fit, diagnostics=checks)
 
 
-def on_grid(fit: Fit, rates: xr.DataArray | np.ndarray, years: np.ndarray) -> xr.DataArray:
+def on_grid(fit: Fitted, rates: xr.DataArray | np.ndarray, years: np.ndarray) -> xr.DataArray:
     """Give a model's rates the standard order of dimensions and all their coordinates."""
     grid = fit.data.weights
     dims = (*SAMPLE_DIMS, *grid.dims)
@@ -72,16 +73,16 @@ def on_grid(fit: Fit, rates: xr.DataArray | np.ndarray, years: np.ndarray) -> xr
     return xr.DataArray(values, coords, dims, name="death_rates")
 
 
-def statistics_of(fit: Fit) -> Mapping[str, float]:
+def statistics_of(fit: Fitted) -> Mapping[str, float]:
     """A classical fit's "n_parameters", and "log_likelihood" where that is no sum over cells."""
     return fit._statistics
 
 
-def sample_stats_of(fit: Fit) -> xr.Dataset:
+def sample_stats_of(fit: Fitted) -> xr.Dataset:
     """What the sampler recorded at each draw."""
     return fit._sample_stats
 
 
-def groups_of(fit: Fit) -> Mapping[str, xr.Dataset]:
+def groups_of(fit: Fitted) -> Mapping[str, xr.Dataset]:
     """Draws that ArviZ and PyMC need and the model does not: "auxiliary" and "log_prior"."""
     return fit._groups

@@ -7,7 +7,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 import xarray as xr
@@ -31,13 +31,11 @@ from bayesmort.results.hooks import cell_log_likelihood, fitted_rates_of
 from bayesmort.results.jump_off import JumpOff
 from bayesmort.results.likelihoods import classical_log_likelihood, comparable_log_likelihood
 from bayesmort.results.observation import Observation
-from bayesmort.results.projection import CONVERGENCE_YEARS, announced, project
+from bayesmort.results.projection import CONVERGENCE_YEARS, quiet_forecast, warn_of
+from bayesmort.results.protocols import ShockExcess
 from bayesmort.results.simulation import draws_for_a_centre
 from bayesmort.results.steering import Values
 from bayesmort.results.storage import save
-
-if TYPE_CHECKING:
-    from bayesmort.models.contract.base import Model
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,7 +72,7 @@ class Fit:
     ('chain', 'draw', 'age', 'year')
     """
 
-    model: Model
+    model: Any  # A `Model`. This layer knows it only as a `protocols.FittedModel`.
     data: MortalityData
     method: str
     parameters: xr.Dataset
@@ -265,19 +263,21 @@ class Fit:
         >>> round(float(1 - central[-1] / central[-2]), 4)
         0.015
         """
-        return announced(
-            project(
-                self,
-                horizon,
-                jump_off,
-                n_paths,
-                shocks,
-                seed,
-                long_term_rate=long_term_rate,
-                convergence_years=convergence_years,
-                covariates=covariates,
-            )
+        forecast = quiet_forecast(
+            self,
+            horizon,
+            jump_off=jump_off,
+            n_paths=n_paths,
+            shocks=shocks,
+            long_term_rate=long_term_rate,
+            convergence_years=convergence_years,
+            covariates=covariates,
+            seed=seed,
         )
+        # Prior draws are meant to be wild.
+        if self.method != "prior":
+            warn_of(forecast, self.model.name)
+        return forecast
 
     def predict_deaths(self, *, seed: Seed = None) -> xr.DataArray:
         """Posterior predictive deaths (chain, draw, age, year) for the fitted years.
@@ -330,6 +330,21 @@ class Fit:
     @cached_property
     def _observation(self) -> Observation:
         return self.model._observation(self)
+
+    @cached_property
+    def _excess(self) -> ShockExcess | None:
+        return self.model._shock_excess(self)
+
+    @property
+    def _underlying(self) -> Fit:
+        """The fit as its model made it, on data without the excess of shocks."""
+        return self if self._excess is None else self._without_excess
+
+    @cached_property
+    def _without_excess(self) -> Fit:
+        # Kept apart from `_underlying`, since a fit that held itself would not be freed at once.
+        assert self._excess is not None
+        return self._excess.underlying(self)
 
     def _require_classical(self, name: str) -> None:
         if self.method != "ml":

@@ -2,109 +2,105 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesmort._support.parallel import one_blas_thread
+from bayesmort.inference.hints import Hints
+from bayesmort.inference.options import FitOptions
 from bayesmort.results.component import Component
 from bayesmort.results.draws import SAMPLE_DIMS, on_grid
-from bayesmort.results.excess import add_future_excess, has_offset, offset_of, underlying
-
-if TYPE_CHECKING:
-    from bayesmort.ensembles.composite import Composite
-    from bayesmort.inference.hints import Hints
-    from bayesmort.inference.options import FitOptions
-    from bayesmort.results.fit import Fit
-    from bayesmort.results.forecast import Forecast
-    from bayesmort.results.future import Future
-    from bayesmort.results.observation import Observation
+from bayesmort.results.future import Future
+from bayesmort.results.observation import Observation
+from bayesmort.results.protocols import Fitted, SomeFit
 
 
-def fitted_rates_of(fit: Fit) -> xr.DataArray:
+def fitted_rates_of(fit: Fitted) -> xr.DataArray:
     """The work of `fit.fitted_rates`, which keeps the result."""
-    rates = on_grid(fit, fit.model._fitted_rates(underlying(fit)), fit.data.years)
-    return rates * np.exp(offset_of(fit)) if has_offset(fit) else rates
+    rates = on_grid(fit, fit.model._fitted_rates(fit._underlying), fit.data.years)
+    if fit._excess is None:
+        return rates
+    return rates * np.exp(fit._excess.offset).reshape(fit.data.weights.shape)
 
 
-def projected(fit: Fit, future: Future) -> tuple[xr.DataArray, dict[str, xr.DataArray]]:
+def projected(fit: Fitted, future: Future) -> tuple[xr.DataArray, dict[str, xr.DataArray]]:
     """A path of rates for each draw, and the indices behind them if the model offers any."""
     with one_blas_thread():
-        result = fit.model._project(underlying(fit), future)
+        result = fit.model._project(fit._underlying, future)
     rates, indices = result if isinstance(result, tuple) else (result, {})
     samples = {dim: fit.parameters[dim].to_numpy() for dim in SAMPLE_DIMS}
     labelled = {name: index.assign_coords(samples).rename(name) for name, index in indices.items()}
     paths = on_grid(fit, rates, future.years)
-    if has_offset(fit):
-        paths = paths.copy(deep=False, data=add_future_excess(fit, future, paths.to_numpy()))
+    if fit._excess is not None:
+        with_excess = fit._excess.added_to_paths(paths.to_numpy(), fit.data.years[-1], future)
+        paths = paths.copy(deep=False, data=with_excess)
     return paths, labelled
 
 
-def projected_rates(fit: Fit, future: Future) -> xr.DataArray:
+def projected_rates(fit: Fitted, future: Future) -> xr.DataArray:
     """A path of rates for each draw, before any jump-off."""
     return projected(fit, future)[0]
 
 
-def observation_of(result: Fit | Forecast) -> Observation:
+def observation_of(result: Any) -> Observation:
     """The distribution of deaths around the rates."""
     return result._observation
 
 
-def cell_log_likelihood(fit: Fit) -> xr.DataArray:
+def cell_log_likelihood(fit: Fitted) -> xr.DataArray:
     """The log-density of each cell's deaths (chain, draw, age, year), before weighting."""
-    return fit.model._log_likelihood(underlying(fit))
+    return fit.model._log_likelihood(fit._underlying)
 
 
-def jump_off_year(fit: Fit) -> int:
+def jump_off_year(fit: Fitted) -> int:
     """The position of the year whose observed rates start an actual jump-off."""
     return fit.model._jump_off_year(fit)
 
 
-def components_of(fit: Fit) -> list[Component]:
+def components_of(fit: Fitted) -> list[Component]:
     """The period terms of a fit and then its cohort terms, or a refusal."""
-    own = underlying(fit)
-    parts = fit.model._components(own)
-    if not (has_offset(fit) and offset_of(fit).any()):
+    parts = fit.model._components(fit._underlying)
+    if fit._excess is None or not fit._excess.offset.any():
         return parts
-    rates = own.central.to_numpy()
-    excess = on_link_scale(fit, rates * np.exp(offset_of(fit))) - on_link_scale(fit, rates)
+    rates = fit._underlying.central.to_numpy()
+    with_excess = rates * np.exp(fit._excess.offset).reshape(rates.shape)
+    excess = fit.model._link_scale(fit, with_excess) - fit.model._link_scale(fit, rates)
     return sorted([*parts, Component("shocks", excess)], key=lambda part: part.kind == "cohort")
 
 
-def cluster_rule_of(fit: Fit) -> tuple[float | str, int]:
+def cluster_rule_of(fit: Any) -> tuple[float | str, int]:
     """How the model finds the ages that a component explains."""
     return fit.model._cluster_rule
 
 
-def on_link_scale(fit: Fit, rates: np.ndarray) -> np.ndarray:
+def on_link_scale(fit: Fitted, rates: np.ndarray) -> np.ndarray:
     """Rates on the scale on which the components add."""
     return fit.model._link_scale(fit, rates)
 
 
-def selection_of(fit: Fit) -> pd.DataFrame:
+def selection_of(fit: Any) -> pd.DataFrame:
     """What the model's search chose, or a refusal."""
     return fit.model._selection(fit)
 
 
-def graph_behind(fit: Fit) -> tuple[Any, Hints]:
+def graph_behind(fit: Fitted) -> tuple[Any, Hints]:
     """The PyMC graph that was sampled, built again from the fit's data and constants."""
-    own = underlying(fit)
-    return own.model._graph(own.data, own.constants)
+    return fit.model._graph(fit._underlying.data, fit._underlying.constants)
 
 
-def fitted_again(fit: Fit, options: FitOptions) -> Fit:
+def fitted_again(fit: SomeFit, options: FitOptions) -> SomeFit:
     """The underlying fit by another method, with the choices that `fit` made."""
-    own = underlying(fit)
-    return own.model._fit_prepared(own.data, own.constants, options)
+    return fit.model._fit_prepared(fit._underlying.data, fit._underlying.constants, options)
 
 
-def sampled_fit(fit: Fit) -> Fit:
+def sampled_fit(fit: SomeFit) -> SomeFit:
     """The fit whose draws are the posterior: itself, or the one member that has them all."""
-    return cast("Composite", fit.model)._sampled_fit(fit) if fit.model.traits.combination else fit
+    return fit.model._sampled_fit(fit) if fit.model.traits.combination else fit
 
 
-def shares_of(fit: Fit) -> list[tuple[Fit, xr.DataArray]]:
+def shares_of(fit: SomeFit) -> list[tuple[SomeFit, xr.DataArray]]:
     """Where a cell's density is a mixture of the members': each, with its share by cell."""
-    return cast("Composite", fit.model)._shares(fit) if fit.model.traits.combination else []
+    return fit.model._shares(fit) if fit.model.traits.combination else []

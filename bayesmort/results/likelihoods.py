@@ -2,23 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 from bayesmort.results.cells import weighted_cells
 from bayesmort.results.draws import statistics_of
 from bayesmort.results.hooks import observation_of
-
-if TYPE_CHECKING:
-    from bayesmort.results.fit import Fit
+from bayesmort.results.protocols import Fitted
 
 
-def comparable_log_likelihood(fit: Fit) -> float:
+def comparable_log_likelihood(fit: Fitted) -> float:
     """The log-probability of the deaths given the central exposures."""
     given = statistics_of(fit).get("log_likelihood")
     return float(fit.pointwise_log_likelihood.sum(skipna=False) if given is None else given)
 
 
-def classical_log_likelihood(fit: Fit) -> float:
+def classical_log_likelihood(fit: Fitted) -> float:
     """The same for Poisson and negative binomial deaths; otherwise in the textbook form."""
     comparable = comparable_log_likelihood(fit)
     if "log_likelihood" in statistics_of(fit):

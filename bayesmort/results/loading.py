@@ -102,7 +102,7 @@ def _from_groups(groups: dict[str, xr.Dataset], prefix: str) -> Fit:
     if groups["/"].attrs["bayesmort_format"] == 1:
         constants = constants.assign_attrs({UNBLOCKED: 1})
     return Fit(
-        model=model,  # type: ignore[arg-type]
+        model=model,
         data=MortalityData.from_xarray(groups[f"{prefix}/data"]),
         method=record["method"],
         parameters=groups[f"{prefix}/posterior"],

@@ -8,16 +8,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 from bayesmort.results import typical
 from bayesmort.results.draws import SAMPLE_DIMS
-
-if TYPE_CHECKING:
-    from bayesmort.results.forecast import Forecast
+from bayesmort.results.protocols import Forecasted
 
 _PATHS_READ, _YEARS_READ = 1000, 6
 _FEWEST_PATHS_FOR_A_SPREAD = 30
@@ -53,7 +50,7 @@ _COHORT = (
 _TREND = "Try other years or another model, or steer the trend with long_term_rate=."
 
 
-def implausibilities(forecast: Forecast, expected: xr.DataArray | None) -> tuple[str, ...]:
+def implausibilities(forecast: Forecasted, expected: xr.DataArray | None) -> tuple[str, ...]:
     """What is wrong with a forecast, each with what to try. `expected` is its central path."""
     found: dict[object, list[tuple[str, str]]] = {}
     with np.errstate(all="ignore"):
@@ -77,7 +74,7 @@ def _for_all_populations(found: list[tuple[str, str]]) -> str:
 class _Sample:
     """One population's `paths` (path, age, year) and `central` (age, year) in the years read."""
 
-    forecast: Forecast
+    forecast: Forecasted
     population: str
     years: np.ndarray
     paths: np.ndarray
@@ -129,7 +126,7 @@ class _Sample:
         return _TREND if age is None or data.has_counts else _SPARSE
 
 
-def _samples(forecast: Forecast, expected: xr.DataArray | None) -> Iterator[_Sample]:
+def _samples(forecast: Forecasted, expected: xr.DataArray | None) -> Iterator[_Sample]:
     columns = _evenly(len(forecast.years), _YEARS_READ)
     for population in forecast.data.populations or ("",):
         paths = _own(forecast.death_rates, population)
@@ -329,7 +326,7 @@ def _observed_noise(sample: _Sample, weights: np.ndarray) -> float:
     return float(np.sqrt(max(deviation**2 - 4 / np.median(actual[1:][known]), 0)))
 
 
-def _starts_far_from_data(forecast: Forecast, expected: xr.DataArray | None) -> str | None:
+def _starts_far_from_data(forecast: Forecasted, expected: xr.DataArray | None) -> str | None:
     """The first year's rates against the deaths of the last five years, over all populations."""
     data = forecast.data
     if not data.has_counts or not np.array_equal(data.ages, forecast.ages):

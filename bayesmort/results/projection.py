@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import inspect
 import math
-import traceback
 from collections.abc import Mapping
 from dataclasses import replace
-from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -18,7 +15,6 @@ from bayesmort.errors import ForecastWarning, check_choice, check_integer, warn
 from bayesmort.inference.options import Seed, make_rng
 from bayesmort.results.covariates import check_covariates, covariate_names
 from bayesmort.results.draws import SAMPLE_DIMS, count_draws, with_paths
-from bayesmort.results.excess import add_future_excess, has_offset
 from bayesmort.results.forecast import Forecast, path_medians
 from bayesmort.results.future import Future
 from bayesmort.results.hooks import jump_off_year, observation_of
@@ -29,11 +25,9 @@ from bayesmort.results.jump_off import (
     last_used_year,
     start_from_actual,
 )
+from bayesmort.results.protocols import Fitted
 from bayesmort.results.simulation import JumpOffRule, simulate
 from bayesmort.results.steering import Values, described, long_term_rates, steering_factors
-
-if TYPE_CHECKING:
-    from bayesmort.results.fit import Fit
 
 CONVERGENCE_YEARS = 20
 _CLASSICAL_PATHS = 1000
@@ -44,22 +38,22 @@ _STEERED_COVARIATES = (
 )
 
 
-def project(
-    fit: Fit,
+def quiet_forecast(
+    fit: Fitted,
     horizon: int,
-    requested: JumpOff | None,
-    n_paths: int | None,
-    shocks: bool,
-    seed: Seed,
     *,
+    jump_off: JumpOff | None = None,
+    n_paths: int | None = None,
+    shocks: bool = True,
     long_term_rate: Values | None = None,
     convergence_years: int = CONVERGENCE_YEARS,
     covariates: Mapping[str, Any] | None = None,
+    seed: Seed = None,
 ) -> Forecast:
-    """The work of `Fit.forecast`. `requested` is the jump-off that the user asked for, if any."""
+    """`fit.forecast` for the package's own use: it is checked only if its `warnings` are read."""
     horizon = check_integer("horizon", horizon)
-    if requested is not None:
-        check_choice("jump_off", requested, JUMP_OFFS)
+    if jump_off is not None:
+        check_choice("jump_off", jump_off, JUMP_OFFS)
     check_choice("shocks", shocks, (True, False))
     check_covariates(fit, covariates)
     convergence_years = check_integer("convergence_years", convergence_years)
@@ -68,12 +62,12 @@ def project(
     n_years = math.ceil(horizon / step)
     n_paths, notes = _count_paths(fit, n_paths, n_years)
     years = fit.data.years[-1] + fit.data.year_widths[-1] + step * np.arange(n_years)
-    jump_off = requested or fit.model.traits.jump_off
+    start_from = jump_off or fit.model.traits.jump_off
 
     # Before the paths, so that its working arrays are gone by then.
     fitted_central = fit.central
-    drawn, start = with_paths(fit, n_paths), _jump_off_rule(fit, jump_off)
-    future = Future(years, make_rng(seed), shocks, requested, covariates)
+    drawn, start = with_paths(fit, n_paths), _jump_off_rule(fit, start_from)
+    future = Future(years, make_rng(seed), shocks, jump_off, covariates)
     expected, adjustments = None, {}
     # What overflows is reported by the check, with its cause.
     with np.errstate(all="ignore"):
@@ -83,10 +77,11 @@ def project(
             expected = expected.squeeze(SAMPLE_DIMS, drop=True)
         if rates is not None:
             central = path_medians(paths) if expected is None else expected
-            if has_offset(fit):
+            if fit._excess is not None:
                 # Steering is of the trend. Otherwise it would stop a shock's excess from fading.
                 ones = np.ones((1, 1, *central.shape))
-                central = central / add_future_excess(fit, replace(future, rng=None), ones)[0, 0]
+                calm = replace(future, rng=None)
+                central = central / fit._excess.added_to_paths(ones, fit.data.years[-1], calm)[0, 0]
             if names := covariate_names(fit):
                 notes += (_STEERED_COVARIATES.format(", ".join(names)),)
             factors = steering_factors(central, fit.data.years[-1], rates, convergence_years)
@@ -100,7 +95,7 @@ def project(
         fitted_central=fitted_central,
         model_name=fit.model.name,
         method=fit.method,
-        jump_off=jump_off,
+        jump_off=start_from,
         converged=fit.converged,
         _observation=observation_of(drawn),
         _expected=expected,
@@ -111,26 +106,13 @@ def project(
     )
 
 
-def announced(forecast: Forecast) -> Forecast:
-    """Warn of what is wrong with a forecast, if the caller of `Fit.forecast` is the user.
-
-    The package's own forecasts, of an ensemble's members or in a backtest, are steps to another
-    result. They are checked only when their `warnings` are read. Prior draws are meant to be wild.
-    """
-    frame, _ = next(islice(traceback.walk_stack(inspect.currentframe()), 2, None))
-    caller = frame.f_globals.get("__name__", "")
-    if not caller.startswith("bayesmort.") and forecast.method != "prior":
-        warn_of(forecast, forecast.model_name)
-    return forecast
-
-
 def warn_of(forecast: Forecast, name: str) -> None:
     """One warning with all that the check found."""
     if forecast.warnings:
         warn(f"The forecast of {name}: " + "\n".join(forecast.warnings), ForecastWarning)
 
 
-def _count_paths(fit: Fit, asked: int | None, n_years: int) -> tuple[int, tuple[str, ...]]:
+def _count_paths(fit: Fitted, asked: int | None, n_years: int) -> tuple[int, tuple[str, ...]]:
     """The paths to draw, and a note if they are fewer than usual."""
     rows = fit.data.weights[..., 0].size
     usual = _CLASSICAL_PATHS if count_draws(fit) == 1 else count_draws(fit)
@@ -148,14 +130,14 @@ def _count_paths(fit: Fit, asked: int | None, n_years: int) -> tuple[int, tuple[
     )
 
 
-def _jump_off_rule(fit: Fit, jump_off: str) -> JumpOffRule:
+def _jump_off_rule(fit: Fitted, jump_off: str) -> JumpOffRule:
     """What moves the paths of some of the fit's draws to their start."""
     if jump_off != "actual":
         return lambda _, paths: paths
     year = last_used_year(fit.data, jump_off_year(fit))
     actual = actual_rates(fit.data, observation_of(fit), year)
 
-    def start(drawn: Fit, paths: xr.DataArray) -> xr.DataArray:
+    def start(drawn: Fitted, paths: xr.DataArray) -> xr.DataArray:
         if count_draws(fit) == 1:
             fitted = fit.fitted_rates.isel(year=year).squeeze(SAMPLE_DIMS, drop=True)
         else:

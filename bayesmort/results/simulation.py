@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,11 +14,9 @@ from bayesmort._support.memory import release_freed_memory
 from bayesmort.results.draws import SAMPLE_DIMS, count_draws, on_grid, with_paths
 from bayesmort.results.future import Future
 from bayesmort.results.hooks import projected
+from bayesmort.results.protocols import Fitted, SomeFit
 
-if TYPE_CHECKING:
-    from bayesmort.results.fit import Fit
-
-JumpOffRule = Callable[["Fit", xr.DataArray], xr.DataArray]
+JumpOffRule = Callable[[Fitted, xr.DataArray], xr.DataArray]
 Paths = tuple[xr.DataArray, dict[str, xr.DataArray]]
 
 # A model's working arrays are up to five times its paths. Past this many values, that matters.
@@ -29,13 +27,13 @@ _BLOCKS = 10
 UNBLOCKED = "simulated_at_once"
 
 
-def draws_for_a_centre(fit: Fit) -> int:
+def draws_for_a_centre(fit: Fitted) -> int:
     """How many draws the median of the fitted rates takes."""
     room = 4 * MOST_AT_ONCE // fit.data.weights.size
     return 1000 if UNBLOCKED in fit.constants.attrs else int(np.clip(room, 100, 1000))
 
 
-def simulate(drawn: Fit, future: Future, start: JumpOffRule) -> Paths:
+def simulate(drawn: Fitted, future: Future, start: JumpOffRule) -> Paths:
     """A path of rates for each draw, which the caller may overwrite, and the indices."""
     n_paths, cells = count_draws(drawn), drawn.data.weights[..., 0].size * len(future.years)
     if n_paths * cells <= MOST_AT_ONCE or n_paths == 1 or UNBLOCKED in drawn.constants.attrs:
@@ -58,7 +56,7 @@ def simulate(drawn: Fit, future: Future, start: JumpOffRule) -> Paths:
     return on_grid(drawn, by_chain, future.years), joined
 
 
-def _block(fit: Fit, n_paths: int, part: slice) -> Fit:
+def _block(fit: SomeFit, n_paths: int, part: slice) -> SomeFit:
     """The fit with the draws behind some of the paths, in its members too."""
     members = {
         name: _block(member, n_paths, part) if count_draws(member) > 1 else member
@@ -67,7 +65,7 @@ def _block(fit: Fit, n_paths: int, part: slice) -> Fit:
     return replace(with_paths(fit, n_paths, part), members=members)
 
 
-def _joined(parts: list[xr.DataArray], drawn: Fit) -> xr.DataArray:
+def _joined(parts: list[xr.DataArray], drawn: Fitted) -> xr.DataArray:
     first = parts[0].transpose(*SAMPLE_DIMS, ...)
     values = np.concatenate([part.transpose(*first.dims).to_numpy()[0] for part in parts])
     coords: dict[Any, Any] = dict(first.coords)

@@ -12,22 +12,19 @@ import io
 import json
 import os
 from dataclasses import asdict
-from typing import TYPE_CHECKING
 
 import xarray as xr
 
 import bayesmort
 from bayesmort._support.files import replacing
 from bayesmort.results.draws import groups_of, sample_stats_of, statistics_of
+from bayesmort.results.protocols import Fitted
 from bayesmort.specification import encode
 
-if TYPE_CHECKING:
-    from bayesmort.results.fit import Fit
-
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
-def save(fit: Fit, path: str | os.PathLike[str]) -> None:
+def save(fit: Fitted, path: str | os.PathLike[str]) -> None:
     """Write the fit, replacing any file at `path` only once the new one is whole."""
     groups = _to_groups(fit, "")
     groups["/"].attrs |= {
@@ -51,7 +48,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         temporary.write_bytes(view)
 
 
-def _to_groups(fit: Fit, prefix: str) -> dict[str, xr.Dataset]:
+def _to_groups(fit: Fitted, prefix: str) -> dict[str, xr.Dataset]:
     attached: list[dict[str, xr.Dataset]] = []
 
     def attach(option: object) -> int | None:
@@ -80,8 +77,8 @@ def _to_groups(fit: Fit, prefix: str) -> dict[str, xr.Dataset]:
         f"{prefix}/constants": fit.constants,
         f"{prefix}/sample_stats": sample_stats_of(fit),
     }
-    for own in attached:
-        groups |= own
+    for option_groups in attached:
+        groups |= option_groups
     groups |= {f"{prefix}/{name}": group for name, group in groups_of(fit).items()}
     for number, member in enumerate(fit.members.values()):
         groups |= _to_groups(member, f"{prefix}/member_{number}")

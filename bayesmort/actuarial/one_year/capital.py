@@ -31,7 +31,7 @@ from bayesmort.inference.options import Seed, fixed_seed, make_rng
 from bayesmort.results.draws import SAMPLE_DIMS
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
-from bayesmort.results.projection import warn_of
+from bayesmort.results.projection import quiet_forecast, warn_of
 from bayesmort.results.simulation import MOST_AT_ONCE
 
 Value = Callable[[Forecast], xr.DataArray]
@@ -126,7 +126,7 @@ def one_year_value_at_risk(
     count = check_integer("n_scenarios", count, minimum=_FEWEST_SCENARIOS)
 
     # Today's forecast shows any warning once, and any fault in `value` before the long work.
-    today = fit.forecast(horizon, n_paths=_PATHS_TO_CHECK, seed=fixed_seed(rng))
+    today = quiet_forecast(fit, horizon, n_paths=_PATHS_TO_CHECK, seed=fixed_seed(rng))
     warn_of(today, fit.model.name)
     _values(value, today)
     n_simulated = max(_PATHS, paths_needed(level), count * refits)
@@ -200,7 +200,7 @@ def _by_refits(
     problems: list[str] = []
     running = run_tasks(_updated_rates, tasks, count, cores=cores)
     with closing(running), recorded_warnings():
-        today = fit.forecast(horizon, n_paths=1, seed=0)
+        today = quiet_forecast(fit, horizon, n_paths=1, seed=0)
         for position, (rates, own) in track(
             running, f"Refitting {fit.model.name}", progress, count
         ):
@@ -221,7 +221,7 @@ def _updated_rates(task: tuple[NextYear, int, np.ndarray]) -> tuple[np.ndarray, 
     next_year, horizon, deaths = task
     with recorded_warnings():
         fit = next_year.refitted(deaths)
-        ahead = fit.forecast(horizon - 1, n_paths=1, seed=0).central
+        ahead = quiet_forecast(fit, horizon - 1, n_paths=1, seed=0).central
     rates = np.concatenate([fit.central.isel(year=[-1]), ahead], axis=-1)
     return rates, fit.diagnostics.problems
 

@@ -23,6 +23,7 @@ from bayesmort.results.covariates import covariate_names
 from bayesmort.results.exposure import labelled_exposure
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
+from bayesmort.results.projection import quiet_forecast
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +63,7 @@ class NextYear:
         """A forecast, and on its paths the expected and the simulated deaths (path, used cell)."""
         # Under one seed, a forecast by `Relative` follows the paths of its reference's.
         seed = fixed_seed(rng)
-        forecasts = [fit.forecast(horizon, n_paths=n_paths, seed=seed) for fit in self.fits]
+        forecasts = [quiet_forecast(fit, horizon, n_paths=n_paths, seed=seed) for fit in self.fits]
         expected, deaths = [], []
         for forecast, cells in zip(forecasts, self.cells, strict=True):
             used, exposure = cells["weights"].to_numpy().ravel() > 0, cells["exposure"].fillna(0)

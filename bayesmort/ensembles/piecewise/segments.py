@@ -18,6 +18,7 @@ from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future
 from bayesmort.results.hooks import cell_log_likelihood, observation_of
 from bayesmort.results.observation import Observation
+from bayesmort.results.projection import quiet_forecast
 
 # Paths for each year of the horizon that the regressions of `correlate` need.
 _PATHS_A_YEAR = 20
@@ -49,7 +50,8 @@ class Segments:
         repeats = math.ceil(_PATHS_A_YEAR * len(future.years) / count_draws(self.fit))
         count = 1 if future.rng is None else repeats * count_draws(self.fit)
         forecasts = [
-            member.forecast(
+            quiet_forecast(
+                member,
                 horizon,
                 jump_off=jump_off,
                 n_paths=count,

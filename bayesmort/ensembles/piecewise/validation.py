@@ -15,6 +15,7 @@ from bayesmort.models.contract.seam import fit_quietly
 from bayesmort.models.hyndman_ullah import HyndmanUllah
 from bayesmort.models.lee_carter_svd import BoothMaindonaldSmith, LeeCarterSVD, LeeMiller
 from bayesmort.models.shared.log_rates import observed_log_rates
+from bayesmort.results.projection import quiet_forecast
 
 _FEWEST_YEARS = 4
 
@@ -70,5 +71,5 @@ def _forecast(model: Model, training: MortalityData, years: np.ndarray, seed: in
         fit = fit_quietly(model, training, FitOptions("ml", seed, progress=False))
         if not fit.converged:
             raise FitError(" ".join(fit.diagnostics.problems))
-        forecast = fit.forecast(int(years[-1] - training.years[-1]), n_paths=1, seed=seed)
+        forecast = quiet_forecast(fit, int(years[-1] - training.years[-1]), n_paths=1, seed=seed)
     return forecast.central.sel(year=years, method="nearest").to_numpy()

@@ -19,6 +19,7 @@ from bayesmort.models.contract.seam import fit_quietly
 from bayesmort.models.relative.hindsight import without_hindsight
 from bayesmort.results.forecast import Forecast
 from bayesmort.results.jump_off import JumpOff
+from bayesmort.results.projection import quiet_forecast
 
 
 @dataclass(frozen=True)
@@ -83,7 +84,8 @@ def run_trial(trial: Trial) -> Outcome:
             paths_rng, noise_rng = np.random.default_rng(trial.options.seed).spawn(2)
             # A model may leave out last years that have no data, and so start further back.
             behind = int(trial.training.years[-1] - fit.data.years[-1])
-            forecast = fit.forecast(
+            forecast = quiet_forecast(
+                fit,
                 trial.horizon + behind,
                 jump_off=settings.jump_off,
                 n_paths=settings.n_paths,

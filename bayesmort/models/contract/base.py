@@ -1,103 +1,57 @@
-"""What every model shares, and the few methods that a new one supplies."""
+"""`Model`, and the path from `model.fit(data)` to a fit, in the order in which it runs.
+
+The hooks that this path calls are in `hooks.py`.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from bayesmort._support.display import as_html, as_text
 from bayesmort._support.naming import by_name
+from bayesmort._support.parallel import limited_cores, one_blas_thread
 from bayesmort.data import MortalityData
-from bayesmort.data.usage import used_years
-from bayesmort.errors import (
-    ArgumentError,
-    DataError,
-    MissingHookError,
-    check_choice,
-)
-from bayesmort.inference.hints import Hints
-from bayesmort.inference.options import FitOptions, Method, Sampler, Seed, fixed_seed
-from bayesmort.likelihoods import Likelihood, look_up_likelihood
-from bayesmort.models.contract.fitting import (
-    build_graph,
-    classical_fit,
-    fit_and_warn,
-    fit_from_trace,
-    fit_prepared,
-    graph_of,
-    latent_graph,
-)
-from bayesmort.models.contract.released import flags_as_traits, undeclared_components
-from bayesmort.models.contract.traits import Traits
-from bayesmort.models.shared.links import predictor_from
-from bayesmort.models.shocks.years import (
-    Shocks,
-    check_shock_shares,
-    checked_shocks,
-    describe_shocks,
-)
-from bayesmort.priors import Prior, override_priors
-from bayesmort.results.component import Component
-from bayesmort.results.draws import on_grid
+from bayesmort.errors import ArgumentError, ConvergenceWarning, ModelWarning, check_choice, warn
+from bayesmort.inference.checks.diagnostics import Diagnostics
+from bayesmort.inference.compat import pytensor_settings
+from bayesmort.inference.execution.caches import with_sound_caches
+from bayesmort.inference.hints import LOG_MARGINAL, Hints
+from bayesmort.inference.options import FitOptions, Method, Sampler, Seed, check_draws, fixed_seed
+from bayesmort.inference.trace import Trace
+from bayesmort.models.contract.hooks import Estimate, Hooks
+from bayesmort.models.shocks.offset import ShockOffset, unmarked_pandemic_notes
+from bayesmort.models.shocks.years import checked_shocks, shock_years
+from bayesmort.results.draws import BAYESIAN_METHODS, with_notes
 from bayesmort.results.fit import Fit
-from bayesmort.results.future import Future
-from bayesmort.results.hooks import observation_of
-from bayesmort.results.observation import CountNoise, GaussianNoise, Observation
-from bayesmort.specification import Specification, added_option
+from bayesmort.results.overdispersion import overdispersion_notes
+from bayesmort.results.protocols import Projection, Rates
 
-_GAUSSIAN_SCALES = {"log": "log_m", "logit": "logit_q"}
+if TYPE_CHECKING:
+    from bayesmort.inference.checks.checked import Posterior
 
-Rates = xr.DataArray | np.ndarray
-Projection = Rates | tuple[Rates, Mapping[str, xr.DataArray]]
+__all__ = ["Estimate", "Model", "Projection", "Rates", "fit_quietly", "named_models", "reestimate"]
+
+_PRIOR_DRAWS = 1000
+_PRIORS_IGNORED = (
+    'method="ml" uses no priors, so priors= has no effect on {}. Use method="nuts" or "laplace".'
+)
 
 
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """What a classical estimator returns.
-
-    Attributes
-    ----------
-    parameters
-        The estimates, without the dimensions chain and draw.
-    n_parameters
-        The free parameters, or an effective number.
-    problems
-        Why the estimate cannot be trusted, and what to try. Empty if it converged.
-    log_likelihood
-        On the scale of deaths. Give it only where it is not the sum over cells.
-
-    See Also
-    --------
-    Model : Its hook `_estimate` returns one.
-
-    Examples
-    --------
-    >>> import xarray as xr
-    >>> import bayesmort as bm
-    >>> bm.Estimate(xr.Dataset({"drift": -0.02}), n_parameters=1).problems
-    ()
-    """
-
-    parameters: xr.Dataset
-    n_parameters: float
-    problems: tuple[str, ...] = ()
-    log_likelihood: float | None = None
+class _UnknownArgumentError(ArgumentError, TypeError):
+    """Also the error that Python gives for a keyword that a function lacks."""
 
 
 @dataclass(frozen=True, kw_only=True)
-class Model(Specification):
+class Model(Hooks):
     """An immutable specification of a mortality model.
 
     A subclass is a frozen, keyword-only dataclass. It supplies the hooks `_describe`, `_estimate`,
-    `_define`, `_fitted_rates` and `_project`. It may override `traits`, `_likelihood`,
-    `_default_priors`, `_accept`, `_prepare`, `_reestimate`, `_define_latent`, `_complete`,
-    `_log_likelihood`, `_jump_off_year`, `_components`, `_link_scale` and `_selection`. The manual's
-    page "Your own model" has two whole examples.
+    `_define`, `_fitted_rates` and `_project`. The manual's page "Your own model" lists the hooks
+    that it may override as well, and has two whole examples.
 
     Parameters
     ----------
@@ -128,28 +82,6 @@ class Model(Specification):
 
     _is_model: ClassVar[bool] = True
 
-    priors: Mapping[str, Prior] = field(default_factory=dict)
-    shocks: Shocks = None
-    shock_fade: float | None = added_option(None, in_older_files=0.0)
-    shock_lasting: float | None = added_option(None, in_older_files=0.0)
-
-    def __post_init__(self) -> None:
-        override_priors(self._default_priors(), self.priors, self.name)
-        object.__setattr__(self, "priors", dict(self.priors))
-        check_shock_shares(shock_fade=self.shock_fade, shock_lasting=self.shock_lasting)
-        if not self._declares_shocks:
-            object.__setattr__(self, "shocks", checked_shocks(self.shocks))
-
-    @property
-    def name(self) -> str:
-        """The name in tables and messages: that of the class."""
-        return type(self).__name__
-
-    @property
-    def traits(self) -> Traits:
-        """What the model takes and how it forecasts. A subclass overrides it to say otherwise."""
-        return Traits(shocks="own" if self._declares_shocks else "offset", **flags_as_traits(self))
-
     def build(self, data: MortalityData, *, latent: bool = False) -> Any:
         """The generative PyMC graph whose density "nuts" and "laplace" explore.
 
@@ -176,7 +108,12 @@ class Model(Specification):
         >>> graph.observed_RVs
         [deaths]
         """
-        return build_graph(self, data, latent)
+        check_choice("latent", latent, (True, False))
+        # With the rounding of a fit, since PyMC 5 redraws what depends on data that differ at all.
+        with one_blas_thread():
+            model, offset = self._without_shocks(self._accept(data))
+            data = offset.underlying_data
+            return model._build_latent(data) if latent else model._build(data)
 
     def fit(
         self,
@@ -239,7 +176,8 @@ class Model(Specification):
         options = FitOptions(
             method, fixed_seed(seed), *sampling, sampler=sampler, sampler_options=sampler_options
         )
-        return fit_and_warn(self, data, options)
+        _check_sampler(options)
+        return self._fit_and_warn(data, options)
 
     def fit_from(self, data: MortalityData, trace: Any, *, graph: Any = None) -> Fit:
         """A checked fit from any sampler's draws of the model's graph.
@@ -275,207 +213,206 @@ class Model(Specification):
         >>> trace = pm.sample(model=model.build(data))  # doctest: +SKIP
         >>> forecast = model.fit_from(data, trace).forecast(20)  # doctest: +SKIP
         """
-        return fit_from_trace(self, data, trace, graph)
+        import pymc as pm
 
-    # What a subclass supplies.
-
-    def _describe(self) -> dict[str, str]:
-        """Lines for `print(model)`, such as "Equation", "Deaths" and "Constraints"."""
-        raise self._missing("_describe(self)", "print(model)")
-
-    def _default_priors(self) -> dict[str, Prior]:
-        """Every prior that a user may replace, by name."""
-        return {}
-
-    def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:
-        """The classical fit."""
-        raise self._missing("_estimate(self, data, constants)", 'method="ml"')
-
-    def _define(self, data: MortalityData, constants: xr.Dataset) -> Hints:
-        """Add the variables to the PyMC model in context, which has the data's coordinates.
-
-        Whatever depends on the data goes in `pm.Data`, so that a refit compiles nothing. Variables
-        whose names end in "_" are left out of the fit's parameters.
-        """
-        raise self._missing("_define(self, data, constants)", "a PyMC graph")
-
-    def _fitted_rates(self, fit: Fit) -> Rates:
-        """Central rates (chain, draw, age, year) from `fit.parameters` and `fit.constants`."""
-        raise self._missing("_fitted_rates(self, fit)", "a fit")
-
-    def _project(self, fit: Fit, future: Future) -> Projection:
-        """One path of future rates (chain, draw, age, year) for each draw in `fit.parameters`.
-
-        To offer `forecast.indices`, return a pair: the rates, and a dictionary of arrays (chain,
-        draw, ..., year or cohort) by name.
-        """
-        raise self._missing("_project(self, fit, future)", "a forecast")
-
-    # What a subclass may change.
-
-    @property
-    def _likelihood(self) -> str | Likelihood:
-        """How deaths scatter: "poisson", "negative_binomial", "binomial" or "gaussian".
-
-        By default it is the model's option `likelihood`, or Poisson if it has none. A negative
-        binomial fit has the parameter "dispersion", and a Gaussian one "noise".
-        """
-        return getattr(self, "likelihood", "poisson")
-
-    def _jump_off_year(self, fit: Fit) -> int:
-        """The position of the year whose observed rates start an actual jump-off."""
-        return -1
-
-    def _components(self, fit: Fit) -> list[Component]:
-        """The terms that vary over time, for `bm.explanation_ratio` and its neighbours."""
-        if found := undeclared_components(fit):
-            return found
-        raise ArgumentError(
-            f"{self.name} is not a sum of period and cohort terms, so it has no components. "
-            "bm.unexplained_variance works for any fit."
-        )
-
-    @property
-    def _cluster_rule(self) -> tuple[float | str, int]:
-        """The variance ratio below which a component explains an age, and the fewest such ages."""
-        return "search", 3
-
-    def _link_scale(self, fit: Fit, rates: np.ndarray) -> np.ndarray:
-        """Rates on the scale on which the components add."""
-        return predictor_from(rates, self.traits.link)
-
-    def _selection(self, fit: Fit) -> pd.DataFrame:
-        """What a search chose, for `bm.selection`."""
-        raise ArgumentError(
-            f"{self.name} searches no populations, shifts or ages, so it has no selection. "
-            "Pass a fit of a model such as bm.PopulationSearch, bm.TimeShift or bm.AgeBands."
-        )
-
-    def _accept(self, data: MortalityData) -> MortalityData:
-        """Refuse data that do not suit the model, and return the part that it fits."""
-        if not isinstance(data, MortalityData):
+        if graph is not None and not isinstance(graph, pm.Model):
             raise ArgumentError(
-                f"data must be a MortalityData; got {type(data).__name__}. Make one with "
-                "bm.read_hmd, bm.read_table or bm.MortalityData.from_frame."
+                f"graph must be the pm.Model that was sampled; got {type(graph).__name__}."
             )
-        if data.populations and not self.traits.takes_pool:
-            raise DataError(
-                f"{self.name} fits one population, and the data hold {len(data.populations)}. "
-                f"Choose one with data.select(population={data.populations[0]!r})."
-            )
-        if self.traits.needs_counts and not data.has_counts:
-            raise DataError(
-                f"{self.name} needs deaths and exposures, and the data hold rates alone. "
-                "Read the rates together with the exposures or the deaths."
-            )
-        used = used_years(data).sum()
-        if used < self.traits.minimum_years:
-            raise DataError(
-                f"{self.name} needs at least {self.traits.minimum_years} years with data; "
-                f"got {used}. Select more years."
-            )
-        return data
+        draws = Trace.of(trace, graph)
+        if self.traits.combination:
+            self.build(data)  # It refuses unless one member has all the draws.
+        # A model that searches at random builds its graph with the seed 0.
+        return self._fit_and_warn(data, FitOptions("nuts", 0, trace=draws))
 
-    def _prepare(self, data: MortalityData) -> xr.Dataset:
-        """Whatever is fixed or chosen before estimation. It becomes `fit.constants`."""
-        return xr.Dataset()
+    def _fit_and_warn(self, data: MortalityData, options: FitOptions) -> Fit:
+        """Fit, and issue every problem and note as a warning."""
+        with limited_cores(options.cores), one_blas_thread():
+            fit = fit_quietly(self, data, options)
+            fit = with_notes(fit, unmarked_pandemic_notes(fit))
+        for problem in fit.diagnostics.problems:
+            warn(f"{self.name} did not converge. {problem}", ConvergenceWarning)
+        for note in fit.diagnostics.notes:
+            warn(f"{self.name}: {note}", ModelWarning)
+        return fit
 
-    def _define_latent(self, data: MortalityData, constants: xr.Dataset) -> Hints:
-        """`_define` with the effects that it integrates out as variables, named as in the fit."""
-        return self._define(data, constants)
-
-    def _complete(self, fit: Fit, rng: np.random.Generator) -> xr.Dataset:
-        """The parameters of a Bayesian fit, with draws of any effects that were integrated out."""
-        return fit.parameters
-
-    def _reestimate(self, data: MortalityData, fit: Fit) -> Estimate:
-        """The classical fit to resampled data, which may start from an earlier `fit`."""
-        return self._estimate(data, fit.constants)
-
-    def _observation(self, fit: Fit) -> Observation:
-        """The distribution of deaths around the rates."""
-        if self._likelihood != "gaussian":
-            return CountNoise(self._count_likelihood.with_parameters(fit.parameters))
-        check_choice("The link of a Gaussian model", self.traits.link, _GAUSSIAN_SCALES)
-        if "noise" not in fit.parameters:
-            raise ArgumentError(
-                'A Gaussian model needs a parameter "noise". Return it from _estimate, and give '
-                "that name to its variable in _define."
-            )
-        return GaussianNoise(fit.parameters["noise"], _GAUSSIAN_SCALES[self.traits.link])
-
-    def _log_likelihood(self, fit: Fit) -> xr.DataArray:
-        """The log-density of each cell's deaths (chain, draw, age, year), before weighting."""
-        chains, cells = fit.parameters.sizes["chain"], (fit.data.deaths, fit.data.exposure)
-        if chains == 1 or fit.members:
-            return observation_of(fit).log_density(fit.fitted_rates, *cells)
-        # A chain at a time, so that the rates of a large grid are never all held as well.
-        densities = np.empty((chains, fit.parameters.sizes["draw"], *fit.data.weights.shape))
-        for chain in range(chains):
-            one = replace(fit, parameters=fit.parameters.isel(chain=[chain]))
-            densities[chain] = observation_of(one).log_density(one.fitted_rates, *cells)[0]
-        return on_grid(fit, densities, fit.data.years)
+    def _without_shocks(self, data: MortalityData) -> tuple[Self, ShockOffset]:
+        """The model to fit in this one's place, and the shocks to take out of accepted data."""
+        if self.traits.shocks == "own" or not self.shocks:
+            return self, ShockOffset.none(data)
+        marked = shock_years(self, self.shocks, data)
+        models_marked_years = self.traits.shocks == "marked"
+        offset = ShockOffset.of(
+            data, marked, self.shock_fade, self.shock_lasting, models_marked_years
+        )
+        if not models_marked_years:
+            return self, offset
+        # It is told the years, since it could not find them again in data without the excess.
+        years = data.years[marked.any(axis=0)].tolist()
+        return self.replace(shocks=checked_shocks(years)), offset
 
     def _fit(self, data: MortalityData, options: FitOptions) -> Fit:
         """Fit accepted data without warning. A model made of models replaces this."""
         return self._fit_prepared(data, self._prepare(data), options)
 
-    def _build(self, data: MortalityData) -> Any:
-        """The graph for accepted data."""
-        return self._graph(data, self._prepare(data))[0]
-
-    def _build_latent(self, data: MortalityData) -> Any:
-        """The same with `latent=True`."""
-        return latent_graph(self, data)
-
-    # What a subclass uses.
-
-    @property
-    def _declares_shocks(self) -> bool:
-        """Whether a subclass has a field `shocks` of its own, whose meaning is then its affair."""
-        return self.__dataclass_fields__["shocks"] is not Model.__dataclass_fields__["shocks"]
-
     def _fit_prepared(self, data: MortalityData, constants: xr.Dataset, options: FitOptions) -> Fit:
-        return fit_prepared(self, data, constants, options)
+        """Fit accepted data by any method, given the constants."""
+        work = self._drawn_fit if options.method in BAYESIAN_METHODS else self._estimated_fit
+        fit = with_sound_caches(partial(work, data, constants, options))
+        return with_notes(fit, self._fit_notes(fit), problems=self._fit_problems(fit))
 
-    @property
-    def _count_likelihood(self) -> Likelihood:
-        """The object that `_likelihood` names, for a model of counts."""
-        return look_up_likelihood(self._likelihood)
-
-    @property
-    def _priors(self) -> dict[str, Prior]:
-        """The default priors with the user's laid over them."""
-        return {**self._default_priors(), **self.priors}
-
-    def _graph(self, data: MortalityData, constants: xr.Dataset) -> tuple[Any, Hints]:
-        return graph_of(self, data, constants)
+    def _estimated_fit(
+        self, data: MortalityData, constants: xr.Dataset, options: FitOptions
+    ) -> Fit:
+        fit = self._classical_fit(data, constants, self._estimate(data, constants), options.seed)
+        if self.priors and not self.traits.priors_in_ml:
+            return with_notes(fit, (_PRIORS_IGNORED.format(", ".join(self.priors)),))
+        return fit
 
     def _classical_fit(
         self, data: MortalityData, constants: xr.Dataset, estimate: Estimate, seed: int | None
     ) -> Fit:
-        return classical_fit(self, data, constants, estimate, seed)
-
-    def _missing(self, hook: str, purpose: str) -> MissingHookError:
-        return MissingHookError(
-            f"{self.name} lacks the method {hook}, which {purpose} needs. Add it to the class; "
-            "help(bm.Model) lists the hooks."
+        """An estimate as a fit of one chain and one draw."""
+        statistics = {"n_parameters": estimate.n_parameters}
+        if estimate.log_likelihood is not None:
+            statistics["log_likelihood"] = estimate.log_likelihood
+        return Fit(
+            self,
+            data,
+            "ml",
+            estimate.parameters.expand_dims(chain=[0], draw=[0]),
+            constants,
+            Diagnostics(estimate.problems),
+            seed=seed,
+            _statistics=statistics,
         )
 
-    def _facts(self) -> dict[str, str]:
-        priors = "\n".join(f"{name} ~ {prior}" for name, prior in self._priors.items())
-        facts = self._describe()
-        if self.shocks and self.traits.shocks != "own":
-            facts["Shocks"] = describe_shocks(self.shocks, self.shock_fade, self.shock_lasting)
-        return facts | ({"Priors": priors} if priors else {})
+    def _drawn_fit(self, data: MortalityData, constants: xr.Dataset, options: FitOptions) -> Fit:
+        from bayesmort.inference.execution.graphs import split_auxiliary
 
-    def __str__(self) -> str:
-        return as_text(self.name, self._facts())
+        rng = np.random.default_rng(options.seed)
+        drawn, has_effects = self._draw_parameters(data, constants, options, rng)
+        fit = Fit(
+            self,
+            data,
+            options.method,
+            drawn.parameters,
+            constants,
+            drawn.diagnostics,
+            seed=options.seed,
+            _sample_stats=drawn.sample_stats,
+            _groups=drawn.groups,
+        )
+        if not has_effects:
+            completed = self._complete(fit, rng) if drawn.completed is None else drawn.completed
+            completed = completed.drop_vars(LOG_MARGINAL, errors="ignore")
+            parameters, auxiliary = split_auxiliary(completed)
+            dropped = [name for name in drawn.parameters.data_vars if name not in parameters]
+            auxiliary = drawn.groups["auxiliary"].assign(auxiliary)
+            groups = {**drawn.groups, "auxiliary": auxiliary.assign(drawn.parameters[dropped])}
+            fit = replace(fit, parameters=parameters, _groups=groups)
+        return fit if options.method == "prior" else with_notes(fit, overdispersion_notes(fit))
 
-    def _repr_html_(self) -> str:
-        return as_html(self.name, self._facts())
+    def _draw_parameters(
+        self,
+        data: MortalityData,
+        constants: xr.Dataset,
+        options: FitOptions,
+        rng: np.random.Generator,
+    ) -> tuple[Posterior, bool]:
+        """The draws, and whether they hold the effects that the model's graph integrates out."""
+        from bayesmort.inference import posterior
+        from bayesmort.inference.checks import checked
+        from bayesmort.inference.execution import graphs
+        from bayesmort.inference.samplers import other_samplers
+
+        if options.method == "prior":
+            shape = options.chains or 1, options.draws or _PRIOR_DRAWS
+            check_draws(*shape)
+            graph, _ = self._graph(data, constants, latent=True)
+            return checked.Posterior.of(graphs.draw_prior(graph, shape, rng), Diagnostics()), True
+        graph, hints = self._graph(data, constants)
+        if options.method == "nuts" and options.trace is not None:
+            latent = graph
+            if graphs.is_marginal(graph):
+                latent, _ = self._graph(data, constants, latent=True)
+            effects = {v.name for v in graphs.traced_variables(latent)} - set(graph.named_vars)
+            has_effects = not effects.isdisjoint(options.trace.posterior.data_vars)
+            sampled = latent if has_effects else graph
+            return other_samplers.read_trace(options.trace, sampled), has_effects
+        if options.method == "nuts" and options.sampler is not None:
+            trace = other_samplers.sample_with_pymc(graph, hints, options)
+            return other_samplers.read_trace(trace, graph, may_be_edited=False), False
+        complete = partial(self._completed_draws, data, constants)
+        return posterior.draw_posterior(graph, hints, options, rng, complete), False
+
+    def _completed_draws(
+        self,
+        data: MortalityData,
+        constants: xr.Dataset,
+        parameters: xr.Dataset,
+        rng: np.random.Generator,
+    ) -> xr.Dataset:
+        fit = Fit(self, data, "nuts", parameters, constants, Diagnostics())
+        with np.errstate(all="ignore"):
+            return self._complete(fit, rng)
+
+    def _build(self, data: MortalityData) -> Any:
+        """The graph for accepted data. A model made of models replaces this."""
+        graph, _ = self._graph(data, self._prepare(data))
+        return graph
+
+    def _build_latent(self, data: MortalityData) -> Any:
+        """The graph for accepted data, with any effects that it integrates out put back."""
+        from bayesmort.inference.execution.graphs import is_marginal
+
+        graph = self._build(data)
+        if is_marginal(graph):
+            graph, _ = self._graph(data, self._prepare(data), latent=True)
+        if is_marginal(graph):
+            raise self._missing("_define_latent(self, data, constants)", "latent=True")
+        return graph
+
+    def _graph(
+        self, data: MortalityData, constants: xr.Dataset, *, latent: bool = False
+    ) -> tuple[Any, Hints]:
+        """The model's PyMC graph for accepted data, and its hints to the engine."""
+        import pymc as pm
+
+        coords = {dim: data.weights[dim].to_numpy() for dim in data.weights.dims}
+        with one_blas_thread(), pytensor_settings(), pm.Model(coords=coords) as graph:
+            hints = (self._define_latent if latent else self._define)(data, constants)
+        return graph, hints
+
+
+def fit_quietly(model: Model, data: MortalityData, options: FitOptions) -> Fit:
+    """Fit as `model.fit` does, and leave the warnings in `fit.diagnostics` to the caller."""
+    underlying_model, offset = model._without_shocks(model._accept(data))
+    fit = underlying_model._fit(offset.underlying_data, options)
+    return offset.put_back(replace(fit, model=model))
+
+
+def reestimate(fit: Fit, data: MortalityData) -> Estimate:
+    """The classical estimate on resampled data, with the choices that `fit` made."""
+    if fit._excess is not None:
+        data = fit._excess.removed_from(data)
+    return fit.model._reestimate(data, fit._underlying)
 
 
 def named_models(argument: str, models: Any) -> dict[str, Model]:
     """Models by name, from one, a list or a dictionary."""
     return by_name(argument, models, Model, "a model such as bm.LeeCarter()", lambda m: m.name)
+
+
+def _check_sampler(options: FitOptions) -> None:
+    if options.sampler_options and options.sampler is None:
+        raise _UnknownArgumentError(
+            f"fit has no argument {next(iter(options.sampler_options))!r}. Its own are method, "
+            "seed, draws, chains, tune, target_accept, cores, progress and sampler; others go to "
+            'pm.sample, and so need a sampler such as sampler="pymc".'
+        )
+    if options.sampler is not None and options.method != "nuts":
+        raise ArgumentError(
+            f'sampler= chooses who runs method="nuts", and the method is "{options.method}". '
+            "Leave one of them out."
+        )

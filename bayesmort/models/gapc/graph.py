@@ -15,7 +15,7 @@ from bayesmort.models.gapc.layout import Layout
 from bayesmort.models.gapc.starts import rough_fit
 from bayesmort.models.shared.gaps import ages_with_data, define_bridged, interpolation_matrix
 from bayesmort.models.shared.levels import USUAL_SCHEDULE
-from bayesmort.models.shocks.sizes import SHOCK_ROUGHNESS, SHOCK_SIZE
+from bayesmort.models.shocks.priors import SHOCK_ROUGHNESS, SHOCK_SIZE
 from bayesmort.priors import Prior
 from bayesmort.processes import BaseIndex
 from bayesmort.processes.graph import complement, graph_data

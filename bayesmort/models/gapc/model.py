@@ -13,7 +13,6 @@ from bayesmort.data import MortalityData
 from bayesmort.data.usage import used_years
 from bayesmort.errors import ArgumentError, check_choice
 from bayesmort.inference.hints import Hints
-from bayesmort.inference.options import FitOptions
 from bayesmort.likelihoods import Likelihood, LikelihoodOption, look_up_likelihood
 from bayesmort.models.contract.base import Estimate, Model, Projection
 from bayesmort.models.contract.traits import Traits
@@ -32,7 +31,7 @@ from bayesmort.models.shocks.years import shock_years
 from bayesmort.priors import Prior
 from bayesmort.processes import ARIMA, Process, RandomWalk, check_process, checked_processes
 from bayesmort.results.component import Component
-from bayesmort.results.draws import BAYESIAN_METHODS, with_notes
+from bayesmort.results.draws import BAYESIAN_METHODS
 from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future
 
@@ -192,12 +191,9 @@ class GAPC(Model):
         shocks = shock_years(self, given, data).any(axis=0) & used_years(data)
         return prepare(self._form, data, shocks)
 
-    def _fit(self, data: MortalityData, options: FitOptions) -> Fit:
-        fit = super()._fit(data, options)
-        notes = gap_notes(data) if self._form.has_parameters_by_age else ()
-        if options.method == "ml":
-            notes += deathless_notes(self._layout(fit))
-        return with_notes(fit, notes)
+    def _fit_notes(self, fit: Fit) -> tuple[str, ...]:
+        notes = gap_notes(fit.data) if self._form.has_parameters_by_age else ()
+        return notes + deathless_notes(self._layout(fit)) if fit.method == "ml" else notes
 
     def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:
         return estimate(Layout(self._form, data, constants))

@@ -7,8 +7,8 @@ from dataclasses import replace
 import numpy as np
 
 from bayesmort.models.gapc.likelihood import Counts
+from bayesmort.models.shocks.priors import recurrences
 from bayesmort.models.shocks.sizes import smooth_in_age
-from bayesmort.results.excess import recurrences
 
 
 def estimate_shocks(

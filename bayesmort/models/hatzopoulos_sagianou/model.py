@@ -21,7 +21,6 @@ from bayesmort.errors import (
     is_number,
 )
 from bayesmort.inference.hints import Hints
-from bayesmort.inference.options import FitOptions
 from bayesmort.likelihoods import Likelihood, LikelihoodOption, look_up_likelihood
 from bayesmort.models.contract.base import Estimate, Model, Projection
 from bayesmort.models.contract.traits import Traits
@@ -39,7 +38,6 @@ from bayesmort.models.shared.links import LINKS
 from bayesmort.priors import Prior
 from bayesmort.processes import ARIMA, Index, Process, RandomWalk, check_process
 from bayesmort.results.component import Component
-from bayesmort.results.draws import with_notes
 from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future
 
@@ -225,8 +223,8 @@ class HatzopoulosSagianou(Model):
             constants["gamma_estimated"] = ("cohort", effects.cohort.estimated.astype(int))
         return constants
 
-    def _fit(self, data: MortalityData, options: FitOptions) -> Fit:
-        return with_notes(super()._fit(data, options), gap_notes(data))
+    def _fit_notes(self, fit: Fit) -> tuple[str, ...]:
+        return gap_notes(fit.data)
 
     def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:
         return Effects(self._settings, data, constants).estimate()

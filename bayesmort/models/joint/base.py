@@ -13,7 +13,6 @@ import xarray as xr
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError
 from bayesmort.inference.hints import Hints
-from bayesmort.inference.options import FitOptions
 from bayesmort.likelihoods import LikelihoodOption, ParameterSearch, look_up_likelihood
 from bayesmort.models.contract.base import Estimate, Model, Projection
 from bayesmort.models.contract.traits import Traits
@@ -28,7 +27,6 @@ from bayesmort.models.shared.grid_checks import check_grid
 from bayesmort.priors import Prior
 from bayesmort.processes.index import IndexGraph
 from bayesmort.results.component import Component
-from bayesmort.results.draws import with_notes
 from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future
 
@@ -96,12 +94,11 @@ class JointModel(Model):
         )
         return data
 
-    def _fit(self, data: MortalityData, options: FitOptions) -> Fit:
-        fit = super()._fit(data, options)
-        if not self._structure(data, fit.constants).least_squares:
-            return fit
-        notes = least_squares_notes(data) if options.method == "ml" else ()
-        return with_notes(fit, notes + gap_notes(data))
+    def _fit_notes(self, fit: Fit) -> tuple[str, ...]:
+        if not self._structure(fit.data, fit.constants).least_squares:
+            return ()
+        notes = least_squares_notes(fit.data) if fit.method == "ml" else ()
+        return notes + gap_notes(fit.data)
 
     def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:
         estimate = self._structure(data, constants).estimate(data)

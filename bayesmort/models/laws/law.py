@@ -13,7 +13,6 @@ from numpy.typing import ArrayLike
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, DataError, check_choice
 from bayesmort.inference.hints import Hints
-from bayesmort.inference.options import FitOptions
 from bayesmort.likelihoods import CENTRAL_LIKELIHOODS, Likelihood, Poisson, look_up_likelihood
 from bayesmort.models.contract.base import Estimate, Model
 from bayesmort.models.contract.traits import Traits
@@ -24,7 +23,6 @@ from bayesmort.models.shared.counts import used_counts
 from bayesmort.models.shared.gaps import years_with_data
 from bayesmort.models.shared.grid_checks import check_even_periods
 from bayesmort.priors import Prior
-from bayesmort.results.draws import with_notes
 from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future
 from bayesmort.specification import added_option
@@ -198,10 +196,10 @@ class Law(Model):
             )
         return data
 
-    def _fit(self, data: MortalityData, options: FitOptions) -> Fit:
-        missing = ", ".join(map(str, data.years[~years_with_data(data)]))
+    def _fit_notes(self, fit: Fit) -> tuple[str, ...]:
+        missing = ", ".join(map(str, fit.data.years[~years_with_data(fit.data)]))
         note = f"there are no data in {missing}. The rates there follow from the other years."
-        return with_notes(super()._fit(data, options), (note,) if missing else ())
+        return (note,) if missing else ()
 
     def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:
         known = years_with_data(data)

@@ -12,7 +12,6 @@ import xarray as xr
 from bayesmort.data import MortalityData
 from bayesmort.errors import DataError, check_choice, check_integer
 from bayesmort.inference.hints import Hints
-from bayesmort.inference.options import FitOptions
 from bayesmort.models.contract.base import Estimate, Model, Projection
 from bayesmort.models.contract.traits import Traits
 from bayesmort.models.lee_carter_svd.decomposition import (
@@ -43,7 +42,6 @@ from bayesmort.priors import Prior
 from bayesmort.processes import Index, Process, RandomWalk, check_process
 from bayesmort.processes.graph import complement
 from bayesmort.results.component import Component
-from bayesmort.results.draws import with_notes
 from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future
 from bayesmort.results.observation import GaussianNoise, Observation
@@ -215,8 +213,8 @@ class LeeCarterSVD(Model):
             )
         return data
 
-    def _fit(self, data: MortalityData, options: FitOptions) -> Fit:
-        return with_notes(super()._fit(data, options), gap_notes(data, measured_ages(data)))
+    def _fit_notes(self, fit: Fit) -> tuple[str, ...]:
+        return gap_notes(fit.data, measured_ages(fit.data))
 
     def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:
         return _fit_by_svd(data, self._index, self._adjustment(data), None)

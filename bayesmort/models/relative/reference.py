@@ -19,6 +19,7 @@ from bayesmort.errors import ArgumentError, DataError, DataWarning, warn
 from bayesmort.results.draws import SAMPLE_DIMS, with_paths
 from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future
+from bayesmort.results.projection import quiet_forecast
 from bayesmort.results.scales import to_rates
 
 ReferenceSource: TypeAlias = Fit | MortalityData | xr.DataArray | pd.Series | pd.DataFrame
@@ -176,7 +177,7 @@ class Reference:
         known = self._known
         if isinstance(self.source, Fit) and (horizon := self._horizon(years, widths)) > 0:
             n_paths = 1 if self.source.method == "ml" else _PATHS_FOR_A_MEDIAN
-            ahead = self.source.forecast(horizon, n_paths=n_paths, seed=0, **options).central
+            ahead = quiet_forecast(self.source, horizon, n_paths=n_paths, seed=0, **options).central
             known = xr.concat([known, ahead], "year", coords="minimal", compat="override")
         return self._regridded(known, data, years, widths)
 
@@ -191,7 +192,9 @@ class Reference:
             fitted = with_paths(self.source, n_paths).fitted_rates
             blocks.append(fitted.isel(year=self._year_edges[1:] > years[0]))
         if (horizon := self._horizon(years, widths)) > 0:
-            forecast = self.source.forecast(horizon, n_paths=n_paths, seed=future.rng, **options)
+            forecast = quiet_forecast(
+                self.source, horizon, n_paths=n_paths, seed=future.rng, **options
+            )
             blocks.append(forecast.death_rates)
         rates = blocks[0]
         if len(blocks) > 1:

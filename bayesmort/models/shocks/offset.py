@@ -2,27 +2,20 @@
 
 from __future__ import annotations
 
-import copy
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 from bayesmort.data import MortalityData
+from bayesmort.models.shocks.excess import Excess
 from bayesmort.models.shocks.sizes import ShockSizes, shock_sizes
 from bayesmort.models.shocks.years import (
     found_shock_years,
     pandemic_years,
-    shock_years,
     weighted_cells_for_shocks,
 )
-from bayesmort.results.draws import statistics_of
-from bayesmort.results.excess import excess_constants, without_excess
-
-if TYPE_CHECKING:
-    from bayesmort.models.contract.base import Model
-    from bayesmort.results.fit import Fit
+from bayesmort.results.fit import Fit
 
 # An unmarked pandemic is worth a warning if it raised a year's deaths by this share.
 _NOTABLE_EXCESS = 0.03
@@ -30,80 +23,80 @@ _NOTABLE_EXCESS = 0.03
 
 @dataclass(frozen=True, eq=False)
 class ShockOffset:
-    """The shocks of accepted data under a model's options. Without any, it changes nothing."""
+    """The excess of shocks in accepted data. Without any, it changes nothing."""
 
-    model: Model
     data: MortalityData
-    marked: np.ndarray
+    excess: Excess | None
+    # Each population's excess (population, age, year), also where the model estimates it again.
     sizes: tuple[ShockSizes, ...] = ()
 
     @classmethod
-    def of(cls, model: Model, data: MortalityData) -> ShockOffset:
-        if model.traits.shocks == "own" or not model.shocks:
-            return cls(model, data, np.zeros((1, len(data.years)), dtype=bool))
-        marked = shock_years(model, model.shocks, data)
-        return cls(model, data, marked, _sizes(data, marked, model.shock_fade))
+    def none(cls, data: MortalityData) -> ShockOffset:
+        return cls(data, None)
 
-    @property
-    def underlying_model(self) -> Model:
-        """The model with its years settled, so that it does not look for shocks again."""
-        if not self.sizes:
-            return self.model
-        settled = copy.copy(self.model)
-        own = self.model.traits.shocks == "marked"
-        years = self.data.years[self.marked.any(axis=0) & own]
-        object.__setattr__(settled, "shocks", tuple(years.tolist()))
-        return settled
+    @classmethod
+    def of(
+        cls,
+        data: MortalityData,
+        marked: np.ndarray,
+        fade: float | None,
+        lasting: float | None,
+        models_marked_years: bool,
+    ) -> ShockOffset:
+        """If the model estimates the marked years itself, only what lingers is an offset."""
+        if not marked.any():
+            return cls.none(data)
+        sizes = _sizes(data, marked, fade)
+        whole = np.array([size.excess for size in sizes])
+        excess = Excess(
+            offset=whole * ~marked[:, None] if models_marked_years else whole,
+            remainder=whole[..., -1],
+            fade=np.array([size.fade for size in sizes]),
+            fade_chances=np.array([size.fade_chances for size in sizes]),
+            marked=marked.astype(int),
+            lasting=lasting,
+            recurs=not models_marked_years,
+        )
+        may_last = marked[:, -1].any() and lasting != 0
+        if may_last or excess.offset.any() or excess.fade.any():
+            return cls(data, excess, sizes)
+        return cls.none(data)
 
     @property
     def underlying_data(self) -> MortalityData:
-        return without_excess(self.data, self._offset) if self._applies else self.data
+        return self.data if self.excess is None else self.excess.removed_from(self.data)
 
-    def restore(self, fit: Fit) -> Fit:
-        """A fit of the underlying model and data as one of the user's."""
-        if not self._applies:
-            return fit if fit.model is self.model else replace(fit, model=self.model)
-        data, kept = fit.data, self._positions(fit.data)
-        populations, ages, years = kept
+    def put_back(self, fit: Fit) -> Fit:
+        """A fit to the underlying data as one to the user's. It may cover only a part of them."""
+        if self.excess is None:
+            return fit
+        populations, ages, years = self._positions(fit.data)
+        kept = np.ix_(populations, ages, years)
         sizes = [self.sizes[population] for population in populations]
-        marked = self.marked[np.ix_(populations, years)]
-        constants = excess_constants(
-            self._offset[np.ix_(*kept)],
-            np.array([own.excess[ages, years[-1]] for own in sizes]),
-            np.array([own.fade for own in sizes]),
-            np.array([own.fade_chances for own in sizes]),
-            marked,
+        excess = replace(
+            self.excess,
+            offset=self.excess.offset[kept],
+            remainder=np.array([size.excess[ages, years[-1]] for size in sizes]),
+            fade=self.excess.fade[populations],
+            fade_chances=self.excess.fade_chances[populations],
+            marked=self.excess.marked[np.ix_(populations, years)],
         )
-        statistics = dict(statistics_of(fit))
-        if self.model.traits.shocks == "offset":
-            constants.coords["shock_year"] = data.years[marked.any(axis=0)]
+        constants, statistics = excess.to_constants(), dict(fit._statistics)
+        if excess.recurs:
+            constants.coords["shock_year"] = fit.data.years[excess.marked.any(axis=0)]
             if "n_parameters" in statistics:
-                statistics["n_parameters"] += sum(own.n_parameters for own in sizes)
+                statistics["n_parameters"] += sum(size.n_parameters for size in sizes)
         # Copied, not divided back, so that fits with and without shocks hold equal data.
-        cells, name = data.to_xarray(), "exposure" if data.has_counts else "death_rates"
-        given = self.data.to_xarray()[name].to_numpy().reshape(self._offset.shape)
-        cells[name] = cells[name].copy(data=given[np.ix_(*kept)].reshape(data.weights.shape))
+        cells = fit.data.to_xarray()
+        name = "exposure" if fit.data.has_counts else "death_rates"
+        original = self.data.to_xarray()[name].to_numpy().reshape(self.excess.offset.shape)
+        cells[name] = cells[name].copy(data=original[kept].reshape(fit.data.weights.shape))
         return replace(
             fit,
-            model=self.model,
             data=MortalityData.from_xarray(cells),
             constants=xr.merge([fit.constants, constants], combine_attrs="override"),
             _statistics=statistics,
         )
-
-    @property
-    def _offset(self) -> np.ndarray:
-        excess = np.array([own.excess for own in self.sizes])
-        if self.model.traits.shocks == "marked":
-            return excess * ~self.marked[:, None]
-        return excess
-
-    @property
-    def _applies(self) -> bool:
-        if not self.marked.any():
-            return False
-        lasts = self.marked[:, -1].any() and self.model.shock_lasting != 0
-        return bool(lasts or self._offset.any() or any(own.fade for own in self.sizes))
 
     def _positions(self, part: MortalityData) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Where the populations, ages and years that a model kept lie in the data."""
@@ -121,8 +114,8 @@ class ShockOffset:
 def _sizes(data: MortalityData, marked: np.ndarray, fade: float | None) -> tuple[ShockSizes, ...]:
     pandemic = pandemic_years(data)
     return tuple(
-        shock_sizes(deaths, exposure, data.ages, data.years, own, pandemic, fade)
-        for deaths, exposure, own in zip(*weighted_cells_for_shocks(data), marked, strict=True)
+        shock_sizes(deaths, exposure, data.ages, data.years, years, pandemic, fade)
+        for deaths, exposure, years in zip(*weighted_cells_for_shocks(data), marked, strict=True)
     )
 
 
@@ -133,7 +126,7 @@ def unmarked_pandemic_notes(fit: Fit) -> tuple[str, ...]:
         return ()
     deaths, _ = weighted_cells_for_shocks(data)
     marked = found_shock_years(data)
-    excess = np.array([own.excess for own in _sizes(data, marked, 0.0)])
+    excess = np.array([size.excess for size in _sizes(data, marked, 0.0)])
     total, without = deaths.sum(axis=1), (deaths * np.exp(-excess)).sum(axis=1)
     shares = (total / np.where(without > 0, without, np.inf) - 1) * (marked & pandemic)
     if shares.max() < _NOTABLE_EXCESS:

@@ -8,18 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesmort.data.shocks import log_mortality_ratio
-from bayesmort.results.excess import FADES
+from bayesmort.models.shocks.priors import PANDEMIC_FADE, SHOCK_ROUGHNESS, SHOCK_SIZE
 
-# The standard deviations of a shock's mean over ages, and of its change over one year of age.
-SHOCK_SIZE, SHOCK_ROUGHNESS = 0.5, 0.02
-# The same for the yearly trend from which a shock departs, and the ordinary years that give it.
+# The standard deviations of the mean over ages of the yearly trend from which a shock departs, and
+# of its change over one year of age; and the number of ordinary years that give that trend.
 _TREND_SIZE, _TREND_ROUGHNESS, _TREND_YEARS = 0.05, 0.002, 12
 # The years after an episode that may still hold some of it, and so say nothing of the trend.
 _TAIL_YEARS = 4
 _LEAST_YEARLY_STEP = 0.008
-# The prior of the pandemic's fade is a beta distribution with mean 0.4: the excess of 2023 was
-# that share of the excess of 2022.
-_FADE_PRIOR = FADES**3 * (1 - FADES) ** 5
 
 # The score and the information (age, series) at given effects (age, series).
 Derivatives = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
@@ -52,7 +48,7 @@ def smooth_in_age(
 class ShockSizes:
     """One population's excess in log m (age, year), and what is known of its last episode's fade.
 
-    `fade_chances` is a distribution over `FADES`, and `fade` is the value that the fit used.
+    `fade_chances` is a distribution over `PANDEMIC_FADE.fades`, and the fit used `fade`.
     """
 
     excess: np.ndarray
@@ -75,7 +71,8 @@ def shock_sizes(
     After an episode its last excess fades. With `fade` None, that of an episode in the pandemic's
     years is estimated, and any other ends with its last year.
     """
-    excess, chances, used, count = np.zeros(deaths.shape), np.zeros(len(FADES)), 0.0, 0.0
+    excess, chances = np.zeros(deaths.shape), np.zeros(len(PANDEMIC_FADE.fades))
+    used, count = 0.0, 0.0
     ordinary = exposure.any(axis=0) & ~marked
     edges = np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
     for first, last in edges - [0, 1]:
@@ -91,12 +88,12 @@ def shock_sizes(
             _poisson(deaths[:, episode], expected[:, episode]), last + 1 - first, ages
         )
         excess[:, episode], count = sizes.T, count + effective
-        chances, used = np.zeros(len(FADES)), fade or 0.0
+        chances, used = np.zeros(len(PANDEMIC_FADE.fades)), fade or 0.0
         if estimated:
             step = _yearly_step(deaths * ordinary, exposure * ordinary)
             length = years[last] - years[first] + 1
             chances = _fade_chances(deaths, expected, sizes[-1], since, tail, length, step)
-            used = float(chances @ FADES)
+            used = float(chances @ PANDEMIC_FADE.fades)
         excess[:, since > 0] = np.outer(sizes[-1], used ** since[since > 0])
     return ShockSizes(excess, used, chances, count)
 
@@ -146,9 +143,9 @@ def _fade_chances(
     step: float,
 ) -> np.ndarray:
     """The posterior of the fade, from the total deaths of the years that follow the episode."""
-    log_chances = np.log(_FADE_PRIOR)
+    log_chances = PANDEMIC_FADE.log_density.copy()
     lags = since[tail]
-    for number, fade in enumerate(FADES if tail.any() else ()):
+    for number, fade in enumerate(PANDEMIC_FADE.fades if tail.any() else ()):
         left = fade**lags
         mean = (expected[:, tail] * np.exp(np.outer(last_excess, left))).sum(axis=0)
         errors = np.log((deaths[:, tail].sum(axis=0) + 0.5) / (mean + 0.5))

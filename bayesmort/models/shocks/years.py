@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -11,9 +11,7 @@ from bayesmort.data import MortalityData
 from bayesmort.data.pairs import warn_of_pair
 from bayesmort.data.shocks import PANDEMIC_YEARS, counts_for_shocks, find_shocks, holds_years
 from bayesmort.errors import ArgumentError, DataError, ModelWarning, check_between
-
-if TYPE_CHECKING:
-    from bayesmort.models.contract.base import Model
+from bayesmort.results.protocols import FittedModel
 
 Shocks = Literal["auto", "pandemic"] | tuple[int, ...] | None
 
@@ -47,8 +45,8 @@ def check_shock_shares(**shares: float | None) -> None:
 
 def describe_shocks(shocks: Shocks, fade: float | None, lasting: float | None) -> str:
     """The line of `print(model)`."""
-    found = {"auto": "found in the data", "pandemic": "2020-2022, and any found in the data"}
-    parts = [found[shocks] if isinstance(shocks, str) else ", ".join(map(str, shocks or ()))]
+    meanings = {"auto": "found in the data", "pandemic": "2020-2022, and any found in the data"}
+    parts = [meanings[shocks] if isinstance(shocks, str) else ", ".join(map(str, shocks or ()))]
     if fade:
         parts.append(f"{fade:.0%} is left a year later")
     if lasting:
@@ -70,10 +68,10 @@ def pandemic_years(data: MortalityData) -> np.ndarray:
 def found_shock_years(data: MortalityData) -> np.ndarray:
     """Whether each year (population, year) stands out, as `data.summary()` reports it."""
     populations = zip(*weighted_cells_for_shocks(data), strict=True)
-    return np.array([find_shocks(*own, pandemic_years(data)) for own in populations])
+    return np.array([find_shocks(*cells, pandemic_years(data)) for cells in populations])
 
 
-def shock_years(model: Model, shocks: Shocks, data: MortalityData) -> np.ndarray:
+def shock_years(model: FittedModel, shocks: Shocks, data: MortalityData) -> np.ndarray:
     """Whether the option marks each year (population, year). One population has one row."""
     counted = data.weights.to_numpy().any(axis=-2).reshape(-1, len(data.years))
     if isinstance(shocks, str):
