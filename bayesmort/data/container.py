@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import singledispatch
 from typing import Any
@@ -16,13 +16,14 @@ from bayesmort._support.display import as_html, as_text
 from bayesmort.data import regrouping
 from bayesmort.data.assembly import announce, check_text, check_values, finish, lay_out
 from bayesmort.data.axis import parse_groups
-from bayesmort.data.datasets import attributes, from_dataset
-from bayesmort.data.grid import Grid
+from bayesmort.data.datasets import SAME_PEOPLE, from_dataset, to_dataset
+from bayesmort.data.grid import AMOUNTS, BOUNDS, Grid
 from bayesmort.data.names import check_sex
 from bayesmort.data.pairs import warn_of_pair
+from bayesmort.data.strata import check_labels, column_names, joined, matching
 from bayesmort.data.summary import DataSummary, outline, summarise
 from bayesmort.data.usage import used_years
-from bayesmort.errors import ArgumentError, DataError, check_choice, check_integer
+from bayesmort.errors import ArgumentError, DataError, check_integer
 
 Span = tuple[int | None, int | None]
 
@@ -43,7 +44,8 @@ class MortalityData:
     Make one with a reader or a `from_` method. Ages and years are the lower ends of their groups.
     Every array is read-only and carries the coordinates `age_width` (infinite for an open group)
     and `year_width`. Missing cells hold NaN. Cells that are missing, unexposed or clipped have
-    zero weight. Two objects are equal if their cells, weights and groups are.
+    zero weight. A suppressed count is NaN too, but has weight: see `death_bounds`. Two objects
+    are equal if their cells, weights and groups are.
 
     Attributes
     ----------
@@ -223,7 +225,8 @@ class MortalityData:
         Parameters
         ----------
         dataset
-            A dataset, or a named array of rates. A pool has the dimension `population` too.
+            A dataset, or a named array of rates. A pool has the dimension `population` too, whose
+            other coordinates are its strata. The attribute `causes` may name one of them.
 
         Returns
         -------
@@ -265,7 +268,9 @@ class MortalityData:
         Returns
         -------
         xarray.Dataset
-            The cells and weights, with the label, source and sex as attributes.
+            The cells and weights, with the strata as coordinates, and the label, source and sex as
+            attributes. Ranges are in `deaths_low` and `deaths_high`, and amounts in
+            `amount_deaths`, `amount_exposure` and `amount_exposure_squared`.
 
         See Also
         --------
@@ -278,9 +283,7 @@ class MortalityData:
         >>> list(data.to_xarray())
         ['deaths', 'exposure', 'weights']
         """
-        arrays = {name: self._grid.labelled(name) for name in self._grid.arrays}
-        attrs = {"label": self.label, "source": self.source} | attributes(self._grid)
-        return xr.Dataset(arrays, attrs=attrs).copy(True)
+        return to_dataset(self._grid).assign_attrs(label=self.label, source=self.source).copy(True)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each cell, which `from_frame` reads back (a pool with `population=`).
@@ -300,11 +303,12 @@ class MortalityData:
         >>> len(data.to_frame())
         3900
         """
-        return self.to_xarray().to_dataframe(self._grid.dims).reset_index()
+        cells = self.to_xarray().drop_vars(SAME_PEOPLE, errors="ignore")
+        return cells.to_dataframe(self._grid.dims).reset_index()
 
     @property
     def deaths(self) -> xr.DataArray:
-        """Deaths (age, year), which may be fractional."""
+        """Deaths (age, year), which may be fractional; NaN where missing or suppressed."""
         return self._grid.labelled("deaths")
 
     @property
@@ -326,6 +330,41 @@ class MortalityData:
     def has_counts(self) -> bool:
         """False for data that hold rates alone, whose deaths and exposures are NaN."""
         return self._grid.has_counts
+
+    @property
+    def has_ranges(self) -> bool:
+        """Whether any cell with weight holds a range of counts, as a suppressed one does."""
+        return bool(self._grid.arrays["weights"][self._grid.ranged].any())
+
+    @property
+    def death_bounds(self) -> tuple[xr.DataArray, xr.DataArray]:
+        """The least and the most deaths in each cell. Both are `deaths` where that is known."""
+        low, high = map(self._grid.labelled, BOUNDS, self._grid.bounds())
+        return low, high
+
+    @property
+    def amounts(self) -> xr.Dataset | None:
+        """`deaths` and `exposure` with each life weighted by its amount, such as a pension.
+
+        `exposure_squared` is weighted by the square of the amount, which a variance needs. It is
+        None for data of lives alone.
+        """
+        if AMOUNTS[0] not in self._grid.arrays:
+            return None
+        return xr.Dataset({n.removeprefix("amount_"): self._grid.labelled(n) for n in AMOUNTS})
+
+    @property
+    def strata(self) -> pd.DataFrame:
+        """A copy of the table of labels and covariates, with a row for each population.
+
+        Its column `sex` holds "female", "male" or "total". Data of one population have one row.
+        """
+        return self._grid.strata_frame()
+
+    @property
+    def causes(self) -> str | None:
+        """The column of `strata` that holds causes of death; None if deaths are of all causes."""
+        return self._grid.strata.causes
 
     @property
     def ages(self) -> np.ndarray:
@@ -380,6 +419,7 @@ class MortalityData:
         ages: Span | None = None,
         years: Span | None = None,
         population: str | Sequence[str] | None = None,
+        where: Mapping[str, Any] | None = None,
     ) -> MortalityData:
         """Keep inclusive ranges of ages and years, and one population or several of a pool.
 
@@ -391,6 +431,9 @@ class MortalityData:
             The first and the last, as a tuple. A list of two is a range too, with a warning.
         population
             A name for that population alone, or a list of names for a smaller pool.
+        where
+            A label or a list of labels for some of the `strata`, such as `{"sex": "male"}`. The
+            populations that have them all remain, as a pool even if there is only one.
 
         Returns
         -------
@@ -408,6 +451,11 @@ class MortalityData:
         (6, 3)
         """
         grid, label = self._grid, self.label
+        if where is not None:
+            if population is not None:
+                raise ArgumentError("Choose populations by population= or by where=, not by both.")
+            positions = matching(self.strata, where)
+            grid = grid.take_positions(positions) if self.populations else grid
         if population is not None:
             grid = grid.take_populations(self._chosen(population))
             label = str(population) if isinstance(population, str) else label
@@ -416,16 +464,64 @@ class MortalityData:
         warn_of_pair("years", years, "range", among=grid.year.starts)
         return MortalityData(grid, label, self.source)
 
-    def total(self) -> MortalityData:
-        """Add the deaths and exposures of a pool's populations.
+    def with_strata(
+        self,
+        table: pd.DataFrame | pd.Series,
+        *,
+        on: str | Sequence[str] | None = None,
+        causes: str | None = None,
+    ) -> MortalityData:
+        """Add columns to `strata`, such as a covariate or the larger area that each lies in.
 
-        A cell that one of them lacks is missing in the total. Data of one population are their
-        own total.
+        Parameters
+        ----------
+        table
+            The new columns, and those to match by, which may be its index. Every population needs
+            a row, and other rows are not used. A column that the strata have already is replaced.
+        on
+            The strata to match by, or "population" for the names. By default they are the columns
+            that both have. If there are none, the index holds the names; a table with pandas'
+            default numbering is taken in the order of the populations.
+        causes
+            The column that holds causes of death. The populations that differ only in it share
+            their people, so a total counts their exposure once.
 
         Returns
         -------
         MortalityData
-            One population, whose sex is "total" if females and males were added.
+
+        See Also
+        --------
+        select, total : Choose and add populations by their strata.
+
+        Examples
+        --------
+        >>> import bayesmort as bm
+        >>> import pandas as pd
+        >>> pool = bm.load_denmark(["female", "male"])
+        >>> smokers = pd.DataFrame({"sex": ["male", "female"], "smokers": [0.24, 0.21]})
+        >>> pool.with_strata(smokers, on="sex").strata["smokers"].tolist()
+        [0.21, 0.24]
+        """
+        return replace(self, _grid=self._grid.with_strata(joined(self.strata, table, on), causes))
+
+    def total(self, *, by: str | Sequence[str] | None = None) -> MortalityData:
+        """Add the deaths and exposures of a pool's populations.
+
+        A cell that one of them lacks is missing in the total. Causes of death share their
+        exposure, so it is counted once. Suppressed counts add up to a wider range. Data of one
+        population are their own total.
+
+        Parameters
+        ----------
+        by
+            The strata to keep apart, such as "sex" or `["state", "sex"]`.
+
+        Returns
+        -------
+        MortalityData
+            One population, or with `by` a pool. The sex is "total" where females and males were
+            added. Other strata remain if they have one value in each total.
 
         See Also
         --------
@@ -440,9 +536,11 @@ class MortalityData:
         ('total', 1567)
         """
         if not self.populations:
+            column_names("by", () if by is None else by, self.strata)
             return self
+        grid = regrouping.add_populations(self._grid, by)
         label = f"{self.label}, total" if self.label else "Total"
-        return MortalityData(regrouping.add_populations(self._grid), label, self.source)
+        return MortalityData(grid, self.label if grid.populations else label, self.source)
 
     def drop_empty_years(self) -> MortalityData:
         """Leave out the first and last years in which no cell has weight.
@@ -565,7 +663,8 @@ class MortalityData:
     def with_deaths(self, deaths: ArrayLike) -> MortalityData:
         """The same grid, exposures and weights with other deaths, as in a simulation.
 
-        They take the forms that `with_weights` does. A cell whose new deaths are NaN is missing.
+        They take the forms that `with_weights` does. A cell whose new deaths are NaN is missing,
+        or keeps its range if it was suppressed. Amounts stay as they are.
 
         Parameters
         ----------
@@ -591,8 +690,10 @@ class MortalityData:
             raise DataError("The data hold rates alone. Read them with exposures to set deaths.")
         values = self._grid.conform("deaths", deaths)
         check_values(self._grid, "deaths", values, "Use NaN for a missing cell.")
-        weights = np.where(np.isnan(values), 0.0, self._grid.arrays["weights"])
-        return replace(self, _grid=self._grid.with_arrays(deaths=values, weights=weights))
+        grid = self._grid.with_arrays(deaths=values)
+        grid = grid.with_bounds(*grid.bounds())
+        weights = np.where(grid.missing, 0.0, grid.arrays["weights"])
+        return replace(self, _grid=grid.with_arrays(weights=weights))
 
     def clip_cohorts(self, count: int) -> MortalityData:
         """Give zero weight to the `count` oldest and the `count` youngest cohorts.
@@ -651,8 +752,7 @@ class MortalityData:
             )
         several = isinstance(population, Iterable) and not isinstance(population, str)
         names = tuple(population) if several else (population,)
-        for name in names:
-            check_choice("population", name, self.populations)
+        check_labels("population", names, self.populations)
         if not names or len(set(names)) < len(names):
             raise ArgumentError(f"population must list one or more names, once each; got {names}.")
         return tuple(map(str, names)) if several else str(population)
@@ -675,3 +775,8 @@ class MortalityData:
 
     def _repr_html_(self) -> str:
         return as_html(self._title, self._facts())
+
+
+def grid_of(data: MortalityData) -> Grid:
+    """The plain arrays and strata, for code inside the package."""
+    return data._grid  # noqa: SLF001

@@ -6,15 +6,20 @@ import json
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayesmort.data.assembly import lay_out
 from bayesmort.data.axis import parse_groups
-from bayesmort.data.grid import Grid
+from bayesmort.data.grid import AMOUNTS, BOUNDS, Grid
 from bayesmort.data.names import SEXES, role_of
-from bayesmort.errors import ArgumentError, DataError
+from bayesmort.data.strata import as_column, listed
+from bayesmort.errors import ArgumentError, BayesmortError, DataError, DataWarning, warn
 
 _VARIABLES = ("deaths", "exposure", "death_rates", "weights")
+# Equal for the causes of death of the same people.
+SAME_PEOPLE = "same_people"
 
 
 def from_dataset(dataset: Any) -> Grid:
@@ -25,7 +30,9 @@ def from_dataset(dataset: Any) -> Grid:
         raise ArgumentError(
             f"dataset must be an xarray Dataset or a named DataArray; got {type(dataset).__name__}."
         )
-    variables = _roles(dataset.data_vars, _VARIABLES)
+    extras = {name: name for name in (*BOUNDS, *AMOUNTS) if name in dataset.data_vars}
+    others = [name for name in dataset.data_vars if name not in (*extras, SAME_PEOPLE)]
+    variables = _roles(others, _VARIABLES) | extras
     if not ({"deaths", "exposure"} <= set(variables) or "death_rates" in variables):
         raise DataError(
             f"The dataset has the variables {list(dataset.data_vars)}. It needs deaths and "
@@ -47,7 +54,7 @@ def from_dataset(dataset: Any) -> Grid:
     )
     names = tuple(map(str, arrays[dims["population"]].values)) if "population" in dims else ()
     if len(set(names)) < len(names):
-        raise DataError(f"The populations {names} repeat a name. Give each its own.")
+        raise DataError(f"The populations {listed(names)} repeat a name. Give each its own.")
     values, sizes = {}, {dim: arrays.sizes[dim] for dim in dims.values()}
     for role, name in variables.items():
         if role != "weights" and arrays[name].ndim < len(dims):
@@ -55,26 +62,67 @@ def from_dataset(dataset: Any) -> Grid:
         values[role] = arrays[name].variable.set_dims(sizes).to_numpy()
     grid = lay_out(values, ages, years, populations=names)
     reading = tuple(str(dataset.attrs.get("reading", "")).splitlines())
-    return replace(grid, sexes=_sexes(dataset, names), reading=reading)
+    grid = replace(grid, strata=grid.strata.with_sexes(_sexes(dataset, names)), reading=reading)
+    return _with_strata(grid, dataset, dims.get("population"))
 
 
-def attributes(grid: Grid) -> dict[str, str]:
+def to_dataset(grid: Grid) -> xr.Dataset:
+    """The arrays, with the strata as coordinates, which are scalars if there is no pool."""
+    dataset = xr.Dataset({name: grid.labelled(name) for name in grid.arrays})
+    strata = grid.strata
+    if strata.stated and not grid.populations:
+        dataset = dataset.assign_coords({name: row[0] for name, row in strata.columns.items()})
+    if strata.people is not None and grid.populations:
+        dataset[SAME_PEOPLE] = ("population", strata.people)
+    return dataset.assign_attrs(_attributes(grid))
+
+
+def _with_strata(grid: Grid, dataset: xr.Dataset, dim: str | None) -> Grid:
+    """A pool's strata are all its coordinates. One population's are those that are listed."""
+    recorded = str(dataset.attrs.get("strata", "")).splitlines()
+    along = [name for name, values in dataset.coords.items() if dim and values.dims == (dim,)]
+    scalars = [name for name in recorded if name in dataset.coords and not dataset[name].dims]
+    names = [name for name in dict.fromkeys([*recorded, *along]) if name in (*along, *scalars)]
+    count, columns = len(grid.populations) or 1, {}
+    for name in names:
+        if name == dim:
+            continue
+        try:
+            columns[name] = as_column(name, np.broadcast_to(dataset[name].to_numpy(), count))
+        except BayesmortError as error:
+            warn(f"The coordinate {name} is left out. {error}", DataWarning)
+    if not columns:
+        return grid
+    grid, causes = grid.with_strata(pd.DataFrame(columns)), dataset.attrs.get("causes")
+    if causes is None:
+        return grid
+    if SAME_PEOPLE not in dataset or causes not in columns:
+        return grid.with_causes(causes)
+    people = np.broadcast_to(dataset[SAME_PEOPLE].to_numpy(), count).copy()
+    return replace(grid, strata=replace(grid.strata, causes=causes, people=people))
+
+
+def _attributes(grid: Grid) -> dict[str, str]:
     """What is known beside the cells. A pool's sexes go by name, to outlast a selection."""
     found = {"reading": "\n".join(grid.reading)} if grid.reading else {}
-    if grid.sexes and grid.populations:
+    if grid.strata.causes:
+        found["causes"] = grid.strata.causes
+    if grid.strata.stated:
+        found["strata"] = "\n".join(grid.strata.columns)
+    elif grid.sexes and grid.populations:
         return found | {"sexes": json.dumps(dict(grid.sexes))}
     return found | ({"sex": grid.sex} if grid.sex else {})
 
 
-def _sexes(dataset: xr.Dataset, names: tuple[str, ...]) -> dict[str, str]:
+def _sexes(dataset: xr.Dataset, names: tuple[str, ...]) -> list[str | None]:
     try:
         stored = dict(json.loads(dataset.attrs.get("sexes", "{}")))
     except (TypeError, ValueError):
         stored = {}  # another program's attribute
     if not names and "population" in dataset.coords:
         stored = {"": stored.get(str(dataset["population"].values))}
-    found = {name: stored.get(name) or dataset.attrs.get("sex") for name in names or ("",)}
-    return {name: str(sex) for name, sex in found.items() if str(sex) in SEXES}
+    sexes = [str(stored.get(name) or dataset.attrs.get("sex")) for name in names or ("",)]
+    return [sex if sex in SEXES else None for sex in sexes]
 
 
 def _roles(names: Any, roles: tuple[str, ...]) -> dict[str, Any]:

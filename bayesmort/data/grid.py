@@ -8,21 +8,33 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayesmort.data.alignment import as_floats, with_labels
 from bayesmort.data.axis import Axis
 from bayesmort.data.names import SEXES
-from bayesmort.errors import ArgumentError
+from bayesmort.data.strata import (
+    Strata,
+    as_column,
+    column_names,
+    groups,
+    reduce_groups,
+)
+from bayesmort.errors import ArgumentError, DataError
+
+# The ends of the range that a suppressed count lies in; NaN in every other cell.
+BOUNDS = ("deaths_low", "deaths_high")
+AMOUNTS = ("amount_deaths", "amount_exposure", "amount_exposure_squared")
 
 
 @dataclass(frozen=True, eq=False)
 class Grid:
     """Arrays (age, year), or (population, age, year), by name.
 
-    They are "weights" with either "deaths" and "exposure" or "death_rates" alone. Slicing them
-    takes microseconds, where a dataset takes milliseconds; labels are put on when asked for.
-    `sexes` holds the sex of each population where that is known, under "" if there is no pool.
+    They are "weights" with either "deaths" and "exposure" or "death_rates" alone. Counts may have
+    `BOUNDS` and `AMOUNTS` beside them. Slicing them takes microseconds, where a dataset takes
+    milliseconds; labels are put on when asked for. `strata` has one row if there is no pool.
     `reading` tells how files were understood.
     """
 
@@ -30,7 +42,7 @@ class Grid:
     age: Axis
     year: Axis
     populations: tuple[str, ...] = ()
-    sexes: Mapping[str, str] = field(default_factory=dict)
+    strata: Strata = field(default_factory=Strata)
     reading: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
@@ -39,7 +51,7 @@ class Grid:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Copies pass through the constructor, to be read-only too.
-        return Grid, (self.arrays, self.age, self.year, self.populations, self.sexes, self.reading)
+        return Grid, (self.arrays, self.age, self.year, self.populations, self.strata, self.reading)
 
     @property
     def has_counts(self) -> bool:
@@ -48,8 +60,14 @@ class Grid:
     @property
     def sex(self) -> str | None:
         """The sex that all populations share."""
-        found = {self.sexes.get(name) for name in self.populations or ("",)}
-        return found.pop() if len(found) == 1 else None
+        sexes = set(self.strata.columns["sex"].tolist()) if "sex" in self.strata.columns else ()
+        return (min(sexes) or None) if len(sexes) == 1 else None
+
+    @property
+    def sexes(self) -> dict[str, str]:
+        """The sex of each population where that is known, under "" if there is no pool."""
+        named = zip(self.populations or ("",), self.strata.columns.get("sex", ()), strict=False)
+        return {name: str(sex) for name, sex in named if sex}
 
     @property
     def dims(self) -> tuple[str, ...]:
@@ -61,8 +79,34 @@ class Grid:
 
     @cached_property
     def missing(self) -> np.ndarray:
-        measured = [values for name, values in self.arrays.items() if name != "weights"]
-        return np.asarray(np.isnan(measured).any(axis=0))
+        if not self.has_counts:
+            return np.asarray(np.isnan(self.arrays["death_rates"]))
+        uncounted = np.isnan(self.arrays["deaths"]) & ~self.ranged
+        return np.asarray(uncounted | np.isnan(self.arrays["exposure"]))
+
+    @cached_property
+    def ranged(self) -> np.ndarray:
+        """The cells whose count is known only to lie in a range."""
+        if BOUNDS[0] not in self.arrays:
+            return np.zeros(self.shape, dtype=bool)
+        return np.asarray(np.isnan(self.arrays["deaths"]) & ~np.isnan(self.arrays[BOUNDS[0]]))
+
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the most deaths in each cell, which are equal where the count is known."""
+        deaths = self.values("deaths")
+        if not self.ranged.any():
+            return deaths, deaths
+        low, high = (np.where(self.ranged, self.arrays[name], deaths) for name in BOUNDS)
+        return low, high
+
+    def with_bounds(self, low: np.ndarray, high: np.ndarray) -> Grid:
+        """The grid with these deaths: a count where the two are equal, and a range elsewhere."""
+        ranged = low < high
+        arrays = {name: values for name, values in self.arrays.items() if name not in BOUNDS}
+        arrays["deaths"] = np.where(ranged, np.nan, low)
+        if ranged.any():
+            arrays |= dict(zip(BOUNDS, np.where(ranged, [low, high], np.nan), strict=True))
+        return replace(self, arrays=arrays)
 
     @cached_property
     def unexposed(self) -> np.ndarray:
@@ -73,7 +117,7 @@ class Grid:
         if name in self.arrays:
             return self.arrays[name]
         values = np.full(self.shape, np.nan)
-        if self.has_counts:
+        if self.has_counts and name == "death_rates":
             exposure = self.arrays["exposure"]
             np.divide(self.arrays["deaths"], exposure, out=values, where=exposure > 0)
         values.flags.writeable = False
@@ -87,18 +131,70 @@ class Grid:
         return replace(self, arrays=arrays, age=self.age[ages], year=self.year[years])
 
     def take_populations(self, names: str | tuple[str, ...]) -> Grid:
-        position = self.populations.index
-        index = position(names) if isinstance(names, str) else [position(name) for name in names]
-        arrays = {name: values[index] for name, values in self.arrays.items()}
-        if isinstance(names, str):
-            return replace(self, arrays=arrays, populations=()).of_sex(self.sexes.get(names))
-        sexes = {name: self.sexes[name] for name in names if name in self.sexes}
-        return replace(self, arrays=arrays, populations=names, sexes=sexes)
+        """A pool of those in a tuple, or the one that a name gives."""
+        position = self._positions
+        if not isinstance(names, str):
+            return self.take_positions(np.array([position[name] for name in names]))
+        arrays = {name: values[position[names]] for name, values in self.arrays.items()}
+        strata = self.strata.take([position[names]])
+        return replace(self, arrays=arrays, populations=(), strata=strata)
+
+    def take_positions(self, positions: np.ndarray) -> Grid:
+        return replace(
+            self,
+            arrays={name: values[positions] for name, values in self.arrays.items()},
+            populations=tuple(self.populations[position] for position in positions),
+            strata=self.strata.take(positions),
+        )
 
     def of_sex(self, sex: str | None) -> Grid:
         """The same cells, with every population of this sex; a table's own code says nothing."""
-        names = (self.populations or ("",)) if sex in SEXES else ()
-        return replace(self, sexes=dict.fromkeys(names, str(sex)))
+        sexes = [sex if sex in SEXES else None] * (len(self.populations) or 1)
+        return replace(self, strata=self.strata.with_sexes(sexes))
+
+    def strata_frame(self) -> pd.DataFrame:
+        return self.strata.frame(self.populations or ("",))
+
+    def with_strata(self, frame: pd.DataFrame, causes: str | None = None) -> Grid:
+        """Add or replace columns, from a frame with a row for each population in order."""
+        added = {name: as_column(name, frame[name]) for name in frame}
+        # Columns keep the order in which they were stated.
+        earlier = self.strata.columns if self.strata.stated else {}
+        columns = {**earlier, **added, **self.strata.columns, **added}
+        grid = replace(self, strata=replace(self.strata, columns=columns, stated=True))
+        return grid if causes is None else grid.with_causes(causes)
+
+    def with_causes(self, causes: str) -> Grid:
+        """Take the labels of that column for causes of death, which share their people."""
+        frame = self.strata_frame()
+        column_names("causes", [causes], frame)
+        of_people = self.strata.columns_of_people(causes)
+        if (repeated := frame.duplicated([causes, *of_people])).any():
+            raise DataError(
+                f"{frame.index[repeated][0]!r} has the same {causes} and the same other labels as "
+                "another population. Add the stratum that tells them apart."
+            )
+        people = groups(frame, of_people)[0]
+        self._check_shared_exposure(people)
+        return replace(self, strata=replace(self.strata, causes=causes, people=people))
+
+    def _check_shared_exposure(self, people: np.ndarray) -> None:
+        if "exposure" not in self.arrays or not self.populations:
+            return
+        exposure = self.arrays["exposure"]
+        largest = reduce_groups(np.fmax, exposure, people)[people]
+        # Exposures that were worked out from rounded rates differ a little.
+        if (differs := exposure < 0.99 * largest).any():
+            raise DataError(
+                f"Causes of death share their people, but the exposure at {self.place(differs)} is "
+                f"{exposure[differs][0]:g}, where another cause has {largest[differs][0]:g}. Give "
+                "every cause the whole exposure. If the populations are of different people, name "
+                "the column among the strata and not as causes."
+            )
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {name: position for position, name in enumerate(self.populations)}
 
     def equals(self, other: Grid) -> bool:
         return (
@@ -107,8 +203,8 @@ class Grid:
             and self.age.equals(other.age)
             and self.year.equals(other.year)
             and all(
-                np.array_equal(values, other.arrays[name], equal_nan=True)
-                for name, values in self.arrays.items()
+                np.array_equal(self.values(name), other.values(name), equal_nan=True)
+                for name in {*self.arrays, *other.arrays}
             )
         )
 
@@ -120,8 +216,9 @@ class Grid:
         others = int(cells.sum()) - 1
         return where + (f" (and in {others:,} more cell{'s' * (others > 1)})" if others else "")
 
-    def labelled(self, name: str) -> xr.DataArray:
-        array = self._template.copy(deep=False, data=self.values(name))
+    def labelled(self, name: str, values: np.ndarray | None = None) -> xr.DataArray:
+        values = self.values(name) if values is None else values
+        array = self._template.copy(deep=False, data=values)
         array.name = name
         return array
 
@@ -153,4 +250,5 @@ class Grid:
             "age_width": ("age", self.age.widths),
             "year_width": ("year", self.year.widths),
         }
+        coords |= self.strata.coordinates() if self.populations else {}
         return xr.DataArray(self.arrays["weights"], coords, self.dims)

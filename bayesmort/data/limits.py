@@ -16,6 +16,7 @@ MAX_VALUE = 1e15
 MAX_AGE = 150
 MAX_YEAR = 9999
 MAX_YEAR_GAP = 50
+MAX_SUPPRESSED_SPAN = 100
 
 
 def check_table_size(origin: str, cells: int) -> None:

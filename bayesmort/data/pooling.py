@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
 from bayesmort.data import regrouping
 from bayesmort.data.assembly import check_text
-from bayesmort.data.axis import Axis
-from bayesmort.data.container import MortalityData
-from bayesmort.data.grid import Grid
+from bayesmort.data.container import MortalityData, grid_of
 from bayesmort.errors import ArgumentError
 
 
@@ -16,8 +18,8 @@ def combine(populations: Mapping[str, MortalityData], *, label: str = "") -> Mor
     """Pool populations along a first dimension `population`.
 
     They need the same age groups. The pool covers all their years, and a population's cells have
-    zero weight in the years that it lacks. Each keeps its sex; where that is unknown, a name such
-    as "female" or "DK men" gives it.
+    zero weight in the years that it lacks. Each keeps its strata. Where its sex is unknown, a name
+    such as "female" or "DK men" gives it.
 
     Parameters
     ----------
@@ -55,18 +57,29 @@ def combine(populations: Mapping[str, MortalityData], *, label: str = "") -> Mor
                 f"populations[{name!r}] must be the MortalityData of one population. From a pool, "
                 "take one with select(population=...)."
             )
-    grid = regrouping.stack({str(name): _grid_of(data) for name, data in populations.items()})
+    grid = regrouping.stack({str(name): grid_of(data) for name, data in populations.items()})
     sources = dict.fromkeys(data.source for data in populations.values() if data.source)
     return MortalityData(grid, label, "; ".join(sources))
 
 
 def sexes_of(data: MortalityData) -> tuple[str | None, ...]:
     """The sex of each population of a pool, or of the one, with None where it is unknown."""
-    return tuple(data.select(population=name).sex for name in data.populations) or (data.sex,)
+    sexes = grid_of(data).sexes
+    return tuple(sexes.get(name) for name in data.populations or ("",))
 
 
-def _grid_of(data: MortalityData) -> Grid:
-    cells = (data.deaths, data.exposure) if data.has_counts else (data.death_rates,)
-    arrays = {str(array.name): array.to_numpy() for array in (*cells, data.weights)}
-    axes = Axis("age", data.ages, data.age_widths), Axis("year", data.years, data.year_widths)
-    return Grid(arrays, *axes).of_sex(data.sex)
+def people_of(data: MortalityData) -> np.ndarray:
+    """A number from 0 for each population, which the causes of the same people share."""
+    people = grid_of(data).strata.people
+    return np.arange(len(data.populations) or 1) if people is None else pd.factorize(people)[0]
+
+
+def take(data: MortalityData, positions: ArrayLike) -> MortalityData:
+    """The pool of the populations at these positions."""
+    grid = grid_of(data).take_positions(np.asarray(positions))
+    return MortalityData(grid, data.label, data.source)
+
+
+def strata_coordinates(data: MortalityData) -> dict[str, tuple[str, np.ndarray]]:
+    """What labels an array that has all the populations of a pool, beside their names."""
+    return grid_of(data).strata.coordinates() if data.populations else {}

@@ -8,18 +8,21 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayesmort.data.axis import Axis, build_axis
-from bayesmort.data.grid import Grid
+from bayesmort.data.grid import AMOUNTS, BOUNDS, Grid
 from bayesmort.data.limits import check_grid_size
 from bayesmort.data.names import sex_in_name
+from bayesmort.data.strata import Strata, groups, reduce_groups
+from bayesmort.data.totals import plan_totals
 from bayesmort.errors import ArgumentError, DataError, check_integer
 
 
-def regroup(grid: Grid, name: str, groups: Any) -> Grid:
+def regroup(grid: Grid, name: str, widths_or_ends: Any) -> Grid:
     """Sum along "age" or "year" into groups of one width, or with the given lower ends."""
     axis: Axis = getattr(grid, name)
-    first = axis.starts.searchsorted(_lower_ends(axis, groups))
+    first = axis.starts.searchsorted(_lower_ends(axis, widths_or_ends))
     merged = Axis(name, axis.starts[first], np.add.reduceat(axis.widths, first))
     target = replace(grid, **{name: merged})  # type: ignore[arg-type]
     return _add_up(
@@ -27,32 +30,43 @@ def regroup(grid: Grid, name: str, groups: Any) -> Grid:
     )
 
 
-def add_populations(pool: Grid) -> Grid:
-    """One population with the deaths and exposures of all."""
-    sexes = {pool.sexes.get(name) for name in pool.populations}
-    if "total" in sexes and sexes & {"female", "male"}:
-        raise DataError(
-            "The pool holds both sexes together beside one of them, so a total could count people "
-            "twice. Choose what to add with select(population=[...])."
-        )
-    target = replace(pool, populations=())
-    target = target.of_sex("total" if sexes == {"female", "male"} else pool.sex)
-    return _add_up(pool, target, lambda how, cells: how.reduce(cells, 0))
+def add_populations(pool: Grid, by: Any = None) -> Grid:
+    """One population with the deaths and exposures of all, or one for each group of `by`."""
+    totals = plan_totals(pool, by)
+    kept = slice(None) if totals.names else 0
+    return _add_up(
+        pool,
+        replace(pool, populations=totals.names, strata=totals.strata),
+        lambda how, cells: reduce_groups(how, cells, totals.total)[kept],
+        lambda exposure: totals.exposure(exposure)[kept],
+    )
 
 
-def _add_up(grid: Grid, target: Grid, reduce: Callable[[np.ufunc, np.ndarray], np.ndarray]) -> Grid:
+def _add_up(
+    grid: Grid,
+    target: Grid,
+    reduce: Callable[[np.ufunc, np.ndarray], np.ndarray],
+    add_exposure: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> Grid:
     if not grid.has_counts:
         raise DataError("Rates alone cannot be added into groups. Read them with the exposures.")
-    sums = {key: reduce(np.add, grid.arrays[key]) for key in ("deaths", "exposure")}
+    sums = {
+        name: add_exposure(cells) if add_exposure and "exposure" in name else reduce(np.add, cells)
+        for name, cells in grid.arrays.items()
+        if name not in ("weights", *BOUNDS)
+    }
+    result = replace(target, arrays=sums)
+    if grid.ranged.any():
+        result = result.with_bounds(*(reduce(np.add, bound) for bound in grid.bounds()))
     weights = np.where(grid.missing | grid.unexposed, np.nan, grid.arrays["weights"])
     lowest, highest = reduce(np.fmin, weights), reduce(np.fmax, weights)
-    result = replace(target, arrays=sums)
     if (lowest < highest).any():
         raise DataError(
             f"The cells that make up {result.place(lowest < highest)} have different weights. "
             "Regroup or add first, then set weights or clip cohorts."
         )
-    return result.with_arrays(weights=np.where(result.missing | result.unexposed, 0.0, highest))
+    unusable = result.missing | result.unexposed | np.isnan(highest)
+    return result.with_arrays(weights=np.where(unusable, 0.0, highest))
 
 
 def stack(grids: Mapping[str, Grid]) -> Grid:
@@ -70,25 +84,54 @@ def stack(grids: Mapping[str, Grid]) -> Grid:
                 f"One of {first_name} and {name} holds counts and the other rates alone. "
                 "Read both in the same way."
             )
+        if (AMOUNTS[0] in grid.arrays) != (AMOUNTS[0] in first.arrays):
+            raise DataError(
+                f"One of {first_name} and {name} holds amounts and the other lives alone. "
+                "Read both in the same way."
+            )
+        if grid.strata.causes != first.strata.causes:
+            raise DataError(
+                f"{first_name} and {name} are not split by the same causes of death. Add up the "
+                "causes with total(), or read both with the same causes=."
+            )
     year, _ = build_axis("year", list({g for grid in grids.values() for g in grid.year.groups}))
     shape = {"populations": len(grids), "ages": len(first.age), "years": len(year)}
     check_grid_size(shape)
     arrays = {
         key: np.full(tuple(shape.values()), 0.0 if key == "weights" else np.nan)
-        for key in first.arrays
+        for key in dict.fromkeys(key for grid in grids.values() for key in grid.arrays)
     }
     for index, grid in enumerate(grids.values()):
         columns = year.starts.searchsorted(grid.year.starts)
         for key, values in grid.arrays.items():
             arrays[key][index][:, columns] = values
-    sexes = {name: grid.sex or sex_in_name(name) for name, grid in grids.items()}
-    return Grid(arrays, first.age, year, tuple(grids), {k: v for k, v in sexes.items() if v})
+    return _labelled_as(Grid(arrays, first.age, year, tuple(grids)), grids)
 
 
-def _lower_ends(axis: Axis, groups: Any) -> np.ndarray:
+def _labelled_as(pool: Grid, grids: Mapping[str, Grid]) -> Grid:
+    """The pool with the strata of its members."""
+    members = [grid.strata for grid in grids.values()]
+    if any(strata.stated for strata in members):
+        rows = [{name: values[0] for name, values in one.columns.items()} for one in members]
+        pool = pool.with_strata(pd.DataFrame(rows))
+    strata = pool.strata.with_sexes(grid.sex or sex_in_name(name) for name, grid in grids.items())
+    if causes := members[0].causes:
+        strata = replace(strata, causes=causes, people=_people(pool, strata, causes))
+    return replace(pool, strata=strata)
+
+
+def _people(pool: Grid, strata: Strata, causes: str) -> np.ndarray:
+    """Causes that are put side by side are of the same people if labels and exposures agree."""
+    frame = strata.frame(pool.populations)
+    of_people = strata.columns_of_people(causes)
+    exposures = [cells.tobytes() for cells in pool.values("exposure")]
+    return groups(frame.assign(exposure=exposures), [*of_people, "exposure"])[0]
+
+
+def _lower_ends(axis: Axis, wanted: Any) -> np.ndarray:
     argument = f"{axis.name}s"
-    if isinstance(groups, Integral):
-        width = check_integer(argument, groups)
+    if isinstance(wanted, Integral):
+        width = check_integer(argument, wanted)
         stop = int(axis.starts[-1] + (1 if axis.is_open else axis.widths[-1]))
         starts = np.array(range(axis.starts[0], stop, width))
         if not axis.is_open and stop - starts[-1] != width:
@@ -97,12 +140,12 @@ def _lower_ends(axis: Axis, groups: Any) -> np.ndarray:
                 "range that the width divides, or list the lower ends of the groups."
             )
     else:
-        starts = np.asarray(groups)
+        starts = np.asarray(wanted)
         valid = starts.ndim == 1 and starts.size > 0 and starts.dtype.kind in "iu"
         if not valid or starts[0] != axis.starts[0] or (starts[1:] <= starts[:-1]).any():
             raise ArgumentError(
                 f"{argument} must be a width, or rising lower ends that begin with "
-                f"{axis.starts[0]}; got {groups!r}. To leave {argument} out, use select first."
+                f"{axis.starts[0]}; got {wanted!r}. To leave {argument} out, use select first."
             )
     if (strays := np.setdiff1d(starts, axis.starts)).size:
         raise ArgumentError(

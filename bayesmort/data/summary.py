@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,12 +10,14 @@ import numpy as np
 from bayesmort._support.display import as_html, as_text
 from bayesmort.data.assembly import describe_cells
 from bayesmort.data.axis import Axis
-from bayesmort.data.grid import Grid
+from bayesmort.data.grid import AMOUNTS, Grid
 from bayesmort.data.shocks import PANDEMIC_YEARS, counts_for_shocks, find_shocks, holds_years
+from bayesmort.data.strata import reduce_groups
 
 # An implausible cell is this many times off both neighbouring years, beyond chance.
 _OUTLIER_RATIO, _OUTLIER_SCORE = 3.0, 6.0
 _READING_LINES = 16
+_MOST_NAMED = 40
 
 
 @dataclass(frozen=True, repr=False)
@@ -56,16 +59,44 @@ class DataSummary:
 
 def outline(grid: Grid) -> dict[str, str]:
     """The ranges and totals."""
-    facts = {"Populations": ", ".join(grid.populations)} if grid.populations else {}
+    facts = _populations(grid)
     facts |= {"Ages": _extent(grid.age), "Years": _extent(grid.year)}
     used = grid.arrays["weights"] > 0
     facts["Cells"] = f"{used.size:,}" + ("" if used.all() else f", {used.sum():,} of them in use")
     if not grid.has_counts:
         return facts | {"Counts": "none: rates alone"}
-    return facts | {
-        "Deaths": f"{np.nansum(grid.arrays['deaths']):,.0f}",
-        "Exposure": f"{np.nansum(grid.arrays['exposure']):,.0f} person-years",
-    }
+    least, most = (np.nansum(bound) for bound in grid.bounds())
+    facts["Deaths"] = f"{least:,.0f}" + (f" to {most:,.0f}" if most > least else "")
+    if grid.ranged.any():
+        facts["Deaths"] += f", with {grid.ranged.sum():,} counts suppressed"
+    exposure = grid.arrays["exposure"]
+    if grid.populations and grid.strata.people is not None:
+        exposure = reduce_groups(np.fmax, exposure, grid.strata.people)
+    facts["Exposure"] = f"{np.nansum(exposure):,.0f} person-years"
+    if AMOUNTS[0] in grid.arrays:
+        facts["Amounts"] = f"{np.nansum(grid.arrays['amount_deaths']):,.0f} ended by death"
+    return facts
+
+
+def _populations(grid: Grid) -> dict[str, str]:
+    strata = grid.strata
+    facts = {"Populations": named_briefly(grid.populations)} if grid.populations else {}
+    if strata.stated:
+        described = {name: _labels(values) for name, values in strata.columns.items()}
+        facts["Strata"] = ", ".join(f"{name} ({labels})" for name, labels in described.items())
+    return facts | ({"Causes of death": f"in {strata.causes}"} if strata.causes else {})
+
+
+def _labels(values: np.ndarray) -> str:
+    distinct = np.unique(values)
+    return str(distinct[0]) if len(distinct) == 1 else f"{len(distinct):,} values"
+
+
+def named_briefly(names: Sequence[str]) -> str:
+    """All the names, or if they are many, their number and the first few."""
+    if len(names) <= _MOST_NAMED:
+        return ", ".join(names)
+    return f"{len(names):,}: {', '.join(names[:3])}, ..., {names[-1]}"
 
 
 def summarise(grid: Grid, title: str) -> DataSummary:
@@ -154,7 +185,8 @@ def _implausible(grid: Grid, rates: np.ndarray) -> np.ndarray:
 
 def _shocks(grid: Grid) -> np.ndarray:
     """Whether each year (population, year) is one that `shocks="auto"` would mark."""
-    cells = (grid.values(name) for name in ("deaths", "exposure", "death_rates", "weights"))
+    cells = [grid.values(name) for name in ("deaths", "exposure", "death_rates")]
+    cells.append(np.where(grid.ranged, 0.0, grid.arrays["weights"]))
     pandemic = holds_years(grid.year.starts, grid.year.widths, PANDEMIC_YEARS)
     populations = zip(*counts_for_shocks(*cells), strict=True)
     return np.array([find_shocks(*own, pandemic) for own in populations])

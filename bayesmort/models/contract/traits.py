@@ -19,6 +19,9 @@ class Traits:
         The one population of a pool that it forecasts, if it does not forecast them all.
     needs_counts
         Whether it needs deaths and exposures. If not, it takes rates alone too.
+    takes_ranges
+        Whether its likelihood takes cells whose count is a range, as a suppressed one is. Such a
+        cell has weight, NaN deaths, and its ends in `data.death_bounds`.
     minimum_years
         The fewest years with data that it can be fitted to.
     link
@@ -53,6 +56,7 @@ class Traits:
     takes_pool: bool = False
     target: str | None = None
     needs_counts: bool = True
+    takes_ranges: bool = False
     minimum_years: int = 4
     link: str = "log"
     jump_off: str = "fitted"

@@ -1,0 +1,94 @@
+"""Which populations make up each total, and whose exposure it has."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesmort.data.grid import Grid
+from bayesmort.data.strata import (
+    Strata,
+    column_names,
+    first_of_each,
+    groups,
+    is_constant_within,
+    population_names,
+    reduce_groups,
+)
+from bayesmort.errors import DataError
+
+
+@dataclass(frozen=True, eq=False)
+class Totals:
+    """How a pool is added up. `names` is empty where the result is one population.
+
+    `total` has the number of the total that each population's deaths go to. Causes share their
+    exposure, so that is added apart: `people` numbers each population's people, `joined_people`
+    tells which of the result's people each of those become, and `people_of_total` which of them
+    each total is of.
+    """
+
+    names: tuple[str, ...]
+    strata: Strata
+    total: np.ndarray
+    people: np.ndarray
+    joined_people: np.ndarray
+    people_of_total: np.ndarray
+
+    def exposure(self, cells: np.ndarray) -> np.ndarray:
+        """The exposure of each total, from that of each population along the first axis."""
+        once = reduce_groups(np.fmax, cells, self.people)
+        return np.asarray(reduce_groups(np.add, once, self.joined_people)[self.people_of_total])
+
+
+def plan_totals(pool: Grid, by: Any) -> Totals:
+    """The totals of the populations that have the same labels in the columns `by`."""
+    strata, frame = pool.strata, pool.strata_frame()
+    by = [] if by is None else column_names("by", by, frame)
+    for name in by:
+        if (unknown := frame[name].isna()).any():
+            raise DataError(
+                f"{frame.index[unknown][0]!r} has no {name}, so it belongs to no total. Give it "
+                "one with data.with_strata, or leave it out with select."
+            )
+    total, labels = groups(frame, by)
+    people = np.arange(len(frame)) if strata.people is None else pd.factorize(strata.people)[0]
+    of_people = [name for name in by if is_constant_within(strata.columns[name], people)]
+    joined_people = groups(frame, of_people)[0]
+    first = first_of_each(total)
+
+    columns = {
+        name: strata.columns[name][first]
+        for name in dict.fromkeys([*by, *strata.columns])
+        if is_constant_within(strata.columns[name], total)
+    }
+    of_causes = [name for name in by if name not in of_people]
+    causes = strata.causes if strata.causes in columns else next(iter(of_causes), None)
+    result = Strata(columns, strata.stated, causes, joined_people[first] if causes else None)
+    if "sex" in strata.columns:
+        sexes = _sexes_together(strata.columns["sex"], joined_people)
+        result = result.with_sexes(sexes[joined_people[first]])
+    return Totals(
+        names=population_names(labels) if by else (),
+        strata=result,
+        total=total,
+        people=people,
+        joined_people=joined_people[first_of_each(people)],
+        people_of_total=joined_people[first],
+    )
+
+
+def _sexes_together(sexes: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """The sex of each group: that of all its members, or "total" for females and males."""
+    female, male, total, unknown = (
+        reduce_groups(np.logical_or, sexes == sex, codes) for sex in ("female", "male", "total", "")
+    )
+    if (total & (female | male)).any():
+        raise DataError(
+            "The pool holds both sexes together beside one of them, so a total could count people "
+            "twice. Choose what to add with select(population=[...])."
+        )
+    return np.select([unknown, total | (female & male), female], ["", "total", "female"], "male")
