@@ -22,7 +22,6 @@ from bayesmort.data.names import check_sex
 from bayesmort.data.pairs import warn_of_pair
 from bayesmort.data.strata import check_labels, column_names, joined, matching
 from bayesmort.data.summary import DataSummary, outline, summarise
-from bayesmort.data.usage import used_years
 from bayesmort.errors import ArgumentError, DataError, check_integer
 
 Span = tuple[int | None, int | None]
@@ -560,7 +559,7 @@ class MortalityData:
         >>> int(data.with_weights(data.weights.year < 2000).drop_empty_years().years[-1])
         1999
         """
-        used = self.years[used_years(self)]
+        used = self.years[self._grid.used_years()]
         if not used.size:
             raise DataError("No cell has any weight. Select other ages, years or populations.")
         return self.select(years=(used[0], used[-1]))

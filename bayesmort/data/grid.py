@@ -91,6 +91,9 @@ class Grid:
             return np.zeros(self.shape, dtype=bool)
         return np.asarray(np.isnan(self.arrays["deaths"]) & ~np.isnan(self.arrays[BOUNDS[0]]))
 
+    def used_years(self) -> np.ndarray:
+        return np.asarray(self.arrays["weights"].reshape(-1, len(self.year)).any(axis=0))
+
     def bounds(self) -> tuple[np.ndarray, np.ndarray]:
         """The least and the most deaths in each cell, which are equal where the count is known."""
         deaths = self.values("deaths")

@@ -2,25 +2,21 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from bayesmort.data.container import MortalityData, grid_of
 from bayesmort.errors import DataError
-
-if TYPE_CHECKING:
-    from bayesmort.data.container import MortalityData
 
 
 def used_years(data: MortalityData) -> np.ndarray:
     """Whether each year has a cell of positive weight."""
-    return np.asarray(data.weights.to_numpy().reshape(-1, len(data.years)).any(axis=0))
+    return grid_of(data).used_years()
 
 
 def known_cells(data: MortalityData) -> np.ndarray:
     """The cells of positive weight, less those whose count is only known to lie in a range."""
-    used = data.weights.to_numpy() > 0
-    return np.asarray(used & ~np.isnan(data.deaths.to_numpy()) if data.has_counts else used)
+    grid = grid_of(data)
+    return np.asarray((grid.arrays["weights"] > 0) & ~grid.ranged)
 
 
 def refuse_ranges(subject: str, data: MortalityData) -> None:

@@ -13,7 +13,7 @@ from bayesmort.data import assembly
 from bayesmort.data.axis import parse_groups
 from bayesmort.data.pooling import people_of, take
 from bayesmort.data.strata import identifying_columns, population_names
-from bayesmort.data.usage import known_cells, refuse_ranges
+from bayesmort.data.usage import known_cells
 
 REGIONS, SEXES, CAUSES = ["01", "02", "10"], ["female", "male"], ["heart", "cancer", "other"]
 DISTRICTS = pd.DataFrame(
@@ -172,7 +172,7 @@ def test_suppressed_counts_are_ranges_that_add_up():
 def test_a_model_that_cannot_take_ranges_refuses_them():
     data = pool(hide_below=10, region=REGIONS).select(population="01")
     with pytest.raises(bm.DataError, match=r"suppressed.*Hierarchical"):
-        refuse_ranges("LeeCarterSVD", data)
+        bm.LeeCarterSVD().fit(data, "ml")
 
 
 def test_counts_that_look_suppressed_are_not_left_out_in_silence():

@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayesmort._support.display import as_html, as_text
 from bayesmort.data import MortalityData
-from bayesmort.data.usage import used_years
+from bayesmort.data.usage import refuse_ranges, used_years
 from bayesmort.errors import (
     ArgumentError,
     DataError,
@@ -192,6 +192,8 @@ class Hooks(Specification):
                 f"{self.name} needs deaths and exposures, and the data hold rates alone. "
                 "Read the rates together with the exposures or the deaths."
             )
+        if not self.traits.takes_ranges:
+            refuse_ranges(self.name, data)
         used = used_years(data).sum()
         if used < self.traits.minimum_years:
             raise DataError(
