@@ -18,6 +18,7 @@ from bayesmort.models.contract.seam import description_of, fit_quietly
 from bayesmort.models.contract.traits import Traits
 from bayesmort.models.shocks.years import Shocks
 from bayesmort.models.structural import StructuralGP
+from bayesmort.models.structural.kernels import MEDIAN_SLOPE
 from bayesmort.priors import Prior
 from bayesmort.results.component import Component
 from bayesmort.results.draws import SAMPLE_DIMS, count_draws, statistics_of, with_paths
@@ -54,7 +55,7 @@ class Recommended(Composite):
 
     Parameters
     ----------
-    shocks, shock_fade, shock_lasting, cohort_trend_weight, version
+    shocks, shock_fade, shock_lasting, cohort_trend_weight, adapt_priors, version
         As in `recommended`.
     priors
         It has none of its own. To change them, use `members["adaptive"].replace(priors=...)`.
@@ -73,6 +74,7 @@ class Recommended(Composite):
     shocks: Shocks = "pandemic"
     cohort_trend_weight: float = 0.0
     version: Literal[1, 2] = added_option(2, in_older_files=1)
+    adapt_priors: bool = added_option(True, in_older_files=False)
 
     def __post_init__(self) -> None:
         check_between("cohort_trend_weight", self.cohort_trend_weight, 0, 1)
@@ -91,10 +93,23 @@ class Recommended(Composite):
             shock_fade=self.shock_fade,
             shock_lasting=self.shock_lasting,
             version=self.version,
+            adapt_priors=self.adapt_priors,
         )
-        # Its slopes and its cohort effect offset each other, so neither may fade.
-        trend = adaptive.replace(
-            terms=("cohort",), cohort_length=80.0, window=_LONG_YEARS, priors=priors, version=1
+        lingers = self.shock_fade or self.shock_lasting
+        trend = StructuralGP(
+            terms=("cohort",),
+            cohort_length=80.0,
+            window=_LONG_YEARS,
+            priors=priors,
+            adapt_priors=False,
+            usual_slope=MEDIAN_SLOPE,
+            usual_level=False,
+            youth_effect=False,
+            # Its slopes and its cohort effect offset each other, so neither may fade.
+            long_run_rules=False,
+            shocks=self.shocks,
+            shock_fade=self.shock_fade if lingers else 0,
+            shock_lasting=self.shock_lasting if lingers else 0,
         )
         return {"adaptive": adaptive, "cohort_trend": trend}
 
@@ -207,6 +222,7 @@ def recommended(
     shock_lasting: float | None = None,
     cohort_trend_weight: float = 0.0,
     version: Literal[1, 2] = 2,
+    adapt_priors: bool = True,
 ) -> Recommended:
     """The most accurate general forecaster, as a model.
 
@@ -227,7 +243,9 @@ def recommended(
         How far to move one population's forecast at older ages toward that of straight lines and a
         slow cohort effect on the last 60 years. Forecasts of years up to 2002 favour 0.
     version
-        1, with `shocks="auto"`, is the specification of bayesmort 0.1.
+        For old programs: 1, with `shocks="auto"`, is the specification of bayesmort 0.1.
+    adapt_priors
+        Whether the priors are fitted to the population. False keeps those of rich countries.
 
     Returns
     -------
@@ -252,4 +270,5 @@ def recommended(
         shock_lasting=shock_lasting,
         cohort_trend_weight=cohort_trend_weight,
         version=version,
+        adapt_priors=adapt_priors,
     )

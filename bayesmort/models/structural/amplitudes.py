@@ -11,6 +11,7 @@ import numpy as np
 from scipy import optimize
 
 from bayesmort.models.structural.design import Design
+from bayesmort.models.structural.kernels import Shape
 from bayesmort.models.structural.paths import fitted_log_rates, prior_log_rates, with_noise
 from bayesmort.models.structural.population import Cells
 from bayesmort.models.structural.posterior import Posterior
@@ -35,23 +36,27 @@ TYPICAL = {
     "shock_broad": (0.07, 0.5),
     "shock_local": (0.015, 0.7),
 }
-# With `version=1` the level departs from a straight line, not from the usual curve over ages.
-_FIRST_TYPICAL = {k: v for k, v in TYPICAL.items() if k != "cohort_young"}
-_FIRST_TYPICAL["level_smooth"] = (0.8, 1.0)
+# The level departs further from a straight line than from the usual curve over ages.
+_FROM_A_LINE = {"level_smooth": (0.8, 1.0)}
 _MAX_STEPS = 200
 # The mode is sought within this factor of each prior's median.
 _REACH = 1e4
 
 
-def default_priors(terms: Sequence[str], version: int) -> dict[str, Prior]:
+def default_priors(terms: Sequence[str], shape: Shape) -> dict[str, Prior]:
     """Log-normal priors for one population, and for what the populations of a pool share."""
     kept = {"level", "slope", "noise", *terms}
-    own = {
-        name: Prior("LogNormal", mu=math.log(median), sigma=spread)
-        for name, (median, spread) in (TYPICAL if version > 1 else _FIRST_TYPICAL).items()
-        if name.partition("_")[0] in kept
+    typical = TYPICAL if any(shape.usual_level) else TYPICAL | _FROM_A_LINE
+    priors = {
+        name: log_normal(median, spread)
+        for name, (median, spread) in typical.items()
+        if name.partition("_")[0] in kept and (shape.youth_ends or name != "cohort_young")
     }
-    return own | {f"common_{name}": prior for name, prior in own.items() if name != "noise"}
+    return priors | {f"common_{name}": prior for name, prior in priors.items() if name != "noise"}
+
+
+def log_normal(median: float, spread: float) -> Prior:
+    return Prior("LogNormal", mu=math.log(median), sigma=spread)
 
 
 @dataclass(frozen=True, eq=False)

@@ -37,6 +37,16 @@ class Counts:
         exposure = np.where(weights > 0, by_population(data.exposure.to_numpy()), 1.0)
         return cls(deaths, exposure, weights)
 
+    def total(self) -> Counts:
+        """The populations as one, whose rates do not jump where some of them lack cells."""
+        deaths, exposure = self.deaths * self.weights, self.exposure * self.weights
+        mean_rates = (deaths.sum(axis=(0, 1)) + 0.5) / (exposure.sum(axis=(0, 1)) + 1)
+        expected = (exposure * mean_rates).sum(axis=(1, 2), keepdims=True)
+        ratios = (deaths.sum(axis=(1, 2), keepdims=True) + 1) / (expected + 1)
+        deaths, exposure = (x.sum(axis=0, keepdims=True) for x in (deaths, exposure * ratios))
+        used = exposure > 0
+        return Counts(np.where(used, deaths, 1.0), np.where(used, exposure, 1.0), used * 1.0)
+
     def first_cells(self, shocked: np.ndarray) -> list[Cells]:
         """Expand around the deaths, shrunk by one death toward the mean rate at their age."""
         deaths, exposure = (

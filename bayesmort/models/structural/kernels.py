@@ -3,10 +3,14 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass, fields, replace
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from scipy import interpolate
+
+from bayesmort.errors import ArgumentError
 
 PROFILE_AGES = (0, 10, 25, 50, 70, 85, 100)
 PERIOD_TERMS = ("walk", "drift", "year")
@@ -15,6 +19,7 @@ TERMS = (*PERIOD_TERMS, "cohort")
 _OPEN_WIDTH = 5.0
 # Beyond the last profile age the usual rate levels off, at what so many more years would add.
 _PLATEAU_YEARS = 7.0
+_STEEPEST_SLOPE = 0.2
 
 
 @dataclass(frozen=True)
@@ -109,22 +114,44 @@ class Shape:
         return np.ascontiguousarray(vectors * np.where(vectors[0] < 0, -1.0, 1.0))
 
 
+# What the model's options change when they are False.
+NO_USUAL_LEVEL: dict[str, Any] = {
+    "usual_level": (0.0,) * len(PROFILE_AGES),
+    "usual_infant_excess": 0.0,
+    "level_spread": 10.0,
+}
+NO_YOUTH_EFFECT: dict[str, Any] = {"youth_ends": 0.0}
+NO_LONG_RUN_RULES: dict[str, Any] = {
+    "slope_persistence": 1.0,
+    "gap_persistence": 1.0,
+    "cohort_reach": np.inf,
+    "trend_variance": 1.0,
+    "trend_feedback": 0.0,
+    "trend_degrees": np.inf,
+    "level_degrees": np.inf,
+    "lasting_chance": 0.0,
+}
+# The medians over rich countries in 1983-2002. The usual slopes are a tenth steeper.
+MEDIAN_SLOPE = (-0.04, -0.029, -0.013, -0.015, -0.018, -0.011, 0.0)
 # That of `version=1`, and so the values of any constants that a saved fit lacks.
 FIRST_SHAPE = Shape(
-    usual_slope=(-0.04, -0.029, -0.013, -0.015, -0.018, -0.011, 0.0),
-    usual_level=(0.0,) * len(PROFILE_AGES),
-    usual_infant_excess=0.0,
-    level_spread=10.0,
-    youth_ends=0.0,
-    slope_persistence=1.0,
-    gap_persistence=1.0,
-    cohort_reach=np.inf,
-    trend_variance=1.0,
-    trend_feedback=0.0,
-    trend_degrees=np.inf,
-    level_degrees=np.inf,
-    lasting_chance=0.0,
+    usual_slope=MEDIAN_SLOPE, **NO_USUAL_LEVEL, **NO_YOUTH_EFFECT, **NO_LONG_RUN_RULES
 )
+
+
+def checked_slopes(slopes: Any) -> float | tuple[float, ...] | None:
+    """The option `usual_slope` as a value that can be saved, or a refusal."""
+    if slopes is None:
+        return None
+    is_profile = isinstance(slopes, tuple | list | np.ndarray) and len(slopes) == len(PROFILE_AGES)
+    values = tuple(slopes) if is_profile else (slopes,)
+    if not all(isinstance(value, Real) and abs(value) <= _STEEPEST_SLOPE for value in values):
+        raise ArgumentError(
+            f"usual_slope must be a yearly change in log m from -{_STEEPEST_SLOPE} to "
+            f"{_STEEPEST_SLOPE}, such as -0.02 for a fall of 2% a year, or one for each of the "
+            f"ages {PROFILE_AGES}; got {slopes!r}."
+        )
+    return tuple(map(float, values)) if is_profile else float(slopes)
 
 
 def at_ages(profile: tuple[float, ...], ages: np.ndarray) -> np.ndarray:
@@ -166,9 +193,3 @@ def differencing(n_years: int, step: int, persistence: float) -> np.ndarray:
     difference = np.eye(n_years) - np.eye(n_years, k=1)
     difference[:-2] -= persistence**step * difference[1:-1].copy()
     return difference
-
-
-def covariance_root(covariance: np.ndarray) -> np.ndarray:
-    """F with F F' equal to a covariance matrix, which may be singular."""
-    values, vectors = np.linalg.eigh(covariance)
-    return (vectors * np.sqrt(np.maximum(values, 0.0))[..., None, :]) @ vectors.mT

@@ -14,6 +14,7 @@ from bayesmort.models.structural.design import Amplitudes, Design
 from bayesmort.models.structural.excess import Excess
 from bayesmort.models.structural.population import Cells
 from bayesmort.models.structural.projection import Projector
+from bayesmort.priors import Prior
 from bayesmort.results.component import Component
 from bayesmort.results.draws import SAMPLE_DIMS, count_draws
 from bayesmort.results.fit import Fit
@@ -52,6 +53,28 @@ def to_constants(
         variables["pulse_years"] = ("pulse_period", list(design.excess.years))
         variables["shock_fade"] = design.excess.fade
     return xr.Dataset(variables, coords).merge(design.shape.to_constants())
+
+
+def from_priors(adapted: Mapping[str, Prior]) -> xr.Dataset:
+    """Log-normal priors that were fitted to the data, as constants of the fit."""
+    if not adapted:
+        return xr.Dataset()
+    variables = {
+        f"prior_{name}": ("adapted", [prior.parameters[name] for prior in adapted.values()])
+        for name in ("mu", "sigma")
+    }
+    return xr.Dataset(variables, {"adapted": np.array(list(adapted))})
+
+
+def to_priors(constants: xr.Dataset) -> dict[str, Prior]:
+    """Invert `from_priors`."""
+    if "adapted" not in constants.coords:
+        return {}
+    columns = (
+        constants[name].to_numpy().tolist() for name in ("adapted", "prior_mu", "prior_sigma")
+    )
+    rows = zip(*columns, strict=True)
+    return {name: Prior("LogNormal", mu=mu, sigma=sigma) for name, mu, sigma in rows}
 
 
 def to_excess(data: MortalityData, constants: xr.Dataset, lasting: float | None) -> Excess:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import xarray as xr
@@ -38,7 +38,17 @@ from bayesmort.models.structural.amplitudes import Likelihood, default_priors, f
 from bayesmort.models.structural.counts import Counts, leave_one_out
 from bayesmort.models.structural.design import Design, shock_size
 from bayesmort.models.structural.excess import Excess, shared_years
-from bayesmort.models.structural.kernels import FIRST_SHAPE, TERMS, Shape
+from bayesmort.models.structural.kernels import (
+    FIRST_SHAPE,
+    NO_LONG_RUN_RULES,
+    NO_USUAL_LEVEL,
+    NO_YOUTH_EFFECT,
+    PROFILE_AGES,
+    TERMS,
+    Shape,
+    checked_slopes,
+)
+from bayesmort.models.structural.large_pools import LARGE_POOL, common_priors_from_total, is_large
 from bayesmort.models.structural.preparation import USUAL_FADE, settle
 from bayesmort.models.structural.projection import Projector
 from bayesmort.priors import Prior
@@ -96,9 +106,24 @@ class StructuralGP(Model):
     rank
         The age functions on which slopes and period effects are expanded. By default 7 for 30 old
         ages and 14 for ages 0-100, and never more than the ages.
+    usual_slope
+        The yearly change in log m that the slopes are shrunk toward, such as -0.02 for a fall of 2%
+        a year: one number, or one for each of the ages 0, 10, 25, 50, 70, 85 and 100. By default
+        that of rich countries.
+    usual_level
+        Whether the level is shrunk toward the usual curve over ages, or toward any straight line.
+    youth_effect
+        Whether a cohort has a second effect, which it outgrows by age 65.
+    slope_persistence
+        The share of a slope's departure from the usual one that is left after a year of the
+        forecast: 0.98 by default. With 1 the population keeps its own slopes for ever.
+    long_run_rules
+        False continues the fitted model as it is: slopes and cohort effects hold for ever, new
+        steps are Gaussian, and the populations of a pool may drift apart.
+    adapt_priors
+        Whether the default priors are fitted to the population. False keeps them as printed.
     version
-        1 is the specification of bayesmort 0.1. Its slopes and its one cohort effect hold for
-        ever, its trend is Gaussian, and its shocks pass unless a share is given.
+        For old files and programs: 1 is the specification of bayesmort 0.1.
     priors
         Priors that replace the defaults of the same name. `print(model)` lists them.
 
@@ -123,6 +148,12 @@ class StructuralGP(Model):
     window: int | None = None
     rank: int | None = None
     version: Literal[1, 2] = added_option(2, in_older_files=1)
+    usual_slope: float | tuple[float, ...] | None = None
+    usual_level: bool = True
+    youth_effect: bool = True
+    slope_persistence: float | None = None
+    long_run_rules: bool = True
+    adapt_priors: bool = added_option(True, in_older_files=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.terms, tuple | list):
@@ -132,6 +163,11 @@ class StructuralGP(Model):
         object.__setattr__(self, "terms", tuple(term for term in TERMS if term in self.terms))
         object.__setattr__(self, "shocks", checked_shocks(self.shocks))
         check_choice("version", self.version, (1, 2))
+        object.__setattr__(self, "usual_slope", checked_slopes(self.usual_slope))
+        for name in ("usual_level", "youth_effect", "long_run_rules", "adapt_priors"):
+            check_choice(name, getattr(self, name), (True, False))
+        if self.slope_persistence is not None:
+            check_between("slope_persistence", self.slope_persistence, 0, 1)
         check_fraction("persistence", self.persistence)
         check_between("cohort_length", self.cohort_length, 1, 200)
         for name, minimum in (("window", self.traits.minimum_years), ("rank", 1)):
@@ -160,14 +196,16 @@ class StructuralGP(Model):
             )
         if "drift" in self.terms:
             facts["Drift"] = f"keeps {self.persistence:g} of itself from year to year"
-        if self.version > 1:
-            facts["Long run"] = "slopes return to the usual ones, and cohort effects fade with age"
+        shape = self._shape
+        slopes = "return to the usual ones" if shape.slope_persistence < 1 else "hold for ever"
+        cohorts = "fade with age" if np.isfinite(shape.cohort_reach) else "hold for life"
+        facts["Long run"] = f"slopes {slopes}, and cohort effects {cohorts}"
         if self.shocks:
             facts["Shocks"] = describe_shocks(self.shocks, self.shock_fade, self.shock_lasting)
         return facts | ({"Years": f"the last {self.window}"} if self.window else {})
 
     def _default_priors(self) -> dict[str, Prior]:
-        return default_priors((*self.terms, "shock") if self._lingers else self.terms, self.version)
+        return default_priors((*self.terms, "shock") if self._lingers else self.terms, self._shape)
 
     def _accept(self, data: MortalityData) -> MortalityData:
         data = super()._accept(data)
@@ -177,13 +215,12 @@ class StructuralGP(Model):
             data = super()._accept(data.select(years=(int(kept[0]), int(kept[-1]))))
         check_grid(self.name, data, by_age=False)
         counts = Counts.of(data)
-        totals = (counts.deaths * counts.weights).sum(axis=(1, 2))
-        for name, total in zip(data.populations or ("The data",), totals, strict=True):
-            if not total:
-                raise DataError(
-                    f"{name}: there are no deaths in {data.years[0]}-{data.years[-1]}, so "
-                    f"{self.name} has no level to fit. Select other ages, years or populations."
-                )
+        if not (counts.deaths * counts.weights).any():
+            raise DataError(
+                f"There are no deaths in {data.years[0]}-{data.years[-1]}, so {self.name} has no "
+                "level to fit. Select other ages, years or populations, or fit a small population "
+                "beside a large one with bm.Relative."
+            )
         return data
 
     def _prepare(self, data: MortalityData) -> xr.Dataset:
@@ -195,16 +232,22 @@ class StructuralGP(Model):
             shocked = shocked | np.isin(data.years, excess.years)
         design = Design(data, self.terms, float(self.persistence), self.rank, self._shape, excess)
         priors = self._amplitude_priors(design)
-        return settle(design, priors, shocked, estimate_fade=self.shock_fade is None)
+        adapted: dict[str, Prior] = {}
+        if self._adapts and is_large(design.data):
+            adapted = common_priors_from_total(design, priors, shocked)
+        adapted = {name: prior for name, prior in adapted.items() if name not in self.priors}
+        constants = settle(design, priors | adapted, shocked, estimate_fade=self.shock_fade is None)
+        return constants.merge(labels.from_priors(adapted))
 
     def _fit_prepared(self, data: MortalityData, constants: xr.Dataset, options: FitOptions) -> Fit:
         fit = super()._fit_prepared(data, constants, options)
         problems = fit.diagnostics.problems + (() if constants["settled"] else (_NOT_SETTLED,))
-        return replace(fit, diagnostics=replace(fit.diagnostics, problems=problems))
+        notes = fit.diagnostics.notes + ((LARGE_POOL,) if is_large(data) else ())
+        return replace(fit, diagnostics=replace(fit.diagnostics, problems=problems, notes=notes))
 
     def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:
         likelihood = self._marginal(data, constants)
-        priors = self._amplitude_priors(likelihood.design)
+        priors = self._amplitude_priors(likelihood.design, constants)
         values, converged = find_mode(likelihood, priors, constants["start"].to_numpy(), 0.05)
         posterior = likelihood.posterior(values)
         effects = labels.to_parameters(likelihood.design, constants, posterior.effects(1, None))
@@ -218,8 +261,9 @@ class StructuralGP(Model):
     def _reestimate(self, data: MortalityData, fit: Fit) -> Estimate:
         design = self._design(data, fit.constants)
         shocked = np.stack([each.shocked for each in labels.to_cells(fit.data, fit.constants)])
-        constants = settle(design, self._amplitude_priors(design), shocked, estimate_fade=False)
-        return self._estimate(data, constants)
+        priors = self._amplitude_priors(design, fit.constants)
+        constants = settle(design, priors, shocked, estimate_fade=False)
+        return self._estimate(data, fit.constants.assign(constants.data_vars))
 
     def _define(self, data: MortalityData, constants: xr.Dataset) -> Hints:
         import pytensor.tensor as pt
@@ -227,7 +271,7 @@ class StructuralGP(Model):
         from bayesmort.inference.execution.marginal import observe_marginal
 
         likelihood = self._marginal(data, constants)
-        priors = self._amplitude_priors(likelihood.design)
+        priors = self._amplitude_priors(likelihood.design, constants)
         observe_marginal(
             "log_rates",
             pt.stack([prior.variable(name) for name, prior in priors.items()]),
@@ -244,7 +288,7 @@ class StructuralGP(Model):
         from bayesmort.models.structural.latent import define_latent
 
         design = self._design(data, constants)
-        define_latent(design, constants, self._amplitude_priors(design))
+        define_latent(design, constants, self._amplitude_priors(design, constants))
         return Hints()
 
     def _complete(self, fit: Fit, rng: np.random.Generator) -> xr.Dataset:
@@ -319,7 +363,19 @@ class StructuralGP(Model):
     @property
     def _shape(self) -> Shape:
         shape = Shape() if self.version > 1 else FIRST_SHAPE
-        return replace(shape, smooth_cohort_length=float(self.cohort_length))
+        changes: dict[str, Any] = {"smooth_cohort_length": float(self.cohort_length)}
+        changes |= {} if self.usual_level else NO_USUAL_LEVEL
+        changes |= {} if self.youth_effect else NO_YOUTH_EFFECT
+        changes |= {} if self.long_run_rules else NO_LONG_RUN_RULES
+        if self.usual_slope is not None:
+            changes["usual_slope"] = tuple(np.broadcast_to(self.usual_slope, len(PROFILE_AGES)))
+        if self.slope_persistence is not None:
+            changes["slope_persistence"] = float(self.slope_persistence)
+        return replace(shape, **changes)
+
+    @property
+    def _adapts(self) -> bool:
+        return self.adapt_priors and self.version > 1
 
     @property
     def _lingers(self) -> bool:
@@ -333,9 +389,13 @@ class StructuralGP(Model):
         excess = labels.to_excess(data, constants, self.shock_lasting)
         return Design(data, self.terms, float(self.persistence), self.rank, shape, excess)
 
-    def _amplitude_priors(self, design: Design) -> dict[str, Prior]:
+    def _amplitude_priors(
+        self, design: Design, constants: xr.Dataset | None = None
+    ) -> dict[str, Prior]:
+        """The priors that the design needs: the model's, or those that a fit adapted them to."""
+        adapted = {} if constants is None else labels.to_priors(constants)
         return {
-            name: prior
+            name: prior if name in self.priors else adapted.get(name, prior)
             for name, prior in self._priors.items()
             if design.pooled or not name.startswith("common_")
             if design.excess.years or "shock" not in name

@@ -9,8 +9,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from bayesmort._support.roots import covariance_root
 from bayesmort.models.structural.design import Amplitudes, Covariance, Design
-from bayesmort.models.structural.kernels import covariance_root
 from bayesmort.models.structural.population import Cells
 
 Draws = Mapping[str, np.ndarray]

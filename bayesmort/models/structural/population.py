@@ -13,9 +13,9 @@ from itertools import combinations_with_replacement
 import numpy as np
 from scipy import sparse
 
+from bayesmort._support.roots import covariance_root
 from bayesmort.models.structural.banded import LAGS, BandedCholesky
 from bayesmort.models.structural.design import Amplitudes, Design, Indexed
-from bayesmort.models.structural.kernels import covariance_root
 
 # A trace of precision keeps a year without data invertible.
 _RIDGE = 1e-5

@@ -27,16 +27,23 @@ def settle(
     design: Design, priors: Mapping[str, Prior], shocked: np.ndarray, *, estimate_fade: bool
 ) -> xr.Dataset:
     """The constants of a fit, from a pass at typical amplitudes and one at fitted amplitudes."""
-    counts, names, values = Counts.of(design.data), tuple(priors), medians(priors)
-    cells, _ = counts.refine(
-        design, counts.first_cells(shocked), dict(zip(names, values, strict=True))
-    )
-    values, _ = find_mode(Likelihood(design, cells, names), priors, values, 0.5)
-    amplitudes = dict(zip(names, values, strict=True))
+    counts = Counts.of(design.data)
+    cells, amplitudes = first_pass(design, counts, priors, shocked)
     if estimate_fade and _outlives_a_shock(design):
         design = _with_fade(design, _mean_fade(design, cells, amplitudes))
     cells, settled = counts.refine(design, cells, amplitudes)
     return labels.to_constants(design, cells, amplitudes, settled)
+
+
+def first_pass(
+    design: Design, counts: Counts, priors: Mapping[str, Prior], shocked: np.ndarray
+) -> tuple[list[Cells], Amplitudes]:
+    """The stand-ins at typical amplitudes, and roughly the amplitudes that they favour."""
+    names, values = tuple(priors), medians(priors)
+    typical = dict(zip(names, values, strict=True))
+    cells, _ = counts.refine(design, counts.first_cells(shocked), typical)
+    values, _ = find_mode(Likelihood(design, cells, names), priors, values, 0.5)
+    return cells, dict(zip(names, values, strict=True))
 
 
 def _outlives_a_shock(design: Design) -> bool:

@@ -14,9 +14,10 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
+from bayesmort._support.roots import covariance_root
 from bayesmort.models.structural.cohorts import CohortEffect
 from bayesmort.models.structural.design import Covariance, Design
-from bayesmort.models.structural.kernels import covariance_root, midpoints
+from bayesmort.models.structural.kernels import midpoints
 from bayesmort.models.structural.paths import Draws
 from bayesmort.results.future import Future
 

@@ -237,6 +237,9 @@ def test_nuts_converges_and_agrees_with_laplace(small_data):
         ({"cohort_length": 0}, "cohort_length must be from 1"),
         ({"shocks": "yes"}, "shocks must be"),
         ({"window": 3}, "window must be a whole number of at least 4"),
+        ({"usual_slope": -2}, "such as -0.02"),
+        ({"usual_slope": (-0.02, -0.01)}, "one for each of the ages"),
+        ({"slope_persistence": 98}, "slope_persistence must be from 0"),
         ({"rank": 0}, "rank must be"),
         (
             {"terms": (), "priors": {"walk_broad": bm.Prior("HalfNormal", sigma=1)}},
@@ -268,6 +271,38 @@ def test_unsuitable_data_are_refused(small_data):
     with pytest.raises(bm.DataError, match="at least 4 years"):
         early = small_data.with_weights(small_data.deaths["year"] < 2005)
         bm.StructuralGP(window=10).fit(early, "ml")
+
+
+def test_a_population_without_deaths_is_shrunk_toward_its_pool():
+    large = simulate(1e4, 1)
+    tiny = simulate(2 / true_rates().sum(), 1)
+    pool = bm.combine({"large": large, "tiny": tiny.with_deaths(0 * tiny.deaths)})
+    fit = bm.StructuralGP(rank=3).fit(pool, "ml")
+    assert fit.converged
+    assert -0.8 < log_error(fit.central.sel(population="tiny"), true_rates()).mean() < 0
+
+
+def test_the_options_spell_out_the_first_version(small_data):
+    spelt_out = bm.StructuralGP(
+        usual_slope=(-0.04, -0.029, -0.013, -0.015, -0.018, -0.011, 0.0),
+        usual_level=False,
+        youth_effect=False,
+        long_run_rules=False,
+        adapt_priors=False,
+    )
+    fits = (
+        model.fit(small_data, "ml", seed=1) for model in (spelt_out, bm.StructuralGP(version=1))
+    )
+    xr.testing.assert_equal(*(fit.forecast(30, n_paths=5, seed=1).death_rates for fit in fits))
+
+
+def test_slopes_end_at_the_given_usual_slope_or_hold_for_ever():
+    def last_pace(**options):
+        fit = bm.StructuralGP(terms=("year",), **options).fit(simulate(1e6, 1), "ml")
+        return float(np.log(fit.forecast(300, n_paths=1).central).diff("year")[:, -1].mean())
+
+    assert last_pace(usual_slope=-0.005) == pytest.approx(-0.005, abs=1e-4)
+    assert last_pace(usual_slope=-0.005, slope_persistence=1) == pytest.approx(-0.018, abs=1e-3)
 
 
 def test_a_pool_gives_the_same_fit_in_threads(monkeypatch):
