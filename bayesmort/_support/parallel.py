@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import ctypes
+import multiprocessing
+import os
+import signal
 import sys
 import threading
 import time
@@ -11,18 +14,21 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent import futures
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache, partial
-from itertools import islice
+from itertools import chain, islice
+from pathlib import Path
 from pickle import PicklingError
 from typing import Any, TypeVar
 
 from bayesmort._support.notices import ignore_notices
-from bayesmort.errors import ArgumentError, FitError, check_integer
+from bayesmort.errors import ArgumentError, BayesmortWarning, FitError, check_integer, warn
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-# Starting workers takes a second or two, which less work than this does not repay.
-_SECONDS_WORTH_WORKERS = 6.0
+# Starting workers takes a second or two, which fewer classical refits than this do not repay.
+_REFITS_WORTH_WORKERS = 500
+# A refit of fewer cells takes about as long as one of so many.
+_CELLS_OF_A_REFIT = 1000
 # Enough to keep a cluster busy without holding every task's data in its queue.
 _MOST_PENDING = 256
 # With fewer tasks or more threads, the turns at the GIL cost more than they gain.
@@ -54,6 +60,11 @@ def check_executor(cores: int | None, executor: Any) -> None:
         raise ArgumentError("Give cores or executor, not both: an executor has its own workers.")
 
 
+def worth_workers(refits: float, cells: int) -> bool:
+    """Whether work like that of so many classical refits of so many cells repays processes."""
+    return refits * max(cells / _CELLS_OF_A_REFIT, 1) >= _REFITS_WORTH_WORKERS
+
+
 def run_tasks(
     function: Callable[[Task], Result],
     tasks: Iterable[Task],
@@ -61,38 +72,51 @@ def run_tasks(
     *,
     cores: int | None = None,
     executor: Any = None,
+    long_job: bool = False,
 ) -> Generator[tuple[int, Result], None, None]:
     """Yield the position and the result of each of `count` tasks as it finishes.
 
-    BLAS has one thread in every task, so results do not depend on where they ran. By default tasks
-    run in this process until they prove slow enough to be worth a worker on each core.
+    BLAS has one thread in every task, so results do not depend on where they ran. By default a
+    `long_job` gets a worker on each core, if its tasks can be sent, and any other runs here.
     """
     check_executor(cores, executor)
-    numbered = enumerate(tasks)
+    numbered: Iterator[tuple[int, Task]] = enumerate(tasks)
     if executor is not None:
         dask = hasattr(executor, "get_executor")
         executor = executor.get_executor(pure=False) if dask else executor
         yield from _submit(executor, function, numbered, cancel=True)
         return
-    if cores is None or cores == 1 or count < 2:
-        started = time.perf_counter()
+    if cores is None:
+        cores = free_cores() if long_job else 1
+        if cores > 1:
+            first = list(islice(numbered, _MOST_PENDING))
+            numbered = chain(first, numbered)
+            cores = cores if _can_be_sent((function, first)) else 1
+    elif cores > 1 and not may_start_processes():
+        warn(
+            f"cores={cores} has no effect inside a worker of a multiprocessing.Pool or of Dask, "
+            "which may start no processes. The work runs in that worker; leave cores= out.",
+            BayesmortWarning,
+        )
+        cores = 1
+    if min(cores, count) < 2:
         for position, task in numbered:
             yield position, _call(function, task)
-            left = count - position - 1
-            expected = (time.perf_counter() - started) / (position + 1) * left
-            if (
-                cores is None
-                and left > 1
-                and expected > _SECONDS_WORTH_WORKERS
-                and free_cores() > 1
-            ):
-                cores, count = free_cores(), left
-                break
-        else:
-            return
+        return
     with worker_pool(min(cores, count)) as pool:
         # A cancelled future would break the thread with which loky kills its workers.
         yield from _submit(pool, function, numbered, cancel=False)
+
+
+def _can_be_sent(value: object) -> bool:
+    import cloudpickle
+
+    try:
+        with Path(os.devnull).open("wb") as nowhere:
+            cloudpickle.dump(value, nowhere)
+    except (PicklingError, TypeError):
+        return False
+    return True
 
 
 @contextmanager
@@ -101,14 +125,33 @@ def worker_pool(count: int, *, wait: bool = True) -> Iterator[Any]:
     # Unlike multiprocessing, loky neither forks nor imports the user's script again.
     from joblib.externals.loky import ProcessPoolExecutor
 
-    # The timeout ends the workers of a parent that was killed.
-    pool = ProcessPoolExecutor(count, timeout=30, env=dict.fromkeys(_THREAD_LIMITS, "1"))
+    pool = ProcessPoolExecutor(
+        count,
+        initializer=_follow_parent,
+        initargs=(os.getpid(),),
+        env=dict.fromkeys(_THREAD_LIMITS, "1"),
+    )
     try:
         yield pool
     except BaseException:
         pool.shutdown(kill_workers=True)
         raise
     pool.shutdown(kill_workers=not wait)
+
+
+def _follow_parent(pid: int) -> None:
+    """Leave Ctrl-C to the parent, and end this worker if the parent is killed, as loky does not."""
+    import psutil
+
+    def watch() -> None:
+        with suppress(psutil.NoSuchProcess):
+            parent = psutil.Process(pid)
+            while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(_SECONDS_BETWEEN_LOOKS)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def start_task(
@@ -129,10 +172,17 @@ def start_task(
     return result
 
 
+def may_start_processes() -> bool:
+    """Python allows none to the workers of a `multiprocessing.Pool`, or of Dask."""
+    return not multiprocessing.current_process().daemon
+
+
 def free_cores() -> int:
     """The cores that work may spread over: one inside a task, whose caller has the others."""
     from joblib import cpu_count
 
+    if not may_start_processes():
+        return 1
     return getattr(_local, "cores", None) or cpu_count()
 
 

@@ -9,6 +9,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from bayesmort._support.parallel import free_cores, limited_cores, start_task, worker_pool
+from bayesmort.errors import BayesmortWarning, warn
 
 Result = TypeVar("Result")
 
@@ -43,7 +44,16 @@ def workers(wanted: int) -> Iterator[Workers]:
 
 
 def _or_here(result: Callable[[], Result], here: Callable[[], Result]) -> Result:
-    # A user's own model may be unable to travel, and a worker may run out of memory.
-    with suppress(Exception):
+    """A user's own model may be unable to travel, and a worker may run out of memory."""
+    try:
         return result()
-    return here()
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}"
+    # If the fault lies with the step, this raises it as it would be raised without workers.
+    value = here()
+    warn(
+        f"A worker process failed, so its step was repeated in this one, with the same result. "
+        f"cores=1 starts no workers. The failure was {cause}",
+        BayesmortWarning,
+    )
+    return value

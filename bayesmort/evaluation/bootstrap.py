@@ -9,13 +9,14 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from bayesmort._support.parallel import check_executor, recorded_warnings, run_tasks
+from bayesmort._support.parallel import check_executor, recorded_warnings, run_tasks, worth_workers
 from bayesmort._support.progress import track
 from bayesmort.data import MortalityData
 from bayesmort.errors import (
     BayesmortError,
     ConvergenceWarning,
     FitError,
+    LimitError,
     ModelWarning,
     check_choice,
     check_integer,
@@ -24,13 +25,14 @@ from bayesmort.errors import (
 from bayesmort.evaluation.replicates import check_fit
 from bayesmort.evaluation.resampling import KINDS, Resampler
 from bayesmort.inference.checks.diagnostics import Diagnostics
-from bayesmort.inference.options import Seed, fixed_seed
+from bayesmort.inference.options import MAX_SAMPLED_VALUES, Seed, fixed_seed
 from bayesmort.models.contract.seam import reestimate
 from bayesmort.results.draws import with_paths
 from bayesmort.results.fit import Fit
 
 # Each batch has a seed of its own, so the result does not depend on which process runs it.
 _BATCH = 20
+MAX_RESAMPLES = 1_000_000
 _TOLERATED_FAILURES = 0.05
 
 
@@ -69,7 +71,7 @@ def bootstrap(
     fit
         A fit by "ml".
     n_resamples
-        The number of refits.
+        The number of refits, at most a million.
     kind
         "semiparametric" draws Poisson or binomial deaths around the observed ones. "parametric"
         draws them from the fitted model; so does "semiparametric" where the likelihood estimates
@@ -104,6 +106,7 @@ def bootstrap(
     """
     check_fit("fit", fit, ("ml",), "Its draws already carry the uncertainty of the parameters.")
     n = check_integer("n_resamples", n_resamples, minimum=2)
+    _check_size(fit, n)
     check_choice("kind", kind, KINDS)
     check_executor(cores, executor)
     result = _bootstrap(fit, _Plan(n, kind, cores, executor, progress), fixed_seed(seed))
@@ -112,6 +115,18 @@ def bootstrap(
     for note in result.diagnostics.notes[len(fit.diagnostics.notes) :]:
         warn(f"Bootstrap of {fit.model.name}: {note}", ModelWarning)
     return result
+
+
+def _check_size(fit: Fit, n_resamples: int) -> None:
+    size = sum(values.size for values in fit.parameters.data_vars.values())
+    most = min(MAX_RESAMPLES, MAX_SAMPLED_VALUES // max(size, 1))
+    if n_resamples > most:
+        raise LimitError(
+            f"n_resamples={n_resamples:,} is past this model's limit of {most:,}. A few thousand "
+            "give precise intervals."
+        )
+    for member in fit.members.values():
+        _check_size(member, n_resamples)
 
 
 def _bootstrap(fit: Fit, plan: _Plan, seed: int) -> Fit:
@@ -156,7 +171,10 @@ def _refits(fit: Fit, plan: _Plan, seed: int) -> list[_Refit]:
         (fit, resampler, min(_BATCH, plan.n - first), np.random.default_rng([seed, first]))
         for first in range(0, plan.n, _BATCH)
     ]
-    running = run_tasks(_refit_batch, tasks, len(tasks), cores=plan.cores, executor=plan.executor)
+    long_job = worth_workers(plan.n, fit.data.weights.size)
+    running = run_tasks(
+        _refit_batch, tasks, len(tasks), cores=plan.cores, executor=plan.executor, long_job=long_job
+    )
     with closing(running):
         batches = dict(track(running, f"Refitting {fit.model.name}", plan.progress, len(tasks)))
     return [refit for position in sorted(batches) for refit in batches[position]]

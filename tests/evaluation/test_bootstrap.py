@@ -168,3 +168,11 @@ def test_bad_arguments_are_refused(lee_carter):
     for options in ({"n_resamples": 1}, {"kind": "residuals"}, {"cores": 0}, {"seed": -1}):
         with pytest.raises(bm.ArgumentError, match=f"{next(iter(options))} must"):
             bm.bootstrap(lee_carter, **options)
+
+
+def test_more_resamples_than_could_ever_finish_are_refused(small_data):
+    fit = bm.CBD().fit(small_data, "ml")
+    with pytest.raises(bm.LimitError, match="n_resamples=1,000,000,000"):
+        bm.bootstrap(fit, 10**9)
+    with pytest.raises(bm.LimitError, match="n_scenarios=1,000,000,000"):
+        bm.one_year_value_at_risk(fit, lambda forecast: forecast.central.sum(), n_scenarios=10**9)

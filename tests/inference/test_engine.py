@@ -175,7 +175,7 @@ def test_a_start_of_zero_density_is_refused():
 def test_chains_of_a_marginal_graph_are_the_same_in_worker_processes(small_data, monkeypatch):
     graph, hints = bm.MixedEffectsGP()._graph(small_data, xr.Dataset())
     here = draw(graph, hints, "nuts", draws=20, tune=30, chains=2, cores=1).parameters
-    monkeypatch.setattr("bayesmort.inference.samplers.nuts._SECONDS_WORTH_WORKERS", 0)
+    monkeypatch.setattr("bayesmort.inference.samplers.nuts._WORTH_WORKERS", 0)
     apart = draw(graph, hints, "nuts", draws=20, tune=30, chains=2, cores=2).parameters
     assert apart.equals(here)
     assert not np.array_equal(*here["sigma"])

@@ -210,7 +210,8 @@ def test_a_step_is_taken_here_if_no_worker_can_start_or_finish_it(small_data):
             return "done"
 
     study = Study(small_data, Settings(models={}, method="ml", seed=1, draws=None, **SETTINGS))
-    assert study.start(Workers(1, Refusing()), step)() == "done" and not study.failures
+    with pytest.warns(bm.BayesmortWarning, match="repeated in this one.*daemonic"):
+        assert study.start(Workers(1, Refusing()), step)() == "done" and not study.failures
 
 
 def test_the_verdict_quotes_the_backtest_of_life_expectancy_and_annuities(page):

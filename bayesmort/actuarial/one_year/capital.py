@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmort._support.parallel import recorded_warnings, run_tasks
+from bayesmort._support.parallel import recorded_warnings, run_tasks, worth_workers
 from bayesmort._support.progress import track
 from bayesmort.actuarial.closure import HIGHEST_AGE
 from bayesmort.actuarial.one_year.proxy import Proxy, summaries
@@ -21,6 +21,7 @@ from bayesmort.errors import (
     ArgumentError,
     ConvergenceWarning,
     FitError,
+    LimitError,
     ModelWarning,
     check_choice,
     check_fraction,
@@ -38,6 +39,7 @@ Value = Callable[[Forecast], xr.DataArray]
 
 _PATHS, _REFITS, _PATHS_TO_CHECK = 20_000, 200, 200
 _FEWEST_SCENARIOS = 30
+_MOST_SCENARIOS = 1_000_000
 _PATHS_AT_ONCE = 4000
 _RESAMPLES = 40
 _TOLERATED_ERROR = 0.1
@@ -124,6 +126,11 @@ def one_year_value_at_risk(
     horizon = check_integer("horizon", horizon, minimum=2)
     count = (_REFITS if refits else _PATHS) if n_scenarios is None else n_scenarios
     count = check_integer("n_scenarios", count, minimum=_FEWEST_SCENARIOS)
+    if count > _MOST_SCENARIOS:
+        raise LimitError(
+            f"n_scenarios={count:,} is past the limit of {_MOST_SCENARIOS:,}. The result states "
+            "its Monte Carlo error, which is small long before that."
+        )
 
     # Today's forecast shows any warning once, and any fault in `value` before the long work.
     today = quiet_forecast(fit, horizon, n_paths=_PATHS_TO_CHECK, seed=fixed_seed(rng))
@@ -198,7 +205,9 @@ def _by_refits(
     tasks = ((next_year, horizon, row) for row in deaths)
     values = np.empty(count)
     problems: list[str] = []
-    running = run_tasks(_updated_rates, tasks, count, cores=cores)
+    # Each scenario builds new data, fits them from the start and forecasts.
+    long_job = worth_workers(5 * count, fit.data.weights.size)
+    running = run_tasks(_updated_rates, tasks, count, cores=cores, long_job=long_job)
     with closing(running), recorded_warnings():
         today = quiet_forecast(fit, horizon, n_paths=1, seed=0)
         for position, (rates, own) in track(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import zlib
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -17,7 +17,7 @@ from bayesmort.data.usage import used_years
 from bayesmort.errors import ArgumentError, DataError, check_choice, check_integer
 from bayesmort.evaluation.backtesting.measures import MeasurePlan
 from bayesmort.evaluation.backtesting.trial import Settings, Trial, held_out_cells
-from bayesmort.inference.options import FitOptions
+from bayesmort.inference.options import METHODS, FitOptions
 from bayesmort.models.contract.base import Model, named_models
 
 Models = Model | Sequence[Model] | Mapping[str, Model | Mapping[str, Model]]
@@ -128,12 +128,26 @@ def model_entries(models: Any, populations: Iterable[str]) -> dict[str, Any]:
     return entries
 
 
+def methods_by_name(method: Any, names: Collection[str]) -> dict[str, str]:
+    """The method of each model, from one for all or from a dictionary."""
+    if not isinstance(method, Mapping):
+        check_choice("method", method, METHODS)
+        return dict.fromkeys(names, method)
+    if set(method) != set(names):
+        raise ArgumentError(
+            f"method must name exactly the models {list(names)}; it names {list(method)}."
+        )
+    for name in names:
+        check_choice(f"method[{name!r}]", method[name], METHODS)
+    return {name: method[name] for name in names}
+
+
 def plan_trials(
     models: Mapping[str, Any],
     pool: MortalityData | None,
     populations: Mapping[str, MortalityData],
     schedule: Schedule,
-    options: FitOptions,
+    options: Mapping[str, FitOptions],
     settings: Settings,
     measures: Mapping[str, Mapping[str, Any]],
 ) -> Iterator[tuple[str, int, Trial]]:
@@ -153,14 +167,14 @@ def plan_trials(
                 first = next(iter(scored))
                 pooled = cut_pool is not None and model.traits.takes_pool
                 # A seed follows from what is fitted, not from the trial's place in the queue.
-                key = [options.seed, origin, zlib.crc32(b"" if pooled else first.encode())]
+                key = [options[name].seed, origin, zlib.crc32(b"" if pooled else first.encode())]
                 seed = int(np.random.SeedSequence(key).generate_state(1)[0] >> 1)
                 trial = Trial(
                     model,
                     cut_pool if cut_pool is not None and pooled else training[first],
                     scored,
                     int(years[first][-1] - origin),
-                    replace(options, seed=seed),
+                    replace(options[name], seed=seed),
                     settings,
                     {name: plans[name] for name in scored if name in plans},
                 )

@@ -45,12 +45,12 @@ class Backtest:
     ----------
     fits
         A row for each model, population and origin: whether it `failed` and `converged`, its
-        `error` and `warnings`, and its `seconds`.
+        `error` and `warnings`, its `seconds` and its `method`.
     cells
         A row for each forecast of an age and year: the `observed` and `central` rates, the limits
         for the observed rate (`lower_95`, ...), `pit`, and `log_density` of the deaths.
     method, levels, seed
-        The settings that it ran with.
+        The settings that it ran with. `method` is a dictionary by model if one was given.
     measures
         If any were asked for, a row for each forecast of a `measure`: its `observed` and `central`
         values, limits, `pit` and `crps`. A contract's `year` is the last of its term.
@@ -71,7 +71,7 @@ class Backtest:
 
     fits: pd.DataFrame
     cells: pd.DataFrame
-    method: str
+    method: str | dict[str, str]
     levels: tuple[float, ...]
     seed: int
     measures: pd.DataFrame | None = None
@@ -535,11 +535,16 @@ class Backtest:
             f"{(~fits['converged']).sum() - failed} did not converge",
         }
 
+    def _title(self) -> str:
+        if isinstance(self.method, str):
+            return f"Backtest by {self.method}"
+        return "Backtest by " + ", ".join(f"{self.method[name]} ({name})" for name in self.models)
+
     def __repr__(self) -> str:
-        return as_text(f"Backtest by {self.method}", self._facts())
+        return as_text(self._title(), self._facts())
 
     def _repr_html_(self) -> str:
-        return as_html(f"Backtest by {self.method}", self._facts())
+        return as_html(self._title(), self._facts())
 
 
 def _choices(name: str, chosen: Any, valid: Sequence[Any]) -> list[Any]:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmort._support.parallel import check_executor, run_tasks
+from bayesmort._support.parallel import check_executor, run_tasks, worth_workers
 from bayesmort._support.progress import track
 from bayesmort.data import MortalityData
 from bayesmort.data.container import Span
@@ -34,6 +34,9 @@ from bayesmort.evaluation.backtesting.trial import Outcome, Settings, Trial, run
 from bayesmort.inference.options import FitOptions, Method, Seed, fixed_seed
 from bayesmort.results.jump_off import JumpOff
 
+# A fit with its forecast and scores takes about as long as so many refits of a bootstrap.
+_REFITS_IN_A_TRIAL = {"ml": 20, "prior": 100, "laplace": 100, "nuts": 250}
+
 
 def backtest(
     models: plan.Models,
@@ -41,7 +44,7 @@ def backtest(
     *,
     origins: int | Iterable[int],
     horizon: int | Iterable[int],
-    method: Method = "nuts",
+    method: Method | Mapping[str, Method] = "nuts",
     window: int | None = None,
     test_years: Span | None = None,
     population: str | Sequence[str] | None = None,
@@ -78,7 +81,10 @@ def backtest(
     horizon
         Score every year up to this many ahead, or only the listed horizons. Years past the end of
         the data are not scored.
-    method, draws, chains, tune, target_accept
+    method
+        As in `Model.fit`; or a dictionary with a method for each name in `models`, to score
+        Bayesian and classical fits side by side.
+    draws, chains, tune, target_accept
         As in `Model.fit`.
     window
         Fit only this many years up to each origin. By default the window expands.
@@ -106,7 +112,7 @@ def backtest(
         A folder in which each result is written as it finishes. A later call reuses those whose
         model, data and settings are unchanged.
     cores
-        Worker processes. By default one a core, once the work proves long enough to repay them.
+        Worker processes. By default one a core, if there are enough fits to repay them.
     executor
         A `concurrent.futures` executor or a Dask client to run the fits instead.
     progress
@@ -149,11 +155,13 @@ def backtest(
     wanted = chosen_measures(measures)
     settings = _settings(levels, n_paths, jump_off, shocks)
     check_executor(cores, executor)
+    methods = plan.methods_by_name(method, named)
     # The fits run side by side, so each keeps to one core.
-    options = FitOptions(method, fixed_seed(seed), draws, chains, tune, target_accept, 1, False)
+    common = FitOptions("nuts", fixed_seed(seed), draws, chains, tune, target_accept, 1, False)
     saved = None if store is None else Store(store)
     if seed is None and saved is not None:
-        options = replace(options, seed=saved.seed())
+        common = replace(common, seed=saved.seed())
+    options = {name: replace(common, method=methods[name]) for name in named}
 
     pool = data if isinstance(data, MortalityData) and data.populations else None
     planned = list(plan.plan_trials(named, pool, parts, schedule, options, settings, wanted))
@@ -168,7 +176,8 @@ def backtest(
     fits, cells = _tables(planned, outcomes, {"model": list(named), "population": list(parts)})
     _warn_of_trouble(fits)
     figures = _measures_table(planned, outcomes, fits) if wanted else None
-    return Backtest(fits, cells, method, settings.levels, options.seed, figures)
+    used = method if isinstance(method, str) else methods
+    return Backtest(fits, cells, used, settings.levels, common.seed, figures)
 
 
 def _require_measures(wanted: Iterable[str], trials: list[Trial]) -> None:
@@ -202,7 +211,12 @@ def _run(
     outcomes = {number: outcome for number, outcome in found.items() if outcome is not None}
     left = [number for number in range(len(trials)) if number not in outcomes]
     tasks = (trials[number] for number in left)
-    with closing(run_tasks(run_trial, tasks, len(left), cores=cores, executor=executor)) as results:
+    refits = sum(_REFITS_IN_A_TRIAL[trials[number].options.method] for number in left)
+    long_job = worth_workers(refits, max(trial.training.weights.size for trial in trials))
+    results = run_tasks(
+        run_trial, tasks, len(left), cores=cores, executor=executor, long_job=long_job
+    )
+    with closing(results):
         for position, outcome in track(results, "Backtest", progress, len(left)):
             outcomes[left[position]] = outcome
             # A failure may be passing, such as a lack of memory, so it is tried again on resuming.
@@ -228,6 +242,7 @@ def _tables(
                     "error": outcome.error,
                     "warnings": "\n".join(outcome.warnings),
                     "seconds": outcome.seconds,
+                    "method": trial.options.method,
                 }
             )
             test = {key: array.values for key, array in trial.tests[population].variables.items()}

@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import copy
-import timeit
 from dataclasses import fields, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import nutpie
@@ -21,20 +20,18 @@ from bayesmort.inference.compat import (
     nutpie_takes_c_functions,
     report_public_route,
 )
+from bayesmort.inference.execution.density import Density
+from bayesmort.inference.execution.graphs import count_observed
 from bayesmort.inference.geometry.curvature import LogDensity
 from bayesmort.inference.geometry.nested import AnyTransport
 from bayesmort.inference.options import FitOptions
-
-if TYPE_CHECKING:
-    from bayesmort.inference.execution.density import Density
 
 _STATISTICS = (
     "diverging", "energy", "energy_error", "n_steps", "depth", "maxdepth_reached", "step_size",
     "step_size_bar", "mean_tree_accept", "index_in_trajectory", "logp",
 )  # fmt: skip
-# Workers import PyMC before they can start, which less work than this does not repay.
-_SECONDS_WORTH_WORKERS = 15.0
-_TYPICAL_GRADIENTS = 4
+# Cells times steps. Workers import PyMC before they can start, which less work does not repay.
+_WORTH_WORKERS = 1_000_000
 _DRAW = "standard"
 
 
@@ -44,7 +41,7 @@ def sample_nuts(
     """Standardised draws (chain, draw, position) and the sampler's statistics."""
     size, standardised = len(density.start), transport.standardise(density.function)
     if density.is_marginal:
-        return _sample_apart(standardised, size, options, rng)
+        return _sample_apart(standardised, size, count_observed(density.graph), options, rng)
     if density.is_compiled:
         try:
             # A failed attempt must leave the generator as it was.
@@ -59,15 +56,14 @@ def sample_nuts(
 
 
 def _sample_apart(
-    density: LogDensity, size: int, options: FitOptions, rng: np.random.Generator
+    density: LogDensity, size: int, cells: int, options: FitOptions, rng: np.random.Generator
 ) -> tuple[np.ndarray, xr.Dataset]:
     """For a slow density in Python, where only processes can share the work."""
     assert options.chains and options.draws and options.tune
-    gradients = _TYPICAL_GRADIENTS * options.chains * (options.draws + options.tune)
-    seconds = min(timeit.repeat(partial(density, np.zeros(size)), number=1, repeat=3))
-    slow = gradients * seconds > _SECONDS_WORTH_WORKERS
+    long_job = cells * options.chains * (options.draws + options.tune) > _WORTH_WORKERS
     chain = partial(sample_python, density, size, replace(options, chains=1, progress=False))
-    cores = (options.cores or free_cores()) if slow else 1
+    with limited_cores(options.cores):
+        cores = free_cores() if long_job else 1
     runs = run_tasks(chain, rng.spawn(options.chains), options.chains, cores=cores)
     finished = dict(track(runs, "Sampling chains", options.progress, options.chains))
     draws, statistics = zip(*(finished[number] for number in sorted(finished)), strict=True)

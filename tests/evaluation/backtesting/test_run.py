@@ -239,3 +239,18 @@ def test_listed_models_take_their_names_and_ranges_may_be_open(run, small_data):
     assert result.models == ("CBD 1", "LeeCarter", "CBD 2")
     cells = result.select(ages=(None, 71)).cells
     assert (set(cells["age"]), set(cells["year"])) == ({70, 71}, {2008, 2009})
+
+
+def test_one_backtest_holds_bayesian_and_classical_fits_side_by_side(small_data):
+    terms = {"origins": 2008, "horizon": 4, "n_paths": 100, "draws": 100, "seed": 1}
+    models = {"Bayesian": bm.CBD(), "classical": bm.CBD()}
+    methods = {"classical": "ml", "Bayesian": "laplace"}
+    both = bm.backtest(models, small_data, method=methods, **terms)
+    assert both.fits["method"].tolist() == ["laplace", "ml"] and both.method == methods
+    assert "laplace (Bayesian), ml (classical)" in repr(both)
+    for name, method in methods.items():
+        alone = bm.backtest({name: models[name]}, small_data, method=method, **terms)
+        np.testing.assert_array_equal(both.select(model=name).cells["pit"], alone.cells["pit"])
+    for wrong in ({"Bayesian": "ml"}, methods | {"other": "ml"}, methods | {"classical": "mle"}):
+        with pytest.raises(bm.ArgumentError, match="method"):
+            bm.backtest(models, small_data, method=wrong, **terms)
