@@ -4,14 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Literal, get_args
+from typing import Any, Literal, get_args
 
 import numpy as np
 
 from bayesmort.errors import LimitError, check_choice, check_fraction, check_integer
-
-if TYPE_CHECKING:
-    from bayesmort.inference.trace import Trace
+from bayesmort.inference.trace import Trace
 
 Method = Literal["nuts", "laplace", "ml", "prior"]
 METHODS: tuple[Method, ...] = get_args(Method)

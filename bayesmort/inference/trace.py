@@ -14,6 +14,13 @@ from bayesmort.inference.compat import arviz_groups
 
 _SAMPLES = ("chain", "draw")
 _FEWEST_DRAWS = 8
+# ArviZ's names for the statistics that nutpie records under its own.
+_NUTPIE_NAMES = {
+    "lp": "logp",
+    "reached_max_treedepth": "maxdepth_reached",
+    "tree_depth": "depth",
+    "acceptance_rate": "mean_tree_accept",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +57,19 @@ class Trace:
         }
         # Names that end in two underscores are PyMC's transformed copies.
         draws = posterior[[name for name in posterior.data_vars if not str(name).endswith("__")]]
-        return cls(_numbers(draws).drop_attrs(), _numbers(statistics, scalar=True), data, graph)
+        statistics = with_arviz_names(_numbers(statistics, scalar=True))
+        return cls(_numbers(draws).drop_attrs(), statistics, data, graph)
+
+
+def with_arviz_names(statistics: xr.Dataset) -> xr.Dataset:
+    """A sampler's statistics, with those of nutpie also under the names that ArviZ looks for."""
+    return statistics.assign(
+        {
+            name: statistics[recorded]
+            for name, recorded in _NUTPIE_NAMES.items()
+            if recorded in statistics and name not in statistics
+        }
+    )
 
 
 def _numbers(group: xr.Dataset, *, scalar: bool = False) -> xr.Dataset:

@@ -1,8 +1,11 @@
 """The engine when its caches, its settings or its dependencies are not as it left them."""
 
 import os
+import shutil
 import subprocess
 import sys
+import tomllib
+from pathlib import Path
 
 import numpy as np
 import pymc as pm
@@ -13,6 +16,7 @@ from pytensor.tensor import extra_ops
 import bayesmort as bm
 from bayesmort.inference import compat
 from bayesmort.inference.execution import compilation
+from bayesmort.inference.execution.caches import with_sound_caches
 from bayesmort.inference.execution.density import Density
 
 MODEL = bm.LeeCarter(likelihood="negative_binomial")
@@ -51,6 +55,44 @@ def test_a_seed_gives_the_same_draws_on_a_cold_a_warm_and_a_damaged_cache(tmp_pa
         path.write_bytes(path.read_bytes()[: path.stat().st_size // 2 * (number % 2)])
     assert run() == cold
     assert all(path.stat().st_size for path in tmp_path.rglob("*.nb[ic]"))
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform == "win32", reason="sets HOME")
+def test_a_fit_runs_where_neither_the_home_nor_the_package_can_be_written_to(tmp_path):
+    # Files in the place of folders stop even the superuser.
+    package = tmp_path / "bayesmort"
+    shutil.copytree(Path(bm.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__"))
+    for module in list(package.rglob("__init__.py")):
+        module.with_name("__pycache__").touch()
+    (tmp_path / "home").touch()
+    settings = ("XDG_CACHE_HOME", "NUMBA_CACHE_DIR", "PYTENSOR_FLAGS")
+    environment = {name: value for name, value in os.environ.items() if name not in settings}
+    environment |= {"HOME": str(tmp_path / "home"), "PYTHONPATH": str(tmp_path)}
+    script = FIT.replace("seed=1", '"laplace", seed=1') + "assert fit.idata['log_prior'].data_vars"
+    run = subprocess.run(
+        [sys.executable, "-c", script], env=environment, cwd=tmp_path, capture_output=True
+    )
+    assert run.returncode == 0, run.stderr.decode()
+    assert b"set the environment variable NUMBA_CACHE_DIR" in run.stderr
+
+
+def test_an_error_that_is_not_of_a_cache_is_raised_at_once():
+    calls = []
+
+    def work():
+        calls.append(1)
+        raise ZeroDivisionError
+
+    with pytest.raises(ZeroDivisionError):
+        with_sound_caches(work)
+    assert len(calls) == 1
+
+
+def test_the_package_installs_only_a_nutpie_that_takes_its_c_functions():
+    project = tomllib.loads((Path(__file__).parents[2] / "pyproject.toml").read_text())["project"]
+    (requirement,) = (each for each in project["dependencies"] if each.startswith("nutpie"))
+    assert requirement.endswith(",<0.17") and compat.nutpie_takes_c_functions()
 
 
 @pytest.mark.slow

@@ -53,13 +53,17 @@ def test_a_graph_that_fits_on_no_tape_still_has_its_density():
     graph = graph_of(lambda x: pt.linalg.cholesky(x @ x.T + np.eye(3)))
     density = Density(graph, bm.Hints(), long_run=False)
     assert density.kernel is not playback.play
+    assert density.route.startswith("NumPy, since a tape cannot hold")
     assert_as_in_pymc(graph, density)
 
 
 def test_a_tape_that_disagrees_with_its_graph_is_not_used(monkeypatch):
     monkeypatch.setitem(recording._CODES, "Tanh", playback.SIGMOID)
+    monkeypatch.setattr("bayesmort.inference.compat._reported", set())
     graph = graph_of(pt.tanh)
-    assert_as_in_pymc(graph, Density(graph, bm.Hints(), long_run=False))
+    with pytest.warns(bm.BayesmortWarning, match="a tape gave another density"):
+        density = Density(graph, bm.Hints(), long_run=False)
+    assert_as_in_pymc(graph, density)
 
 
 @pytest.mark.parametrize(

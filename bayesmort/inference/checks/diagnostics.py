@@ -7,7 +7,7 @@ ArviZ computes the same one parameter at a time, which would take longer than sa
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
@@ -22,6 +22,8 @@ MAX_R_HAT = 1.01
 MIN_ESS = 400
 HIGH_PARETO_K = 0.7
 _TAILS = (0.05, 0.95)
+# The limits at which PyMC warns of full trees, and ArviZ of the energy.
+_MOST_FULL_TREES, _LEAST_BFMI = 0.05, 0.3
 
 
 @dataclass(frozen=True)
@@ -93,6 +95,30 @@ def check_given_draws(parameters: xr.Dataset, method: str) -> Diagnostics:
     if not (parameters.data_vars and chains and draws > 1 and (method == "nuts" or chains > 1)):
         return Diagnostics()
     return check_chains(parameters, None)
+
+
+def check_run(parameters: xr.Dataset, statistics: xr.Dataset) -> Diagnostics:
+    """Judge a run by its draws, and by those of ArviZ's `sample_stats` that it recorded."""
+    divergences = int(statistics["diverging"].sum()) if "diverging" in statistics else None
+    notes = []
+    if "reached_max_treedepth" in statistics:
+        share = float(statistics["reached_max_treedepth"].mean())
+        if share > _MOST_FULL_TREES:
+            notes.append(
+                f"{share:.0%} of the sampler's steps hit the limit on the depth of its trees, so "
+                "it explores slowly. Try tighter priors or a simpler model."
+            )
+    if "energy" in statistics:
+        energy = statistics["energy"]
+        bfmi = float(((energy.diff("draw") ** 2).mean("draw") / energy.var("draw", ddof=1)).min())
+        if bfmi < _LEAST_BFMI:
+            notes.append(
+                f"the sampler's energy moves slowly (E-BFMI {bfmi:.2f}, below {_LEAST_BFMI}), so "
+                "it may miss the posterior's tails. Try more draws=, or tighter priors."
+            )
+    diagnostics = check_chains(parameters, divergences)
+    # A run that fails already has its warning, with the same advice.
+    return diagnostics if diagnostics.problems else replace(diagnostics, notes=tuple(notes))
 
 
 def check_chains(parameters: xr.Dataset, divergences: int | None) -> Diagnostics:

@@ -30,6 +30,10 @@ _cache: OrderedDict[Hashable, Callable[..., Any]] = OrderedDict()
 Builder = Callable[[list[Any], list[Any]], Callable[..., Any]]
 
 
+class UnsupportedError(Exception):
+    """A graph does something that a tape cannot. The message names the thing."""
+
+
 def cached_function(
     inputs: Sequence[Any], outputs: Sequence[Any], build: Builder, fixed: Sequence[Any] = ()
 ) -> tuple[Callable[..., Any], list[Any]]:

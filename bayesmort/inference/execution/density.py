@@ -16,9 +16,10 @@ from pymc.pytensorf import rewrite_pregrad
 from pytensor.graph.replace import clone_replace
 
 from bayesmort.errors import ArgumentError
-from bayesmort.inference.compat import CONVENTION_GONE, pytensor_settings
+from bayesmort.inference.compat import CONVENTION_GONE, pytensor_settings, report_public_route
 from bayesmort.inference.execution.compilation import (
     Builder,
+    UnsupportedError,
     as_argument,
     cached_function,
     compiled,
@@ -39,6 +40,7 @@ from bayesmort.inference.hints import Hints
 
 # Measuring the curvature takes some 30 gradients for each position.
 _LONG_VECTOR = 140
+_OTHER_RELEASE = "the graphs of this release of PyTensor"
 
 
 class Density:
@@ -59,6 +61,8 @@ class Density:
     is_compiled
         Whether the kernel is machine code. That of a tape is ready at once. A graph that fits on no
         tape is compiled by PyTensor if that is worth the wait: for a `long_run` or a long vector.
+    route
+        Which of those runs it, in words, and why if it is not a tape.
     """
 
     @pytensor_settings()
@@ -88,12 +92,17 @@ class Density:
             return function, tuple(as_argument(value) for value in (layout, *known, *data))
 
         self.kernel, self.arguments = function_by(interpreted)
-        self.is_compiled = False
+        self.is_compiled, self.route = False, "NumPy, with the effects integrated out"
         if not self.is_marginal:
-            tape = _as_tape(self.kernel, self.arguments, self.start)
-            if tape or long_run or len(self.start) > _LONG_VECTOR:
-                self.kernel, self.arguments = tape or function_by(compiled)
-                self.is_compiled = not is_public(self.kernel)
+            try:
+                self.kernel, self.arguments = _as_tape(self.kernel, self.arguments, self.start)
+                self.is_compiled, self.route = True, "tape"
+            except UnsupportedError as lack:
+                if long_run or len(self.start) > _LONG_VECTOR:
+                    self.kernel, self.arguments = function_by(compiled)
+                    self.is_compiled = not is_public(self.kernel)
+                runner = "PyTensor" if self.is_compiled or is_public(self.kernel) else "NumPy"
+                self.route = f"{runner}, since a tape cannot hold {lack}"
         self.function: LogDensity = partial(_log_density, self.kernel, self.arguments)
         if self.is_compiled:
             with warnings.catch_warnings():
@@ -121,24 +130,29 @@ class Density:
 
 def _as_tape(
     function: Any, arguments: tuple[Any, ...], start: np.ndarray
-) -> tuple[Any, tuple[Any, ...]] | None:
-    """The kernel and its arguments for an interpreted function, if a tape can do its work."""
+) -> tuple[Any, tuple[Any, ...]]:
+    """The kernel and its arguments for an interpreted function, or an `UnsupportedError`."""
     if is_public(function):
-        return None
+        raise UnsupportedError(_OTHER_RELEASE)
     from bayesmort.inference.execution.playback import play
     from bayesmort.inference.execution.recording import record
-    from bayesmort.inference.execution.tape import UnsupportedError
 
     try:
         tape = record(function.inputs, function.outputs, len(start), arguments)
-    except (UnsupportedError, *CONVENTION_GONE):
-        return None
+    except CONVENTION_GONE as error:
+        report_public_route("pytensor", repr(error))
+        raise UnsupportedError(_OTHER_RELEASE) from error
     # Operations are recorded by name, and a later PyTensor might give a name another meaning.
     point = start + 1e-3 * np.cos(np.arange(len(start)))
     played = np.append(*_log_density(play, tape, point))
     expected = np.append(*_log_density(function, arguments, point))
     margin = 1e-9 * np.abs(np.nan_to_num(expected)).max()
-    return (play, tape) if np.allclose(played, expected, 1e-7, margin, equal_nan=True) else None
+    if np.allclose(played, expected, 1e-7, margin, equal_nan=True):
+        return play, tape
+    if not np.isfinite(expected).all():
+        raise UnsupportedError("a density that is not finite at its start")
+    report_public_route("pytensor", "a tape gave another density than its graph")
+    raise UnsupportedError(_OTHER_RELEASE)
 
 
 def _log_density(function: Any, arguments: Sequence[Any], point: np.ndarray) -> tuple[float, Any]:

@@ -17,9 +17,10 @@ from pytensor.graph.traversal import toposort
 from pytensor.tensor.elemwise import Elemwise
 
 from bayesmort.inference.execution import playback as codes
+from bayesmort.inference.execution.compilation import UnsupportedError
 from bayesmort.inference.execution.fused import Fused
 from bayesmort.inference.execution.interpreter import implementation, index_from
-from bayesmort.inference.execution.tape import Operand, Stored, Tape, UnsupportedError
+from bayesmort.inference.execution.tape import Operand, Stored, Tape
 
 # Operations go by name, since the releases of PyTensor do not all have the same classes.
 _CODES = {

@@ -12,16 +12,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesmort.inference.execution import playback
+from bayesmort.inference.execution.compilation import UnsupportedError
 from bayesmort.inference.execution.playback import CONSTANTS
 
 # Addresses are worked out number by number, which past this takes too much memory.
 _MOST_PRODUCTS = 20_000_000
 # Starting an instruction costs about as much as this many numbers in it.
 _COST_OF_A_RUN, _COST_OUT_OF_LINE = 40, 4
-
-
-class UnsupportedError(Exception):
-    """A graph does something that a tape cannot."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +117,7 @@ class Tape:
         inputs = [self._in_line(self.addresses(each)) for each in cells]
         count = len(inputs[0])
         if any(len(each) != count for each in inputs):
-            raise UnsupportedError("a kernel's inputs differ in length")
+            raise UnsupportedError("a kernel whose inputs differ in length")
         outputs = self._allocate((n_outputs, count))
         shared = np.broadcast_to(self.addresses(dispersion), count)
         starts = np.flatnonzero(np.diff(shared, prepend=-1))
@@ -157,7 +154,7 @@ class Tape:
 
     def _accumulate(self, total: np.ndarray, first: np.ndarray, second: np.ndarray) -> None:
         if total.size > _MOST_PRODUCTS:
-            raise UnsupportedError("a product of matrices is too large")
+            raise UnsupportedError("so large a product of matrices")
         places = [np.atleast_1d(each) for each in (total, first, second)]
         # The order of a sum is free, so the axis along which it runs fastest goes innermost.
         inner = min(range(places[0].ndim)[::-1], key=lambda axis: _cost_along(axis, places))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from importlib.metadata import version
 from importlib.util import find_spec
 from typing import Any
 
@@ -10,10 +11,11 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
+from bayesmort._support.parallel import may_start_processes
 from bayesmort._support.progress import wants_progress
 from bayesmort.errors import ArgumentError, DataError
 from bayesmort.inference.checks.checked import Posterior
-from bayesmort.inference.checks.diagnostics import check_chains
+from bayesmort.inference.checks.diagnostics import check_run
 from bayesmort.inference.compat import pytensor_settings
 from bayesmort.inference.execution.density import initial_values
 from bayesmort.inference.execution.graphs import (
@@ -62,7 +64,7 @@ def sample_with_pymc(graph: Any, hints: Hints, options: FitOptions) -> Trace:
         "draws": options.draws or hints.draws,
         "tune": options.tune or 1000,
         "chains": options.chains or CHAINS,
-        "cores": options.cores,
+        "cores": options.cores if may_start_processes() else 1,
         "nuts_sampler": options.sampler,
         "random_seed": options.seed,
         "progressbar": wants_progress(options.progress),
@@ -72,7 +74,9 @@ def sample_with_pymc(graph: Any, hints: Hints, options: FitOptions) -> Trace:
         settings["target_accept"] = options.target_accept or hints.target_accept
     size = sum(start.size for start in starts)
     check_draws(settings["chains"], settings["draws"] + settings["tune"], size)
-    return Trace.of(pm.sample(model=graph, **(settings | dict(options.sampler_options))))
+    trace = Trace.of(pm.sample(model=graph, **(settings | dict(options.sampler_options))))
+    sampler = f"pm.sample with {options.sampler} {version(str(options.sampler))}"
+    return replace(trace, sample_stats=trace.sample_stats.assign_attrs(sampler=sampler))
 
 
 def read_trace(trace: Trace, own: Any, *, may_be_edited: bool = True) -> Posterior:
@@ -81,14 +85,16 @@ def read_trace(trace: Trace, own: Any, *, may_be_edited: bool = True) -> Posteri
     draws = _named_draws(trace, own)
     parameters, auxiliary = split_auxiliary(draws)
     statistics = trace.sample_stats
-    divergences = int(statistics["diverging"].sum()) if "diverging" in statistics else None
-    diagnostics = check_chains(parameters, divergences)
+    diagnostics = check_run(parameters, statistics)
     groups = {"auxiliary": auxiliary}
     if may_be_edited and not _is_unedited(trace, own, draws):
         # An empty group says that the prior is not known to be the model's.
         groups["log_prior"] = xr.Dataset() if trace.graph is None else log_prior(trace.graph, draws)
-        diagnostics = replace(diagnostics, notes=_notes_on_edits(trace, own, draws))
-    return Posterior(parameters, diagnostics, statistics, groups)
+        diagnostics = replace(
+            diagnostics, notes=diagnostics.notes + _notes_on_edits(trace, own, draws)
+        )
+    sampler = statistics.attrs.get("sampler", "another sampler, whose trace was given to fit_from")
+    return Posterior(parameters, diagnostics, statistics, groups).named(sampler)
 
 
 def _check_same_data(trace: Trace, own: Any) -> None:
@@ -180,10 +186,11 @@ def _is_unedited(trace: Trace, own: Any, draws: xr.Dataset) -> bool:
         theirs = _total(graph, draws, graph.basic_RVs + graph.potentials)
         same = {v.name for v in graph.free_RVs} == {v.name for v in own.free_RVs}
         return same and _differ_by_a_constant(ours, theirs)
-    recorded = [trace.sample_stats[name] for name in ("lp", "logp") if name in trace.sample_stats]
-    levels = [_few(values.to_dataset(name="lp"))["lp"].to_numpy()[0] for values in recorded]
+    if "lp" not in trace.sample_stats:
+        return False
+    recorded = _few(trace.sample_stats)["lp"].to_numpy()[0]
     # NumPyro's is the potential energy.
-    return any(_differ_by_a_constant(ours, sign * lp) for lp in levels for sign in (1, -1))
+    return any(_differ_by_a_constant(ours, sign * recorded) for sign in (1, -1))
 
 
 def _notes_on_edits(trace: Trace, own: Any, draws: xr.Dataset) -> tuple[str, ...]:

@@ -1,0 +1,162 @@
+"""What each part of the engine buys: CPU seconds of a whole process, with it and without it.
+
+    python benchmarks/engine_parts.py [--again] [PART ...]
+
+Without a part, its work goes by the public route of PyTensor, nutpie or ArviZ. Each variant runs in
+cache folders of its own: once with them empty, and then warm. Finished runs are kept.
+"""
+
+from __future__ import annotations
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+from functools import partial
+from importlib.metadata import version
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from records import Records
+
+import bayesmort as bm
+
+WARM_RUNS = 2
+
+
+def without_tape() -> None:
+    from bayesmort.inference.execution import density
+
+    def refuse(*arguments: Any) -> None:
+        raise density.UnsupportedError("this benchmark's graph")
+
+    density._as_tape = refuse
+
+
+def without_kernels() -> None:
+    from bayesmort.inference.execution import fused
+
+    fused._by_cell = lambda operation, *cells: fused._PLAIN[operation.kernel](*cells)
+
+
+def without_native() -> None:
+    from bayesmort.inference import compat
+    from bayesmort.inference.samplers import nuts
+
+    compat._reported.add("nutpie")
+    nuts.nutpie_takes_c_functions = lambda: False
+
+
+def without_interpreter() -> None:
+    import pytensor
+
+    from bayesmort.inference.execution import interpreter
+
+    # PyTensor's Python linker is its only route that waits for no compiler.
+    linker = pytensor.compile.Mode("py", None)
+    interpreter.Interpreted = partial(pytensor.function, mode=linker, on_unused_input="ignore")
+
+
+def without_function_cache() -> None:
+    from bayesmort.inference.execution import compilation
+
+    compilation._structure = lambda inputs, outputs: object()
+
+
+def without_diagnostics() -> None:
+    import arviz as az
+    import xarray as xr
+
+    from bayesmort.inference.checks import diagnostics
+
+    def by_arviz(function: Any, draws: np.ndarray, **options: Any) -> np.ndarray:
+        labelled = xr.Dataset({"x": (("element", "chain", "draw"), draws)})
+        return function(labelled, **options)["x"].to_numpy()
+
+    diagnostics.r_hat_and_ess = lambda draws: (by_arviz(az.rhat, draws), by_arviz(az.ess, draws))
+    diagnostics.tail_ess = partial(by_arviz, az.ess, method="tail", prob=(0.05, 0.95))
+
+
+def without_surrogate() -> None:
+    from bayesmort.inference import posterior
+
+    posterior.can_correct = lambda *arguments: False
+
+
+def fit(model: bm.Model, method: str = "nuts", sexes: tuple[str, ...] = ("male",)) -> None:
+    for sex in sexes:
+        model.fit(bm.load_denmark(sex).select(ages=(55, 89)), method, seed=1, cores=1)
+
+
+LEE_CARTER = bm.LeeCarter(likelihood="negative_binomial")
+CASES = {
+    "lee_carter": partial(fit, LEE_CARTER),
+    "renshaw_haberman": partial(fit, bm.RenshawHaberman(likelihood="negative_binomial")),
+    "mixed_effects": partial(fit, bm.MixedEffectsGP()),
+    "six_laplace_fits": partial(fit, LEE_CARTER, "laplace", ("male", "female") * 3),
+}
+# Each part has its case, and the other parts that are left out on both sides.
+PARTS = {
+    "tape": ("lee_carter", ()),
+    # A tape cannot hold the plain density, so both sides are compiled.
+    "kernels": ("lee_carter", ("tape",)),
+    "native": ("renshaw_haberman", ()),
+    "diagnostics": ("renshaw_haberman", ()),
+    "interpreter": ("mixed_effects", ()),
+    "surrogate": ("mixed_effects", ()),
+    "function_cache": ("six_laplace_fits", ()),
+}
+
+
+def run_here(case: str, *left_out: str) -> None:
+    warnings.simplefilter("ignore")
+    for part in left_out:
+        globals()[f"without_{part}"]()
+    CASES[case]()
+
+
+def cpu_seconds(variant: tuple[str, ...]) -> dict[str, float]:
+    seconds = []
+    with tempfile.TemporaryDirectory() as caches:
+        environment = os.environ | {
+            "PYTENSOR_FLAGS": f"base_compiledir={caches}/pytensor",
+            "NUMBA_CACHE_DIR": f"{caches}/numba",
+        }
+        for _ in range(1 + WARM_RUNS):
+            command = [sys.executable, __file__, "--run", *variant]
+            _, status, usage = os.wait4(subprocess.Popen(command, env=environment).pid, 0)
+            if status:
+                sys.exit(f"{variant} failed.")
+            seconds.append(usage.ru_utime + usage.ru_stime)
+    return {"empty": seconds[0], "warm": min(seconds[1:])}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(PARTS), help=", ".join(PARTS))
+    parser.add_argument("--again", action="store_true", help="replace finished runs")
+    parser.add_argument("--run", nargs="+", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.run:
+        run_here(*options.run)
+        return
+
+    records, rows = Records(f"engine-parts-pymc-{version('pymc')}"), {}
+    if options.again:
+        records.clear()
+    for part in options.parts:
+        case, others = PARTS[part]
+        sides = {"with": (case, *others), "without": (case, *others, part)}
+        row = rows[part, case] = {}
+        for side, variant in sides.items():
+            if (key := " ".join(variant)) not in records:
+                records.add(key, cpu_seconds(variant))
+            row |= {f"{caches} {side}": seconds for caches, seconds in records[key].items()}
+    print(pd.DataFrame(rows).T.sort_index(axis=1).round(1).to_string())
+
+
+if __name__ == "__main__":
+    main()
