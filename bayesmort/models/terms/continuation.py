@@ -1,0 +1,67 @@
+"""A term's future values, from their normal distribution given its fitted ones."""
+
+from __future__ import annotations
+
+from itertools import pairwise
+
+import numpy as np
+from scipy import linalg
+
+from bayesmort.models.terms.kernels import Values
+from bayesmort.models.terms.term import Term, along_last_axes, cholesky
+
+# Each set of scales takes a factorisation. Draws share sets once that costs this many operations.
+_MOST_WORK, _FEWEST_SETS = 4e9, 20
+
+
+def continued(
+    term: Term, fitted: np.ndarray, values: Values, rng: np.random.Generator | None
+) -> np.ndarray:
+    """Values (draw, *dims) at all the points of the last axis. Without `rng`, their expectation.
+
+    `fitted` has the values at the fitted points, and `values` a row of draws for each parameter.
+    """
+    if not term.axes or not term.axes[-1].n_future:
+        return fitted
+    *others, time = term.axes
+    n_draws, n_known = len(fitted), term.ranks[-1] - time.n_future
+    mean = np.broadcast_to(term.mean, [len(axis.labels) for axis in term.axes])
+    projections = [axis.projection for axis in others]
+    projections.append(time.projection[:n_known, : time.n_fitted])
+    known = along_last_axes(fitted - mean[..., : time.n_fitted], projections)
+    levels = fitted.shape[1 : 1 + len(term.strata)]
+    known = known.reshape(n_draws, int(np.prod(levels)), -1)
+
+    positions = np.arange(term.size).reshape(term.ranks)
+    order = np.concatenate([positions[..., :n_known].ravel(), positions[..., n_known:].ravel()])
+    split = known.shape[-1]
+    noise = _noise(term, n_draws, term.size - split, rng).reshape(*known.shape[:2], -1)
+
+    ahead = np.empty_like(noise)
+    for draws in _runs(term, values, n_draws):
+        covariance = term.covariance({name: values[name][draws.start] for name in term.parameters})
+        factor = cholesky(covariance[np.ix_(order, order)])
+        regression = linalg.solve_triangular(
+            factor[:split, :split], factor[split:, :split].T, lower=True, trans="T"
+        )
+        ahead[draws] = known[draws] @ regression + noise[draws] @ factor[split:, split:].T
+    ahead = ahead.reshape(n_draws, *levels, *term.ranks[:-1], time.n_future)
+    ahead = along_last_axes(ahead, [*(axis.embedding for axis in others), None])
+    return np.concatenate([fitted, ahead + mean[..., time.n_fitted :]], axis=-1)
+
+
+def _noise(term: Term, n_draws: int, size: int, rng: np.random.Generator | None) -> np.ndarray:
+    """Normals (draw, *levels, coefficient) that are related between levels as the strata say."""
+    if rng is None:
+        return np.zeros((n_draws, *(len(stratum.labels) for stratum in term.strata), size))
+    normals = rng.standard_normal((n_draws, *(stratum.rank for stratum in term.strata), size))
+    return along_last_axes(normals, [*(stratum.root for stratum in term.strata), None])
+
+
+def _runs(term: Term, values: Values, n_draws: int) -> list[slice]:
+    """Draws in a row that take the parameters of the first of them."""
+    rows = np.array([values[name] for name in term.parameters]).reshape(-1, n_draws)
+    starts = np.flatnonzero(np.append(True, np.diff(rows).any(axis=0)))
+    most = max(int(_MOST_WORK / term.size**3), _FEWEST_SETS)
+    starts = starts[:: -(-len(starts) // most)]
+    return [slice(first, end) for first, end in pairwise([*starts, n_draws])]
