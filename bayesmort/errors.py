@@ -104,7 +104,10 @@ def check_integer(name: str, value: Any, minimum: int = 1) -> int:
 
 def is_number(value: Any) -> bool:
     """Whether it is a finite real number. True and False are not."""
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    if not isinstance(value, Real) or isinstance(value, bool):
+        return False
+    # An integer may be too large for a float.
+    return abs(int(value)) < 10**300 if isinstance(value, Integral) else math.isfinite(value)
 
 
 def check_positive(name: str, value: Any) -> float:
@@ -123,6 +126,6 @@ def check_between(name: str, value: Any, lowest: float, highest: float) -> float
 
 def check_fraction(name: str, value: Any) -> float:
     """Return a number strictly between 0 and 1 as a float, or refuse it."""
-    if not isinstance(value, Real) or not 0 < float(value) < 1:
+    if not is_number(value) or not 0 < value < 1:
         raise ArgumentError(f"{name} must lie between 0 and 1, such as 0.95; got {value!r}.")
     return float(value)

@@ -15,13 +15,16 @@ _DIMS = ("age", "year")
 
 def as_floats(values: Any) -> np.ndarray:
     """Numbers as floats, with NaN for masked cells and pandas' NA."""
-    if isinstance(values, np.ma.MaskedArray):
-        return np.ma.filled(values.astype(float), np.nan)
-    if hasattr(values, "iloc"):
-        return values.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
-    if values is None or np.asarray(values).dtype.kind in "cmM":
-        raise TypeError("not real numbers")
-    return np.asarray(values, dtype=float)
+    try:
+        if isinstance(values, np.ma.MaskedArray):
+            return np.ma.filled(values.astype(float), np.nan)
+        if hasattr(values, "iloc"):
+            return values.astype("Float64").to_numpy(dtype=float, na_value=np.nan)
+        if values is None or np.asarray(values).dtype.kind in "cmM":
+            raise TypeError("not real numbers")
+        return np.asarray(values, dtype=float)
+    except OverflowError as error:
+        raise ValueError("a number is too large") from error
 
 
 def with_labels(name: str, values: Any, grid: xr.DataArray) -> xr.DataArray:

@@ -6,14 +6,13 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from bayesmort.data import limits
 from bayesmort.data.labels import Group, parse_age, parse_year
-from bayesmort.errors import ArgumentError, DataError, LimitError
+from bayesmort.errors import ArgumentError, DataError, LimitError, is_number
 
 EXAMPLES = {"age": "60, 1-4 or 110+", "year": "2012 or 1960-1964"}
 PARSERS = {"age": parse_age, "year": parse_year}
@@ -120,7 +119,7 @@ def parse_groups(name: str, labels: Any, widths: Any = None) -> list[Group]:
         return groups
     try:
         given = np.broadcast_to(np.asarray(widths, dtype=float), len(groups))
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         given = np.zeros(1)
     if not ((given >= 1) & (given == np.floor(given))).all():
         raise ArgumentError(
@@ -219,7 +218,4 @@ def is_pair(span: Any) -> bool:
     span = span.tolist() if isinstance(span, np.ndarray) else span
     if not isinstance(span, tuple | list) or len(span) != 2:
         return False
-    return all(
-        end is None or (isinstance(end, Real) and not isinstance(end, bool) and float(end) % 1 == 0)
-        for end in span
-    )
+    return all(end is None or (is_number(end) and end % 1 == 0) for end in span)

@@ -14,14 +14,15 @@ from numpy.typing import ArrayLike
 
 from bayesmort._support.display import as_html, as_text
 from bayesmort.data import regrouping
-from bayesmort.data.assembly import announce, check_text, check_values, finish, lay_out
-from bayesmort.data.axis import parse_groups
+from bayesmort.data.assembly import announce, check_text, check_values, finish
 from bayesmort.data.datasets import SAME_PEOPLE, from_dataset, to_dataset
 from bayesmort.data.grid import AMOUNTS, BOUNDS, Grid
+from bayesmort.data.labelled_arrays import grid_of_arrays
 from bayesmort.data.names import check_sex
 from bayesmort.data.pairs import warn_of_pair
 from bayesmort.data.strata import check_labels, column_names, joined, matching
 from bayesmort.data.summary import DataSummary, outline, summarise
+from bayesmort.data.totals import warn_of_repeated_exposure
 from bayesmort.errors import ArgumentError, DataError, check_integer
 
 Span = tuple[int | None, int | None]
@@ -93,13 +94,15 @@ class MortalityData:
         unexposed_deaths: str = "error",
         label: str = "",
         sex: str | None = None,
+        suppressed_counts: tuple[int, int] | None = None,
     ) -> MortalityData:
         """Make data from two arrays with a row for each age and a column for each year.
 
         Parameters
         ----------
         deaths, exposure
-            Fractions are kept. NaN marks a missing cell.
+            Fractions are kept. NaN marks a missing cell. A frame or a `DataArray` is matched to
+            the ages and years by its labels.
         ages, years
             Lower ends of groups, or labels such as "1-4", "110+" and "1960-1964", in any order.
             Even steps, and ages like 0, 1, 5, 10, are groups; other steps leave missing cells.
@@ -115,6 +118,8 @@ class MortalityData:
             The name in displays and plots.
         sex
             "female", "male" or "total", which life tables use for the first year of life.
+        suppressed_counts
+            The least and the most deaths in a cell that has people and no count, such as (0, 9).
 
         Returns
         -------
@@ -131,10 +136,11 @@ class MortalityData:
         >>> int(data.deaths.sum())
         30
         """
-        groups = parse_groups("age", ages, age_widths), parse_groups("year", years, year_widths)
-        raw = lay_out({"deaths": deaths, "exposure": exposure}, *groups, open_age)
+        notes: list[str] = []
+        axes = {"age": ages, "year": years}, {"age": age_widths, "year": year_widths}
+        raw = grid_of_arrays({"deaths": deaths, "exposure": exposure}, *axes, open_age, notes)
         raw = raw.of_sex(None if sex is None else check_sex(sex))
-        return cls._checked(raw, [], label, exposure_type, unexposed_deaths)
+        return cls._checked(raw, notes, label, exposure_type, unexposed_deaths, suppressed_counts)
 
     @classmethod
     def from_rates(
@@ -182,9 +188,10 @@ class MortalityData:
         if deaths is not None and exposure is not None:
             raise ArgumentError("Give deaths or exposure with the rates; for both use from_arrays.")
         counts = {k: v for k, v in (("deaths", deaths), ("exposure", exposure)) if v is not None}
-        groups = parse_groups("age", ages, age_widths), parse_groups("year", years, year_widths)
-        raw = lay_out({"death_rates": death_rates, **counts}, *groups, open_age)
-        return cls._checked(raw.of_sex(None if sex is None else check_sex(sex)), [], label)
+        notes: list[str] = []
+        axes = {"age": ages, "year": years}, {"age": age_widths, "year": year_widths}
+        raw = grid_of_arrays({"death_rates": death_rates, **counts}, *axes, open_age, notes)
+        return cls._checked(raw.of_sex(None if sex is None else check_sex(sex)), notes, label)
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, **options: Any) -> MortalityData:
@@ -242,11 +249,12 @@ class MortalityData:
         >>> bm.MortalityData.from_xarray(data.death_rates).has_counts
         False
         """
-        raw = from_dataset(dataset)
+        notes: list[str] = []
+        raw = from_dataset(dataset, notes)
         label, source = (str(dataset.attrs.get(name, "")) for name in ("label", "source"))
         if "weights" in raw.arrays:
             return cls(finish(raw, []), label, source)
-        return replace(cls._checked(raw, [], label), source=source)
+        return replace(cls._checked(raw, notes, label), source=source)
 
     @classmethod
     def _checked(
@@ -256,8 +264,9 @@ class MortalityData:
         label: str,
         exposure_type: str = "central",
         unexposed_deaths: str = "error",
+        suppressed_counts: tuple[int, int] | None = None,
     ) -> MortalityData:
-        grid = finish(raw, notes, exposure_type, unexposed_deaths)
+        grid = finish(raw, notes, exposure_type, unexposed_deaths, suppressed_counts)
         announce(grid, notes, label)
         return cls(grid, label)
 
@@ -538,6 +547,7 @@ class MortalityData:
             column_names("by", () if by is None else by, self.strata)
             return self
         grid = regrouping.add_populations(self._grid, by)
+        warn_of_repeated_exposure(self._grid, by)
         label = f"{self.label}, total" if self.label else "Total"
         return MortalityData(grid, self.label if grid.populations else label, self.source)
 
@@ -621,7 +631,7 @@ class MortalityData:
         90
         """
         age = check_integer("age", age, minimum=int(self.ages[0]))
-        return self.regroup(ages=[*self.ages[self.ages < age], age])
+        return self.regroup(ages=[*self.ages[self.ages < age].tolist(), age])
 
     def with_weights(self, weights: Any) -> MortalityData:
         """Multiply the weight of each cell by the given one.

@@ -13,6 +13,7 @@ import xarray as xr
 from bayesmort.data.assembly import lay_out
 from bayesmort.data.axis import parse_groups
 from bayesmort.data.grid import AMOUNTS, BOUNDS, Grid
+from bayesmort.data.labelled_arrays import periods_or_single_years
 from bayesmort.data.names import SEXES, role_of
 from bayesmort.data.strata import as_column, listed
 from bayesmort.errors import ArgumentError, BayesmortError, DataError, DataWarning, warn
@@ -22,8 +23,8 @@ _VARIABLES = ("deaths", "exposure", "death_rates", "weights")
 SAME_PEOPLE = "same_people"
 
 
-def from_dataset(dataset: Any) -> Grid:
-    """The unchecked grid of a dataset."""
+def from_dataset(dataset: Any, notes: list[str]) -> Grid:
+    """The unchecked grid of a dataset. What the user should know is appended to `notes`."""
     if isinstance(dataset, xr.DataArray) and dataset.name is not None:
         dataset = dataset.to_dataset()
     if not isinstance(dataset, xr.Dataset):
@@ -61,6 +62,7 @@ def from_dataset(dataset: Any) -> Grid:
             raise DataError(f"{name} must have all the dimensions {list(dims.values())}.")
         values[role] = arrays[name].variable.set_dims(sizes).to_numpy()
     grid = lay_out(values, ages, years, populations=names)
+    notes += periods_or_single_years(grid, years, "assign_coords(year_width={})")
     reading = tuple(str(dataset.attrs.get("reading", "")).splitlines())
     grid = replace(grid, strata=grid.strata.with_sexes(_sexes(dataset, names)), reading=reading)
     return _with_strata(grid, dataset, dims.get("population"))

@@ -6,7 +6,6 @@ import datetime
 import math
 import re
 import unicodedata
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ import pandas as pd
 
 from bayesmort.data.dates import split_date
 from bayesmort.data.vocabulary import LABEL_WORDS, plain, split_phrases, tags_in
+from bayesmort.errors import is_number
 
 
 class Group(NamedTuple):
@@ -116,7 +116,7 @@ def _tidy(label: str) -> str:
 
 
 def _whole(label: Any) -> Group | None:
-    if isinstance(label, bool) or not isinstance(label, Real):
+    if not is_number(label):
         return None
     value = float(label)
     return Group(int(value)) if 0 <= value < 1e9 and value.is_integer() else None

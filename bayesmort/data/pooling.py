@@ -14,7 +14,9 @@ from bayesmort.data.container import MortalityData, grid_of
 from bayesmort.errors import ArgumentError
 
 
-def combine(populations: Mapping[str, MortalityData], *, label: str = "") -> MortalityData:
+def combine(
+    populations: Mapping[str, MortalityData], *, label: str = "", causes: str | None = None
+) -> MortalityData:
     """Pool populations along a first dimension `population`.
 
     They need the same age groups. The pool covers all their years, and a population's cells have
@@ -27,6 +29,9 @@ def combine(populations: Mapping[str, MortalityData], *, label: str = "") -> Mor
         The data of each population, under its name.
     label
         The name of the pool in displays and plots.
+    causes
+        A name such as "cause", if the populations are causes of death of the same people. It
+        becomes the column of `strata` that holds their names.
 
     Returns
     -------
@@ -58,6 +63,9 @@ def combine(populations: Mapping[str, MortalityData], *, label: str = "") -> Mor
                 "take one with select(population=...)."
             )
     grid = regrouping.stack({str(name): grid_of(data) for name, data in populations.items()})
+    if causes is not None:
+        check_text("causes", causes)
+        grid = grid.with_strata(pd.DataFrame({causes: list(populations)}), causes)
     sources = dict.fromkeys(data.source for data in populations.values() if data.source)
     return MortalityData(grid, label, "; ".join(sources))
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 
 from bayesmort._support.display import as_html, as_text
 from bayesmort.data.assembly import describe_cells
@@ -85,6 +86,11 @@ def _populations(grid: Grid) -> dict[str, str]:
         described = {name: _labels(values) for name, values in strata.columns.items()}
         facts["Strata"] = ", ".join(f"{name} ({labels})" for name, labels in described.items())
     return facts | ({"Causes of death": f"in {strata.causes}"} if strata.causes else {})
+
+
+def span_of(values: xr.DataArray, dim: str) -> str:
+    """The ages or years that an array covers, to the end of its last group."""
+    return str(Axis(dim, values[dim].to_numpy().copy(), values[f"{dim}_width"].to_numpy().copy()))
 
 
 def _labels(values: np.ndarray) -> str:

@@ -18,7 +18,7 @@ from bayesmort.data.strata import (
     population_names,
     reduce_groups,
 )
-from bayesmort.errors import DataError
+from bayesmort.errors import DataError, DataWarning, warn
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +79,26 @@ def plan_totals(pool: Grid, by: Any) -> Totals:
         joined_people=joined_people[first_of_each(people)],
         people_of_total=joined_people[first],
     )
+
+
+def warn_of_repeated_exposure(pool: Grid, by: Any) -> None:
+    """Warn if each exposure in a total is there several times, as with undeclared causes."""
+    exposure = pool.arrays["exposure"].reshape(len(pool.populations), -1)
+    totals = plan_totals(pool, by)
+    distinct = first_of_each(totals.people)
+    # A made-up population often has one exposure in every cell.
+    varies = np.fmin.reduce(exposure, axis=1) < np.fmax.reduce(exposure, axis=1)
+    cells = [exposure[position].tobytes() for position in distinct]
+    added = pd.DataFrame({"into": totals.joined_people, "cells": cells})
+    if varies.all() and added.duplicated(keep=False).all():
+        twin = distinct[added.duplicated()][0]
+        warn(
+            f"Every exposure in the total is there more than once, such as that of "
+            f"{pool.populations[twin]!r}. If the populations are causes of death, this counts the "
+            "same people several times and makes the rates too low. Say so with causes= in "
+            "bm.read or bm.combine.",
+            DataWarning,
+        )
 
 
 def _sexes_together(sexes: np.ndarray, codes: np.ndarray) -> np.ndarray:
