@@ -21,13 +21,12 @@ from bayesmort.inference.checks.diagnostics import Diagnostics
 from bayesmort.inference.options import FitOptions, fixed_seed
 from bayesmort.models.contract.base import Model
 from bayesmort.models.contract.seam import fit_quietly
-from bayesmort.results.covariates import covariates_for
 from bayesmort.results.draws import SAMPLE_DIMS, with_paths
 from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future
 from bayesmort.results.hooks import cell_log_likelihood, observation_of
 from bayesmort.results.observation import Observation
-from bayesmort.results.projection import quiet_forecast
+from bayesmort.results.projection import member_paths
 
 SEPARATOR = " / "
 # The median of fewer paths would be too noisy a centre.
@@ -71,18 +70,12 @@ class Members:
     def paths(self, future: Future, n_paths: int) -> tuple[list[np.ndarray], np.ndarray]:
         """Each member's paths of log rates (path, ...), and their centres (member, ...)."""
         horizon = int(future.years[-1] - self.data.years[-1])
-        # A jump-off that the user asks for is applied once, to the ensemble.
-        jump_off = "fitted" if future.jump_off else None
 
         def forecast(fit: Fit) -> xr.DataArray:
-            options: dict[str, Any] = {"jump_off": jump_off, "shocks": future.shocks}
-            options["covariates"] = covariates_for(fit, future.covariates)
-            # The expected path uses no random numbers, so any seed serves for it.
-            options["seed"] = 0 if future.rng is None else future.rng
-            own = centred = quiet_forecast(fit, horizon, n_paths=n_paths, **options)
+            paths, centre = member_paths(fit, future, horizon, n_paths)
             if fit.method != "ml" and n_paths < _PATHS_FOR_A_CENTRE:
-                centred = quiet_forecast(fit, horizon, n_paths=_PATHS_FOR_A_CENTRE, **options)
-            return _under_centre(centred.central, own.death_rates)
+                _, centre = member_paths(fit, future, horizon, _PATHS_FOR_A_CENTRE)
+            return _under_centre(centre, paths)
 
         return self._logarithms(forecast, future.years)
 

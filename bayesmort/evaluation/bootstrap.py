@@ -29,6 +29,7 @@ from bayesmort.inference.options import MAX_SAMPLED_VALUES, Seed, fixed_seed
 from bayesmort.models.contract.seam import reestimate
 from bayesmort.results.draws import with_paths
 from bayesmort.results.fit import Fit
+from bayesmort.results.streams import stream_seed
 
 # Each batch has a seed of its own, so the result does not depend on which process runs it.
 _BATCH = 20
@@ -166,7 +167,7 @@ def _bootstrap(fit: Fit, plan: _Plan, seed: int) -> Fit:
 
 
 def _refits(fit: Fit, plan: _Plan, seed: int) -> list[_Refit]:
-    resampler = Resampler(fit, plan.kind)
+    resampler, seed = Resampler(fit, plan.kind), stream_seed(seed, fit._stream)
     tasks = [
         (fit, resampler, min(_BATCH, plan.n - first), np.random.default_rng([seed, first]))
         for first in range(0, plan.n, _BATCH)

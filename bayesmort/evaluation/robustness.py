@@ -117,7 +117,9 @@ def _checked(periods: Sequence[tuple[int, int]]) -> list[tuple[int, int]]:
 def _results(fit: Fit, end: int, seed: int) -> xr.Dataset:
     # The central forecast of an "ml" fit does not come from the paths.
     n_paths = 1 if fit.method == "ml" else min(count_draws(fit), 1000)
-    forecast = quiet_forecast(fit, end - int(fit.data.years[-1]), n_paths=n_paths, seed=seed)
+    # Every period takes the same random numbers, so that their differences are not chance.
+    rng = np.random.default_rng(seed)
+    forecast = quiet_forecast(fit, end - int(fit.data.years[-1]), n_paths=n_paths, seed=rng)
     rates = xr.concat([_plain(fit.central), _plain(forecast.central)], "year")
     medians = fit.parameters.median(SAMPLE_DIMS).reset_coords(drop=True)
     return xr.merge([medians, {"death_rates": rates, "converged": fit.converged}], join="outer")

@@ -22,20 +22,24 @@ from bayesmort.inference.checks.diagnostics import (
     check_given_draws,
     summarise,
 )
-from bayesmort.inference.options import Seed, make_rng
+from bayesmort.inference.options import Seed
 from bayesmort.results.arviz_groups import to_arviz
 from bayesmort.results.cells import weighted_cells
 from bayesmort.results.draws import count_draws, thinned
 from bayesmort.results.forecast import Forecast, path_medians
-from bayesmort.results.hooks import cell_log_likelihood, fitted_rates_of
+from bayesmort.results.hooks import cell_log_likelihood, fitted_rates_of, shock_facts
 from bayesmort.results.jump_off import JumpOff
 from bayesmort.results.likelihoods import classical_log_likelihood, comparable_log_likelihood
 from bayesmort.results.observation import Observation
 from bayesmort.results.projection import CONVERGENCE_YEARS, quiet_forecast, warn_of
 from bayesmort.results.protocols import ShockExcess
+from bayesmort.results.read_only import read_only
 from bayesmort.results.simulation import draws_for_a_centre
 from bayesmort.results.steering import Values
 from bayesmort.results.storage import save
+from bayesmort.results.streams import stream_of, stream_rng
+
+_STREAM_OF_THE_DATA = -1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,8 +88,14 @@ class Fit:
     # "n_parameters" of a classical fit, and "log_likelihood" where it is not a sum over cells.
     _statistics: Mapping[str, float] = field(default_factory=dict)
     _groups: Mapping[str, xr.Dataset] = field(default_factory=dict)
+    # What a seed is mixed with. None in fits saved by versions 0.1 and 0.2, which keep their paths.
+    _stream: int | None = _STREAM_OF_THE_DATA
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "parameters", read_only(self.parameters))
+        object.__setattr__(self, "constants", read_only(self.constants))
+        if self._stream == _STREAM_OF_THE_DATA:
+            object.__setattr__(self, "_stream", stream_of(self.data))
         if self.diagnostics is UNCHECKED:
             object.__setattr__(self, "diagnostics", check_given_draws(self.parameters, self.method))
 
@@ -97,7 +107,7 @@ class Fit:
     @cached_property
     def fitted_rates(self) -> xr.DataArray:
         """Central death rates (chain, draw, age, year)."""
-        return fitted_rates_of(self)
+        return read_only(fitted_rates_of(self))
 
     @cached_property
     def central(self) -> xr.DataArray:
@@ -105,7 +115,8 @@ class Fit:
 
         A grid of over 67,000 cells takes fewer, in proportion, but at least 100.
         """
-        return path_medians(thinned(self, draws_for_a_centre(self)).fitted_rates).rename("central")
+        rates = thinned(self, draws_for_a_centre(self)).fitted_rates
+        return read_only(path_medians(rates).rename("central"))
 
     @cached_property
     def pointwise_log_likelihood(self) -> xr.DataArray:
@@ -113,7 +124,7 @@ class Fit:
         self._require_counts("A log-likelihood")
         with one_blas_thread():
             cells = cell_log_likelihood(self)
-        return weighted_cells(cells, self.data).rename("deaths")
+        return read_only(weighted_cells(cells, self.data).rename("deaths"))
 
     @cached_property
     def idata(self) -> Any:
@@ -244,7 +255,8 @@ class Fit:
         covariates
             The future values of a model's covariates and offsets, by name.
         seed
-            An integer or a NumPy generator, which makes the paths repeatable.
+            An integer makes the paths repeatable, and independent of those of a fit to other data.
+            A NumPy generator is used as it is.
 
         Returns
         -------
@@ -303,7 +315,8 @@ class Fit:
         (1, 1, 30, 39)
         """
         self._require_counts("predict_deaths")
-        return self._observation.simulate(self.fitted_rates, self.data.exposure, make_rng(seed))
+        rng = stream_rng(seed, self._stream)
+        return self._observation.simulate(self.fitted_rates, self.data.exposure, rng)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one netCDF file that `bm.load` reads. An interrupted save leaves the old file.
@@ -372,6 +385,7 @@ class Fit:
         elif "n_parameters" in self._statistics and data.has_counts:
             facts["Log-likelihood"] = f"{self.log_likelihood:,.1f}"
             facts["Parameters"] = f"{self.n_parameters:g}"
+        facts |= shock_facts(self) | self.model._describe_fit(self)
         facts["Converged"] = "yes" if self.converged else "NO"
         if self.diagnostics.max_r_hat is not None:
             facts["Checks"] = self.diagnostics._figures()

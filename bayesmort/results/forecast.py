@@ -15,13 +15,15 @@ from bayesmort._support.display import as_html, as_text
 from bayesmort.data import MortalityData
 from bayesmort.errors import check_choice, check_fraction
 from bayesmort.inference.compat import arviz_container
-from bayesmort.inference.options import Seed, make_rng
+from bayesmort.inference.options import Seed
 from bayesmort.results.draws import SAMPLE_DIMS
 from bayesmort.results.exposure import labelled_exposure
 from bayesmort.results.observation import Observation
 from bayesmort.results.plausibility import implausibilities
+from bayesmort.results.read_only import read_only
 from bayesmort.results.scales import SCALES, Scale, to_probabilities, to_scale
 from bayesmort.results.steering import Values, described, scaling_factors
+from bayesmort.results.streams import stream_of, stream_rng
 from bayesmort.results.totals import population_shares
 
 # Sorting copies its input, so paths with more values than this are sorted a part at a time.
@@ -77,6 +79,14 @@ class Forecast:
     _notes: tuple[str, ...] = ()
     # What the check found before the user scaled or regrouped the rates.
     _found: tuple[str, ...] | None = None
+    _stream: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("death_rates", "fitted_central", "_expected", "long_term_rate"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, read_only(getattr(self, name)))
+        indices = {name: read_only(index) for name, index in self.indices.items()}
+        object.__setattr__(self, "indices", indices)
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
@@ -98,7 +108,7 @@ class Forecast:
         """
         if self._expected is not None:
             return self._expected.rename("central")
-        return path_medians(self.death_rates).rename("central")
+        return read_only(path_medians(self.death_rates).rename("central"))
 
     @property
     def idata(self) -> Any:
@@ -201,7 +211,8 @@ class Forecast:
         exposure = labelled_exposure(exposure, self.central)
         labels = {str(dim): exposure[dim].to_numpy() for dim in exposure.dims}
         observation = self._observation.select(**labels)
-        return observation.simulate(self.death_rates.sel(labels), exposure, make_rng(seed))
+        rng = stream_rng(seed, self._noise_stream)
+        return observation.simulate(self.death_rates.sel(labels), exposure, rng)
 
     def scale(self, factor: Values | pd.DataFrame) -> Forecast:
         """The forecast with its future rates m multiplied, for a stress test or a select group.
@@ -327,6 +338,11 @@ class Forecast:
         rate = self.long_term_rate
         is_shared = rate is not None and "population" not in rate.dims
         return replace(total, indices={}, long_term_rate=rate if is_shared else None)
+
+    @property
+    def _noise_stream(self) -> int | None:
+        """Apart from the stream of the paths, and from that of another population of the pool."""
+        return None if self._stream is None else self._stream + stream_of(self.data)
 
     def _facts(self) -> dict[str, str]:
         sizes = self.death_rates.sizes

@@ -3,10 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class SeededPaths:
+    """The paths of a forecast that the user asked for with a whole number as its seed."""
+
+    seed: int
+    n_paths: int
+    # Those that are being simulated now: all, or one block.
+    block: range
+    # The paths of each reference under that seed, which all blocks share.
+    references: dict[tuple[Any, ...], Any] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,3 +56,6 @@ class Future:
     shocks: bool = True
     jump_off: str | None = None
     covariates: Mapping[str, Any] | None = None
+    # False for the trend alone, without what is left of past shocks.
+    _with_excess: bool = field(default=True, repr=False)
+    _seeded: SeededPaths | None = field(default=None, repr=False)

@@ -34,7 +34,7 @@ def projected(fit: Fitted, future: Future) -> tuple[xr.DataArray, dict[str, xr.D
     samples = {dim: fit.parameters[dim].to_numpy() for dim in SAMPLE_DIMS}
     labelled = {name: index.assign_coords(samples).rename(name) for name, index in indices.items()}
     paths = on_grid(fit, rates, future.years)
-    if fit._excess is not None:
+    if fit._excess is not None and future._with_excess:
         with_excess = fit._excess.added_to_paths(paths.to_numpy(), fit.data.years[-1], future)
         paths = paths.copy(deep=False, data=with_excess)
     return paths, labelled
@@ -53,6 +53,21 @@ def observation_of(result: Any) -> Observation:
 def cell_log_likelihood(fit: Fitted) -> xr.DataArray:
     """The log-density of each cell's deaths (chain, draw, age, year), before weighting."""
     return fit.model._log_likelihood(fit._underlying)
+
+
+def marked_years(fit: Fitted) -> list[int]:
+    """The years that a fit, or any of its members, takes for shocks."""
+    years = {year for member in fit.members.values() for year in marked_years(member)}
+    for labelled in (fit.constants, fit.parameters):
+        if "shock_year" in labelled.coords:
+            years.update(labelled["shock_year"].to_numpy().tolist())
+    return sorted(years)
+
+
+def shock_facts(fit: Fitted) -> dict[str, str]:
+    """The line on marked years that a fit and its forecasts print."""
+    years = marked_years(fit)
+    return {"Shock years": ", ".join(map(str, years))} if years else {}
 
 
 def jump_off_year(fit: Fitted) -> int:

@@ -113,6 +113,7 @@ def _from_groups(groups: dict[str, xr.Dataset], prefix: str) -> Fit:
             for number, name in enumerate(record["members"])
         },
         seed=record["seed"],
+        _stream=record.get("stream"),
         _sample_stats=groups[f"{prefix}/sample_stats"],
         _statistics=decode(record["statistics"]),
         _groups={name: groups[f"{prefix}/{name}"] for name in record.get("groups", ())},

@@ -5,19 +5,21 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from bayesmort._support.parallel import recorded_warnings
 from bayesmort.data import limits
-from bayesmort.errors import ForecastWarning, check_choice, check_integer, warn
-from bayesmort.inference.options import Seed, make_rng
-from bayesmort.results.covariates import check_covariates, covariate_names
-from bayesmort.results.draws import SAMPLE_DIMS, count_draws, with_paths
+from bayesmort.errors import ForecastWarning, LimitError, check_choice, check_integer, warn
+from bayesmort.inference.options import Seed
+from bayesmort.results.covariates import check_covariates, covariate_names, covariates_for
+from bayesmort.results.draws import SAMPLE_DIMS, count_draws, on_grid, with_paths
 from bayesmort.results.forecast import Forecast, path_medians
-from bayesmort.results.future import Future
-from bayesmort.results.hooks import jump_off_year, observation_of
+from bayesmort.results.future import Future, SeededPaths
+from bayesmort.results.hooks import projected, shock_facts
 from bayesmort.results.jump_off import (
     JUMP_OFFS,
     JumpOff,
@@ -28,8 +30,10 @@ from bayesmort.results.jump_off import (
 from bayesmort.results.protocols import Fitted
 from bayesmort.results.simulation import JumpOffRule, simulate
 from bayesmort.results.steering import Values, described, long_term_rates, steering_factors
+from bayesmort.results.streams import stream_rng
 
 CONVERGENCE_YEARS = 20
+MAX_HORIZON = 1000
 _CLASSICAL_PATHS = 1000
 _FEWEST_DEFAULT_PATHS = 100
 _STEERED_COVARIATES = (
@@ -51,58 +55,97 @@ def quiet_forecast(
     seed: Seed = None,
 ) -> Forecast:
     """`fit.forecast` for the package's own use: it is checked only if its `warnings` are read."""
-    horizon = check_integer("horizon", horizon)
+    years = _future_years(fit, horizon)
     if jump_off is not None:
         check_choice("jump_off", jump_off, JUMP_OFFS)
     check_choice("shocks", shocks, (True, False))
     check_covariates(fit, covariates)
     convergence_years = check_integer("convergence_years", convergence_years)
     rates = None if long_term_rate is None else long_term_rates(long_term_rate, fit.data.weights)
-    step = int(fit.data.year_widths.max())
-    n_years = math.ceil(horizon / step)
-    n_paths, notes = _count_paths(fit, n_paths, n_years)
-    years = fit.data.years[-1] + fit.data.year_widths[-1] + step * np.arange(n_years)
-    start_from = jump_off or fit.model.traits.jump_off
+    n_paths, notes = _count_paths(fit, n_paths, len(years))
+    future = Future(years, stream_rng(seed, fit._stream), shocks, jump_off, covariates)
+    if isinstance(seed, Integral) and fit._stream is not None:
+        future = replace(future, _seeded=SeededPaths(int(seed), n_paths, range(n_paths)))
 
     # Before the paths, so that its working arrays are gone by then.
     fitted_central = fit.central
-    drawn, start = with_paths(fit, n_paths), _jump_off_rule(fit, start_from)
-    future = Future(years, make_rng(seed), shocks, jump_off, covariates)
-    expected, adjustments = None, {}
-    # What overflows is reported by the check, with its cause.
-    with np.errstate(all="ignore"):
-        paths, indices = simulate(drawn, future, start)
-        if fit.method == "ml":
-            expected = simulate(fit, replace(future, rng=None), start)[0]
-            expected = expected.squeeze(SAMPLE_DIMS, drop=True)
-        if rates is not None:
+    drawn = with_paths(fit, n_paths)
+    paths, expected, indices = _simulated(fit, drawn, future)
+    adjustments = shock_facts(fit)
+    if rates is not None:
+        if names := covariate_names(fit):
+            notes += (_STEERED_COVARIATES.format(", ".join(names)),)
+        # What overflows is reported by the check, with its cause.
+        with np.errstate(all="ignore"):
             central = path_medians(paths) if expected is None else expected
-            if fit._excess is not None:
-                # Steering is of the trend. Otherwise it would stop a shock's excess from fading.
-                ones = np.ones((1, 1, *central.shape))
-                calm = replace(future, rng=None)
-                central = central / fit._excess.added_to_paths(ones, fit.data.years[-1], calm)[0, 0]
-            if names := covariate_names(fit):
-                notes += (_STEERED_COVARIATES.format(", ".join(names)),)
-            factors = steering_factors(central, fit.data.years[-1], rates, convergence_years)
+            # Steering is of the trend. Otherwise it would stop a shock's excess from fading.
+            trend = central / _fading_excess(fit, future)
+            factors = steering_factors(trend, fit.data.years[-1], rates, convergence_years)
             np.multiply(paths.to_numpy(), factors, out=paths.to_numpy())
             expected = None if expected is None else expected * factors
-            reached = fit.data.years[-1] + convergence_years
-            adjustments["Long-term rate"] = f"{described(rates, '.2%')} a year, from {reached}"
+        reached = fit.data.years[-1] + convergence_years
+        adjustments["Long-term rate"] = f"{described(rates, '.2%')} a year, from {reached}"
     return Forecast(
         death_rates=paths,
         data=fit.data,
         fitted_central=fitted_central,
         model_name=fit.model.name,
         method=fit.method,
-        jump_off=start_from,
+        jump_off=jump_off or fit.model.traits.jump_off,
         converged=fit.converged,
-        _observation=observation_of(drawn),
+        _observation=drawn._observation,
         _expected=expected,
         indices=indices,
         long_term_rate=rates,
         _adjustments=adjustments,
         _notes=notes,
+        _stream=fit._stream,
+    )
+
+
+def member_paths(
+    member: Fitted, future: Future, horizon: int, n_paths: int
+) -> tuple[xr.DataArray, xr.DataArray]:
+    """The paths and the centre of a fit inside another model, whose `future` this is."""
+    years = _future_years(member, horizon)
+    _count_paths(member, n_paths, len(years))
+    same_paths = future._seeded is not None and len(future._seeded.block) == n_paths
+    inner = replace(
+        future,
+        years=years,
+        # The median of a Bayesian member's paths stands for its expected path.
+        rng=future.rng or np.random.default_rng(0),
+        # A jump-off that the user asks for is applied once, to the whole.
+        jump_off="fitted" if future.jump_off else None,
+        covariates=covariates_for(member, future.covariates),
+        _seeded=future._seeded if same_paths else None,
+    )
+    paths, expected, _ = _simulated(member, with_paths(member, n_paths), inner)
+    return paths, path_medians(paths) if expected is None else expected
+
+
+def reference_paths(reference: Fitted, future: Future, horizon: int, n_paths: int) -> xr.DataArray:
+    """The paths that a reference's own forecast has under the user's seed."""
+    seeded = future._seeded
+    options: dict[str, Any] = {"shocks": future.shocks, "covariates": future.covariates}
+    if seeded is None or future.rng is None:
+        forecast = quiet_forecast(reference, horizon, n_paths=n_paths, seed=future.rng, **options)
+        return forecast.death_rates
+    # A model that was fitted to its reference's own data would else draw the same numbers again.
+    future.rng.bit_generator.state = future.rng.spawn(1)[0].bit_generator.state
+    key = reference, horizon
+    if key not in seeded.references:
+        seeded.references[key] = quiet_forecast(
+            reference, horizon, n_paths=seeded.n_paths, seed=seeded.seed, **options
+        ).death_rates
+    paths = seeded.references[key]
+    if n_paths == seeded.n_paths:
+        return paths
+    chain, draw = np.divmod(seeded.block, paths.sizes["draw"])
+    return on_grid(
+        with_paths(reference, n_paths, slice(None)),
+        paths.to_numpy()[chain, draw][None],
+        paths["year"].to_numpy(),
     )
 
 
@@ -110,6 +153,47 @@ def warn_of(forecast: Forecast, name: str) -> None:
     """One warning with all that the check found."""
     if forecast.warnings:
         warn(f"The forecast of {name}: " + "\n".join(forecast.warnings), ForecastWarning)
+
+
+def _future_years(fit: Fitted, horizon: int) -> np.ndarray:
+    """The first years of enough whole periods to cover the horizon."""
+    if check_integer("horizon", horizon) > MAX_HORIZON:
+        raise LimitError(
+            f"A horizon of {horizon:,} years is past the limit of {MAX_HORIZON:,}. It counts the "
+            f"years after the data, which end in {fit.data.years[-1]}."
+        )
+    step = int(fit.data.year_widths.max())
+    first = fit.data.years[-1] + fit.data.year_widths[-1]
+    return first + step * np.arange(math.ceil(horizon / step))
+
+
+def _simulated(
+    fit: Fitted, drawn: Fitted, future: Future
+) -> tuple[xr.DataArray, xr.DataArray | None, dict[str, xr.DataArray]]:
+    """A path for each draw of `drawn`, the expected path of an "ml" fit, and the indices."""
+    start = _jump_off_rule(fit, future.jump_off or fit.model.traits.jump_off)
+    # What overflows is reported by the check, with its cause.
+    with np.errstate(all="ignore"):
+        paths, indices = simulate(drawn, future, start)
+        if fit.method != "ml":
+            return paths, None, indices
+        expected, _ = simulate(fit, replace(future, rng=None, _seeded=None), start)
+    return paths, expected.squeeze(SAMPLE_DIMS, drop=True), indices
+
+
+def _fading_excess(fit: Fitted, future: Future) -> np.ndarray:
+    """The factor (..., age, year) by which past shocks raise the expected path.
+
+    It is found by projecting with and without them, so that it holds for a member's or a
+    reference's shocks too.
+    """
+    one_draw = with_paths(fit, 1)
+    calm = replace(future, rng=None, shocks=False, _seeded=None)
+    # The paths have already given any warning.
+    with recorded_warnings():
+        raised, _ = projected(one_draw, calm)
+        trend, _ = projected(one_draw, replace(calm, _with_excess=False))
+    return np.nan_to_num((raised / trend).to_numpy()[0, 0], nan=1.0)
 
 
 def _count_paths(fit: Fitted, asked: int | None, n_years: int) -> tuple[int, tuple[str, ...]]:
@@ -134,8 +218,8 @@ def _jump_off_rule(fit: Fitted, jump_off: str) -> JumpOffRule:
     """What moves the paths of some of the fit's draws to their start."""
     if jump_off != "actual":
         return lambda _, paths: paths
-    year = last_used_year(fit.data, jump_off_year(fit))
-    actual = actual_rates(fit.data, observation_of(fit), year)
+    year = last_used_year(fit.data, fit.model._jump_off_year(fit))
+    actual = actual_rates(fit.data, fit._observation, year)
 
     def start(drawn: Fitted, paths: xr.DataArray) -> xr.DataArray:
         if count_draws(fit) == 1:

@@ -46,13 +46,14 @@ def simulate(drawn: Fitted, future: Future, start: JumpOffRule) -> Paths:
     parts: dict[str, list[xr.DataArray]] = {}
     for first, end in pairwise(np.unique(np.linspace(0, n_paths, _BLOCKS + 1).astype(int))):
         block = _block(drawn, n_paths, slice(first, end))
-        rates, indices = projected(block, future)
+        seeded = future._seeded and replace(future._seeded, block=future._seeded.block[first:end])
+        rates, indices = projected(block, replace(future, _seeded=seeded))
         whole[first:end] = start(block, rates)[0]
         del rates
         for name, index in indices.items():
             parts.setdefault(name, []).append(index)
     by_chain = whole.reshape(drawn.parameters.sizes["chain"], -1, *whole.shape[1:])
-    joined = {name: _joined(own, drawn) for name, own in parts.items()}
+    joined = {name: _joined(blocks, drawn) for name, blocks in parts.items()}
     return on_grid(drawn, by_chain, future.years), joined
 
 

@@ -65,6 +65,7 @@ def _to_groups(fit: Fitted, prefix: str) -> dict[str, xr.Dataset]:
         "model": encode(fit.model, attach),
         "method": fit.method,
         "seed": fit.seed,
+        "stream": fit._stream,
         "diagnostics": asdict(fit.diagnostics),
         "statistics": encode(statistics_of(fit)),
         "members": list(fit.members),

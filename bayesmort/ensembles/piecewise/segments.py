@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Literal
 
 import numpy as np
 import xarray as xr
@@ -12,13 +11,12 @@ import xarray as xr
 from bayesmort.ensembles.composite import by_chain, over_samples
 from bayesmort.ensembles.mixture import Mixture
 from bayesmort.ensembles.piecewise.joining import correlate, join
-from bayesmort.results.covariates import covariates_for
 from bayesmort.results.draws import SAMPLE_DIMS, count_draws, on_grid, with_paths
 from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future
 from bayesmort.results.hooks import cell_log_likelihood, observation_of
 from bayesmort.results.observation import Observation
-from bayesmort.results.projection import quiet_forecast
+from bayesmort.results.projection import member_paths
 
 # Paths for each year of the horizon that the regressions of `correlate` need.
 _PATHS_A_YEAR = 20
@@ -45,26 +43,13 @@ class Segments:
 
     def project(self, future: Future) -> np.ndarray:
         horizon = int(future.years[-1] - self.fit.data.years[-1])
-        # An actual jump-off is applied to the joined paths afterwards.
-        jump_off: Literal["fitted"] | None = None if future.jump_off is None else "fitted"
         repeats = math.ceil(_PATHS_A_YEAR * len(future.years) / count_draws(self.fit))
         count = 1 if future.rng is None else repeats * count_draws(self.fit)
-        forecasts = [
-            quiet_forecast(
-                member,
-                horizon,
-                jump_off=jump_off,
-                n_paths=count,
-                shocks=future.shocks,
-                covariates=covariates_for(member, future.covariates),
-                seed=future.rng or 0,
-            )
-            for member in self._members
-        ]
+        forecasts = [member_paths(member, future, horizon, count) for member in self._members]
         if future.rng is None:
-            return np.exp(self._join([np.log(each.central.to_numpy())[None] for each in forecasts]))
-        paths = [np.log(self._by_path(each.death_rates, future.years)) for each in forecasts]
-        # That jump-off divides each path by its own draw's last fitted rates, so those must stay.
+            return np.exp(self._join([np.log(centre.to_numpy())[None] for _, centre in forecasts]))
+        paths = [np.log(self._by_path(rates, future.years)) for rates, _ in forecasts]
+        # An actual jump-off divides a path by its own draw's last fitted rates, so those must stay.
         starts = [
             np.log(self._by_path(with_paths(member, count).fitted_rates)[..., -1:])
             if future.jump_off == "actual" and count_draws(member) > 1

@@ -23,12 +23,14 @@ from bayesmort.inference.hints import LOG_MARGINAL, Hints
 from bayesmort.inference.options import FitOptions, Method, Sampler, Seed, check_draws, fixed_seed
 from bayesmort.inference.trace import Trace
 from bayesmort.models.contract.hooks import Estimate, Hooks
-from bayesmort.models.shocks.offset import ShockOffset, unmarked_pandemic_notes
+from bayesmort.models.shocks.notes import shock_notes
+from bayesmort.models.shocks.offset import ShockOffset
 from bayesmort.models.shocks.years import checked_shocks, shock_years
 from bayesmort.results.draws import BAYESIAN_METHODS, with_notes
 from bayesmort.results.fit import Fit
-from bayesmort.results.overdispersion import overdispersion_notes
+from bayesmort.results.overdispersion import overdispersion_notes, scatter_notes
 from bayesmort.results.protocols import Projection, Rates
+from bayesmort.results.streams import stream_of, stream_seed
 
 if TYPE_CHECKING:
     from bayesmort.inference.checks.checked import Posterior
@@ -229,7 +231,7 @@ class Model(Hooks):
         """Fit, and issue every problem and note as a warning."""
         with limited_cores(options.cores), one_blas_thread():
             fit = fit_quietly(self, data, options)
-            fit = with_notes(fit, unmarked_pandemic_notes(fit))
+            fit = with_notes(fit, shock_notes(fit) + scatter_notes(fit))
         for problem in fit.diagnostics.problems:
             warn(f"{self.name} did not converge. {problem}", ConvergenceWarning)
         for note in fit.diagnostics.notes:
@@ -290,8 +292,9 @@ class Model(Hooks):
     def _drawn_fit(self, data: MortalityData, constants: xr.Dataset, options: FitOptions) -> Fit:
         from bayesmort.inference.execution.graphs import split_auxiliary
 
-        rng = np.random.default_rng(options.seed)
-        drawn, has_effects = self._draw_parameters(data, constants, options, rng)
+        in_stream = replace(options, seed=stream_seed(options.seed, stream_of(data)))
+        rng = np.random.default_rng(in_stream.seed)
+        drawn, has_effects = self._draw_parameters(data, constants, in_stream, rng)
         fit = Fit(
             self,
             data,

@@ -85,11 +85,11 @@ class Hooks(Specification):
     shock_lasting: float | None = added_option(None, in_older_files=0.0)
 
     def __post_init__(self) -> None:
-        override_priors(self._default_priors(), self.priors, self.name)
-        object.__setattr__(self, "priors", dict(self.priors))
         check_shock_shares(shock_fade=self.shock_fade, shock_lasting=self.shock_lasting)
         if not self._declares_shocks:
             object.__setattr__(self, "shocks", checked_shocks(self.shocks))
+        override_priors(self._default_priors(), self.priors, self.name)
+        object.__setattr__(self, "priors", dict(self.priors))
 
     @property
     def name(self) -> str:
@@ -241,6 +241,10 @@ class Hooks(Specification):
             one = replace(fit, parameters=fit.parameters.isel(chain=[chain]))
             densities[chain] = one._observation.log_density(one.fitted_rates, *cells)[0]
         return on_grid(fit, densities, fit.data.years)
+
+    def _describe_fit(self, fit: Fit) -> dict[str, str]:
+        """Further lines for `print(fit)`."""
+        return {}
 
     def _fit_notes(self, fit: Fit) -> tuple[str, ...]:
         """Doubts whether the model suits the data, each of which becomes a `ModelWarning`."""

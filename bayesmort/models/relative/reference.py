@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
@@ -19,7 +19,7 @@ from bayesmort.errors import ArgumentError, DataError, DataWarning, warn
 from bayesmort.results.draws import SAMPLE_DIMS, with_paths
 from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future
-from bayesmort.results.projection import quiet_forecast
+from bayesmort.results.projection import member_paths, reference_paths
 from bayesmort.results.scales import to_rates
 
 ReferenceSource: TypeAlias = Fit | MortalityData | xr.DataArray | pd.Series | pd.DataFrame
@@ -171,31 +171,32 @@ class Reference:
             )
 
     def central(
-        self, data: MortalityData, years: np.ndarray, widths: np.ndarray, **options: Any
+        self,
+        data: MortalityData,
+        years: np.ndarray,
+        widths: np.ndarray,
+        future: Future | None = None,
     ) -> np.ndarray:
         """The point estimate in the periods that start in `years`, for covered data."""
         known = self._known
         if isinstance(self.source, Fit) and (horizon := self._horizon(years, widths)) > 0:
             n_paths = 1 if self.source.method == "ml" else _PATHS_FOR_A_MEDIAN
-            ahead = quiet_forecast(self.source, horizon, n_paths=n_paths, seed=0, **options).central
+            expected = replace(future or Future(years, None), rng=None, jump_off=None)
+            _, ahead = member_paths(self.source, expected, horizon, n_paths)
             known = xr.concat([known, ahead], "year", coords="minimal", compat="override")
         return self._regridded(known, data, years, widths)
 
     def paths(self, data: MortalityData, future: Future, n_paths: int) -> np.ndarray:
         """Rates (path, population, age, year), with one path where there is no uncertainty."""
         years, widths = future.years, np.full(len(future.years), data.year_widths.max())
-        options: dict[str, Any] = {"shocks": future.shocks, "covariates": future.covariates}
         if future.rng is None or not isinstance(self.source, Fit):
-            return self.central(data, years, widths, **options)[None]
+            return self.central(data, years, widths, future)[None]
         blocks = []
         if years[0] < self._year_edges[-1]:
             fitted = with_paths(self.source, n_paths).fitted_rates
             blocks.append(fitted.isel(year=self._year_edges[1:] > years[0]))
         if (horizon := self._horizon(years, widths)) > 0:
-            forecast = quiet_forecast(
-                self.source, horizon, n_paths=n_paths, seed=future.rng, **options
-            )
-            blocks.append(forecast.death_rates)
+            blocks.append(reference_paths(self.source, future, horizon, n_paths))
         rates = blocks[0]
         if len(blocks) > 1:
             rates = xr.concat(blocks, "year", coords="minimal", compat="override")

@@ -11,14 +11,10 @@ from bayesmort.data import MortalityData
 from bayesmort.models.shocks.excess import Excess
 from bayesmort.models.shocks.sizes import ShockSizes, shock_sizes
 from bayesmort.models.shocks.years import (
-    found_shock_years,
     pandemic_years,
     weighted_cells_for_shocks,
 )
 from bayesmort.results.fit import Fit
-
-# An unmarked pandemic is worth a warning if it raised a year's deaths by this share.
-_NOTABLE_EXCESS = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +42,7 @@ class ShockOffset:
         """If the model estimates the marked years itself, only what lingers is an offset."""
         if not marked.any():
             return cls.none(data)
-        sizes = _sizes(data, marked, fade)
+        sizes = sizes_by_population(data, marked, fade)
         whole = np.array([size.excess for size in sizes])
         excess = Excess(
             offset=whole * ~marked[:, None] if models_marked_years else whole,
@@ -111,35 +107,12 @@ class ShockOffset:
         )
 
 
-def _sizes(data: MortalityData, marked: np.ndarray, fade: float | None) -> tuple[ShockSizes, ...]:
+def sizes_by_population(
+    data: MortalityData, marked: np.ndarray, fade: float | None
+) -> tuple[ShockSizes, ...]:
+    """The excess of the marked years (population, year)."""
     pandemic = pandemic_years(data)
     return tuple(
         shock_sizes(deaths, exposure, data.ages, data.years, years, pandemic, fade)
         for deaths, exposure, years in zip(*weighted_cells_for_shocks(data), marked, strict=True)
     )
-
-
-def unmarked_pandemic_notes(fit: Fit) -> tuple[str, ...]:
-    """A note for a fit without `shocks` through years of the pandemic that stand out."""
-    data, pandemic = fit.data, pandemic_years(fit.data)
-    if not pandemic.any() or _minds_shocks(fit):
-        return ()
-    deaths, _ = weighted_cells_for_shocks(data)
-    marked = found_shock_years(data)
-    excess = np.array([size.excess for size in _sizes(data, marked, 0.0)])
-    total, without = deaths.sum(axis=1), (deaths * np.exp(-excess)).sum(axis=1)
-    shares = (total / np.where(without > 0, without, np.inf) - 1) * (marked & pandemic)
-    if shares.max() < _NOTABLE_EXCESS:
-        return ()
-    years = ", ".join(map(str, data.years[(shares > 0).any(axis=0)]))
-    return (
-        f"deaths in {years} stand up to {shares.max():.0%} above the trend of the years before, "
-        "and the fit takes them as ordinary, which moves its trend and its jump-off. Pass "
-        'shocks="pandemic" to the model to let that excess pass, or shocks=() to keep it.',
-    )
-
-
-def _minds_shocks(fit: Fit) -> bool:
-    if fit.model.shocks is not None:
-        return True
-    return bool(fit.members) and all(map(_minds_shocks, fit.members.values()))
