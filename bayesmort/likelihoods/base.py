@@ -48,6 +48,8 @@ class Likelihood(Specification):
 
     # For `print(model)`.
     description: ClassVar[str]
+    # The same for `model.to_latex()`, which otherwise gives the description as text.
+    latex: ClassVar[str] = ""
     priors: ClassVar[Mapping[str, Prior]] = {}
     # The deaths are counted among the central exposure plus this much for each of them.
     exposure_per_death: ClassVar[float] = 0.0

@@ -26,6 +26,7 @@ class Poisson(Likelihood):
     """Deaths with mean and variance E m."""
 
     description: ClassVar[str] = "Poisson with mean E m"
+    latex: ClassVar[str] = r"\operatorname{Poisson}(E \, m)"
 
     def log_density(self, rates: Any, deaths: Any, exposure: Any) -> np.ndarray:
         return -self.loss(rates, deaths, exposure) - special.gammaln(deaths + 1)
@@ -66,6 +67,10 @@ class NegativeBinomial(Likelihood):
 
     description: ClassVar[str] = (
         "negative binomial with mean mu = E m and variance mu + dispersion mu^2"
+    )
+    latex: ClassVar[str] = (
+        r"\operatorname{NegativeBinomial}(\text{mean } E m,"
+        r"\ \text{variance } E m + \text{dispersion} \cdot (E m)^2)"
     )
     priors: ClassVar[Mapping[str, Prior]] = {"dispersion": Prior("LogNormal", mu=-7.0, sigma=2.0)}
 
@@ -163,6 +168,7 @@ class Binomial(Likelihood):
     """
 
     description: ClassVar[str] = "binomial among E + D/2 lives, with q = 1 - exp(-m)"
+    latex: ClassVar[str] = r"\operatorname{Binomial}(E + D / 2,\ q), \quad q = 1 - e^{-m}"
     exposure_per_death: ClassVar[float] = 0.5
 
     def log_density(self, rates: Any, deaths: Any, exposure: Any) -> np.ndarray:

@@ -60,7 +60,7 @@ def observe_deaths(
         family = family.with_parameters({"dispersion": dispersion})
     dims = data.weights.dims
     weights = data.weights.to_numpy()
-    low, high = (np.where(weights > 0, bound, 0.0) for bound in (data.deaths, data.deaths))
+    low, high = (np.where(weights > 0, bound, 0.0) for bound in data.death_bounds)
     at_risk = np.nan_to_num(data.exposure.to_numpy()) + family.exposure_per_death * low
     inputs = [
         log_rates,
@@ -112,7 +112,9 @@ def _log_density(
     offsets = pt.shape_padright(pt.arange(widest + 1, dtype="float64"), deaths.ndim)
     further = pt.minimum(offsets, others[-1])
     at_risk = at_risk + likelihood.exposure_per_death * further
-    densities = likelihood.graph_density(log_rates, deaths + further, at_risk)
+    densities = likelihood.graph_density(
+        log_rates + pt.zeros_like(further), deaths + further, at_risk
+    )
     return weights * pt.logsumexp(pt.switch(offsets > further, -np.inf, densities), axis=0)
 
 

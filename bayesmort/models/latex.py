@@ -9,6 +9,7 @@ import re
 import textwrap
 from collections.abc import Iterable, Mapping
 
+from bayesmort.likelihoods import Likelihood, look_up_likelihood
 from bayesmort.priors import Prior
 
 _GREEK = {
@@ -148,15 +149,10 @@ def text_rows(label: str, words: str) -> list[str]:
     return [rf"{left} &\quad {text(line)}" for left, line in zip(labels, lines, strict=False)]
 
 
-def deaths_row(likelihood: str) -> str:
+def deaths_row(likelihood: str | Likelihood) -> str:
     """The distribution of the deaths D, given the exposure E and the rate m."""
-    distributions = {
-        "poisson": r"\operatorname{Poisson}(E \, m)",
-        "negative_binomial": r"\operatorname{NegativeBinomial}(\text{mean } E m,"
-        r"\ \text{variance } E m + \text{dispersion} \cdot (E m)^2)",
-        "binomial": r"\operatorname{Binomial}(E + D / 2,\ q), \quad q = 1 - e^{-m}",
-    }
-    return rf"D &\sim {distributions.get(likelihood, text(likelihood))}"
+    family = look_up_likelihood(likelihood)
+    return rf"D &\sim {family.latex or text(family.description)}"
 
 
 def prior_rows(priors: Mapping[str, Prior]) -> list[str]:

@@ -7,6 +7,8 @@ import xarray as xr
 from scipy import special, stats
 
 import bayesmort as bm
+from bayesmort.data import assembly
+from bayesmort.data.axis import parse_groups
 from bayesmort.inference.execution import compilation
 from bayesmort.inference.execution.density import Density
 from bayesmort.inference.execution.fused import (
@@ -44,6 +46,28 @@ def test_graph_equals_the_numpy_density_on_fractional_weighted_and_missing_cells
     density = Density(graph_of(data, likelihood), bm.Hints(), long_run=False)
 
     assert density(np.log(rates.to_numpy().ravel()))[0] == pytest.approx(float(expected), rel=1e-11)
+
+
+@pytest.mark.parametrize("likelihood", LIKELIHOODS)
+def test_graph_and_numpy_give_a_suppressed_count_the_probability_of_its_range(likelihood):
+    deaths, exposure = np.array([[np.nan, 12, np.nan], [30, np.nan, 11]]), np.full((2, 3), 400.0)
+    axes = parse_groups("age", [60, 61]), parse_groups("year", [2001, 2002, 2003])
+    raw = assembly.lay_out({"deaths": deaths, "exposure": exposure}, *axes)
+    data = bm.MortalityData(assembly.finish(raw, [], suppressed_counts=(1, 9)))
+    rates = data.weights.copy(data=[[0.01, 0.03, 0.2], [0.06, 1e-4, 0.03]])
+    family = look_up_likelihood(likelihood).with_parameters(xr.Dataset({"dispersion": 0.02}))
+    noise, counts = CountNoise(family), xr.DataArray(np.arange(1.0, 10), dims="count")
+    of_range = np.log(np.exp(noise.log_density(rates, counts, data.exposure)).sum("count"))
+    expected = noise.log_density(rates, data.deaths, data.exposure).fillna(of_range)
+
+    density = Density(graph_of(data, likelihood), bm.Hints(), long_run=False)
+    value, gradient = density(np.log(rates.to_numpy().ravel()))
+
+    np.testing.assert_allclose(noise.log_density_of(rates, data), expected)
+    assert value == pytest.approx(float(expected.sum()), rel=1e-10)
+    cells = (array.to_numpy() for array in (rates, *data.death_bounds, data.exposure))
+    score = family.with_parameters({"dispersion": 0.02}).terms(*cells).score
+    np.testing.assert_allclose(gradient, score.ravel(), atol=1e-8)
 
 
 @pytest.mark.parametrize("dispersion", [30.0, 0.5, 0.09, 1e-3, 1e-6])

@@ -12,6 +12,9 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
+from bayesmort.data import MortalityData
+from bayesmort.likelihoods.ranges import over_ranges
+
 _BLOCK = 250_000
 
 
@@ -66,6 +69,17 @@ class Observation(ABC):
         return _elementwise(
             self.plain_log_density, rates, deaths, exposure, *self.arrays().values()
         )
+
+    def log_density_of(self, rates: xr.DataArray, data: MortalityData) -> xr.DataArray:
+        """`log_density` of the data's deaths. A count that is a range has the range's."""
+        if not data.has_ranges:
+            return self.log_density(rates, data.deaths, data.exposure)
+
+        def of_ranges(*arrays: np.ndarray) -> np.ndarray:
+            return over_ranges(lambda *cells: [self.plain_log_density(*cells)], *arrays)[0]
+
+        cells = *data.death_bounds, data.exposure
+        return _elementwise(of_ranges, rates, *cells, *self.arrays().values())
 
     def classical_excess(
         self, rates: xr.DataArray, deaths: xr.DataArray, exposure: xr.DataArray
