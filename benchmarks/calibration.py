@@ -70,12 +70,22 @@ _COHERENT = _LEVEL | {
     "specific_kappa_scaled_long_run_sigma": bm.Prior("LogNormal", mu=-3, sigma=0.5),
 }
 _WALK, _COHORT = ("kappa_drift", "kappa_sigma"), ("gamma_sigma", "gamma_ar")
+_STUDENT, _TAILS = bm.RandomWalk(steps="student"), "kappa_degrees_of_freedom"
 _LEE_CARTER = Case(bm.LeeCarter(priors=_LEVEL), _WALK, "poisson", 50_000)
 CASES = {
     "LeeCarter": _LEE_CARTER,
     # The error: the likelihood is raised to the power 0.8, which widens intervals by about 12%.
     PLANTED: replace(_LEE_CARTER, weight=0.8),
     "CBD": Case(bm.CBD(priors=_INDEX_LEVEL), (*_WALK, "kappa_correlation"), "binomial", 5_000),
+    "StudentLeeCarter": Case(
+        bm.LeeCarter(period=_STUDENT, priors=_LEVEL), (*_WALK, _TAILS), "poisson", 50_000
+    ),
+    "StudentCBD": Case(
+        bm.CBD(period=_STUDENT, priors=_INDEX_LEVEL),
+        (*_WALK, _TAILS, "kappa_correlation"),
+        "binomial",
+        5_000,
+    ),
     "RenshawHaberman": Case(bm.RenshawHaberman(priors=_LEVEL), _WALK + _COHORT, "poisson", 50_000),
     "M7": Case(bm.M7(priors=_INDEX_LEVEL), _WALK + _COHORT, "binomial", 5_000),
     "MixedEffectsGP": Case(

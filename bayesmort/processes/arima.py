@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import linalg
@@ -15,7 +15,7 @@ from bayesmort.processes.autoregression import (
     from_partial_autocorrelations,
     polynomials,
 )
-from bayesmort.processes.base import DRIFT_PRIOR, SIGMA_PRIOR, Parameters, Process
+from bayesmort.processes.base import DRIFT_PRIOR, SIGMA_PRIOR, Process
 from bayesmort.processes.dense import arma_covariances, normal_series, with_slope
 from bayesmort.processes.gaussian import (
     Law,
@@ -26,6 +26,7 @@ from bayesmort.processes.gaussian import (
     stack,
 )
 from bayesmort.processes.graph import Builder, Coordinates
+from bayesmort.processes.parameters import Parameters
 
 # Bounds the inverse hyperbolic tangent of each partial autocorrelation, so at 0.9993.
 _BOUND = 4.0
@@ -67,6 +68,8 @@ class ARIMA(Process):
 
     order: tuple[int, int, int] = (1, 1, 0)
     drift: bool = True
+
+    _parameters: ClassVar[tuple[str, ...]] = ("drift", "mean", "sigma", "ar", "ma")
 
     def __post_init__(self) -> None:
         super().__post_init__()

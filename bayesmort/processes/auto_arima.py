@@ -5,15 +5,16 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from bayesmort.errors import check_choice, check_integer
 from bayesmort.processes.arima import arima_law, fit_arima
 from bayesmort.processes.arima_rules import CRITERIA, Criterion, criterion_penalty
-from bayesmort.processes.base import Parameters, Process
+from bayesmort.processes.base import Process
 from bayesmort.processes.gaussian import Law, Profile, continue_series, stack
+from bayesmort.processes.parameters import Parameters
 from bayesmort.processes.unit_roots import TESTS, UnitRootTest, count_differences
 
 # A root nearer than this to the unit circle marks a wrong order of differencing.
@@ -57,6 +58,8 @@ class AutoARIMA(Process):
     max_p: int = 3
     max_d: int = 2
     max_q: int = 2
+
+    _parameters: ClassVar[tuple[str, ...]] = ("drift", "sigma", "ar", "ma", "order")
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -3,21 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from bayesmort.errors import ArgumentError, DataError, check_integer
 from bayesmort.priors import Prior
+from bayesmort.processes.gaussian import Law
+from bayesmort.processes.graph import Builder
+from bayesmort.processes.parameters import Parameters
 from bayesmort.specification import Specification
-
-if TYPE_CHECKING:
-    from bayesmort.processes.gaussian import Law
-    from bayesmort.processes.graph import Builder
-
-# By short name, such as "drift". Estimates start with an axis of series; what `_project` gets has
-# an axis of draws before that.
-Parameters = dict[str, np.ndarray]
 
 # In units of the log rate: improvement of up to 6% a year, and steps of 0.3% to 13%.
 DRIFT_PRIOR = Prior("Normal", mu=0, sigma=0.03)
@@ -45,6 +40,9 @@ class Process(Specification):
     """
 
     window: int | None = None
+
+    # What `_estimate` may return and `_define` may expose. A forecast gets these and no others.
+    _parameters: ClassVar[tuple[str, ...]] = ("drift", "sigma")
 
     def __post_init__(self) -> None:
         if self.window is not None:

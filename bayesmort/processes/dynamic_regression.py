@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 from itertools import product
 from numbers import Real
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from scipy import linalg
@@ -13,10 +13,11 @@ from scipy import linalg
 from bayesmort.errors import ArgumentError
 from bayesmort.priors import Prior
 from bayesmort.processes.autoregression import polynomials
-from bayesmort.processes.base import DRIFT_PRIOR, SIGMA_PRIOR, Parameters, Process
+from bayesmort.processes.base import DRIFT_PRIOR, SIGMA_PRIOR, Process
 from bayesmort.processes.dense import lag_matrix, normal_series, toeplitz, with_slope
 from bayesmort.processes.gaussian import Law, Profile, continue_series, maximise, stack
 from bayesmort.processes.graph import Builder
+from bayesmort.processes.parameters import Parameters
 
 # Kass and Raftery's (1995) least difference in BIC that counts as evidence.
 _EVIDENCE = 2.0
@@ -58,6 +59,8 @@ class DynamicLinearRegression(Process):
     """
 
     phi: float | Literal["auto", "free"] = "auto"
+
+    _parameters: ClassVar[tuple[str, ...]] = ("sigma", "phi", "slope_sigma")
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -15,7 +15,7 @@ from scipy import linalg
 
 from bayesmort._support.runs import equal_runs
 from bayesmort.processes.autoregression import polynomials
-from bayesmort.processes.base import Parameters
+from bayesmort.processes.parameters import Parameters
 
 # Keeps a series that lies exactly on its trend from having an infinite likelihood.
 _LEAST_VARIANCE = 1e-30

@@ -11,7 +11,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -20,6 +19,7 @@ from scipy import linalg
 
 from bayesmort.priors import Prior
 from bayesmort.processes.autoregression import polynomials
+from bayesmort.processes.parameters import check_declared, own_dimension
 
 _LEAST_START = 1e-3
 
@@ -45,9 +45,10 @@ class Builder:
         unit: ArrayLike,
         removed: int,
         precise: bool,
+        declared: tuple[str, ...],
     ) -> None:
         self.name, self.dims, self.priors, self.removed = name, dims, priors, removed
-        self.precise = precise
+        self.precise, self.declared = precise, declared
         self.start: dict[str, np.ndarray] = {}
         self.scales: list[str] = []
         units = np.broadcast_to(np.asarray(unit, dtype=float), len(index))
@@ -70,6 +71,7 @@ class Builder:
         """Keep values, whose first axis is the series, among the fit's parameters."""
         import pymc as pm
 
+        check_declared(name, self.declared)
         values = values if len(self.dims) == 2 else values[0]
         pm.Deterministic(f"{self.name}_{name}", values, dims=(*self.dims[:-1], *dims) or None)
 
@@ -165,18 +167,6 @@ class Builder:
         ((dim, labels),) = own_dimension(self.name, parameter, len(self.guess), length).items()
         pm.modelcontext(None).add_coord(dim, labels)
         return dim
-
-
-def own_dimension(index: str, parameter: str, n_series: int, length: int) -> dict[str, list[Any]]:
-    """The dimension that a process's parameter has besides the series, with its labels."""
-    if parameter == "correlation":
-        pairs = combinations(range(1, n_series + 1), 2)
-        return {f"{index}_pair": [f"{first}-{second}" for first, second in pairs]}
-    if parameter == "order":
-        return {f"{index}_order_part": ["p", "d", "q", "drift"]}
-    if parameter in ("ar", "ma"):
-        return {f"{index}_{parameter}_lag": list(range(1, length + 1))}
-    return {}
 
 
 def graph_data(name: str, values: ArrayLike) -> Any:

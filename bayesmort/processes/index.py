@@ -15,13 +15,13 @@ from numpy.typing import ArrayLike
 
 from bayesmort.errors import ArgumentError
 from bayesmort.priors import Prior
-from bayesmort.processes.base import Parameters, Process
+from bayesmort.processes.base import Process
 from bayesmort.processes.gaussian import residual_innovations
-from bayesmort.processes.graph import Builder, own_dimension
+from bayesmort.processes.graph import Builder
+from bayesmort.processes.parameters import Parameters, check_declared, own_dimension
 from bayesmort.processes.window import EARLIER_PRIORS, with_earlier_values
 
 _SAMPLE_DIMS = ("chain", "draw")
-_NAMES = ("drift", "mean", "sigma", "correlation", "ar", "ma", "order", "phi", "slope_sigma")
 _MEAN_PRIOR = Prior("Normal", mu=0, sigma=4)
 
 
@@ -176,7 +176,9 @@ class Index(BaseIndex):
         found = self.process._estimate(self._recent(index), earlier)
         variables, coords = {}, {}
         for name, array in found.items():
-            labels = own_dimension(self.name, name, len(index), array.shape[-1])
+            check_declared(name, self.process._parameters)
+            length = array.shape[-1] if array.ndim > 1 else 0
+            labels = own_dimension(self.name, name, len(index), length)
             coords.update(labels)
             if name == "correlation":
                 variables[f"{self.name}_{name}"] = (tuple(labels), array)
@@ -239,17 +241,17 @@ class Index(BaseIndex):
                 "leaves nothing to estimate from. Use a longer one."
             )
 
-        def builder_of(name: str, values: np.ndarray) -> Builder:
-            builder = Builder(name, self.dims, priors, values, unit, removed, precise)
+        def builder_of(name: str, values: np.ndarray, declared: tuple[str, ...]) -> Builder:
+            builder = Builder(name, self.dims, priors, values, unit, removed, precise, declared)
             if size is not None:
                 builder.unit = (1 / size).reshape((len(start),))
             return builder
 
-        builder = builder_of(self.name, start[:, -window:])
+        builder = builder_of(self.name, start[:, -window:], self.process._parameters)
         means = start.mean(axis=1) / unit
         scaled = self.process._define(builder)
         if window < length:
-            earlier = builder_of(f"{self.name}_earlier", start)
+            earlier = builder_of(f"{self.name}_earlier", start, ("drift", "sigma"))
             scaled = with_earlier_values(earlier, scaled, window)
             builder.start |= earlier.start
             builder.scales += earlier.scales
@@ -266,7 +268,7 @@ class Index(BaseIndex):
     def _read(self, parameters: xr.Dataset) -> Parameters:
         """The process's parameters as arrays (draw, series, ...)."""
         found = {}
-        for name in _NAMES:
+        for name in self.process._parameters:
             variable = parameters.variables.get(f"{self.name}_{name}")
             if variable is None:
                 continue

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from bayesmort.priors import Prior
 from bayesmort.processes.autoregression import autoregressive_paths, polynomials
-from bayesmort.processes.base import DRIFT_PRIOR, SIGMA_PRIOR, Parameters, Process
+from bayesmort.processes.base import DRIFT_PRIOR, SIGMA_PRIOR, Process
 from bayesmort.processes.gaussian import Law, continue_series, integrate, maximise, stack
 from bayesmort.processes.graph import Builder
+from bayesmort.processes.parameters import Parameters
 
 # The logarithm of slope_sigma / sigma.
 _LOG_RATIO = (-9.0, 5.0)
@@ -43,6 +44,8 @@ class LocalLinearTrend(Process):
     >>> fit.parameters["kappa_slope_sigma"].item() < fit.parameters["kappa_sigma"].item()
     True
     """
+
+    _parameters: ClassVar[tuple[str, ...]] = ("drift", "sigma", "slope_sigma")
 
     def _title(self) -> str:
         return "local linear trend"

@@ -9,8 +9,9 @@ import numpy as np
 
 from bayesmort.priors import Prior
 from bayesmort.processes import ARIMA
-from bayesmort.processes.base import DRIFT_PRIOR, Parameters
+from bayesmort.processes.base import DRIFT_PRIOR
 from bayesmort.processes.graph import Builder
+from bayesmort.processes.parameters import Parameters
 
 
 @dataclass(frozen=True, kw_only=True)
