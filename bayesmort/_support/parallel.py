@@ -84,7 +84,7 @@ def run_tasks(
     if executor is not None:
         dask = hasattr(executor, "get_executor")
         executor = executor.get_executor(pure=False) if dask else executor
-        yield from _submit(executor, function, numbered, cancel=True)
+        yield from _submit(executor, function, numbered, _MOST_PENDING, cancel=True)
         return
     if cores is None:
         cores = free_cores() if long_job else 1
@@ -104,8 +104,9 @@ def run_tasks(
             yield position, _call(function, task)
         return
     with worker_pool(min(cores, count)) as pool:
-        # A cancelled future would break the thread with which loky kills its workers.
-        yield from _submit(pool, function, numbered, cancel=False)
+        # The thread with which loky kills its workers breaks on a cancelled task, and on one that
+        # waits outside its queue, which holds two for each worker.
+        yield from _submit(pool, function, numbered, 2 * min(cores, count), cancel=False)
 
 
 def _can_be_sent(value: object) -> bool:
@@ -210,6 +211,7 @@ def _submit(
     executor: Any,
     function: Callable[[Task], Result],
     numbered: Iterator[tuple[int, Task]],
+    most_pending: int,
     *,
     cancel: bool,
 ) -> Iterator[tuple[int, Result]]:
@@ -217,7 +219,7 @@ def _submit(
     pending: dict[futures.Future[Result], int] = {}
     try:
         while True:
-            for position, task in islice(numbered, _MOST_PENDING - len(pending)):
+            for position, task in islice(numbered, most_pending - len(pending)):
                 pending[executor.submit(_call, function, task)] = position
             if not pending:
                 return

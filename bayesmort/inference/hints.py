@@ -27,6 +27,9 @@ class Hints:
         Two may govern the same variables, as the spread and the persistence of an AR(1) do.
     draws, tune, target_accept
         The sampler's settings where the user gives none.
+    compiled
+        False keeps PyTensor from compiling the graph, where that would take longer than sampling
+        it in NumPy, as it does for a graph of a few large factorisations.
 
     See Also
     --------
@@ -45,3 +48,4 @@ class Hints:
     draws: int = 1000
     tune: int = 300
     target_accept: float = 0.8
+    compiled: bool = True

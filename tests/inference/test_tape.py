@@ -53,6 +53,7 @@ def test_a_graph_that_fits_on_no_tape_still_has_its_density():
     graph = graph_of(lambda x: pt.linalg.cholesky(x @ x.T + np.eye(3)))
     density = Density(graph, bm.Hints(), long_run=False)
     assert density.kernel is not playback.play
+    assert Density(graph, bm.Hints(compiled=False), long_run=True).route == density.route
     assert density.route.startswith("NumPy, since a tape cannot hold")
     assert_as_in_pymc(graph, density)
 

@@ -98,7 +98,7 @@ class Density:
                 self.kernel, self.arguments = _as_tape(self.kernel, self.arguments, self.start)
                 self.is_compiled, self.route = True, "tape"
             except UnsupportedError as lack:
-                if long_run or len(self.start) > _LONG_VECTOR:
+                if hints.compiled and (long_run or len(self.start) > _LONG_VECTOR):
                     self.kernel, self.arguments = function_by(compiled)
                     self.is_compiled = not is_public(self.kernel)
                 runner = "PyTensor" if self.is_compiled or is_public(self.kernel) else "NumPy"

@@ -181,7 +181,8 @@ class MixedEffectsGP(Model):
     def _fit_around(self, modes: Modes, data: MortalityData, options: FitOptions) -> Fit:
         # The modes serve the sampler alone, so they travel as constants and are not kept.
         fit = self._fit_prepared(data, xr.Dataset(attrs=asdict(modes)), options)
-        fit = replace(fit, constants=xr.Dataset(), _groups={})
+        # Nor are its own coordinates. The empty group says that the fit had the model's priors.
+        fit = replace(fit, constants=xr.Dataset(), _groups={"auxiliary": xr.Dataset()})
         if len(modes.means) == 1:
             return fit
         unfolded = fit.parameters[list(self._grid(data).hyperparameters)]
