@@ -15,6 +15,7 @@ import xarray as xr
 from bayesmort._support.display import as_html, as_text
 from bayesmort._support.parallel import one_blas_thread
 from bayesmort.data import MortalityData
+from bayesmort.data.usage import refuse_ranges
 from bayesmort.errors import ArgumentError, DataError
 from bayesmort.inference.checks.diagnostics import (
     UNCHECKED,
@@ -150,6 +151,7 @@ class Fit:
         """Twice the log-likelihood that an "ml" fit loses against a rate for each cell."""
         self._require_classical("deviance")
         self._require_counts("The deviance")
+        refuse_ranges("The deviance", self.data)
         cells = self._observation.deviance(self.fitted_rates, self.data.deaths, self.data.exposure)
         return float(weighted_cells(cells, self.data).sum(skipna=False))
 

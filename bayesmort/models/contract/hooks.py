@@ -232,14 +232,14 @@ class Hooks(Specification):
 
     def _log_likelihood(self, fit: Fit) -> xr.DataArray:
         """The log-density of each cell's deaths (chain, draw, age, year), before weighting."""
-        chains, cells = fit.parameters.sizes["chain"], (fit.data.deaths, fit.data.exposure)
+        chains = fit.parameters.sizes["chain"]
         if chains == 1 or fit.members:
-            return fit._observation.log_density(fit.fitted_rates, *cells)
+            return fit._observation.log_density_of(fit.fitted_rates, fit.data)
         # A chain at a time, so that the rates of a large grid are never all held as well.
         densities = np.empty((chains, fit.parameters.sizes["draw"], *fit.data.weights.shape))
         for chain in range(chains):
             one = replace(fit, parameters=fit.parameters.isel(chain=[chain]))
-            densities[chain] = one._observation.log_density(one.fitted_rates, *cells)[0]
+            densities[chain] = one._observation.log_density_of(one.fitted_rates, fit.data)[0]
         return on_grid(fit, densities, fit.data.years)
 
     def _describe_fit(self, fit: Fit) -> dict[str, str]:
