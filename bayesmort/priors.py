@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from bayesmort.errors import ArgumentError, check_choice, is_number
 from bayesmort.specification import Specification
@@ -121,6 +123,41 @@ class Prior(Specification):
         # Tells a chosen prior from the standard normal of a non-centred effect.
         variable.tag.prior = self
         return variable
+
+
+def log_normal(median: float, spread: float) -> Prior:
+    return Prior("LogNormal", mu=math.log(median), sigma=spread)
+
+
+def at_normal_score(prior: Prior, score: Any) -> Any:
+    """The quantiles of a positive prior that match those of a standard normal at `score`."""
+    if prior.distribution == "LogNormal":
+        return np.exp(prior.parameters["mu"] + prior.parameters["sigma"] * score)
+    from scipy import special
+
+    # Further out the probability would round to 1.
+    below = special.ndtr(np.clip(score, -8, 8))
+    is_folded = prior.distribution == "HalfStudentT"
+    return scipy_twin(prior).ppf((1 + below) / 2 if is_folded else below)
+
+
+def scipy_twin(prior: Prior) -> Any:
+    from scipy import stats
+
+    twins: dict[str, Callable[..., Any]] = {
+        "Beta": stats.beta,
+        "Exponential": lambda lam: stats.expon(scale=1 / lam),
+        "Gamma": lambda alpha, beta: stats.gamma(alpha, scale=1 / beta),
+        "HalfCauchy": lambda beta: stats.halfcauchy(scale=beta),
+        "HalfNormal": lambda sigma: stats.halfnorm(scale=sigma),
+        "HalfStudentT": lambda nu, sigma: stats.t(nu, scale=sigma),
+        "InverseGamma": lambda alpha, beta: stats.invgamma(alpha, scale=beta),
+        "TruncatedNormal": lambda mu, sigma, lower, upper: stats.truncnorm(
+            (lower - mu) / sigma, (upper - mu) / sigma, mu, sigma
+        ),
+        "Uniform": lambda lower, upper: stats.uniform(lower, upper - lower),
+    }
+    return twins[prior.distribution](*prior.parameters.values())
 
 
 def override_priors(defaults: Mapping[str, Prior], chosen: Any, owner: str) -> dict[str, Prior]:

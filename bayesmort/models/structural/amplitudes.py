@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import optimize
@@ -15,7 +14,7 @@ from bayesmort.models.structural.kernels import Shape
 from bayesmort.models.structural.paths import fitted_log_rates, prior_log_rates, with_noise
 from bayesmort.models.structural.population import Cells
 from bayesmort.models.structural.posterior import Posterior
-from bayesmort.priors import Prior
+from bayesmort.priors import Prior, log_normal, scipy_twin
 
 # The median of each amplitude, and the standard deviation of its logarithm.
 TYPICAL = {
@@ -53,10 +52,6 @@ def default_priors(terms: Sequence[str], shape: Shape) -> dict[str, Prior]:
         if name.partition("_")[0] in kept and (shape.youth_ends or name != "cohort_young")
     }
     return priors | {f"common_{name}": prior for name, prior in priors.items() if name != "noise"}
-
-
-def log_normal(median: float, spread: float) -> Prior:
-    return Prior("LogNormal", mu=math.log(median), sigma=spread)
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,25 +151,6 @@ def _on_log_scale(prior: Prior) -> tuple[Callable[[np.ndarray], np.ndarray], flo
     if prior.distribution == "LogNormal":
         mu, sigma = prior.parameters["mu"], prior.parameters["sigma"]
         return lambda logs: -(((logs - mu) / sigma) ** 2) / 2, math.exp(mu)
-    twin = _scipy_twin(prior)
+    twin = scipy_twin(prior)
     folded = prior.distribution == "HalfStudentT"
     return lambda logs: twin.logpdf(np.exp(logs)) + logs, float(twin.ppf(0.75 if folded else 0.5))
-
-
-def _scipy_twin(prior: Prior) -> Any:
-    from scipy import stats
-
-    twins: dict[str, Callable[..., Any]] = {
-        "Beta": stats.beta,
-        "Exponential": lambda lam: stats.expon(scale=1 / lam),
-        "Gamma": lambda alpha, beta: stats.gamma(alpha, scale=1 / beta),
-        "HalfCauchy": lambda beta: stats.halfcauchy(scale=beta),
-        "HalfNormal": lambda sigma: stats.halfnorm(scale=sigma),
-        "HalfStudentT": lambda nu, sigma: stats.t(nu, scale=sigma),
-        "InverseGamma": lambda alpha, beta: stats.invgamma(alpha, scale=beta),
-        "TruncatedNormal": lambda mu, sigma, lower, upper: stats.truncnorm(
-            (lower - mu) / sigma, (upper - mu) / sigma, mu, sigma
-        ),
-        "Uniform": lambda lower, upper: stats.uniform(lower, upper - lower),
-    }
-    return twins[prior.distribution](*prior.parameters.values())
