@@ -516,9 +516,9 @@ class MortalityData:
     def total(self, *, by: str | Sequence[str] | None = None) -> MortalityData:
         """Add the deaths and exposures of a pool's populations.
 
-        A cell that one of them lacks is missing in the total. Causes of death share their
-        exposure, so it is counted once. Suppressed counts add up to a wider range. Data of one
-        population are their own total.
+        A cell that one of them lacks is missing in the total, but one with no figures at all is
+        left out, with a warning. Causes of death share their exposure, so it is counted once.
+        Suppressed counts add up to a wider range. Data of one population are their own total.
 
         Parameters
         ----------

@@ -11,6 +11,8 @@ MAX_UNPACKED_BYTES = 2_000_000_000
 MAX_TABLE_CELLS = 20_000_000
 MAX_GRID_CELLS = 20_000_000
 MAX_FORECAST_VALUES = 250_000_000
+# Of a pool with strata, whose paths are kept in single precision past the limit above.
+MAX_FORECAST_VALUES_WITH_STRATA = 1_250_000_000
 
 MAX_VALUE = 1e15
 MAX_AGE = 150
@@ -37,11 +39,12 @@ def check_grid_size(shape: dict[str, int]) -> None:
         )
 
 
-def check_forecast_size(shape: dict[str, int]) -> None:
-    """Refuse paths that would hold more than `MAX_FORECAST_VALUES` numbers."""
-    if math.prod(shape.values()) > MAX_FORECAST_VALUES:
+def check_forecast_size(shape: dict[str, int], limit: int | None = None) -> None:
+    """Refuse paths that would hold more numbers than the limit, `MAX_FORECAST_VALUES` if none."""
+    limit = limit or MAX_FORECAST_VALUES
+    if math.prod(shape.values()) > limit:
         raise LimitError(
-            f"A forecast of {_product(shape)} is past the limit of {MAX_FORECAST_VALUES:,} values. "
+            f"A forecast of {_product(shape)} is past the limit of {limit:,} values. "
             "Shorten the horizon or ask for fewer paths with n_paths=."
         )
 

@@ -14,9 +14,9 @@ from bayesmort.data.axis import Axis, build_axis
 from bayesmort.data.grid import AMOUNTS, BOUNDS, Grid
 from bayesmort.data.limits import check_grid_size
 from bayesmort.data.names import sex_in_name
-from bayesmort.data.strata import Strata, groups, reduce_groups
-from bayesmort.data.totals import plan_totals
-from bayesmort.errors import ArgumentError, DataError, check_integer
+from bayesmort.data.strata import Strata, groups, listed, reduce_groups
+from bayesmort.data.totals import Totals, plan_totals
+from bayesmort.errors import ArgumentError, DataError, DataWarning, check_integer, warn
 
 
 def regroup(grid: Grid, name: str, widths_or_ends: Any) -> Grid:
@@ -34,11 +34,26 @@ def add_populations(pool: Grid, by: Any = None) -> Grid:
     """One population with the deaths and exposures of all, or one for each group of `by`."""
     totals = plan_totals(pool, by)
     kept = slice(None) if totals.names else 0
+    pool = _without_empty_populations(pool, totals)
     return _add_up(
         pool,
         replace(pool, populations=totals.names, strata=totals.strata),
         lambda how, cells: reduce_groups(how, cells, totals.total)[kept],
         lambda exposure: totals.exposure(exposure)[kept],
+    )
+
+
+def _without_empty_populations(pool: Grid, totals: Totals) -> Grid:
+    """Nobody in the populations that have no figures, which would else empty their totals."""
+    is_empty = pool.missing.all(axis=(1, 2))
+    is_empty &= ~reduce_groups(np.logical_and, is_empty, totals.total)[totals.total]
+    if not is_empty.any():
+        return pool
+    names = [name for name, empty in zip(pool.populations, is_empty, strict=True) if empty]
+    warn(f"There are no figures for {listed(names)}, so the total is of the others.", DataWarning)
+    counts = {name: cells for name, cells in pool.arrays.items() if name not in BOUNDS}
+    return pool.with_arrays(
+        **{name: np.where(is_empty[:, None, None], 0.0, cells) for name, cells in counts.items()}
     )
 
 

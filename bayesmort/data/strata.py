@@ -146,10 +146,13 @@ def first_of_each(codes: np.ndarray) -> np.ndarray:
     return np.unique(codes, return_index=True)[1]
 
 
-def reduce_groups(how: np.ufunc, cells: np.ndarray, codes: np.ndarray) -> np.ndarray:
-    """Reduce along the first axis within groups that are numbered from 0 without gaps."""
+def reduce_groups(how: np.ufunc, cells: np.ndarray, codes: np.ndarray, axis: int = 0) -> np.ndarray:
+    """Reduce along an axis within groups that are numbered from 0 without gaps."""
     order = np.argsort(codes, kind="stable")
-    return how.reduceat(cells[order], first_of_each(codes[order]), axis=0)
+    ordered = cells.take(order, axis)
+    if codes.max() + 1 == len(codes):
+        return ordered
+    return how.reduceat(ordered, first_of_each(codes[order]), axis=axis)
 
 
 def is_constant_within(values: np.ndarray, codes: np.ndarray) -> bool:
@@ -239,6 +242,8 @@ def joined(strata: pd.DataFrame, table: Any, on: Any) -> pd.DataFrame:
     table = _with_key_columns(table, keys, present)
     wanted = pd.MultiIndex.from_frame(present[keys])
     offered = pd.MultiIndex.from_arrays([as_labels(key, table[key], present[key]) for key in keys])
+    if offered.equals(wanted) and on is None:
+        return table.drop(columns=keys)
     relevant = offered.isin(wanted)
     table, offered = table[relevant], offered[relevant]
     if offered.has_duplicates:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -15,6 +15,7 @@ import xarray as xr
 from bayesmort._support.display import as_html, as_text
 from bayesmort._support.parallel import one_blas_thread
 from bayesmort.data import MortalityData
+from bayesmort.data.summary import named_briefly, span_of
 from bayesmort.data.usage import refuse_ranges
 from bayesmort.errors import ArgumentError, DataError
 from bayesmort.inference.checks.diagnostics import (
@@ -25,13 +26,15 @@ from bayesmort.inference.checks.diagnostics import (
 )
 from bayesmort.inference.options import Seed
 from bayesmort.results.arviz_groups import to_arviz
+from bayesmort.results.blocks import all_fitted_rates, all_log_likelihoods, median_rates
 from bayesmort.results.cells import weighted_cells
 from bayesmort.results.draws import count_draws, thinned
-from bayesmort.results.forecast import Forecast, path_medians
-from bayesmort.results.hooks import cell_log_likelihood, fitted_rates_of, shock_facts
+from bayesmort.results.forecast import Forecast
+from bayesmort.results.hooks import shock_facts
 from bayesmort.results.jump_off import JumpOff
 from bayesmort.results.likelihoods import classical_log_likelihood, comparable_log_likelihood
 from bayesmort.results.observation import Observation
+from bayesmort.results.parts import Part, added, selected
 from bayesmort.results.projection import CONVERGENCE_YEARS, quiet_forecast, warn_of
 from bayesmort.results.protocols import ShockExcess
 from bayesmort.results.read_only import read_only
@@ -108,7 +111,7 @@ class Fit:
     @cached_property
     def fitted_rates(self) -> xr.DataArray:
         """Central death rates (chain, draw, age, year)."""
-        return read_only(fitted_rates_of(self))
+        return read_only(all_fitted_rates(self))
 
     @cached_property
     def central(self) -> xr.DataArray:
@@ -116,15 +119,15 @@ class Fit:
 
         A grid of over 67,000 cells takes fewer, in proportion, but at least 100.
         """
-        rates = thinned(self, draws_for_a_centre(self)).fitted_rates
-        return read_only(path_medians(rates).rename("central"))
+        medians = median_rates(thinned(self, draws_for_a_centre(self)))
+        return read_only(medians.rename("central"))
 
     @cached_property
     def pointwise_log_likelihood(self) -> xr.DataArray:
         """The weighted log-density of deaths (chain, draw, cell), for cells of positive weight."""
         self._require_counts("A log-likelihood")
         with one_blas_thread():
-            cells = cell_log_likelihood(self)
+            cells = all_log_likelihoods(self)
         return read_only(weighted_cells(cells, self.data).rename("deaths"))
 
     @cached_property
@@ -135,6 +138,7 @@ class Fit:
         when first used; the manual's page on the workflow lists them. An ensemble's members each
         have their own, with the draws of their parameters.
         """
+        self._require_whole()
         return to_arviz(self)
 
     @property
@@ -159,6 +163,7 @@ class Fit:
     def n_parameters(self) -> float:
         """The free parameters of an "ml" fit; an effective number for a penalised one."""
         self._require_classical("n_parameters")
+        self._require_whole()
         if "n_parameters" not in self._statistics:
             raise ArgumentError(
                 f"{self.model.name} has no single likelihood and so no parameter count. "
@@ -277,6 +282,7 @@ class Fit:
         >>> round(float(1 - central[-1] / central[-2]), 4)
         0.015
         """
+        self._require_whole()
         forecast = quiet_forecast(
             self,
             horizon,
@@ -292,6 +298,75 @@ class Fit:
         if self.method != "prior":
             warn_of(forecast, self.model.name)
         return forecast
+
+    def select(
+        self,
+        *,
+        population: str | Sequence[str] | None = None,
+        where: Mapping[str, Any] | None = None,
+    ) -> Fit:
+        """The fitted rates of some populations of a pool, for life tables and plots.
+
+        Nothing is fitted again: the draws are those of the whole fit.
+
+        Parameters
+        ----------
+        population
+            A name, or a list of names for a smaller pool.
+        where
+            A label or a list of labels for some of the strata, such as `{"sex": "male"}`.
+
+        Returns
+        -------
+        Fit
+            It has `fitted_rates`, `central` and `data`. Only the whole can forecast or be saved.
+
+        See Also
+        --------
+        Forecast.select : The same for a forecast.
+
+        Examples
+        --------
+        >>> import bayesmort as bm
+        >>> pool = bm.load_denmark(["female", "male"]).select(ages=(60, 89))
+        >>> bm.LiLee().fit(pool, "ml").select(where={"sex": "male"}).central.shape
+        (1, 30, 39)
+        """
+        if population is None and where is None:
+            raise ArgumentError("Say which populations to keep, with population= or where=.")
+        data = self.data.select(population=population, where=where)
+        return selected(self, data, population) if self.data.populations else self
+
+    def total(self, *, by: str | Sequence[str] | None = None) -> Fit:
+        """The fitted rates of a pool's populations together, draw by draw.
+
+        Rates are averaged with the exposures as weights, and those of causes of death are added.
+
+        Parameters
+        ----------
+        by
+            The strata to keep apart, such as "sex".
+
+        Returns
+        -------
+        Fit
+            Of one population, or with `by` a pool. It offers what the result of `select` does.
+
+        See Also
+        --------
+        Forecast.total : The same for a forecast.
+
+        Examples
+        --------
+        >>> import bayesmort as bm
+        >>> pool = bm.load_denmark(["female", "male"]).select(ages=(60, 89))
+        >>> bm.LiLee().fit(pool, "ml").total().central.dims
+        ('age', 'year')
+        """
+        if not self.data.populations:
+            self.data.total(by=by)
+            return self
+        return added(self, by)
 
     def predict_deaths(self, *, seed: Seed = None) -> xr.DataArray:
         """Posterior predictive deaths (chain, draw, age, year) for the fitted years.
@@ -340,6 +415,7 @@ class Fit:
         >>> bm.load("fit.nc").model == fit.model
         True
         """
+        self._require_whole()
         save(self, path)
 
     @cached_property
@@ -361,6 +437,10 @@ class Fit:
         assert self._excess is not None
         return self._excess.underlying(self)
 
+    def _require_whole(self) -> None:
+        if isinstance(self.model, Part):
+            self.model.refuse()
+
     def _require_classical(self, name: str) -> None:
         if self.method != "ml":
             raise ArgumentError(
@@ -378,9 +458,9 @@ class Fit:
     def _facts(self) -> dict[str, str]:
         data, sizes = self.data, self.parameters.sizes
         facts = {
-            "Data": data.label or ", ".join(data.populations) or "unnamed",
-            "Ages": f"{data.ages[0]}-{data.ages[-1]}",
-            "Years": f"{data.years[0]}-{data.years[-1]}",
+            "Data": data.label or named_briefly(data.populations) or "unnamed",
+            "Ages": span_of(data.weights, "age"),
+            "Years": span_of(data.weights, "year"),
         }
         if count_draws(self) > 1:
             facts["Draws"] = f"{sizes['chain']} x {sizes['draw']:,}"

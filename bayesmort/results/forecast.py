@@ -13,7 +13,9 @@ import xarray as xr
 
 from bayesmort._support.display import as_html, as_text
 from bayesmort.data import MortalityData
-from bayesmort.errors import check_choice, check_fraction
+from bayesmort.data.pooling import strata_coordinates
+from bayesmort.data.summary import named_briefly, span_of
+from bayesmort.errors import ArgumentError, check_choice, check_fraction
 from bayesmort.inference.compat import arviz_container
 from bayesmort.inference.options import Seed
 from bayesmort.results.draws import SAMPLE_DIMS
@@ -24,7 +26,7 @@ from bayesmort.results.read_only import read_only
 from bayesmort.results.scales import SCALES, Scale, to_probabilities, to_scale
 from bayesmort.results.steering import Values, described, scaling_factors
 from bayesmort.results.streams import stream_of, stream_rng
-from bayesmort.results.totals import population_shares
+from bayesmort.results.totals import addition
 
 # Sorting copies its input, so paths with more values than this are sorted a part at a time.
 _MOST_SORTED_AT_ONCE = 2**21
@@ -154,7 +156,7 @@ class Forecast:
         return to_scale(equal_tailed_interval(self.death_rates, level), scale).rename("interval")
 
     def to_frame(self, level: float = 0.95, *, scale: Scale = "m") -> pd.DataFrame:
-        """A row for each age and year, with the columns central, lower and upper.
+        """A row for each age and year, with any strata and the columns central, lower and upper.
 
         Parameters
         ----------
@@ -178,7 +180,10 @@ class Forecast:
         """
         limits = self.interval(level, scale=scale).to_dataset("bound")
         table = limits.assign(central=to_scale(self.central, scale))[["central", "lower", "upper"]]
-        return table.reset_coords(drop=True).to_dataframe(self.central.dims).reset_index()
+        rows = table.reset_coords(drop=True).to_dataframe(self.central.dims).reset_index()
+        for place, (name, (_, labels)) in enumerate(strata_coordinates(self.data).items(), 1):
+            rows.insert(place, name, np.repeat(labels, len(rows) // len(labels)))
+        return rows
 
     def predict_deaths(self, exposure: Any, *, seed: Seed = None) -> xr.DataArray:
         """Paths of deaths, with observation noise.
@@ -251,13 +256,20 @@ class Forecast:
             _found=self.warnings,
         )
 
-    def select(self, *, population: str | Sequence[str]) -> Forecast:
+    def select(
+        self,
+        *,
+        population: str | Sequence[str] | None = None,
+        where: Mapping[str, Any] | None = None,
+    ) -> Forecast:
         """The forecast of one population of a pool, or of several.
 
         Parameters
         ----------
         population
             A name, or a list of names for a smaller pool.
+        where
+            A label or a list of labels for some of the strata, such as `{"sex": "male"}`.
 
         Returns
         -------
@@ -274,44 +286,52 @@ class Forecast:
         >>> bm.LiLee().fit(pool, "ml").forecast(5, seed=1).select(population="male").central.dims
         ('age', 'year')
         """
-        data = self.data.select(population=population)
+        if population is None and where is None:
+            raise ArgumentError("Say which populations to keep, with population= or where=.")
+        data = self.data.select(population=population, where=where)
+        if not self.data.populations:
+            return self
+        names = list(data.populations) or [str(population)]
 
         def pick(rates: xr.DataArray) -> xr.DataArray:
             if "population" not in rates.dims:
                 return rates
-            if isinstance(population, str) and population in rates["population"]:
-                return rates.sel(population=population, drop=True)
             # An index may belong to only some of the populations.
-            own = rates.indexes["population"]
-            return rates.sel(population=[name for name in np.atleast_1d(population) if name in own])
+            present = [name for name in names if name in rates.indexes["population"]]
+            is_one = present and not data.populations
+            return rates.sel(population=present[0] if is_one else present, drop=True)
 
         return replace(
             self,
             death_rates=pick(self.death_rates),
             data=data,
             fitted_central=pick(self.fitted_central),
-            _observation=self._observation.select(population=population),
+            _observation=self._observation.map(pick),
             _expected=None if self._expected is None else pick(self._expected),
             indices={name: own for name, x in self.indices.items() if (own := pick(x)).size},
             long_term_rate=None if self.long_term_rate is None else pick(self.long_term_rate),
         )
 
-    def total(self, exposure: Any = None) -> Forecast:
+    def total(self, exposure: Any = None, *, by: str | Sequence[str] | None = None) -> Forecast:
         """The forecast of a pool's populations together, such as both sexes or all regions.
 
-        On each path the rates are averaged with the exposures as weights. The total's observation
-        noise has the populations' mean parameters, which is exact for Poisson deaths alone.
+        On each path the rates are averaged with the exposures as weights, and those of causes of
+        death are added. The total's observation noise has the populations' mean parameters, which
+        is exact for Poisson deaths alone.
 
         Parameters
         ----------
         exposure
             Projected exposures by population, in the forms that `predict_deaths` takes. By default
             the populations keep the shares that they had at each age in the last year of the data.
+        by
+            The strata to keep apart, such as "sex".
 
         Returns
         -------
         Forecast
-            Of one population, without `indices`. A forecast of one population is its own total.
+            Of one population, or with `by` a pool, without `indices`. A forecast of one population
+            is its own total.
 
         See Also
         --------
@@ -326,15 +346,11 @@ class Forecast:
         ('age', 'year')
         """
         if "population" not in self.death_rates.dims:
+            self.data.total(by=by)
             return self
         grid = self.death_rates.isel(chain=0, draw=0, drop=True)
-        shares = population_shares(self.data, grid, exposure)
-        total = with_rates(
-            self,
-            lambda rates: (rates * shares).sum("population", skipna=False).rename(rates.name),
-            noise=lambda own: own.mean("population") if "population" in own.dims else own,
-            data=self.data.total(),
-        )
+        totals = addition(self.data, by, grid, exposure)
+        total = with_rates(self, totals.of_rates, noise=totals.of_parameters, data=totals.data)
         rate = self.long_term_rate
         is_shared = rate is not None and "population" not in rate.dims
         return replace(total, indices={}, long_term_rate=rate if is_shared else None)
@@ -347,9 +363,9 @@ class Forecast:
     def _facts(self) -> dict[str, str]:
         sizes = self.death_rates.sizes
         return {
-            "Data": self.data.label or ", ".join(self.data.populations) or "unnamed",
-            "Ages": f"{self.ages[0]}-{self.ages[-1]}",
-            "Years": f"{self.years[0]}-{self.years[-1]}",
+            "Data": self.data.label or named_briefly(self.data.populations) or "unnamed",
+            "Ages": span_of(self.death_rates, "age"),
+            "Years": span_of(self.death_rates, "year"),
             "Paths": f"{sizes['chain'] * sizes['draw']:,}",
             "Jump-off": self.jump_off,
             "Fit": self.method + ("" if self.converged else ", NOT converged"),

@@ -70,6 +70,11 @@ def shock_facts(fit: Fitted) -> dict[str, str]:
     return {"Shock years": ", ".join(map(str, years))} if years else {}
 
 
+def with_populations(fit: Fitted, positions: np.ndarray) -> Any:
+    """The underlying fit of some populations alone, or None if the model offers no such thing."""
+    return fit.model._select_populations(fit._underlying, positions)
+
+
 def jump_off_year(fit: Fitted) -> int:
     """The position of the year whose observed rates start an actual jump-off."""
     return fit.model._jump_off_year(fit)

@@ -15,7 +15,7 @@ from bayesmort.errors import BayesmortError, FileError, LimitError
 from bayesmort.inference.checks.diagnostics import Diagnostics
 from bayesmort.results.fit import Fit
 from bayesmort.results.simulation import UNBLOCKED
-from bayesmort.results.storage import FORMAT_VERSION
+from bayesmort.results.storage import FORMAT_VERSION, SAVED_SLASH, with_names_changed
 from bayesmort.specification import Specification, decode
 
 MAX_SAVED_VALUES = 1_000_000_000
@@ -82,7 +82,10 @@ def _read_groups(path: Path) -> dict[str, xr.Dataset]:
                 f"{path} holds {size:,} values, past the limit of {MAX_SAVED_VALUES:,}. "
                 "Refit with fewer draws."
             )
-        return {name: group.load().drop_encoding() for name, group in groups.items()}
+        return {
+            name: with_names_changed(group.load().drop_encoding(), SAVED_SLASH, "/")
+            for name, group in groups.items()
+        }
     finally:
         for group in groups.values():
             group.close()

@@ -13,10 +13,9 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.results import typical
-from bayesmort.results.draws import SAMPLE_DIMS
 from bayesmort.results.protocols import Forecasted
 
-_PATHS_READ, _YEARS_READ = 1000, 6
+_PATHS_READ, _YEARS_READ, _POPULATIONS_READ = 1000, 6, 200
 _FEWEST_PATHS_FOR_A_SPREAD = 30
 _TAILS = (0.025, 0.975)
 
@@ -128,7 +127,7 @@ class _Sample:
 
 def _samples(forecast: Forecasted, expected: xr.DataArray | None) -> Iterator[_Sample]:
     columns = _evenly(len(forecast.years), _YEARS_READ)
-    for population in forecast.data.populations or ("",):
+    for population in _populations_read(forecast):
         paths = _own(forecast.death_rates, population)
         chain, draw = np.divmod(_evenly(paths[..., 0, 0].size, _PATHS_READ), paths.shape[1])
         read = np.stack([paths[chain, draw, :, column] for column in columns], axis=-1)
@@ -144,6 +143,20 @@ def _samples(forecast: Forecasted, expected: xr.DataArray | None) -> Iterator[_S
             highest,
             broken if broken.any() else None,
         )
+
+
+def _populations_read(forecast: Forecasted) -> list[str]:
+    """All, or of very many an even sample and those whose rates move the most or go the highest."""
+    names = forecast.data.populations or ("",)
+    if len(names) <= _POPULATIONS_READ:
+        return list(names)
+    paths, last = forecast.death_rates.to_numpy(), forecast.fitted_central.to_numpy()[..., -1]
+    change = np.log(np.median(paths[0, :_FEWEST_PATHS_FOR_A_SPREAD, ..., -1], axis=0) / last)
+    extremes = [change.mean(axis=1), -change.mean(axis=1), paths.max(axis=(0, 1)).max(axis=(1, 2))]
+    share = _POPULATIONS_READ // 4
+    # NaN sorts last, so a population with broken paths is among them.
+    positions = [_evenly(len(names), share), *(np.argsort(one)[-share:] for one in extremes)]
+    return [names[position] for position in np.unique(np.concatenate(positions))]
 
 
 def _not_finite(sample: _Sample) -> str:
@@ -332,14 +345,16 @@ def _starts_far_from_data(forecast: Forecasted, expected: xr.DataArray | None) -
     if not data.has_counts or not np.array_equal(data.ages, forecast.ages):
         return None
     first = (forecast.death_rates if expected is None else expected).isel(year=[0])
-    rates = (first.median(SAMPLE_DIMS) if expected is None else first).to_numpy()
+    rates = np.median(first, axis=(0, 1)) if expected is None else first.to_numpy()
     used = (data.weights.to_numpy() > 0) & (data.years > data.years[-1] - 5)
+    fewest, most_deaths = (bound.to_numpy() for bound in data.death_bounds)
     for (lowest, highest), most in _MOST_MISFIT_AT_START.items():
         inside = (data.ages >= lowest) & (data.ages < highest)
-        actual, implied = (
+        low, high, implied = (
             np.where(used & inside[:, None], deaths, 0).sum()
-            for deaths in (data.deaths.to_numpy(), data.exposure.to_numpy() * rates)
+            for deaths in (fewest, most_deaths, data.exposure.to_numpy() * rates)
         )
+        actual = np.clip(implied, low, high)
         beyond_chance = abs(implied - actual) > 5 * np.sqrt(max(implied, actual))
         if beyond_chance and abs(np.log(implied / actual)) > np.log(most):
             return (

@@ -11,8 +11,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesmort._support.memory import check_memory
 from bayesmort._support.parallel import recorded_warnings
 from bayesmort.data import limits
+from bayesmort.data.pooling import strata_coordinates
 from bayesmort.errors import ForecastWarning, LimitError, check_choice, check_integer, warn
 from bayesmort.inference.options import Seed
 from bayesmort.results.covariates import check_covariates, covariate_names, covariates_for
@@ -28,7 +30,7 @@ from bayesmort.results.jump_off import (
     start_from_actual,
 )
 from bayesmort.results.protocols import Fitted
-from bayesmort.results.simulation import JumpOffRule, simulate
+from bayesmort.results.simulation import JumpOffRule, precision_for, simulate
 from bayesmort.results.steering import Values, described, long_term_rates, steering_factors
 from bayesmort.results.streams import stream_rng
 
@@ -36,6 +38,7 @@ CONVERGENCE_YEARS = 20
 MAX_HORIZON = 1000
 _CLASSICAL_PATHS = 1000
 _FEWEST_DEFAULT_PATHS = 100
+_ENOUGH_FOR_AN_INTERVAL = 500
 _STEERED_COVARIATES = (
     "long_term_rate steers the whole yearly change, so it undoes later changes in {}. To lay a "
     "scenario over a steered forecast, use forecast.scale."
@@ -200,16 +203,25 @@ def _count_paths(fit: Fitted, asked: int | None, n_years: int) -> tuple[int, tup
     """The paths to draw, and a note if they are fewer than usual."""
     rows = fit.data.weights[..., 0].size
     usual = _CLASSICAL_PATHS if count_draws(fit) == 1 else count_draws(fit)
-    room = limits.MAX_FORECAST_VALUES // (rows * n_years)
+    has_strata = bool(strata_coordinates(fit.data))
+    limit = limits.MAX_FORECAST_VALUES_WITH_STRATA if has_strata else limits.MAX_FORECAST_VALUES
+    room = limit // (rows * n_years)
     # A fit that large needs memory of its own, so its paths take half of what they might.
-    count = usual if usual <= room else min(max(room // 2, _FEWEST_DEFAULT_PATHS), usual)
+    half = min(max(room // 2, _FEWEST_DEFAULT_PATHS), usual)
+    count = usual if usual <= room and not has_strata else half
     count = count if asked is None else check_integer("n_paths", asked)
-    limits.check_forecast_size({"paths": count, "ages": rows, "years": n_years})
-    if asked is not None or count == usual:
+    limits.check_forecast_size({"paths": count, "ages": rows, "years": n_years}, limit)
+    values = count * rows * n_years
+    check_memory(
+        values * precision_for(values).itemsize,
+        f"A forecast of {count:,} paths",
+        "Shorten the horizon or ask for fewer paths with n_paths=.",
+    )
+    if asked is not None or count == usual or (has_strata and count >= _ENOUGH_FOR_AN_INTERVAL):
         return count, ()
     return count, (
         f"It has {count:,} paths and not the usual {usual:,}, which would pass the limit of "
-        f"{limits.MAX_FORECAST_VALUES:,} values. For more, give n_paths=, shorten the horizon or "
+        f"{limit // (1 + has_strata):,} values. For more, give n_paths=, shorten the horizon or "
         "take fewer populations.",
     )
 

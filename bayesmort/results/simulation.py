@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort._support.memory import release_freed_memory
+from bayesmort.data import limits
 from bayesmort.results.draws import SAMPLE_DIMS, count_draws, on_grid, with_paths
 from bayesmort.results.future import Future
 from bayesmort.results.hooks import projected
@@ -33,6 +34,11 @@ def draws_for_a_centre(fit: Fitted) -> int:
     return 1000 if UNBLOCKED in fit.constants.attrs else int(np.clip(room, 100, 1000))
 
 
+def precision_for(n_values: int) -> np.dtype:
+    """Single precision for the largest forecasts: its seven digits are far below their noise."""
+    return np.dtype(np.float64 if n_values <= limits.MAX_FORECAST_VALUES else np.float32)
+
+
 def simulate(drawn: Fitted, future: Future, start: JumpOffRule) -> Paths:
     """A path of rates for each draw, which the caller may overwrite, and the indices."""
     n_paths, cells = count_draws(drawn), drawn.data.weights[..., 0].size * len(future.years)
@@ -42,9 +48,11 @@ def simulate(drawn: Fitted, future: Future, start: JumpOffRule) -> Paths:
         return rates.copy(deep=False, data=np.require(rates.to_numpy(), float, "W")), indices
 
     release_freed_memory()
-    whole = np.empty((n_paths, *drawn.data.weights.shape[:-1], len(future.years)))
+    precision = precision_for(n_paths * cells)
+    whole = np.empty((n_paths, *drawn.data.weights.shape[:-1], len(future.years)), precision)
+    n_blocks = _BLOCKS if precision == np.float64 else max(n_paths * cells // MOST_AT_ONCE, 1)
     parts: dict[str, list[xr.DataArray]] = {}
-    for first, end in pairwise(np.unique(np.linspace(0, n_paths, _BLOCKS + 1).astype(int))):
+    for first, end in pairwise(np.unique(np.linspace(0, n_paths, n_blocks + 1).astype(int))):
         block = _block(drawn, n_paths, slice(first, end))
         seeded = future._seeded and replace(future._seeded, block=future._seeded.block[first:end])
         rates, indices = projected(block, replace(future, _seeded=seeded))

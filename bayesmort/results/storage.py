@@ -22,6 +22,8 @@ from bayesmort.results.protocols import Fitted
 from bayesmort.specification import encode
 
 FORMAT_VERSION = 3
+# HDF5 allows no "/" in a name, and a stratum may be called "Race/Ethnicity".
+SAVED_SLASH = "%2F"
 
 
 def save(fit: Fitted, path: str | os.PathLike[str]) -> None:
@@ -33,7 +35,8 @@ def save(fit: Fitted, path: str | os.PathLike[str]) -> None:
     }
     # HDF5 never sees the disk: a write that fails leaves it in a state that crashes the next one.
     content = io.BytesIO()
-    for number, (name, group) in enumerate(groups.items()):
+    for number, (name, labelled) in enumerate(groups.items()):
+        group = with_names_changed(labelled, "/", SAVED_SLASH)
         # Checksums turn damage inside an array into an error on loading.
         checked = {
             key: {"fletcher32": True}
@@ -46,6 +49,11 @@ def save(fit: Fitted, path: str | os.PathLike[str]) -> None:
         )
     with replacing(path) as temporary, content.getbuffer() as view:
         temporary.write_bytes(view)
+
+
+def with_names_changed(group: xr.Dataset, old: str, new: str) -> xr.Dataset:
+    names = [name for name in {*group.variables, *group.dims} if old in str(name)]
+    return group.rename({name: str(name).replace(old, new) for name in names}) if names else group
 
 
 def _to_groups(fit: Fitted, prefix: str) -> dict[str, xr.Dataset]:

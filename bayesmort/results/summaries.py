@@ -11,6 +11,7 @@ from bayesmort.results.draws import SAMPLE_DIMS
 from bayesmort.results.forecast import Forecast
 
 _STATISTICS = ("central", "mean", "lower", "upper")
+_MOST_SORTED_AT_ONCE = 2**22
 
 
 def summarise(result: xr.DataArray | xr.Dataset | Forecast, level: float = 0.95) -> pd.DataFrame:
@@ -28,7 +29,7 @@ def summarise(result: xr.DataArray | xr.Dataset | Forecast, level: float = 0.95)
     Returns
     -------
     pandas.DataFrame
-        A column for each other dimension, `variable` for a dataset, and then `central` (the
+        A column for each other dimension and stratum, `variable` for a dataset, and `central` (the
         median), `mean`, `lower` and `upper`. A result with one draw or none has NaN limits. Where
         any draw is NaN all four are, with a warning. `attrs` has the level and any assumptions.
 
@@ -69,21 +70,28 @@ def _table(values: xr.DataArray, tail: float) -> pd.DataFrame:
         raise ArgumentError(f"result must hold numbers; {values.name or 'it'} has {values.dtype}.")
     over = [dim for dim in SAMPLE_DIMS if dim in values.dims]
     cells = values.isel(dict.fromkeys(over, 0), drop=True)
-    draws = values.transpose(*over, ...).to_numpy().astype(float).reshape(-1, cells.size)
-    failed = np.isnan(draws)
-    if (partly := failed.any(axis=0) & ~failed.all(axis=0)).any():
+    draws = values.transpose(*over, ...).to_numpy().reshape(-1, cells.size)
+    # Sorting copies its input, so many cells are taken a part at a time.
+    parts = np.array_split(draws, draws.size // _MOST_SORTED_AT_ONCE + 1, axis=1)
+    statistics = np.hstack([_statistics(part.astype(float), tail) for part in parts])
+    failures = np.hstack([np.isnan(part).sum(axis=0) for part in parts])
+    if (partly := (failures > 0) & (failures < len(draws))).any():
+        failed = np.isnan(draws[:, partly]).any(axis=1)
         warn(
-            f"{values.name or 'The result'} is NaN on {failed[:, partly].any(axis=1).sum():,} of "
+            f"{values.name or 'The result'} is NaN on {failed.sum():,} of "
             f"{len(draws):,} draws. The others are no fair sample, so {partly.sum():,} row(s) of "
             "the summary are NaN. Choose a shorter horizon or another model.",
             ModelWarning,
         )
+    return pd.DataFrame(_labels(cells) | dict(zip(_STATISTICS, statistics, strict=True)))
+
+
+def _statistics(draws: np.ndarray, tail: float) -> np.ndarray:
     with np.errstate(invalid="ignore"):
         lower, central, upper = np.quantile(draws, [tail, 0.5, 1 - tail], axis=0)
     if len(draws) == 1:
-        central, lower, upper = draws[0], np.full(cells.size, np.nan), np.full(cells.size, np.nan)
-    statistics = zip(_STATISTICS, (central, draws.mean(axis=0), lower, upper), strict=True)
-    return pd.DataFrame(_labels(cells) | dict(statistics))
+        central, lower, upper = draws[0], *np.full((2, draws.shape[1]), np.nan)
+    return np.array([central, draws.mean(axis=0), lower, upper])
 
 
 def _labels(cells: xr.DataArray) -> dict[str, np.ndarray]:

@@ -246,6 +246,13 @@ class Hooks(Specification):
         """Further lines for `print(fit)`."""
         return {}
 
+    def _select_populations(self, fit: Fit, positions: np.ndarray) -> Fit | None:
+        """The fit with the data of some populations alone, if `_fitted_rates` can take that.
+
+        The rates of a very large pool are then worked out a block of populations at a time.
+        """
+        return None
+
     def _fit_notes(self, fit: Fit) -> tuple[str, ...]:
         """Doubts whether the model suits the data, each of which becomes a `ModelWarning`."""
         return ()

@@ -1,0 +1,184 @@
+"""Fits and forecasts of pools with strata: their labels, selections, totals and blocks."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import bayesmort as bm
+from bayesmort.data import limits
+from bayesmort.data.pooling import take
+from bayesmort.results import blocks, simulation
+
+DENMARK = bm.load_denmark(["female", "male"]).select(ages=(70, 79), years=(2003, 2012))
+SHARES = {"north": 0.1, "south": 0.3, "west": 0.6}
+
+
+def split(column, *, shared_people):
+    """Denmark by sex and by the three labels, which are regions or else causes of death."""
+    rng, members = np.random.default_rng(1), {}
+    for label, share in SHARES.items():
+        for sex in DENMARK.populations:
+            whole = DENMARK.select(population=sex)
+            members[f"{label} {sex}"] = bm.MortalityData.from_arrays(
+                rng.poisson(share * whole.deaths),
+                whole.exposure * (1 if shared_people else share),
+                ages=whole.ages,
+                years=whole.years,
+            )
+    labels = pd.DataFrame([name.split() for name in members], columns=[column, "sex"])
+    return bm.combine(members).with_strata(labels, causes=column if shared_people else None)
+
+
+REGIONS, CAUSES = split("region", shared_people=False), split("cause", shared_people=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Levels(bm.Model):
+    """Rates that vary by population and age alone, which it can give for any populations."""
+
+    @property
+    def traits(self):
+        return bm.Traits(takes_pool=True)
+
+    def _fitted_rates(self, fit):
+        level = fit.parameters["level"].sel(population=list(fit.data.populations))
+        return level.expand_dims(year=fit.data.years)
+
+    def _project(self, fit, future):
+        return fit.parameters["level"].expand_dims(year=future.years)
+
+    def _select_populations(self, fit, positions):
+        return replace(fit, data=take(fit.data, positions))
+
+
+def drawn(data):
+    crude = data.death_rates.mean("year").reset_coords(drop=True)
+    noise = np.random.default_rng(2).lognormal(0, 0.05, (2, 20, *crude.shape))
+    coords = {"chain": [0, 1], "draw": range(20), **crude.coords}
+    level = xr.DataArray(noise, coords, ("chain", "draw", *crude.dims)) * crude
+    return bm.Fit(Levels(), data, "laplace", level.to_dataset(name="level"))
+
+
+@pytest.fixture
+def small_blocks(monkeypatch):
+    monkeypatch.setattr(blocks, "MOST_AT_ONCE", 1)
+    monkeypatch.setattr(blocks, "BLOCK_VALUES", 16_000)
+
+
+def test_results_carry_the_strata(tmp_path):
+    labels = pd.DataFrame({"region": list(SHARES), "town/land": [1.5, 2, 3]})
+    fit = bm.LiLee().fit(REGIONS.with_strata(labels), "ml")
+    fit.save(tmp_path / "fit.nc")
+    loaded = bm.load(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(loaded.data.strata, fit.data.strata)
+    forecast = loaded.forecast(2, n_paths=20, seed=1)
+    bm.export(forecast, tmp_path / "forecast.csv")
+    for table in (
+        bm.summarise(loaded.fitted_rates),
+        bm.summarise(bm.life_expectancy(forecast, 70)),
+        bm.summarise(bm.life_table(forecast, year=2014)),
+        pd.read_csv(tmp_path / "forecast.csv"),
+    ):
+        assert (table["population"] == table["region"] + " " + table["sex"]).all()
+        assert set(table["town/land"]) == {1.5, 2, 3}
+
+
+@pytest.mark.parametrize("by_blocks", [False, True])
+def test_totals_are_taken_draw_by_draw(request, by_blocks):
+    rates, exposure = drawn(REGIONS).fitted_rates, REGIONS.exposure
+    expected = (rates * exposure).groupby("sex").sum() / exposure.groupby("sex").sum()
+    if by_blocks:
+        request.getfixturevalue("small_blocks")
+    by_sex = drawn(REGIONS).total(by="sex")
+    np.testing.assert_allclose(by_sex.fitted_rates, expected)
+    np.testing.assert_allclose(by_sex.central, expected.median(["chain", "draw"]))
+    men = by_sex.select(population="male")
+    assert men.data.sex == "male"
+    np.testing.assert_allclose(men.fitted_rates, expected.sel(sex="male"))
+    again = drawn(REGIONS).select(where={"sex": "male"}).total()
+    np.testing.assert_allclose(again.fitted_rates, men.fitted_rates)
+
+
+def test_a_forecast_is_selected_and_added_by_its_strata():
+    forecast = drawn(REGIONS).forecast(2)
+    last = REGIONS.exposure.sel(year=2012, drop=True)
+    deaths = (forecast.death_rates * last).groupby("region").sum()
+    by_region = forecast.total(by="region")
+    np.testing.assert_allclose(by_region.death_rates, deaths / last.groupby("region").sum())
+    assert by_region.central["sex"].values.tolist() == ["total"] * 3
+    west = forecast.select(where={"region": "west"})
+    assert west.data.populations == ("west female", "west male")
+    np.testing.assert_allclose(west.total().death_rates, by_region.death_rates[:, :, 2])
+    with pytest.raises(bm.ArgumentError, match="Did you mean 'region'"):
+        forecast.total(by="regoin")
+
+
+def test_the_rates_of_causes_add_up():
+    fit = drawn(CAUSES)
+    for source, rates in ((fit, "fitted_rates"), (fit.forecast(2), "death_rates")):
+        by_sex = source.total(by="sex")
+        expected = getattr(source, rates).groupby("sex").sum()
+        np.testing.assert_allclose(getattr(by_sex, rates), expected)
+        np.testing.assert_allclose(by_sex.data.exposure, DENMARK.exposure)
+        in_steps = source.total(by="cause").total()
+        np.testing.assert_allclose(getattr(in_steps, rates), getattr(source.total(), rates))
+
+
+def test_an_area_without_figures_has_no_weight_in_the_total():
+    cells = REGIONS.to_xarray()
+    known = cells["region"] != "north"
+    gappy = bm.MortalityData.from_xarray(cells.where(known))
+    fit = replace(drawn(REGIONS), data=gappy)
+    with pytest.warns(bm.DataWarning, match="no figures for 'north female', 'north male'"):
+        total = fit.total()
+    others = drawn(REGIONS).select(where={"region": ["south", "west"]}).total()
+    np.testing.assert_allclose(total.fitted_rates, others.fitted_rates)
+    np.testing.assert_allclose(total.data.death_rates, others.data.death_rates)
+
+
+def test_blocks_give_the_same_numbers(request):
+    def results():
+        fit = drawn(REGIONS)
+        return fit.central, fit.fitted_rates, fit.pointwise_log_likelihood
+
+    at_once = results()
+    request.getfixturevalue("small_blocks")
+    for whole, joined in zip(at_once, results(), strict=True):
+        xr.testing.assert_allclose(whole, joined)
+
+
+def test_a_part_of_a_fit_says_what_it_cannot_do(tmp_path):
+    part = drawn(REGIONS).select(where={"sex": "male"})
+    assert "3 of the 6 populations" in repr(part)
+    for call in (lambda: part.forecast(2), lambda: part.save(tmp_path / "part.nc")):
+        with pytest.raises(bm.ArgumentError, match="needs the whole fit"):
+            call()
+
+
+def test_the_largest_forecasts_are_in_single_precision(monkeypatch):
+    usual = drawn(REGIONS).forecast(2)
+    monkeypatch.setattr(simulation, "MOST_AT_ONCE", 200)
+    monkeypatch.setattr(limits, "MAX_FORECAST_VALUES", 1000)
+    large = drawn(REGIONS).forecast(2)
+    assert large.death_rates.dtype == np.float32
+    np.testing.assert_allclose(large.total().death_rates, usual.total().death_rates, rtol=1e-6)
+
+
+def test_what_would_not_fit_is_refused_before_it_starts(monkeypatch):
+    fit = drawn(REGIONS)
+    with pytest.raises(bm.LimitError, match="n_paths="):
+        fit.forecast(100, n_paths=10**6)
+    free = type("Memory", (), {"available": 10**8})
+    monkeypatch.setattr("psutil.virtual_memory", free)
+    with pytest.raises(bm.LimitError, match=r"0\.5 GB, and 0\.1 GB of memory is free"):
+        fit.forecast(100, n_paths=10**4)
+
+
+def test_headers_say_where_the_last_group_ends():
+    data = bm.load_denmark("male").select(ages=(20, 44), years=(1993, 2012)).regroup(ages=5)
+    fit = bm.LeeCarter().fit(data, "ml")
+    assert "20-44" in repr(fit)
+    assert "20-44" in repr(fit.forecast(1, n_paths=5, seed=1))
