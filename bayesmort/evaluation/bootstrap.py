@@ -29,6 +29,7 @@ from bayesmort.inference.options import MAX_SAMPLED_VALUES, Seed, fixed_seed
 from bayesmort.models.contract.seam import reestimate
 from bayesmort.results.draws import with_paths
 from bayesmort.results.fit import Fit
+from bayesmort.results.provenance import installed_versions
 from bayesmort.results.streams import stream_seed
 
 # Each batch has a seed of its own, so the result does not depend on which process runs it.
@@ -163,6 +164,7 @@ def _bootstrap(fit: Fit, plan: _Plan, seed: int) -> Fit:
         diagnostics=Diagnostics(tuple(problems), tuple(notes)),
         seed=seed,
         _statistics={},
+        _versions=installed_versions(),
     )
 
 

@@ -8,19 +8,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmort.errors import ArgumentError
+from bayesmort.errors import ArgumentError, ModelWarning, warn
 from bayesmort.evaluation.replicates import check_fit
 from bayesmort.inference.checks.diagnostics import flatten
 from bayesmort.inference.checks.sensitivity import power_scaling
 from bayesmort.results.arviz_groups import graph_groups
-from bayesmort.results.cells import weighted_cells
 from bayesmort.results.draws import POSTERIOR_METHODS, SAMPLE_DIMS, count_draws
 from bayesmort.results.fit import Fit
-from bayesmort.results.hooks import observation_of, sampled_fit
+from bayesmort.results.hooks import sampled_fit
+from bayesmort.results.replicates import log_likelihood_given_rates
 
 _NOTABLE = 0.05
 # So many unrelated quantities show what chance gives, and this quantile of them is the floor.
 _UNRELATED, _CHANCE = 200, 0.99
+_FEWEST_DRAWS = 100
 
 
 def prior_sensitivity(
@@ -75,13 +76,21 @@ def prior_sensitivity(
     """
     check_fit("fit", fit, POSTERIOR_METHODS, "Only a posterior has priors to be sensitive to.")
     priors = _top_level_log_priors(fit)
+    if count_draws(fit) < _FEWEST_DRAWS:
+        warn(
+            f"With {count_draws(fit)} draws, chance hides all but the strongest sensitivity, and "
+            '"robust" says little. Fit with draws=1000 or more.',
+            ModelWarning,
+        )
     labels, draws = flatten(_as_draws(fit, quantities))
     draws = draws.reshape(len(labels), -1)
     total = np.sum(list(priors.values()), axis=0)
     by_prior, shift = power_scaling(draws, total)
     by_likelihood = np.full(len(draws), np.nan)
     if fit.data.has_counts:
-        by_likelihood = power_scaling(draws, _log_likelihood(fit))[0]
+        # The pointwise log-likelihood of a Gaussian process would leave each cell out.
+        log_likelihood = log_likelihood_given_rates(fit).sum("cell").to_numpy().ravel()
+        by_likelihood = power_scaling(draws, log_likelihood)[0]
     unrelated = np.random.default_rng(0).standard_normal((_UNRELATED, len(total)))
     threshold = max(_NOTABLE, float(np.quantile(power_scaling(unrelated, total)[0], _CHANCE)))
     covariances = (draws - draws.mean(axis=1, keepdims=True)) @ np.transpose(list(priors.values()))
@@ -144,9 +153,3 @@ def _as_draws(fit: Fit, quantities: object) -> xr.Dataset:
         own = {dim: f"{dim}_{number}" for dim in values.dims if dim not in SAMPLE_DIMS}
         arrays[name] = values.reset_coords(drop=True).rename(own)
     return xr.Dataset(arrays)
-
-
-def _log_likelihood(fit: Fit) -> np.ndarray:
-    """Given the effects, since the pointwise one of a Gaussian process leaves each cell out."""
-    cells = observation_of(fit).log_density(fit.fitted_rates, fit.data.deaths, fit.data.exposure)
-    return weighted_cells(cells, fit.data).sum("cell").to_numpy().ravel()

@@ -103,16 +103,35 @@ def arviz_groups(container: Any) -> dict[str, xr.Dataset]:
 def smooth_importance_weights(
     log_ratios: np.ndarray, relative_efficiency: float = 1.0
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Pareto-smoothed, normalised log-weights along the last axis, and the shape k of each tail."""
+    """Pareto-smoothed, normalised log-weights along the last axis, and the shape k of each tail.
+
+    A tail that is too short or too flat to be fitted is left as it is, and has an infinite k. Equal
+    weights are exact, and have k = 0.
+    """
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         # The caller reports k itself.
         warnings.simplefilter("ignore")
         if _is_old_arviz():
-            return _old_arviz().psislw(log_ratios, relative_efficiency)
-        from arviz_stats.base import array_stats
+            log_weights, shapes = _old_arviz().psislw(log_ratios, relative_efficiency)
+        else:
+            rows = log_ratios.reshape(-1, log_ratios.shape[-1])
+            log_weights, shapes = np.empty(rows.shape), np.empty(len(rows))
+            for number, row in enumerate(rows):
+                log_weights[number], shapes[number] = _smooth_row(row, relative_efficiency)
+        equal = np.ptp(log_ratios, axis=-1) == 0
+    return log_weights.reshape(log_ratios.shape), np.where(equal, 0.0, shapes.reshape(equal.shape))
 
+
+def _smooth_row(log_ratios: np.ndarray, relative_efficiency: float) -> tuple[np.ndarray, float]:
+    from arviz_stats.base import array_stats
+    from scipy.special import log_softmax
+
+    try:
         # ArviZ 1 takes the log-likelihood, which is minus the log-ratio.
         return array_stats.psislw(-log_ratios, r_eff=relative_efficiency, axis=-1)
+    except ValueError:
+        # It refuses the tails that ArviZ 0.23 leaves unsmoothed.
+        return log_softmax(log_ratios), np.inf
 
 
 def differentiable_op(cls: Any) -> Any:

@@ -15,21 +15,17 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.errors import ArgumentError, MissingHookError, ModelWarning, warn
-from bayesmort.inference.compat import arviz_container
+from bayesmort.inference.compat import arviz_container, pytensor_settings
 from bayesmort.inference.execution.lazy import lazy_variable
 from bayesmort.inference.options import FitOptions
+from bayesmort.inference.trace import with_arviz_names
 from bayesmort.results.cells import used_cells
-from bayesmort.results.draws import (
-    BAYESIAN_METHODS,
-    SAMPLE_DIMS,
-    groups_of,
-    sample_stats_of,
-)
+from bayesmort.results.draws import BAYESIAN_METHODS, SAMPLE_DIMS
 from bayesmort.results.hooks import fitted_again, graph_behind, sampled_fit
 from bayesmort.results.protocols import Fitted
+from bayesmort.results.provenance import provenance_of
+from bayesmort.results.replicates import predicted_deaths
 
-# ArviZ's names for statistics that are stored under nutpie's.
-_ALIASES = {"tree_depth": "depth", "acceptance_rate": "mean_tree_accept"}
 _PRIOR_DRAWS = 500
 _NOT_RECOVERED = (
     "This fit holds no draws of {}, and they cannot be worked back from its parameters. In idata "
@@ -45,13 +41,12 @@ _NO_PRIOR = "idata lacks the groups prior and prior_predictive, since drawing th
 def to_arviz(fit: Fitted) -> Any:
     """The work of `fit.idata`."""
     sampled, is_prior = sampled_fit(fit), fit.method == "prior"
-    statistics = sample_stats_of(sampled)
-    aliases = {new: statistics[old] for new, old in _ALIASES.items() if old in statistics}
-    groups = {"posterior": sampled.parameters, "sample_stats": statistics.assign(aliases)}
+    statistics = with_arviz_names(sampled._sample_stats)
+    groups = {"posterior": sampled.parameters, "sample_stats": statistics}
     groups |= graph_groups(fit)
     if is_prior:
         groups["prior"] = groups.pop("posterior")
-    elif "log_prior" in groups and "log_prior" not in groups_of(sampled):
+    elif "log_prior" in groups and "log_prior" not in sampled._groups:
         groups |= _prior_groups(fit)
     if fit.data.has_counts:
         groups["observed_data"] = used_cells(fit.data.deaths, fit.data).to_dataset()
@@ -60,10 +55,13 @@ def to_arviz(fit: Fitted) -> Any:
             exposure = sampled.data.exposure.reset_coords(drop=True)
             groups["constant_data"] = constants.assign(exposure=exposure)
         predictive = "prior_predictive" if is_prior else "posterior_predictive"
-        groups[predictive] = _by_cell(fit, _predicted)
+        groups[predictive] = _by_cell(fit, predicted_deaths)
         if not is_prior:
             groups["log_likelihood"] = _by_cell(fit, _log_likelihood)
-    return arviz_container({name: group for name, group in groups.items() if group.data_vars})
+    record = provenance_of(fit)
+    return arviz_container(
+        {name: group.assign_attrs(record) for name, group in groups.items() if group.data_vars}
+    )
 
 
 def graph_groups(fit: Fitted) -> dict[str, xr.Dataset]:
@@ -92,19 +90,37 @@ def _read_graph(fit: Fitted) -> dict[str, xr.Dataset]:
         recovered, lost = recovery.recover(graph, hints, draws)
         draws = draws.assign(recovered)
     groups = {"posterior": draws, "constant_data": graphs.constant_data(graph)}
-    if "log_prior" in groups_of(fit):
+    if "log_prior" in fit._groups:
         groups["log_prior"] = _stored(fit, "log_prior")
     elif lost:
         warn(_NOT_RECOVERED.format(", ".join(lost)), ModelWarning)
     # A fit of format 1, or one made by hand, may have had other priors than the model has now.
-    elif "auxiliary" in groups_of(fit) and fit.method != "prior":
+    elif "auxiliary" in fit._groups and fit.method != "prior":
         groups["log_prior"] = graphs.log_prior(graph, draws)
+        if graphs.is_marginal(graph):
+            groups["log_prior"].update(_log_priors_outside(graph, fit))
     return groups
+
+
+def _log_priors_outside(graph: Any, fit: Fitted) -> xr.Dataset:
+    """Those of the parameters that have a prior, but that the graph integrates out."""
+    import pymc as pm
+
+    from bayesmort.inference.execution import graphs
+
+    named = {name.removesuffix("_") for name in graph.named_vars}
+    with pytensor_settings(), pm.Model(model=None) as priors:
+        for name, prior in fit.model._priors.items():  # noqa: SLF001
+            if name in fit.parameters and name not in named:
+                sizes = fit.parameters[name].isel(chain=0, draw=0).sizes
+                priors.add_coords({dim: fit.parameters[dim].to_numpy() for dim in sizes})
+                prior.variable(name, dims=tuple(sizes))
+    return graphs.log_prior(priors, fit.parameters) if priors.free_RVs else xr.Dataset()
 
 
 def _stored(fit: Fitted, name: str) -> xr.Dataset:
     """A stored group, unless the fit's draws were thinned or replaced since."""
-    group = groups_of(fit).get(name, xr.Dataset())
+    group = fit._groups.get(name, xr.Dataset())
     same = group.data_vars and all(group[dim].equals(fit.parameters[dim]) for dim in SAMPLE_DIMS)
     return group if same else xr.Dataset()
 
@@ -122,7 +138,7 @@ def _prior_groups(fit: Fitted) -> dict[str, xr.Dataset]:
     groups = {"prior": drawn.parameters.assign(_stored(drawn, "auxiliary"))}
     if fit.data.has_counts and sampled.data.weights.shape == fit.data.weights.shape:
         prior = replace(sampled, method="prior", parameters=drawn.parameters)
-        groups["prior_predictive"] = _by_cell(prior, _predicted)
+        groups["prior_predictive"] = _by_cell(prior, predicted_deaths)
     return groups
 
 
@@ -133,12 +149,6 @@ def _by_cell(fit: Fitted, compute: Callable[[Fitted], np.ndarray]) -> xr.Dataset
     sizes = {**{dim: len(labels) for dim, labels in samples.items()}, "cell": cells.size}
     values = lazy_variable(sizes, partial(compute, fit))
     return xr.Dataset({"deaths": values}, {**samples, **cells.coords})
-
-
-def _predicted(fit: Fitted) -> np.ndarray:
-    # A stream apart from the fit's own, and the same after saving.
-    rng = np.random.default_rng([fit.seed or 0, 1])
-    return used_cells(fit.predict_deaths(seed=rng), fit.data).to_numpy()
 
 
 def _log_likelihood(fit: Fitted) -> np.ndarray:

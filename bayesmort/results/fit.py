@@ -37,6 +37,7 @@ from bayesmort.results.observation import Observation
 from bayesmort.results.parts import Part, added, selected
 from bayesmort.results.projection import CONVERGENCE_YEARS, quiet_forecast, warn_of
 from bayesmort.results.protocols import ShockExcess
+from bayesmort.results.provenance import UNRECORDED, installed_versions, provenance_of, sampler_of
 from bayesmort.results.read_only import read_only
 from bayesmort.results.simulation import draws_for_a_centre
 from bayesmort.results.steering import Values
@@ -94,6 +95,7 @@ class Fit:
     _groups: Mapping[str, xr.Dataset] = field(default_factory=dict)
     # What a seed is mixed with. None in fits saved by versions 0.1 and 0.2, which keep their paths.
     _stream: int | None = _STREAM_OF_THE_DATA
+    _versions: Mapping[str, str] = field(default_factory=installed_versions)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "parameters", read_only(self.parameters))
@@ -107,6 +109,11 @@ class Fit:
     def converged(self) -> bool:
         """Whether every convergence check passed, in every member too."""
         return not self.diagnostics.problems and all(m.converged for m in self.members.values())
+
+    @property
+    def provenance(self) -> dict[str, str]:
+        """The sampler, the seed, the source of the data and the versions of the libraries."""
+        return provenance_of(self)
 
     @cached_property
     def fitted_rates(self) -> xr.DataArray:
@@ -464,6 +471,8 @@ class Fit:
         }
         if count_draws(self) > 1:
             facts["Draws"] = f"{sizes['chain']} x {sizes['draw']:,}"
+            if self.method == "nuts" and sampler_of(self) != UNRECORDED:
+                facts["Sampler"] = sampler_of(self)
         elif "n_parameters" in self._statistics and data.has_counts:
             facts["Log-likelihood"] = f"{self.log_likelihood:,.1f}"
             facts["Parameters"] = f"{self.n_parameters:g}"

@@ -14,6 +14,7 @@ from bayesmort.data import MortalityData
 from bayesmort.errors import BayesmortError, FileError, LimitError
 from bayesmort.inference.checks.diagnostics import Diagnostics
 from bayesmort.results.fit import Fit
+from bayesmort.results.provenance import UNRECORDED
 from bayesmort.results.simulation import UNBLOCKED
 from bayesmort.results.storage import FORMAT_VERSION, SAVED_SLASH, with_names_changed
 from bayesmort.specification import Specification, decode
@@ -104,6 +105,7 @@ def _from_groups(groups: dict[str, xr.Dataset], prefix: str) -> Fit:
     constants = groups[f"{prefix}/constants"]
     if groups["/"].attrs["bayesmort_format"] == 1:
         constants = constants.assign_attrs({UNBLOCKED: 1})
+    saved_by = str(groups["/"].attrs.get("bayesmort_version", UNRECORDED))
     return Fit(
         model=model,
         data=MortalityData.from_xarray(groups[f"{prefix}/data"]),
@@ -117,6 +119,7 @@ def _from_groups(groups: dict[str, xr.Dataset], prefix: str) -> Fit:
         },
         seed=record["seed"],
         _stream=record.get("stream"),
+        _versions=record.get("versions", {"bayesmort": saved_by}),
         _sample_stats=groups[f"{prefix}/sample_stats"],
         _statistics=decode(record["statistics"]),
         _groups={name: groups[f"{prefix}/{name}"] for name in record.get("groups", ())},

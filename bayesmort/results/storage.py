@@ -74,6 +74,7 @@ def _to_groups(fit: Fitted, prefix: str) -> dict[str, xr.Dataset]:
         "method": fit.method,
         "seed": fit.seed,
         "stream": fit._stream,
+        "versions": dict(fit._versions),  # noqa: SLF001
         "diagnostics": asdict(fit.diagnostics),
         "statistics": encode(statistics_of(fit)),
         "members": list(fit.members),
