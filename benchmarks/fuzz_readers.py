@@ -47,7 +47,7 @@ TOKENS = [
     *(b"Population size", b"Life tables", b"Death rates"),
 ]
 OPTIONS = (
-    *[{}] * 6,
+    *[{}] * 10,
     {"sex": "total"},
     {"sex": None},
     {"years": (2010, 2011)},
@@ -63,6 +63,21 @@ OPTIONS = (
     {"year": 2020},
     {"add_over": "Smoker"},
     {"add_over": "Sex", "zero": "-"},
+    {"sex": "male", "year": 2020},
+    {"sex": None, "strata": ["Sex"]},
+    {"sex": None, "strata": "County", "suppressed_counts": (0, 9)},
+    {"sex": None, "add_over": "County", "suppressed_counts": (0, 9)},
+    {"sex": None, "year": 2020, "causes": "ICD Sub-Chapter"},
+    {"causes": "COD.chap", "rates_per": 100_000},
+    {"suppressed_counts": (1, 4)},
+    {"header": 1},
+    {"header": (2, 4), "meanings": {"column 1": "age"}},
+    {"header": 0, "meanings": {"column 1": "age", "column 2": "lx"}, "year": 2020},
+    {"meanings": {"Age": "x", "Sex": {"Male": "female"}, "column 5": None}},
+    {"age_type": "reached", "population_date": "31 December"},
+    {"age_type": "nearest_birthday"},
+    {"age_widths": 5, "year_widths": 1},
+    {"counts_in": 1000},
 )
 
 
@@ -99,7 +114,7 @@ def mutate_file(content: bytes, rng: random.Random) -> bytes:
         with zipfile.ZipFile(io.BytesIO(content)) as book:
             parts = {name: book.read(name) for name in book.namelist()}
         name = rng.choice(
-            [name for name in parts if re.search("sheet|Strings|workbook|content", name)]
+            [name for name in parts if re.search("sheet|Strings|workbook|content|txt", name)]
         )
         changed = mutate(parts[name].replace(b"<row", b"\n<row"), rng)
         return zipped(parts | {name: changed})

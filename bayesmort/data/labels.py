@@ -43,7 +43,15 @@ _DATE = re.compile(
     r"(\d{4})([-/.])\d\d?\2\d\d?(?:[ t]00:00(?::00)?)?|\d\d?([-/.])(?:\d\d?|[a-z]{3})\3(\d{4})"
 )
 _YEAR_WITHIN = re.compile(r"(?<!\d)(?:1[5-9]|2[0-2])\d\d(?: ?[-/] ?(?:\d{4}|\d\d))?(?![.,]?\d)")
-_SIGNS = {"unit": "", "over": "+", "under": "<", "to": "-", "below": "<", "one": "1"}
+_SIGNS = {
+    "unit": "",
+    "over": "+",
+    "under": "<",
+    "to": "-",
+    "below": "<",
+    "one": "1",
+    "infant": "< 1",
+}
 
 
 def parse_age(label: Any) -> Group | None:

@@ -15,10 +15,22 @@ from bayesmort.errors import ArgumentError, check_choice
 SEXES = ("female", "male", "total")
 COUNTS = ("deaths", "exposure", "people")
 RATES = ("death_rates", "death_probabilities")
-LIFE_TABLE = ("survivors", "life_expectancy")
+LIFE_TABLE = ("survivors", "life_table_column", "life_expectancy")
 QUANTITIES = (*COUNTS, *RATES, *LIFE_TABLE)
 
 PER_THOUSAND = re.compile(r"\b(per|je|auf|pour|por|pr\.?|op) 10{0,3}[,. ]?000|‰", re.IGNORECASE)
+# The unit of a rate, as in "per 100,000", "pour mille", "%" or "1000 qx".
+RATE_UNIT = re.compile(
+    r"\b(?:per|je|auf|pour|por|pr\.?|op) (?P<number>1(?:[,. \xa0\u202f]?0){2,6})(?!\d)"
+    r"|(?P<thousand>\b(?:per|pour|por|pro) ?(?:mille|mil|thousand)\b|‰"
+    r"|\b1,?000 ?[*\xd7]? ?(?=n?[qm]\(?x))"
+    r"|(?P<hundred>\bper ?cent\b|(?<![\d ])\s*%|\bin %)",
+    re.IGNORECASE,
+)
+# How the columns of a life table speak of their ages: "between ages x and x + 1".
+_INTERVAL_WORDS = {"x", "n", "1", "between", "and", "to", "exact", "within", "age", "ages", "one"}
+# Case and brackets tell these symbols from others: Lx is person-years, and S(x) survivors.
+_SYMBOLS = {"life_table_column": r"\bn?L(\(x\)|_?x\b|$)", "survivors": r"\bS\(x\)"}
 
 _KEYS = ("age", "year", "sex", "place", "age_width", "year_width", "open_age")
 _PLAIN_REMARKS = r"years?|xt?|count|number|persons|central|midyear|lastbirthday|note\d+"
@@ -81,6 +93,17 @@ def key_in(name: Any) -> str | None:
 @lru_cache(maxsize=4096)
 def meaning_of(name: str) -> Meaning:
     """Read a name such as "Deaths", "Ex.Female", "pop_f" or "Population on 1 January, men"."""
+    for quantity, symbol in _SYMBOLS.items():
+        if re.search(symbol, name):
+            return Meaning(quantity, _only(sexes_in(name, with_total=True)))
+    meaning = _meaning_of(name)
+    if meaning.rest and meaning.quantity in (*RATES, *LIFE_TABLE):
+        rest = _meaning_of(RATE_UNIT.sub(" ", name)).rest
+        return meaning._replace(rest="") if {*rest.split()} <= _INTERVAL_WORDS else meaning
+    return meaning
+
+
+def _meaning_of(name: str) -> Meaning:
     moment, text = split_date(name)
     if (role := role_of(name)) in (*QUANTITIES, "value"):
         return Meaning(None if role == "value" else role, None, moment)
@@ -91,7 +114,7 @@ def meaning_of(name: str) -> Meaning:
     quantities = quantities_in(text)
     sexes = sexes_in(name, with_total=True) or {sex_of(text)} - {None}
     known = _QUALIFIERS | {*(QUANTITIES if len(quantities) == 1 else ())}
-    known |= {*(_SEX_OF_TAG if len(sexes) == 1 else ())}
+    known |= {*(("sex", *_SEX_OF_TAG) if len(sexes) == 1 else ())}
     rest = [phrase for tag, phrase in tagged(text) if tag not in known and not sex_of(phrase)]
     rest += ["%"] * ("%" in name)
     if len(sexes) > 1:
@@ -119,6 +142,11 @@ def sexes_in(text: Any, with_total: bool = False) -> set[str]:
     return found - {"total"} or found
 
 
+def names_causes(name: str) -> bool:
+    """Whether a column of this name, such as "ICD Chapter", holds causes of death."""
+    return "cause" in tags_in(name)
+
+
 def sex_in_name(name: str) -> str | None:
     """The sex of a population called "female" or "DK men"."""
     return _only(sexes_in(name))
@@ -137,7 +165,7 @@ def quantities_in(text: Any) -> set[str]:
     found = {str(tag) for tag, _ in phrases if tag in QUANTITIES}
     if "probability" in tags_in(text):
         is_survival = re.search("surviv|survie|sopravviv|uberleb", key(text))
-        found.add("survivors" if is_survival else "death_probabilities")
+        found.add("life_table_column" if is_survival else "death_probabilities")
     if "death_probabilities" in found and {"mx", "nmx"} & {phrase for _, phrase in phrases}:
         return set(RATES)
     for narrowest in (*reversed(RATES), *LIFE_TABLE):
@@ -146,7 +174,7 @@ def quantities_in(text: Any) -> set[str]:
     if "deaths" in found and PER_THOUSAND.search(str(text)):
         return {"death_rates"}
     if len(found) == 1 and "life_table" in tags_in(text):
-        return {"survivors"}
+        return {"life_table_column"}
     return found - {"people"} if "exposure" in found else found
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -19,13 +20,35 @@ Table = tuple[Axis, np.ndarray]
 _FEW_YEARS = 0.2
 
 
-def to_axis(name: str, groups: list[Group], notes: list[str]) -> tuple[Axis, np.ndarray]:
+@dataclass(frozen=True)
+class Columns:
+    """The years of each population in turn, so that one table (age, column) holds a whole pool."""
+
+    axis: Axis
+    populations: int
+
+    def __len__(self) -> int:
+        return self.populations * len(self.axis)
+
+    def runs(self, chosen: np.ndarray) -> str:
+        return self.axis.runs(chosen.reshape(self.populations, -1).any(axis=0))
+
+
+def to_axis(
+    name: str, groups: list[Group], notes: list[str], open_last: bool = False
+) -> tuple[Axis, np.ndarray]:
     axis, positions = build_axis(name, groups)
     guessed = [i for g, i in zip(groups, positions, strict=True) if math.isnan(g.width)]
-    if wide := [index for index in guessed if axis.widths[index] > 1]:
+    wide = [index for index in guessed if axis.widths[index] > 1]
+    is_end_unsaid = name == "age" and not (open_last or axis.is_open)
+    # Ages 0, 1, 5 can be nothing but those of an abridged table.
+    if wide and (is_end_unsaid or axis.starts[:3].tolist() != [0, 1, 5]):
         notes.append(
             f"The {name}s rise in steps, so they are read as the lower ends of groups such as "
-            f"{axis.label(wide[0])}; a column {name}_width settles that."
+            f"{axis.label(wide[0])}; {name}_widths={axis.widths[wide[-1]]:.0f} confirms that, and "
+            f"{name}_widths=1 says that they are single {name}s."
+            + f" The last is {axis.label(-1)}, unless you pass open_age=True."
+            * is_end_unsaid
         )
     return axis, positions
 
@@ -96,14 +119,19 @@ def _dips(closing: np.ndarray, finest: np.ndarray) -> np.ndarray:
 
 
 def one_open_age(
-    quantity: str, codes: np.ndarray, values: np.ndarray, year: Axis, notes: list[str]
+    quantity: str,
+    codes: np.ndarray,
+    values: np.ndarray,
+    year: Columns,
+    open_last: bool,
+    notes: list[str],
 ) -> tuple[Axis, np.ndarray]:
     """Put rows on an axis. Where the open age varies by year, all years take the lowest.
 
     A few years in mid-series that close lower still lose their own old ages instead.
     """
     if not len(codes):
-        raise DataError(f"There are no {WORDS[quantity]} for {year}. Choose other years.")
+        raise DataError(f"There are no {WORDS[quantity]} for {year.axis}. Choose other years.")
     if (repeats := _closed_subtotals(codes, ~np.isnan(values))).any():
         named = ", ".join(group_label(decode(code)) for code in codes[repeats][:4])
         more = " and others" * int(repeats.sum() > 4)
@@ -113,9 +141,12 @@ def one_open_age(
     # The last row, if open, belongs to the axis. Any other open row covers part of the axis.
     on_axis = ~is_open
     on_axis[-1] |= len(codes) == 1 or starts[-1] > starts[-2]
-    age, positions = to_axis("age", [decode(code) for code in codes[on_axis]], notes)
+    age, positions = to_axis("age", [decode(code) for code in codes[on_axis]], notes, open_last)
     if len(set(positions)) < len(positions):
-        raise DataError("An age is written in two ways, such as 0 and <1. Use one throughout.")
+        raise DataError(
+            "An age is written in two ways, such as 0 and <1. Say that they are one, as with "
+            "meanings={'<1': '0'}."
+        )
     table = np.full((len(age), len(year)), np.nan)
     table[positions] = values[on_axis]
     lower = filled & ~on_axis[:, None]
@@ -132,7 +163,8 @@ def one_open_age(
             if not stated[age.starts.searchsorted(start, side="right") - 1]:
                 raise DataError(
                     f"The ages {start}+ and {age.label(-1)} overlap, and finer ages do not make up "
-                    "the open group. Remove the rows that are no part of the table."
+                    "the open group. Leave out the one that is no part of the table, as with "
+                    f"meanings={{'{start}+': 'total'}}."
                 )
         notes.append(f"The {WORDS[quantity]} of {named} repeat finer ages and are left out.")
     if not (closing := closes.any(axis=0)).any():

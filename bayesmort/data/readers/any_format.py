@@ -77,7 +77,18 @@ def read_table(
     weights: str | None = None,
     where: Mapping[str, Any] | None = None,
     add_over: str | Sequence[str] | None = None,
+    strata: str | Sequence[str] | None = None,
+    causes: str | None = None,
+    suppressed_counts: tuple[int, int] | None = None,
     sheet: str | Sequence[str] | None = None,
+    header: int | tuple[int, int] | Mapping[str, int | tuple[int, int]] | None = None,
+    meanings: Mapping[str, Any] | None = None,
+    rates_per: float | None = None,
+    counts_in: float | Mapping[str, float] | None = None,
+    population_date: str | None = None,
+    age_type: str | None = None,
+    age_widths: int | None = None,
+    year_widths: int | None = None,
     open_age: bool = False,
     exposure_type: str | None = None,
     unexposed_deaths: str | None = None,
@@ -98,9 +109,9 @@ def read_table(
     Parameters
     ----------
     tables
-        Paths of CSV, TSV, Excel, `.ods`, Parquet or Stata files (also gzipped, or in a zip archive
-        or folder), open files, pandas or xarray objects, or a dict of frames such as
-        `{"deaths": ..., "exposure": ...}`.
+        Paths of CSV, TSV, Excel, `.ods`, Parquet, Stata, PC-Axis or JSON-stat files (also
+        gzipped, or in a zip archive or folder), open files, pandas or xarray objects, or a dict of
+        frames such as `{"deaths": ..., "exposure": ...}`.
     sex
         "female", "male", "total", or a code that the table uses. A list gives a pool.
     population
@@ -110,12 +121,39 @@ def read_table(
     age, year, weights
         Names of columns. For a table of one year that does not say which, `year` is that year.
     deaths, exposure, death_rates, death_probabilities
-        Names of columns, sheets or files. Probabilities q over n years become the central rates
-        m = -log(1 - q) / n.
+        Names of columns, sheets or files. Probabilities q become the central rates whose life
+        table has them.
     where
-        Keep the rows that have these values, as in `{"cause": "all"}`.
+        Keep the rows that have these values, as in `{"cause": "all"}`, or any in a list.
     add_over
-        Columns of segments, such as smokers and others, whose counts are added up.
+        Columns of segments, such as smokers and others, whose counts are added up. People who are
+        repeated for each segment are counted once.
+    strata
+        Columns whose labels make the populations of a pool, such as `["region", "sex"]`.
+    causes
+        The column of causes of death: a stratum whose members share their people. If it is in
+        `add_over` too, the causes are added up.
+    suppressed_counts
+        The least and the most deaths, such as `(0, 9)`, in a cell that has people and no count.
+    header
+        The number of the header's row, from 1, or those of its first and last; 0 if there is none.
+        A dict gives them by file or sheet.
+    meanings
+        What the table's words mean, in words that are known: `{"Wiek": "age", "Infant": "0"}`. A
+        key may be a cell, a word within cells, `"column 3"`, or a file or sheet. None leaves a
+        column out, and a dict applies within that column, file or sheet: `{"Sex": {1: "male"}}`.
+    rates_per
+        The unit of rates or probabilities, such as 100_000.
+    counts_in
+        The unit of counts, such as 1000, or that of one kind: `{"exposure": 1000}`.
+    population_date
+        When the people were counted: "1 January", "31 December", or "mid-year", also for a mean.
+    age_type
+        "last_birthday" (the default); or "reached", for the age at the end of the year, or
+        "nearest_birthday", whose figures are moved to age last birthday.
+    age_widths, year_widths
+        The width of each group that a bare age labels, and of each period. A longer period keeps
+        its middle, so `year_widths=1` puts 2017-2019 at 2018.
     sheet
         The sheets of a workbook to look at; by default all that are not hidden.
     open_age
@@ -172,7 +210,7 @@ def read_inputs(inputs: Sequence[Any], options: ReadOptions) -> MortalityData:
     for one in inputs:
         sheets += (own := table.object_sheets(one, options))
         sources += [] if own else open_sources(one)
-    titled = {source: recognise(source, options) for source in sources}
+    titled = {one: None if options.states_layout else recognise(one, options) for one in sources}
     if files := [file for file in titled.values() if file is not None]:
         strays = [source.origin for source in sources if not (titled[source] or source.is_member)]
         _refuse_mixture("an HMD file", files[0].source.origin, strays + [s.origin for s in sheets])
@@ -180,7 +218,7 @@ def read_inputs(inputs: Sequence[Any], options: ReadOptions) -> MortalityData:
             return hmd.read_files(files, options)
         return hmd.read_collection(files, options, " and ".join(map(str, inputs[:2])))
     sheets += table.source_sheets(sources, options)
-    for kind, recognises, read_sheets in () if options.columns else _PUBLISHERS:
+    for kind, recognises, read_sheets in () if options.states_layout else _PUBLISHERS:
         if own := list(filter(recognises, sheets)):
             strays = [sheet.origin for sheet in sheets if not (sheet in own or sheet.is_optional)]
             _refuse_mixture(kind, own[0].origin, strays)

@@ -41,12 +41,13 @@ def find_values(layout: Layout, below: Block, options: ReadOptions, place: str) 
     layout.spare = [index for index in found if index not in layout.values]
     layout.unclear = [index for index in layout.labels if index not in found]
     quantities = {one.quantity for one in layout.values.values()}
+    layout.is_life_table = bool(worked or quantities & {"survivors"})
     if worked and not given and not quantities & {*COUNTS}:
-        if not quantities & {*RATES}:
+        if not quantities & {*RATES, "survivors"}:
             raise life_table_error(place)
         layout.notes.append(LIFE_TABLE_NOTE)
-    if "agegrpspan" in map(key, layout.header):
-        layout.notes.append("The UN counts in thousands, which named columns do not convert.")
+    if "agegrpspan" in map(key, layout.header) and options.counts_in is None:
+        layout.notes.append("The UN counts in thousands, which counts_in=1000 converts.")
     _refuse_unclear(layout, given, options, place)
 
 
@@ -169,9 +170,9 @@ def _known(
             continue
         elif role or one.quantity in LIFE_TABLE or (one.sex and len(words(names[index])) < 3):
             plain[index] = one
-        elif _are_figures(sample[:, index]):
+        elif are_figures(sample[:, index]):
             longer[index] = one
-    if usable({one.quantity for one in plain.values()}):
+    if usable({one.quantity for one in plain.values()} - {"survivors"}):
         return plain
     return plain | {index: one for index, one in longer.items() if one not in plain.values()}
 
@@ -180,7 +181,7 @@ def _only_figures(
     layout: Layout, meanings: dict[int, Meaning], sample: np.ndarray
 ) -> dict[int, Meaning]:
     """The one column of figures, under any name. Fixed codes and row numbers are no rivals."""
-    columns = [i for i in meanings if layout.names[i] and _are_figures(sample[:, i])]
+    columns = [i for i in meanings if layout.names[i] and are_figures(sample[:, i])]
     if len(columns) > 1:
         steps = {i: np.diff(rough_numbers(sample[:, i])) for i in columns}
         columns = [i for i in columns if not {*steps[i][np.isfinite(steps[i])]} <= {0}]
@@ -188,7 +189,7 @@ def _only_figures(
     return {index: meanings[index]._replace(rest="") for index in columns if len(columns) == 1}
 
 
-def _are_figures(cells: np.ndarray) -> bool:
+def are_figures(cells: np.ndarray) -> bool:
     filled = [text for text in map(as_text, cells) if re.search(r"\w", text)]
     return bool(np.isfinite(rough_numbers(np.array(filled, object))).sum() > len(filled) / 2)
 
@@ -230,4 +231,4 @@ def _refuse_unclear(
             role = given.get(index) or {None: "deaths", "people": "exposure"}.get(
                 one.quantity, one.quantity
             )
-            raise rivals(str(role), layout.header[first[one]], layout.header[index], place)
+            raise rivals(str(role), layout, first[one], index, place)

@@ -113,7 +113,7 @@ def read_sheets(
     sheets: Sequence[Sheet], options: ReadOptions, in_order: bool = False
 ) -> MortalityData:
     """Two tables. Nothing in a TSV says which is which, but deaths are the fewer by far."""
-    options.only("Eurostat files")
+    options.only("Eurostat files", "age_type")
     origin = " and ".join(sheet.origin for sheet in sheets)
     if len(sheets) != 2:
         raise DataError(
@@ -135,15 +135,19 @@ def read_sheets(
     series = [*deaths, *map(_on_1_january, people)]
     # Someone may reach the highest age and die between two counts.
     options = replace(options, unexposed_deaths=options.unexposed_deaths or "ignore")
+    # The tables are annual, even where few years have figures.
+    options = replace(options, year_widths=1)
     return gather(series, options, source="Eurostat")
 
 
-def refuse_age_reached(sheet: Sheet, texts: Iterable[Any]) -> None:
+def refuse_age_reached(sheet: Sheet, texts: Iterable[Any], options: ReadOptions) -> None:
     """The table demo_mager looks like demo_magec, but for its name and that of its dataflow."""
-    if any(re.search("demo.?mager", str(text), re.I) for text in (sheet.file_name, *texts)):
+    is_mager = any(re.search("demo.?mager", str(text), re.I) for text in (sheet.file_name, *texts))
+    if is_mager and options.age_type is None:
         raise DataError(
             f"{sheet.origin} is Eurostat's demo_mager, which counts deaths by the age reached "
-            "during the year, half a year above the age at death. Download demo_magec."
+            "during the year, half a year above the age at death. Download demo_magec, or pass "
+            'age_type="reached" to bm.read.'
         )
 
 
@@ -216,7 +220,7 @@ def _series(sheet: Sheet, options: ReadOptions) -> list[Series]:
     series = []
     for population, (aliases, block) in rows_by_population(sheet, rows, names_of, options).items():
         block.check_lengths(header, needed)
-        refuse_age_reached(sheet, block.cells[0])
+        refuse_age_reached(sheet, block.cells[0], options)
         for unit in set(block.cells[:, names.index("unit")]) if "unit" in names else ():
             if key(_code(unit)) not in ("nr", "number", "per", "person", "persons"):
                 raise DataError(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import warnings
 
+import numpy as np
 import pandas as pd
 
 from bayesmort.data.limits import check_table_size
@@ -40,8 +41,15 @@ def _stata(source: Source) -> pd.DataFrame:
     with opening(source.origin, "a Stata file"), warnings.catch_warnings():
         # Codes without a label, as beside "100 and over", stay the numbers that they are.
         warnings.simplefilter("ignore", pd.errors.CategoricalConversionWarning)
-        with pd.read_stata(io.BytesIO(source.content()), chunksize=_ROWS_AT_ONCE) as reader:
+        content = source.content()
+        with pd.read_stata(io.BytesIO(content), chunksize=_ROWS_AT_ONCE) as reader:
             for part in reader:
                 check_table_size(source.origin, cells := cells + part.size)
                 parts.append(part)
-        return pd.concat(parts) if parts else pd.DataFrame()
+        frame = pd.concat(parts) if parts else pd.DataFrame()
+        # pandas turns Stata's yearly format into 1 January, which would date a population.
+        for name in frame.select_dtypes("datetime"):
+            stored = pd.read_stata(io.BytesIO(content), convert_dates=False, columns=[name])[name]
+            if np.array_equal(stored, frame[name].dt.year, equal_nan=True):
+                frame[name] = stored.to_numpy()
+        return frame

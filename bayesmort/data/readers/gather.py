@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -12,13 +13,15 @@ import numpy as np
 from bayesmort.data.assembly import announce, finish
 from bayesmort.data.container import MortalityData
 from bayesmort.data.grid import Grid
-from bayesmort.data.names import RATES, check_sex, folded, sex_of
+from bayesmort.data.names import RATES, SEXES, check_sex, folded, role_of, sex_of
 from bayesmort.data.pairs import warn_of_pair
+from bayesmort.data.readers.conversions import with_central_rates
 from bayesmort.data.readers.options import ReadOptions
 from bayesmort.data.readers.pivot import to_grid
 from bayesmort.data.readers.plausibility import doubts
-from bayesmort.data.readers.series import WORDS, Series
+from bayesmort.data.readers.series import WORDS, Cells, Series
 from bayesmort.data.regrouping import regroup, stack
+from bayesmort.data.strata import reduce_groups
 from bayesmort.errors import ArgumentError, DataError, refusals_from
 
 # Letters that tell the sex only in pairs: H is hommes or hombres, K kvinder and V vrouwen.
@@ -35,6 +38,7 @@ _USABLE = (
     *((rates, base) for rates in RATES for base in ("exposure", "people")),
     *(("deaths", rates) for rates in RATES),
     *((rates,) for rates in RATES),
+    ("survivors",),
 )
 
 
@@ -50,11 +54,16 @@ def gather(
     `name` is the label of data whose files name no population.
     """
     notes, grids, sex = list(notes or ()), {}, None
+    if options.kept_apart:
+        series, options = _for_strata(series, options, notes)
     offered = {one.population: one.aliases for one in series if one.population is not None}
-    chosen = choose_populations(offered, options, _origin(series))
+    place_column = next((one.place_column for one in series if one.place_column), "")
+    chosen = choose_populations(offered, options, _origin(series), place_column)
     by_place, by_sex = isinstance(options.population, tuple), isinstance(options.sex, tuple)
     for population, wanted in product(chosen or [""], options.sex if by_sex else [options.sex]):
         own = [one for one in series if len(offered) < 2 or one.population == population]
+        if not _usable(own) and (unplaced := [one for one in series if one.population is None]):
+            raise _unlabelled(unplaced[0], place_column or "population", population)
         remarks: list[str] = []
         grid, sex = _population_grid(own, wanted, options, remarks)
         member = " ".join([population] * by_place + [str(sex)] * by_sex)
@@ -63,7 +72,7 @@ def gather(
                 f"{_origin(own)}: sex={list(options.sex)!r} needs figures that are labelled with "
                 "each of those sexes, once. Read them one by one, and pool them with bm.combine."
             )
-        grids[member] = grid.of_sex(sex)
+        grids[member] = grid
         notes += [f"{member}: {note}" if member else note for note in remarks]
     with refusals_from(_origin(series)):
         if options.wants_pool:
@@ -76,7 +85,7 @@ def gather(
     name = (", ".join(chosen) or name) if len(chosen) < 4 else f"{len(chosen)} populations"
     sex = None if by_sex else sex
     label = ", ".join(filter(None, [name, sex])) if options.label is None else options.label
-    announce(grid, notes, label, _origin(series), covered, doubts(grid))
+    announce(grid, notes, label, _origin(series), covered, doubts(grid, bool(options.kept_apart)))
     reading = [line for one in grids.values() for line in one.reading]
     if options.exposure_type == "initial":
         reading.append("Initial exposure becomes central: E - D/2.")
@@ -84,16 +93,74 @@ def gather(
     return MortalityData(replace(grid, reading=tuple(reading)), label, source)
 
 
+def _for_strata(
+    series: Sequence[Series], options: ReadOptions, notes: list[str]
+) -> tuple[Sequence[Series], ReadOptions]:
+    """Make the sex a label of the cells like any other, if the pool is to be by sex."""
+    if isinstance(options.population, tuple):
+        raise ArgumentError(
+            "A list of populations cannot stand beside strata= or causes=. Name their column in "
+            "strata=, and choose among them with where={column: [...]}."
+        )
+    names = ["sex" if role_of(name) == "sex" else name for name in options.listed("strata")]
+    if "sex" not in names and not isinstance(options.sex, tuple):
+        return series, options
+    origin, series = _origin(series), _with_sexes_named(series, "total")
+    sexes = list(dict.fromkeys(one.sex for one in series if one.sex))
+    if strays := [sex for sex in sexes if sex not in SEXES]:
+        codes = ", ".join(f"{code!r}: ..." for code in strays[:4])
+        raise DataError(
+            f"{origin}: the sexes {', '.join(strays[:4])} are not known. Say which is female, male "
+            f"or total with meanings={{'sex': {{{codes}}}}}, or choose the others with where=."
+        )
+    wanted = [*map(check_sex, options.listed("sex"))] or sexes
+    if options.sex is None and {*sexes} == {*SEXES}:
+        wanted.remove("total")
+        notes.append("The figures of both sexes together are left out for those of each.")
+    if not sexes or not {*wanted} <= {*sexes}:
+        raise ArgumentError(
+            f"{origin}: a pool by sex needs figures that are labelled with "
+            f"{' and '.join(wanted) or 'their sex'}. Name the column with meanings={{...: 'sex'}}."
+        )
+    labelled = [
+        replace(one, sex=None, load=partial(_with_sex, one))
+        for one in series
+        if one.sex in (*wanted, None)
+    ]
+    return labelled, replace(options, sex=None, strata=[*dict.fromkeys([*names, "sex"])])
+
+
+def _with_sex(series: Series, notes: list[str]) -> Cells:
+    cells = series.load(notes)
+    sexes = {"sex": np.full(len(cells), series.sex, dtype=object)} if series.sex else {}
+    return replace(cells, segments={**cells.segments, **sexes})
+
+
+def _unlabelled(series: Series, column: str, label: str) -> DataError:
+    """The refusal of figures that do not say whose they are, beside others that do."""
+    remedy, whole = f"where={{{column!r}: {label!r}}} and no population", f"add_over={column!r}"
+    if column == "sex":
+        renamed = {series.origin: f"{label} {WORDS[series.quantity]}"}
+        remedy, whole = f"meanings={renamed!r}", "sex='total'"
+    return DataError(
+        f"{series.origin}: the {WORDS[series.quantity]} name no {column}, though the other figures "
+        f"do. If they are of {label} alone, pass {remedy}; if of all together, pass {whole}."
+    )
+
+
 def choose_populations(
-    offered: Mapping[str, Sequence[str]], options: ReadOptions, origin: str
+    offered: Mapping[str, Sequence[str]], options: ReadOptions, origin: str, column: str = ""
 ) -> list[str]:
     """The names that `population=` picks, from names with their aliases."""
     listed = ", ".join(list(offered)[:40]) + (", ..." if len(offered) > 40 else "")
     if options.population is None:
         if len(offered) > 1:
+            strata = [*options.listed("strata"), column]
             raise DataError(
                 f"{origin}: there are {len(offered)} populations ({listed}). Choose one with "
                 f"population={next(iter(offered))!r}, or give a list of them for a pool."
+                + f" For a pool of all, pass strata={strata!r}."
+                * bool(column)
             )
         return list(offered)
     chosen = []
@@ -121,16 +188,16 @@ def choose_populations(
 def _population_grid(
     series: Sequence[Series], wanted: object, options: ReadOptions, notes: list[str]
 ) -> tuple[Grid, str | None]:
-    origin, labels = _origin(series), {one.sex for one in series}
-    codes = next((codes for codes in _LETTERS if labels >= {*codes}), {})
-    if sex_of(wanted) and str(wanted) not in codes.keys() - {"male"}:
-        series = [replace(one, sex=codes.get(str(one.sex), one.sex)) for one in series]
+    origin, series = _origin(series), _with_sexes_named(series, wanted)
     sexes = list(dict.fromkeys(one.sex for one in series if one.sex is not None))
     sex = _choose_sex(sexes, wanted, origin)
     # Beside several sexes, a series that names none is of all together.
     by_sex: dict[str | None, list[Series]] = {}
     for one in series:
         by_sex.setdefault(one.sex or ("total" if len(sexes) > 1 else sex), []).append(one)
+    if sex != "total" and not _usable(by_sex[sex]) and len(sexes) > 1:
+        for one in (one for one in series if one.sex is None):
+            raise _unlabelled(one, "sex", str(sex))
     adds_sexes = sex == "total" and {"female", "male"} <= set(sexes)
     if adds_sexes and not _usable(by_sex.get(sex, [])):
         raw = _sum_of_sexes(
@@ -142,7 +209,45 @@ def _population_grid(
         raw = _raw(by_sex[sex], options, notes)
     with refusals_from(_origin(by_sex.get(sex, series))):
         rules = options.exposure_type or "central", options.unexposed_deaths or "error"
+        if sex is not None:
+            raw = raw.of_sex(sex)
+        raw = _with_ranges(with_central_rates(raw, notes), options)
+        if options.causes in options.kept_apart:
+            raw = _with_shared_exposure(raw, options.causes)
         return finish(raw, notes, *rules), sex
+
+
+def _with_sexes_named(series: Sequence[Series], wanted: object) -> Sequence[Series]:
+    """Spell out letters such as H and F, unless the user chooses by one."""
+    labels = {one.sex for one in series}
+    codes = next((codes for codes in _LETTERS if labels >= {*codes}), {})
+    if sex_of(wanted) and str(wanted) not in codes.keys() - {"male"}:
+        return [replace(one, sex=codes.get(str(one.sex), one.sex)) for one in series]
+    return series
+
+
+def _with_ranges(raw: Grid, options: ReadOptions) -> Grid:
+    if "deaths_high" not in raw.arrays:
+        return raw
+    if options.exposure_type == "initial":
+        raise ArgumentError(
+            "Initial exposure becomes central by the deaths, which suppressed_counts= leaves "
+            "unknown. Give central exposure."
+        )
+    return raw.with_bounds(raw.arrays["deaths"], raw.arrays["deaths_high"])
+
+
+def _with_shared_exposure(raw: Grid, causes: str) -> Grid:
+    """Where deaths come with rates, all causes together tell the exposure best."""
+    raw = raw.with_causes(causes)
+    if "exposure" in raw.arrays or "deaths" not in raw.arrays:
+        return raw
+    deaths, rates, people = raw.arrays["deaths"], raw.arrays["death_rates"], raw.strata.people
+    assert people is not None
+    known = ~np.isnan(deaths + rates)
+    totals = [reduce_groups(np.add, np.where(known, cells, 0), people) for cells in (deaths, rates)]
+    exposure = totals[0] / np.where(totals[1] > 0, totals[1], np.nan)
+    return raw.with_arrays(exposure=exposure[people])
 
 
 def _choose_sex(sexes: list[str], wanted: object, origin: str) -> str | None:
@@ -161,7 +266,13 @@ def _choose_sex(sexes: list[str], wanted: object, origin: str) -> str | None:
     sex = sex_of(wanted)
     if sex in sexes or (sex == "total" and {"female", "male"} <= set(sexes)):
         return sex
-    raise ArgumentError(f"{origin}: there is no sex={wanted!r}. Choose from {listed}.")
+    codes = [label for label in sexes if label not in SEXES]
+    hint = (
+        f", or say which is which, as with meanings={{'sex': {{{codes[0]!r}: ...}}}}"
+        if codes
+        else ""
+    )
+    raise ArgumentError(f"{origin}: there is no sex={wanted!r}. Choose from {listed}{hint}.")
 
 
 def _usable(series: Sequence[Series]) -> tuple[str, ...]:
@@ -186,8 +297,22 @@ def _raw(series: Sequence[Series], options: ReadOptions, notes: list[str]) -> Gr
     series = [one for one in series if one.quantity in (*needed, "weights")]
     quantities = dict.fromkeys([*needed, *(one.quantity for one in series)])
     cells = {q: [one.load(notes) for one in series if one.quantity == q] for q in quantities}
+    if options.rates_per is not None and not {*RATES} & {*needed}:
+        raise ArgumentError(
+            f"{_origin(series)}: no rates are read, so rates_per= has no effect. Leave it out, or "
+            "name the rates with death_rates= or death_probabilities=."
+        )
     grid = to_grid(cells, _origin(series), options, notes)
     lines = [f"{WORDS[one.quantity].capitalize()}: {one.found_in}" for one in series]
+    if options.rates_per is not None:
+        lines.append(f"The rates are divided by {options.rates_per:,g}.")
+    for quantity, unit in options.count_units.items():
+        if not {quantity, "people" if quantity == "exposure" else ""} & {*needed}:
+            raise ArgumentError(
+                f"{_origin(series)}: no {WORDS[quantity]} are read, so counts_in= cannot apply to "
+                "them. Leave it out, or name what it is for, as in counts_in={'deaths': 1000}."
+            )
+        lines.append(f"The {WORDS[quantity]} are multiplied by {unit:,g}.")
     return replace(grid, reading=(*lines, *grid.reading))
 
 
@@ -199,7 +324,9 @@ def named_quantities(options: ReadOptions) -> set[str]:
 def _sum_of_sexes(grids: list[Grid], origin: str) -> Grid:
     female, male = grids
     alike = female.age.equals(male.age) and female.year.equals(male.year)
-    if not alike or not set(female.arrays) == set(male.arrays) == {"deaths", "exposure"}:
+    alike = alike and female.populations == male.populations
+    counts = {*female.arrays} - {"deaths_high"} == {"deaths", "exposure"}
+    if not (alike and counts and {*female.arrays} == {*male.arrays}):
         raise DataError(
             f'{origin}: sex="total" adds females and males, which needs deaths and exposures on '
             "the same ages and years for both. Read one sex at a time."

@@ -1,11 +1,11 @@
-"""A header of up to three rows, in which a label may stand over several columns."""
+"""A header of several rows, in which a label may stand over several columns."""
 
 from __future__ import annotations
 
 import re
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from bayesmort.data.labels import parse_age, parse_year
 from bayesmort.data.names import meaning_of, role_of
@@ -16,6 +16,14 @@ from bayesmort.data.vocabulary import key
 # The cells over one column, from the top down.
 Name = tuple[Any, ...]
 _MORE_ROWS = 2
+
+
+class Header(NamedTuple):
+    """The name of each column, and the rows of a block that they come from, up to `stop`."""
+
+    names: list[Name]
+    first: int
+    stop: int
 
 
 def one_row(cells: Sequence[Any]) -> list[Name]:
@@ -39,7 +47,7 @@ def stacked(block: Block, row: int) -> tuple[list[Name], int]:
         cells = block.cells[above]
         if above < row and (not _repeated(names) or (cells != "").sum() < 2):
             break
-        names = _spread(list(cells), names)
+        names = spread(list(cells), names)
     return names, last - row
 
 
@@ -86,7 +94,7 @@ def _is_key(cell: Any) -> bool:
     return isinstance(cell, str) and role_of(cell) in ("age", "year", "sex", "place")
 
 
-def _spread(upper: list[Any], lower: list[Name]) -> list[Name]:
+def spread(upper: list[Any], lower: list[Name]) -> list[Name]:
     """Put each label over the columns up to the next, as a merged cell would stand."""
     if repeats := _repeated(lower):
         # A label may also be centred over its group of columns.

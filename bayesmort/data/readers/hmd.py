@@ -140,7 +140,7 @@ def read_files(files: Sequence[HmdFile], options: ReadOptions) -> MortalityData:
                 f"{file.source.origin} is by cohort or Lexis triangle, as its title says. Models "
                 "need calendar years: download the period file, such as Deaths_1x1.txt."
             )
-        if file.kind == "life_table" and len(files) > 1:
+        if file.kind == "life_table" and any(other.kind != file.kind for other in files):
             raise DataError(
                 f"{file.source.origin} is a life table, whose dx and Lx are not deaths and "
                 "exposure. Download the files of deaths and exposures, or give it alone to read "
@@ -152,7 +152,9 @@ def read_files(files: Sequence[HmdFile], options: ReadOptions) -> MortalityData:
             f"{files[0].source.origin} holds {_WORDS[files[0].kind]} alone. Give the file of "
             f"{other} with it."
         )
-    if len(files) == 2:
+    if len(files) == 2 and not (
+        files[0].kind == "life_table" and files[0].population == files[1].population
+    ):
         _check_pair(*files)
     series = [one for file in files for one in file_series(file, files[0].population, options)]
     return _gather(series, options, [])
@@ -163,7 +165,8 @@ def read_collection(
 ) -> MortalityData:
     """The best pair of files for each population, among any others."""
     options.only("HMD files", "grouping")
-    files = [file for file in files if file.is_period and file.kind != "life_table"]
+    files = [file for file in files if file.is_period]
+    files = [file for file in files if file.kind != "life_table"] or files
     groupings = sorted({file.grouping for file in files} - {""}) or [""]
     grouping = options.grouping or ("1x1" if "1x1" in groupings else groupings[0])
     if not files:
@@ -219,6 +222,8 @@ def _check_pair(first: HmdFile, second: HmdFile) -> None:
 
 def _best_pair(files: list[HmdFile]) -> list[HmdFile]:
     present = {file.kind for file in files}
+    if present == {"life_table"}:
+        return files  # one for each sex
     for kinds in (
         {"deaths", "exposure"},
         {"death_rates", "exposure"},

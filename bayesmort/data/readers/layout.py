@@ -20,7 +20,8 @@ from bayesmort.data.names import (
     role_of,
     sex_of,
 )
-from bayesmort.data.readers.header import Name, find_column, joined, one_row, stacked
+from bayesmort.data.readers.header import Header, Name, find_column, joined, one_row, stacked
+from bayesmort.data.readers.numbers import is_missing
 from bayesmort.data.readers.options import COLUMN_OPTIONS, ReadOptions
 from bayesmort.data.readers.series import (
     OLDEST,
@@ -62,6 +63,7 @@ class Layout:
     unclear: list[int] = field(default_factory=list)
     given: set[str] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)
+    is_life_table: bool = False
 
     @property
     def header(self) -> list[str]:
@@ -99,6 +101,8 @@ def find_layout(block: Block, row: int, options: ReadOptions, needs_year: bool) 
     layout = Layout(one_row(header))
     if not _find_axes(layout, sample, options, needs_year, block.place(row)):
         return None
+    if layout.across and row and _are_figures_of_row_above(layout, block.cells[row - 1]):
+        return None
     names, more_rows = stacked(block, row)
     if names != one_row(block.cells[row]):
         taller = Layout(names, more_rows)
@@ -106,6 +110,25 @@ def find_layout(block: Block, row: int, options: ReadOptions, needs_year: bool) 
             layout = taller
     _find_other_keys(layout, below[layout.more_rows :], options, block.place(row))
     return layout
+
+
+def layout_of(header: Header, block: Block, options: ReadOptions) -> Layout | None:
+    """The labels of the table under a header whose rows are known."""
+    layout, below = Layout(header.names), block[header.stop :]
+    place = block.place(header.first)
+    if not len(below) or not _find_axes(layout, below[:SAMPLE_ROWS], options, False, place):
+        return None
+    _find_other_keys(layout, below, options, place)
+    return layout
+
+
+def _are_figures_of_row_above(layout: Layout, above: np.ndarray) -> bool:
+    """Small counts look like ages, but stand beside no name and under other counts or ages."""
+    column = layout.keys[layout.down[0]]
+    is_named = bool(layout.names[column]) and bool(key_in(layout.header[column]))
+    cells = [above[index] for index in layout.labels]
+    are_ages = layout.across == "age" and not is_named
+    return are_ages and sum(parse_age(cell) is not None for cell in cells) >= max(2, len(cells) - 1)
 
 
 def _roles(layout: Layout, options: ReadOptions) -> dict[int, str]:
@@ -225,22 +248,26 @@ def _best(role: str, columns: list[int], layout: Layout, below: Block, place: st
         if role in PARSERS:
             first, second = code_labels(role, first), code_labels(role, second)
         if not np.array_equal(first, second):
-            raise rivals(role, header[columns[0]], header[other], place)
+            raise rivals(role, layout, columns[0], other, place)
     return columns[0]
 
 
-def rivals(role: str, first: str, second: str, place: str) -> DataError:
-    is_option = role in COLUMN_OPTIONS and first != second
+def rivals(role: str, layout: Layout, column: int, other: int, place: str) -> DataError:
+    first, second = layout.header[column], layout.header[other]
+    if role in COLUMN_OPTIONS and first != second:
+        remedy = f"Choose with {role}={first!r}"
+    else:
+        unwanted = second if first != second else f"column {other + 1}"
+        remedy = f"Leave one out, as with meanings={{{unwanted!r}: None}}, or say there what it is"
     return DataError(
-        f"{place}: both {first!r} and {second!r} could be the column of {role}. "
-        + (f"Choose with {role}={first!r}." if is_option else "Rename or remove one.")
+        f"{place}: both {first!r} and {second!r} could be the column of {role}. {remedy}."
     )
 
 
 def _find_other_keys(layout: Layout, below: Block, options: ReadOptions, place: str) -> None:
     """Sexes, populations and measures are known by their column's name, or by its labels."""
     roles, sample = _roles(layout, options), below[:SAMPLE_ROWS]
-    added = {find_column(layout.names, name) for name in options.listed("add_over")}
+    added = {find_column(layout.names, name) for name in _segments(options)}
     named = {find_column(layout.names, name) for name in options.columns.values()}
     for role in ("sex", *_WIDTHS):
         if columns := [i for i in layout.others if roles.get(i) == role and i not in added]:
@@ -254,20 +281,31 @@ def _find_other_keys(layout: Layout, below: Block, options: ReadOptions, place: 
     ]
     wanted = set() if layout.places else set(map(folded, options.listed("population")))
     is_labelled = below.cells[:, max(layout.keys[axis] for axis in layout.down)] != ""
+    is_asked_for = False
     for index in (index for index in free if index not in roles):
         if not wanted and not _is_text(sample.cells[is_labelled[:SAMPLE_ROWS], index]):
             continue
         labels = set(map(as_text, factorize(below.cells[is_labelled, index])[1])) - {""}
         if _are_sexes(labels):
             layout.keys.setdefault("sex", index)
-        elif _are_measures(labels, options):
+        elif set(map(key, labels)) & set(map(key, options.columns.values())) and len(labels) < 100:
+            # A column that holds the labels which the user named outranks any other.
+            if not is_asked_for:
+                layout.keys["measure"], is_asked_for = index, len(labels) > 1
+        elif _are_measures(labels):
             layout.keys.setdefault("measure", index)
         elif wanted and wanted <= set(map(folded, labels)):
             layout.places.append(index)
 
 
+def _segments(options: ReadOptions) -> list[str]:
+    """The named columns that have no other part. A stratum of sexes stays the column of sexes."""
+    apart = [name for name in options.kept_apart if role_of(name) != "sex"]
+    return [*options.listed("add_over"), *apart]
+
+
 def _is_text(cells: Iterable[Any]) -> bool:
-    filled = [cell for cell in cells if cell not in ("", "NA")]
+    filled = [cell for cell in cells if not is_missing(cell)]
     return sum(isinstance(c, str) and c[0].isalpha() for c in filled) > len(filled) / 2
 
 
@@ -297,11 +335,9 @@ def _are_sexes(labels: set[str]) -> bool:
     return is_plain and len(sexes) > len(labels) / 2
 
 
-def _are_measures(labels: set[str], options: ReadOptions) -> bool:
+def _are_measures(labels: set[str]) -> bool:
     if not 0 < len(labels) < 100:
         return False
-    if set(map(key, labels)) & set(map(key, options.columns.values())):
-        return True
     plain = [len(label) > 1 and role_of(label) in QUANTITIES for label in labels]
     known = {meaning.quantity for meaning in map(meaning_of, labels) if not meaning.rest}
     return all(plain) or (len(known - {None}) > 1 and min(map(len, labels)) > 1)

@@ -1,4 +1,4 @@
-"""Telling the columns of a life table, which are worked from rates, from observed counts."""
+"""The columns of a life table, which are worked from rates and are no observed counts."""
 
 from __future__ import annotations
 
@@ -8,6 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
+from bayesmort.data.axis import Axis
 from bayesmort.data.names import COUNTS, LIFE_TABLE, RATES
 from bayesmort.data.vocabulary import key
 from bayesmort.errors import DataError
@@ -23,12 +24,13 @@ def life_table_parts(
     """Which columns, measures or sheets, given by name and quantity, are worked from rates.
 
     A life table shows itself by its survivors, or by an `ex` that is too small for an exposure.
-    Counts beside one are observed only if neither bears a name that a life table would use.
+    Counts beside one are observed only if neither bears a name that a life table would use. The
+    survivors are among these parts unless nothing else tells the rates.
     """
     parts = {one for one, (_, quantity) in siblings.items() if quantity in LIFE_TABLE}
     quantities = {quantity for _, quantity in siblings.values()}
     counts = {one: pair for one, pair in siblings.items() if pair[1] in COUNTS}
-    is_table = "survivors" in quantities
+    is_table = bool(quantities & {"survivors", "life_table_column"})
 
     def largest(quantity: str, symbols: tuple[str, ...] = ()) -> float:
         own = [
@@ -53,7 +55,11 @@ def life_table_parts(
         if _is(name, ("dx", "DX", "d", *symbols * has_expectancy)) or "personyears" in key(name)
     }
     observed = {quantity for one, (_, quantity) in counts.items() if one not in worked}
-    return parts | (worked if "deaths" in observed and len(observed) > 1 else set(counts))
+    if "deaths" in observed and len(observed) > 1:
+        return parts | worked
+    if not quantities & {*RATES}:
+        parts = {one for one in parts if siblings[one][1] != "survivors"}
+    return parts | set(counts)
 
 
 def _is(name: str, symbols: tuple[str, ...]) -> bool:
@@ -62,6 +68,22 @@ def _is(name: str, symbols: tuple[str, ...]) -> bool:
 
 def life_table_error(place: str) -> DataError:
     return DataError(
-        f"{place}: this is a life table, whose dx, Lx and ex are not deaths and exposure. Give "
-        "observed counts, or name its rates with death_rates= or death_probabilities=."
+        f"{place}: this is a life table, whose dx, Lx and ex are not deaths and exposure. Name "
+        "its rates with death_rates= or death_probabilities=, or its survivors with "
+        "meanings={...: 'survivors'}."
     )
+
+
+def probabilities_from_survivors(age: Axis, survivors: np.ndarray) -> tuple[Axis, np.ndarray]:
+    """The ages and q (age, column), up to the last age that has survivors and a row after it."""
+    if len(age) < 2:
+        raise DataError("By its survivors this is a life table, but one age of it gives no rate.")
+    rises = (survivors[1:] > survivors[:-1]).any(axis=1)
+    if rises.any():
+        raise DataError(
+            f"The survivors rise after age {age.label(int(rises.argmax()))}, so they are not a "
+            "life table's l(x). Name the column by what it holds, as with exposure=."
+        )
+    alive = np.where(survivors[:-1] > 0, survivors[:-1], np.nan)
+    stop = 1 + int(np.flatnonzero((alive > 0).any(axis=1)).max(initial=0))
+    return age[:stop], ((alive - survivors[1:]) / alive)[:stop]

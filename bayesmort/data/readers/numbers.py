@@ -34,6 +34,7 @@ _MISSING = {
     "none",
 }
 _MISSING |= {"[x]", "[z]", "[c]", "\\n", "not applicable", "not available"}
+_SUPPRESSED = re.compile(r"suppressed|confidential|< ?(\d+)|\*+", re.IGNORECASE)
 _NOT_PLAIN = re.compile(r"[^0-9.\n]")
 _SURELY_A_POINT = re.compile(r"\.\d\d?$|\.\d{4}|\d{4}\.|^0\.", re.MULTILINE)
 _SYNTAX = {
@@ -69,6 +70,9 @@ def parse_numbers(
             options.decimal
             or _decimal_mark(flat, readings, telling, place, notes, separator, quantities)
         ]
+    hidden = [mark for mark in options.listed("missing") if _SUPPRESSED.fullmatch(mark)]
+    if hidden and options.suppressed_counts is None and np.isnan(values).any():
+        notes.append(f"{hidden[0]!r} counts as missing. {_suppression_advice(hidden[0])}")
     bad = (values < 0) | (values > MAX_VALUE)
     if bad.sum() > max(1, np.isfinite(values).sum() / 2) and len(set(values[bad])) > 1:
         raise DataError(
@@ -98,7 +102,7 @@ def _plain_numbers(flat: list[Any], options: ReadOptions) -> np.ndarray | None:
         if _NOT_PLAIN.search(text) or ("." in text and not has_point):
             return None
         return np.array([np.nan if cell in ("", ".") else float(cell) for cell in flat])
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         return None
 
 
@@ -116,8 +120,10 @@ def _read_all(
             readings["."][index] = readings[","][index] = 0.0
         elif isinstance(cell, Real | Decimal) and not isinstance(cell, bool):
             if not (declared and as_text(cell) in declared):
-                readings["."][index] = readings[","][index] = float(cell)
+                readings["."][index] = readings[","][index] = _as_float(cell)
         elif (text := str(cell)).casefold() not in missing:
+            if options.suppressed_counts is not None and _SUPPRESSED.fullmatch(text):
+                continue
             found = _read_both_ways(text)
             if not found or (options.decimal and options.decimal not in found):
                 raise _not_a_number(place(index), text, bool(found), options)
@@ -126,6 +132,13 @@ def _read_all(
                 if len(found) == 1:
                     telling[mark].append(index)
     return readings, telling
+
+
+def _as_float(number: Any) -> float:
+    """A whole number past the range of floats is refused later, as any that is too large."""
+    return float(
+        min(max(number, -10 * MAX_VALUE), 10 * MAX_VALUE) if isinstance(number, int) else number
+    )
 
 
 def _decimal_mark(
@@ -190,12 +203,31 @@ def _not_a_number(place: str, text: str, has_other_mark: bool, options: ReadOpti
             f"{place}: {text[:40]!r} is not a number with the decimal mark {options.decimal!r}. "
             "Correct it, or pass another decimal=."
         )
+    if _SUPPRESSED.fullmatch(text):
+        return DataError(
+            f"{place}: {text!r} is not a number. {_suppression_advice(text)} If it marks a count "
+            f"that could be of any size, pass {_declaration('missing', text, options)}."
+        )
     remedy = "Correct it"
     if text in "-\u2013\u2014":
         remedy = f"Write 0 if it means none or pass {_declaration('zero', text, options)}"
     return DataError(
         f"{place}: {text[:40]!r} is not a number. {remedy}, or if it marks a missing value pass "
         f"{_declaration('missing', text, options)}."
+    )
+
+
+def _suppression_advice(mark: str) -> str:
+    limit = re.search(r"\d{1,3}", mark)
+    return (
+        "If it hides a small count, rates without those cells are too high: give the range, such "
+        f"as suppressed_counts=(0, {max(int(limit[0]) - 1, 0) if limit else 9})."
+    )
+
+
+def is_missing(cell: Any) -> bool:
+    return isinstance(cell, str) and (
+        cell.casefold() in _MISSING or bool(_SUPPRESSED.fullmatch(cell))
     )
 
 

@@ -7,12 +7,29 @@ from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
 
-from bayesmort.data.assembly import check_text
+from bayesmort.data.assembly import check_suppressed_counts, check_text
+from bayesmort.data.dates import Moment, split_date
 from bayesmort.data.labels import CALENDAR, Group, parse_year
-from bayesmort.errors import ArgumentError, check_choice
+from bayesmort.data.limits import MAX_AGE
+from bayesmort.errors import (
+    ArgumentError,
+    check_between,
+    check_choice,
+    check_integer,
+    check_positive,
+)
 
 QUANTITY_OPTIONS = ("deaths", "exposure", "death_rates", "death_probabilities")
 COLUMN_OPTIONS = ("age", "year", *QUANTITY_OPTIONS, "weights")
+# These say how a table is laid out, so no publisher's layout is looked for beside them.
+LAYOUT_OPTIONS = ("header", "meanings")
+TABLE_OPTIONS = (
+    *COLUMN_OPTIONS,
+    *LAYOUT_OPTIONS,
+    *("where", "add_over", "strata", "causes", "suppressed_counts", "sheet"),
+    *("open_age", "exposure_type", "rates_per", "counts_in", "population_date"),
+    *("age_type", "age_widths", "year_widths"),
+)
 _FOR_EVERY_FORMAT = {"sex", "population", "years", "label", "unexposed_deaths"}
 _FOR_TEXT = {"encoding", "separator", "decimal", "missing", "zero"}
 
@@ -32,6 +49,17 @@ class ReadOptions:
     death_probabilities: Any = None
     weights: Any = None
     add_over: Any = None
+    strata: Any = None
+    causes: Any = None
+    suppressed_counts: Any = None
+    header: Any = None
+    meanings: Mapping[Any, Any] | None = None
+    rates_per: float | None = None
+    counts_in: Any = None
+    population_date: str | None = None
+    age_type: str | None = None
+    age_widths: int | None = None
+    year_widths: int | None = None
     where: Mapping[Any, Any] | None = None
     sheet: Any = None
     open_age: bool | None = None
@@ -51,10 +79,11 @@ class ReadOptions:
             ("exposure_type", ("central", "initial")),
             ("unexposed_deaths", ("error", "ignore")),
             ("decimal", (".", ",")),
+            ("age_type", ("last_birthday", "reached", "nearest_birthday")),
         ):
             if getattr(self, name) is not None:
                 check_choice(name, getattr(self, name), choices)
-        for name in ("separator", "encoding", "grouping", "label"):
+        for name in ("separator", "encoding", "grouping", "label", "causes", "population_date"):
             if getattr(self, name) is not None:
                 check_text(name, getattr(self, name))
         if self.separator is not None and (len(self.separator) != 1 or self.separator in '"\r\n'):
@@ -72,12 +101,38 @@ class ReadOptions:
             raise ArgumentError(
                 f'where must map columns to values, as in {{"cause": "all"}}; got {self.where!r}.'
             )
-        for name in ("sex", "population", "sheet", "missing", "zero", "add_over"):
-            if _is_list(value := getattr(self, name)):
+        for name in ("sex", "population", "sheet", "missing", "zero", "add_over", "strata"):
+            if is_list(value := getattr(self, name)):
                 object.__setattr__(self, name, tuple(value))
-        for name in ("sex", "population"):
+        for name in ("sex", "population", "strata"):
             if getattr(self, name) == ():
-                raise ArgumentError(f"{name} is an empty list. Name one {name} or more.")
+                raise ArgumentError(f"{name} is an empty list. Name one or more.")
+        self._check_statements()
+
+    def _check_statements(self) -> None:
+        """The arguments that say what the figures are."""
+        if self.rates_per is not None:
+            check_positive("rates_per", self.rates_per)
+        for name, unit in self.count_units.items():
+            check_choice("A key of counts_in", name, ("deaths", "exposure"))
+            check_positive("counts_in", unit)
+        for name in ("age_widths", "year_widths"):
+            if getattr(self, name) is not None:
+                check_between(name, check_integer(name, getattr(self, name)), 1, MAX_AGE)
+        if self.suppressed_counts is not None:
+            check_suppressed_counts(self.suppressed_counts)
+        if self.population_date is not None and self.moment in (Moment.UNDATED, Moment.OTHER):
+            raise ArgumentError(
+                'population_date must be "1 January", "31 December" or "mid-year", which is also '
+                f"for a year's mean; got {self.population_date!r}."
+            )
+        if not isinstance(self.meanings, Mapping | None):
+            raise ArgumentError(
+                'meanings must map words of the table to words that are known, as in {"Wiek": '
+                f'"age"}}; got {self.meanings!r}.'
+            )
+        if both := {*self.listed("add_over")} & {*self.listed("strata")}:
+            raise ArgumentError(f"{min(both)!r} is in both add_over and strata. Choose one.")
 
     @classmethod
     def make(cls, given: Mapping[str, Any]) -> ReadOptions:
@@ -88,6 +143,31 @@ class ReadOptions:
     @property
     def wants_pool(self) -> bool:
         return isinstance(self.population, tuple) or isinstance(self.sex, tuple)
+
+    @property
+    def kept_apart(self) -> list[str]:
+        """The columns whose labels make the populations of a pool."""
+        names = dict.fromkeys([*self.listed("strata"), *self.listed("causes")])
+        return [name for name in names if name not in self.listed("add_over")]
+
+    @property
+    def segments(self) -> list[str]:
+        """The columns that may give one age and year several rows."""
+        return [*self.listed("add_over"), *self.kept_apart]
+
+    @property
+    def count_units(self) -> Mapping[str, float]:
+        if self.counts_in is None or isinstance(self.counts_in, Mapping):
+            return self.counts_in or {}
+        return dict.fromkeys(("deaths", "exposure"), self.counts_in)
+
+    @property
+    def moment(self) -> Moment:
+        return split_date(self.population_date or "")[0]
+
+    @property
+    def states_layout(self) -> bool:
+        return bool(self.columns) or any(getattr(self, name) is not None for name in LAYOUT_OPTIONS)
 
     @property
     def columns(self) -> dict[str, Any]:
@@ -133,5 +213,5 @@ class ReadOptions:
                 raise ArgumentError(f"{field.name}= does not apply to {kind}. Leave it out.")
 
 
-def _is_list(value: Any) -> bool:
+def is_list(value: Any) -> bool:
     return isinstance(value, Iterable) and not isinstance(value, str | bytes)

@@ -3,14 +3,30 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from bayesmort.data.axis import Axis, group_label
 from bayesmort.data.grid import Grid
 from bayesmort.data.limits import check_grid_size
-from bayesmort.data.readers.ages import match_ages, mismatch, note_unmatched, one_open_age, to_axis
-from bayesmort.data.readers.conversions import dated, mean_population, rates_from_probabilities
+from bayesmort.data.readers.adding import added_up
+from bayesmort.data.readers.ages import (
+    Columns,
+    match_ages,
+    mismatch,
+    note_unmatched,
+    one_open_age,
+    to_axis,
+)
+from bayesmort.data.readers.conversions import (
+    by_last_birthday,
+    dated,
+    mean_population,
+    with_periods,
+)
+from bayesmort.data.readers.life_tables import probabilities_from_survivors
 from bayesmort.data.readers.options import ReadOptions
 from bayesmort.data.readers.series import (
     AT_END,
@@ -19,9 +35,13 @@ from bayesmort.data.readers.series import (
     UNKNOWN,
     WORDS,
     Cells,
+    combinations,
+    concatenated,
     decode,
+    first_of_each,
     starts_of,
 )
+from bayesmort.data.strata import population_names
 from bayesmort.errors import DataError, refusals_from
 
 # A stated total may differ from the sum of rounded cells by this share.
@@ -31,26 +51,54 @@ _TOTAL_TOLERANCE = 0.005
 def to_grid(
     cells: Mapping[str, Sequence[Cells]], origin: str, options: ReadOptions, notes: list[str]
 ) -> Grid:
-    """The unchecked grid of one sex and population, from the cells of each quantity."""
+    """The unchecked grid of one population, or of strata, from the cells of each quantity."""
     with refusals_from(origin):
+        cells = {q: with_periods(q, parts, options, notes) for q, parts in cells.items()}
+        cells = added_up(cells, options, notes)
         cells, steps = dated(cells, options, notes)
         axes = {quantity: _year_axis(parts, notes) for quantity, parts in cells.items()}
         year = _years_in_common(axes, None if options.years is not None else notes)
         year = year[
             year.locate(_clamped(options.years, year) if options.wants_pool else options.years)
         ]
+    strata, members = _strata(cells, options.kept_apart)
+    columns = Columns(year, len(strata))
     tables = {
-        q: _table(q, parts, year, bool(options.open_age), notes) for q, parts in cells.items()
+        q: _table(q, parts, members[q], columns, options, notes) for q, parts in cells.items()
     }
     with refusals_from(origin):
-        age, arrays = match_ages(tables, notes)
+        if "survivors" in tables:
+            tables["death_probabilities"] = probabilities_from_survivors(*tables.pop("survivors"))
+            steps.append("Survivors l give the probabilities q = 1 - l(x + n) / l(x).")
+        if options.age_type not in (None, "last_birthday"):
+            tables = by_last_birthday(tables, cells, str(options.age_type), steps)
+        age, flat = match_ages(tables, notes)
+        arrays = {
+            quantity: values.reshape(len(age), len(strata), len(year)).swapaxes(0, 1).copy()
+            for quantity, values in flat.items()
+        }
         if AT_START in arrays:
             ends = arrays.pop(AT_START), arrays.pop(AT_END)
             arrays["exposure"] = mean_population(*ends, age, year, notes)
-        if "death_probabilities" in arrays:
-            probabilities = arrays.pop("death_probabilities")
-            arrays["death_rates"] = rates_from_probabilities(probabilities, age, notes)
-    return Grid(arrays, age, year, reading=tuple(steps))
+        if options.kept_apart:
+            names = population_names(strata)
+            return Grid(arrays, age, year, names, reading=tuple(steps)).with_strata(strata)
+    return Grid({q: values[0] for q, values in arrays.items()}, age, year, reading=tuple(steps))
+
+
+def _strata(
+    cells: Mapping[str, Sequence[Cells]], names: Sequence[str]
+) -> tuple[pd.DataFrame, dict[str, np.ndarray]]:
+    """The labels of each population, and for each quantity the population of each cell."""
+    sizes = [sum(map(len, parts)) for parts in cells.values()]
+    every_part = [part for parts in cells.values() for part in parts]
+    labels = {name: np.concatenate([part.segments[name] for part in every_part]) for name in names}
+    members = combinations([np.zeros(sum(sizes), dtype=int), *labels.values()])
+    firsts = first_of_each(members)
+    strata = pd.DataFrame(
+        {name: column[firsts] for name, column in labels.items()}, range(len(firsts))
+    )
+    return strata, dict(zip(cells, np.split(members, np.cumsum(sizes)[:-1]), strict=True))
 
 
 def _clamped(span: object, year: Axis) -> object:
@@ -87,22 +135,34 @@ def _years_in_common(axes: Mapping[str, Axis], notes: list[str] | None) -> Axis:
 
 
 def _table(
-    quantity: str, parts: Sequence[Cells], year: Axis, open_last: bool, notes: list[str]
+    quantity: str,
+    parts: Sequence[Cells],
+    members: np.ndarray,
+    year: Columns,
+    options: ReadOptions,
+    notes: list[str],
 ) -> tuple[Axis, np.ndarray]:
-    """The ages and the values (age, year) of one quantity."""
-    parts = [part[np.isin(starts_of(part.years), year.starts)] for part in parts]
+    """The ages and the values (age, column) of one quantity."""
+    kept = [np.isin(starts_of(part.years), year.axis.starts) for part in parts]
+    parts = [replace(part, segments={})[keep] for part, keep in zip(parts, kept, strict=True)]
     origin = " and ".join(dict.fromkeys(part.sheet.origin for part in parts))
-    codes, rows = np.unique(np.concatenate([part.ages for part in parts]), return_inverse=True)
-    columns = year.starts.searchsorted(starts_of(np.concatenate([part.years for part in parts])))
+    cells = concatenated(parts)
+    codes = np.unique(cells.ages)
+    rows = codes.searchsorted(cells.ages)
+    columns = year.axis.starts.searchsorted(starts_of(cells.years))
+    columns += members[np.concatenate(kept)] * len(year.axis)
     with refusals_from(origin):
-        check_grid_size({"ages": len(codes), "years": len(year)})
-    _refuse_repeats(quantity, parts, codes[rows], rows * len(year) + columns)
+        pool = {"populations": year.populations} if year.populations > 1 else {}
+        check_grid_size(pool | {"ages": len(codes), "years": len(year.axis)})
+    _refuse_repeats(quantity, parts, cells.ages, rows * len(year) + columns)
     values = np.full((len(codes), len(year)), np.nan)
-    values[rows, columns] = np.concatenate([part.values for part in parts])
+    values[rows, columns] = cells.values
     real = codes >= 0
     with refusals_from(origin):
-        age, table = one_open_age(quantity, codes[real], values[real], year, notes)
-    if open_last:
+        age, table = one_open_age(
+            quantity, codes[real], values[real], year, bool(options.open_age), notes
+        )
+    if options.open_age:
         age = Axis("age", age.starts, np.append(age.widths[:-1], np.inf))
     if quantity in ("deaths", "exposure", AT_START):
         unknown = np.nansum(values[codes == UNKNOWN], axis=0)
@@ -135,7 +195,8 @@ def _refuse_repeats(
     if one is other and lines[first] == lines[second]:
         raise DataError(
             f"{one.origin}: the header has duplicates, so a row gives {group_label(year)} twice "
-            "for one age. For tables side by side, put a row of their sexes or quantities above."
+            "for one age. For tables side by side, say which rows tell them apart, as with "
+            "header=(2, 3), or leave a column out, as with meanings={'column 4': None}."
         )
     again = f"{one.unit} {lines[second]}" if one is other else other.place(lines[second])
     raise DataError(

@@ -19,12 +19,14 @@ _JUMP = 0.05
 _LARGE_POPULATION = 10_000
 
 
-def doubts(grid: Grid) -> list[str]:
-    """What looks wrong in each population, with its likely cause."""
+def doubts(grid: Grid, are_strata: bool = False) -> list[str]:
+    """What looks wrong in each population, or in the whole of strata, with its likely cause."""
+    if are_strata:
+        return doubts(_whole(grid))
     if grid.populations:
         parts = {name: grid.take_populations(name) for name in grid.populations}
         return [f"{name}: {doubt}" for name, part in parts.items() for doubt in doubts(part)]
-    used = grid.arrays["weights"] > 0
+    used = (grid.arrays["weights"] > 0) & ~grid.ranged
     if not grid.has_counts:
         return _rate_doubts(grid, np.where(used, grid.arrays["death_rates"], 0), used * 1.0)
     deaths, exposure = (np.where(used, grid.arrays[name], 0) for name in ("deaths", "exposure"))
@@ -39,8 +41,25 @@ def doubts(grid: Grid) -> list[str]:
             "percentages of the population."
         )
     elif not found and (deaths[dying] < 1).sum() > max(_ENOUGH_DEATHS, dying.sum() / 2):
-        found.append("Most deaths are fractions of one: the counts may be in thousands.")
+        found.append(
+            "Most deaths are fractions of one: the counts may be in thousands (counts_in=1000)."
+        )
     return found + _jumps(grid, np.where(used, exposure, np.nan))
+
+
+def _whole(pool: Grid) -> Grid:
+    """Strata as one population, since each alone may be small, or be of a rare cause."""
+    used = (pool.arrays["weights"] > 0) & ~pool.ranged
+    people = pool.strata.people
+    causes = 1 if people is None else len(people) / (people.max() + 1)
+    if pool.has_counts:
+        # Everyone counts, so that a suppressed cell is no jump in the population.
+        deaths = np.nansum(np.mean(pool.bounds(), axis=0), axis=0)
+        arrays = {"deaths": deaths, "exposure": np.nansum(pool.arrays["exposure"], axis=0) / causes}
+    else:
+        rates = pool.arrays["death_rates"].sum(axis=0, where=used)
+        arrays = {"death_rates": causes * rates / np.maximum(used.sum(axis=0), 1)}
+    return Grid(arrays | {"weights": used.any(axis=0) * 1.0}, pool.age, pool.year)
 
 
 def _rate_doubts(grid: Grid, deaths: np.ndarray, exposure: np.ndarray) -> list[str]:
@@ -70,12 +89,18 @@ def _rate_doubts(grid: Grid, deaths: np.ndarray, exposure: np.ndarray) -> list[s
 
 def _likely_cause(grid: Grid, side: str, deaths: np.ndarray, exposure: np.ndarray) -> str:
     if not grid.has_counts:
-        scaled = "they may be percentages, or per 1,000 or 100,000"
+        scaled = "they may be percentages, or per 1,000 or 100,000, as rates_per=1000 would say"
         return scaled if side == "above" else "they may have been divided once too often"
     if side == "below":
-        return "the deaths may be in thousands, be rates, or be of one cause or part of the people"
+        return (
+            "the deaths may be in thousands (counts_in={'deaths': 1000}), be rates, or be of one "
+            "cause or part of the people"
+        )
     swapped = "deaths and exposures may be swapped, or " * int(deaths.sum() > exposure.sum())
-    return f"{swapped}the exposure may be in thousands or percentages, or be of fewer people"
+    return (
+        f"{swapped}the exposure may be in thousands (counts_in={{'exposure': 1000}}) or "
+        "percentages, be of fewer people, or come from rates per 100,000 (rates_per=100_000)"
+    )
 
 
 def _jumps(grid: Grid, exposure: np.ndarray) -> list[str]:

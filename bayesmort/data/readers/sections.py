@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,42 +11,79 @@ import numpy as np
 from bayesmort.data.limits import MAX_AGE
 from bayesmort.data.names import quantities_in, sex_of, sexes_in
 from bayesmort.data.readers.columns import find_values
-from bayesmort.data.readers.layout import Layout, find_layout
+from bayesmort.data.readers.header import Header
+from bayesmort.data.readers.layout import Layout, find_layout, layout_of
 from bayesmort.data.readers.options import ReadOptions
+from bayesmort.data.readers.outline import placed_header, stated_header, with_panels_stacked
+from bayesmort.data.readers.refusal import no_table, with_view
 from bayesmort.data.readers.series import INVALID, TOTAL, code_label, code_labels, starts_of
 from bayesmort.data.readers.sheets import Block, as_text
 from bayesmort.data.readers.titles import year_named
 from bayesmort.data.vocabulary import tags_in
+from bayesmort.errors import DataError
 
+# Settles which columns of a layout are read, given the rows below it and its place.
+Chooser = Callable[[Layout, Block, ReadOptions, str], None]
 _TITLE_ROWS = 100
 _NUMBER = re.compile(r"[-+]?[\d., ]*\d")
 
 
 @dataclass(frozen=True, eq=False)
 class Section:
-    """Rows of data under one header. `titles` are the lines above it, nearest first."""
+    """Rows of data under one header. `titles` are the lines above it, nearest first.
+
+    `page` is the whole of its sheet.
+    """
 
     layout: Layout
     body: Block
     titles: list[str]
     footnotes: list[str]
+    page: Block
 
 
 def sections(
-    block: Block, options: ReadOptions, notes: list[str], needs_year: bool = True
-) -> Iterator[Section]:
+    block: Block, options: ReadOptions, notes: list[str], choose: Chooser = find_values
+) -> list[Section]:
+    """The tables on a sheet, or a refusal that shows what was seen.
+
+    The header is where the user says. Otherwise it is a row of known names, with years or else
+    without, and failing that the rows above the first figures.
+    """
+    block = with_panels_stacked(block)
+    stated = stated_header(block, options)
+    refusal = None
+    try:
+        for needs_year in () if stated else (True, False):
+            if tables := list(_split(_Page(block, options, needs_year, choose), None, notes)):
+                return tables
+    except DataError as error:
+        refusal = error
+    try:
+        header = stated or placed_header(block)
+        page = _Page(block, options, False, choose)
+        if header and (tables := list(_split(page, header, notes))):
+            return tables
+    except DataError as error:
+        refusal = refusal or error
+    raise with_view(refusal or no_table(block, options), block, options)
+
+
+def _split(page: _Page, header: Header | None, notes: list[str]) -> Iterator[Section]:
     """Split a sheet wherever a new header, or a line such as "Females", starts another table."""
-    page = _Page(block, options, needs_year)
-    row, layout = -1, None
-    while layout is None and row + 1 < min(len(block), _TITLE_ROWS):
+    block, row, layout = page.block, -1, None
+    while header is None and layout is None and row + 1 < min(len(block), _TITLE_ROWS):
         layout = page.layout_at(row := row + 1)
-    titles = opening = [page.text(above) for above in reversed(range(row))]
     start, is_table = row + 1 + (layout.more_rows if layout else 0), True
+    if header is not None and (layout := layout_of(header, block, page.options)):
+        row, start = header.first, header.stop
+        page.choose(layout, block[start:], page.options, block.place(row))
+    titles = opening = [page.text(above) for above in reversed(range(row))]
     while layout is not None:
         rows, between, stop, following = page.table(layout, start)
         if rows.size and is_table:
             if len(body := _with_labels_filled(block[rows], layout)):
-                yield Section(layout, body, titles, [] if following else between)
+                yield Section(layout, body, titles, [] if following else between, block)
         else:
             page.left_out += rows.tolist()
         if following is not None and following is not layout:
@@ -68,8 +105,10 @@ def sections(
 class _Page:
     """The rows of a sheet, sorted into data, totals, notes, headers and workings."""
 
-    def __init__(self, block: Block, options: ReadOptions, needs_year: bool) -> None:
-        self.block, self.options, self.needs_year = block, options, needs_year
+    def __init__(
+        self, block: Block, options: ReadOptions, needs_year: bool, choose: Chooser
+    ) -> None:
+        self.block, self.options, self.needs_year, self.choose = block, options, needs_year, choose
         self.filled = block.cells != ""
         self.is_lone = self.filled.sum(axis=1) == 1
         self.after_blank = np.diff(block.lines, prepend=block.lines[:1]) > 1
@@ -82,7 +121,7 @@ class _Page:
     def layout_at(self, row: int) -> Layout | None:
         if layout := find_layout(self.block, row, self.options, self.needs_year):
             below = self.block[row + 1 + layout.more_rows :]
-            find_values(layout, below, self.options, self.block.place(row))
+            self.choose(layout, below, self.options, self.block.place(row))
         return layout
 
     def table(self, layout: Layout, start: int) -> tuple[np.ndarray, list[str], int, Layout | None]:
@@ -109,7 +148,7 @@ class _Page:
             elif following := self.layout_at(row):
                 stop = row
                 break
-            elif self._is_note(layout, row):
+            elif self._is_note(layout, row) or (between and self.is_lone[row]):
                 is_data[row] = False
                 between.insert(0, self.text(row))
                 precedes_data = (codes[:, row + 1 : row + 2] >= 0).any() and not is_working[row]

@@ -1,100 +1,123 @@
-"""Rows of one age and year that another column tells apart, such as smokers and others."""
+"""The column that tells rows of one age and year apart, such as that of smokers and others."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
-from bayesmort.data.names import COUNTS
+from bayesmort.data.names import COUNTS, names_causes
 from bayesmort.data.readers.header import find_column
 from bayesmort.data.readers.layout import Layout
 from bayesmort.data.readers.options import ReadOptions
-from bayesmort.data.readers.series import WORDS, Cells, factorize
+from bayesmort.data.readers.series import WORDS, Cells, combinations, factorize
 from bayesmort.data.readers.sheets import Block, as_text
-from bayesmort.data.vocabulary import tagged
+from bayesmort.data.strata import listed
+from bayesmort.data.vocabulary import tags_in, words
 from bayesmort.errors import ArgumentError, DataError
 
+_TOTALS = {"total", "both_sexes"}
 
-def add_segments(
+
+def with_segments(
     cells: Cells, quantity: str, layout: Layout, rows: Block, options: ReadOptions, notes: list[str]
 ) -> Cells:
-    """Add over the columns of `add_over=`, or say which column must be added over or chosen from.
+    """Label the cells by the columns that the user named, or say which column must be named.
 
     `cells` are those of `rows`, row by row. Repeats that no column explains are left as they are.
     """
-    cell = _groups([cells.ages, cells.years, cells.moments])
-    if _are_distinct(cell, cells):
-        return cells
-    width = len(cell) // len(rows)
-
-    def labels(column: int) -> np.ndarray:
-        return np.repeat(factorize(rows.cells[:, column])[0], width)
-
-    named = (find_column(layout.names, name) for name in options.listed("add_over"))
-    added = [column for column in named if column in layout.others]
-    if not _are_distinct(group := _groups([cell, *map(labels, added)]), cells):
+    width = len(cells) // len(rows)
+    located = {name: find_column(layout.names, name) for name in options.segments}
+    columns = {name: column for name, column in located.items() if column in layout.others}
+    segments, is_kept = {}, np.ones(len(cells), dtype=bool)
+    cell = group = combinations([cells.ages, cells.years, cells.moments])
+    is_repeated = not are_distinct(cell, cells)
+    for name, column in columns.items():
+        index, distinct = factorize(rows.cells[:, column])
+        index, labels = np.repeat(index, width), np.array([*map(as_text, distinct)], dtype=object)
+        segments[name], group = labels[index], combinations([group, index])
+        if name in options.kept_apart:
+            _check_filled(rows, column, name)
+            is_total = np.array([_is_plain_total(label, name) for label in labels])
+            if is_total.any() and not is_total.all():
+                notes.append(f"The totals under {name!r} ({labels[is_total][0]}) are left out.")
+                is_kept &= ~is_total[index]
+                continue
+        elif is_repeated and not (
+            _adds_up(quantity, name, options) and not _total_in(rows, column)
+        ):
+            raise ArgumentError(*_choice([column], quantity, layout, rows, options).args)
+        if quantity in COUNTS:
+            _note_hidden_total(np.bincount(index, np.nan_to_num(cells.values)), labels, name, notes)
+    if not are_distinct(group, cells):
         telling: list[int] = []
-        for column in sorted(layout.others, key=lambda column: labels(column).max()):
-            finer = _groups([group, labels(column)])
+        indices = {column: factorize(rows.cells[:, column])[0] for column in layout.others}
+        most_labels = max(np.bincount(cell).max(), len(rows) / 2)
+        for column in sorted(indices, key=lambda column: indices[column].max()):
+            finer = combinations([group, np.repeat(indices[column], width)])
             # A column with hardly a repeat holds figures or row numbers, not segments.
-            is_segment = layout.names[column] and labels(column).max() < max(
-                np.bincount(cell).max(), len(rows) / 2
-            )
+            is_segment = layout.names[column] and indices[column].max() < most_labels
             if is_segment and finer.max() > group.max():
                 telling, group = [*telling, column], finer
-        if _are_distinct(group, cells):
+        if are_distinct(group, cells):
             raise _choice(telling, quantity, layout, rows, options)
-        return cells
-    for column in added:
-        if quantity not in COUNTS or _total_in(rows, column) is not None:
-            raise ArgumentError(*_choice([column], quantity, layout, rows, options).args)
-        sums = np.bincount(labels(column), np.nan_to_num(cells.values))
-        if len(sums) > 2 and np.isclose(2 * sums.max(), sums.sum(), rtol=1e-4):
-            largest = as_text(factorize(rows.cells[:, column])[1][sums.argmax()])
-            notes.append(
-                f"The {WORDS[quantity]} of {largest!r} equal those of all others together. If it "
-                "is their total, choose it with where= instead of adding it to them."
-            )
-    first = np.unique(cell, return_index=True)[1]
-    return replace(cells[first], values=np.bincount(cell, cells.values))
+    cells = replace(cells, segments=segments)
+    return cells if is_kept.all() else cells[is_kept]
 
 
-def _groups(labels: Sequence[np.ndarray]) -> np.ndarray:
-    """A number for each combination of labels, from 0 in the order that they first occur."""
-    group = np.zeros(len(labels[0]), dtype=np.int64)
-    for one in labels:
-        index, distinct = pd.factorize(one)
-        group = pd.factorize(group * len(distinct) + index)[0]
-    return group
-
-
-def _are_distinct(group: np.ndarray, cells: Cells) -> bool:
+def are_distinct(group: np.ndarray, cells: Cells) -> bool:
     return bool(np.bincount(group[(cells.ages >= 0) & (cells.years >= 0)], minlength=1).max() < 2)
 
 
+def _adds_up(quantity: str, name: str, options: ReadOptions) -> bool:
+    return quantity in COUNTS or (quantity == "death_rates" and name == options.causes)
+
+
+def _check_filled(rows: Block, column: int, name: str) -> None:
+    if (is_blank := rows.cells[:, column] == "").any():
+        raise DataError(
+            f"{rows.place(int(is_blank.argmax()))} has nothing under {name!r}. Give such rows a "
+            f"label with meanings={{{name!r}: {{'': 'unknown'}}}}, or 'total' if they are totals."
+        )
+
+
+def _note_hidden_total(sums: np.ndarray, labels: np.ndarray, name: str, notes: list[str]) -> None:
+    """A whole stands out by its size: it is repeated once by each level of its parts."""
+    if len(sums) < 3 or np.sort(sums)[-2] == sums.max():
+        return
+    if np.isclose(sums.sum() / sums.max(), (2, 3, 4), rtol=1e-4 / max(1, len(sums) / 10)).any():
+        notes.append(
+            f"The figures of {labels[sums.argmax()]!r} equal those of all others together. If it "
+            f"is their total, choose it or them with where={{{name!r}: [...]}}, or its people "
+            "count twice."
+        )
+
+
+def _is_plain_total(label: str, name: str) -> bool:
+    """A label such as "Total", "All causes" or, under Citizenship, "Citizenship - total"."""
+    if not tags_in(label) & _TOTALS:
+        return False
+    stems = {word.rstrip("s") for word in words(name)}
+    rest = " ".join(word for word in words(label) if word.rstrip("s") not in stems)
+    return tags_in(rest) <= {*_TOTALS, "filler", "cause"}
+
+
 def _total_in(rows: Block, column: int) -> str | None:
-    """A label such as "Total" or "All causes"."""
-    for label in map(as_text, factorize(rows.cells[:, column])[1]):
-        if any(tag in ("total", "both_sexes") for tag, _ in tagged(label)):
-            return label
-    return None
+    """A label that may be a total, such as "North, total", but not "All other causes"."""
+    labels = map(as_text, factorize(rows.cells[:, column])[1])
+    totals = (label for label in labels if tags_in(label) & _TOTALS)
+    return next((label for label in totals if "remainder" not in tags_in(label)), None)
 
 
 def _choice(
     columns: list[int], quantity: str, layout: Layout, rows: Block, options: ReadOptions
 ) -> DataError:
     """The refusal that names the columns, with the arguments that settle them."""
-    totals = {column: total for column in columns if (total := _total_in(rows, column))}
-    columns = list(totals) or columns
     names = [layout.header[column] for column in columns]
-    labels = [as_text(label) for label in factorize(rows.cells[:, columns[0]])[1]]
-    chosen = {
-        name: totals.get(i, as_text(rows.cells[0, i]))
-        for name, i in zip(names, columns, strict=True)
-    }
+    totals = {column: total for column in columns if (total := _total_in(rows, column))}
+    shown = list(totals) or columns
+    labels = [as_text(label) for label in factorize(rows.cells[:, shown[0]])[1]]
+    chosen = {layout.header[i]: totals.get(i, as_text(rows.cells[0, i])) for i in shown}
     where = f"where={dict(options.where or {}) | chosen!r}"
     if totals or quantity not in COUNTS:
         cause = "A total is among them" if totals else f"The {WORDS[quantity]} cannot be added up"
@@ -105,10 +128,15 @@ def _choice(
             f"Add them up with add_over={wanted[0] if len(wanted) == 1 else wanted!r}, or choose "
             f"one, as with {where}"
         )
-    if options.listed("add_over") and {*names} & {*options.listed("add_over")}:
+    if {*names} & {*options.listed("add_over")}:
         remedy += ", in place of add_over"
+    causes = [] if options.causes else [name for name in names if names_causes(name)][:1]
+    strata = [*options.listed("strata"), *(name for name in names if name not in causes)]
+    apart = [f"strata={strata!r}"] * bool(strata) + [f"causes={name!r}" for name in causes]
+    remedy += f". To keep them apart as a pool, pass {' and '.join(apart)}"
+    if not (causes or options.causes):
+        remedy += f", or causes={names[0]!r} if they are causes of death, which share their people"
     return DataError(
         f"{rows.sheet.origin} has duplicates: several rows for one age and year, which differ in "
-        f"{' and '.join(map(repr, names))} ({', '.join(labels[:6])}{', ...' * (len(labels) > 6)}). "
-        f"{remedy}."
+        f"{' and '.join(map(repr, chosen))} ({listed(labels, 6)}). {remedy}."
     )

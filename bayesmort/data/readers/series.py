@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -31,11 +31,14 @@ WORDS = {
     "exposure": "exposures",
     "death_rates": "rates",
     "death_probabilities": "probabilities",
+    "survivors": "survivors",
+    "deaths_high": "deaths",
     "weights": "weights",
     "people": "populations",
     AT_START: "populations",
     AT_END: "populations",
 }
+_ARRAYS = ("ages", "years", "values", "lines", "moments")
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,7 +46,8 @@ class Cells:
     """Values with the coded age and year of each, and the line of the sheet that it came from.
 
     `moments` holds the `Moment` of all cells or of each. `dated_by` says what gave it: the
-    "labels" of the years, "words" in a header or title, or the publisher's "format".
+    "labels" of the years, "words" in a header or title, or the publisher's "format". `segments`
+    has each cell's label under the columns that are added over or kept apart.
     """
 
     sheet: Sheet
@@ -53,13 +57,18 @@ class Cells:
     lines: np.ndarray
     moments: Any = Moment.UNDATED
     dated_by: Literal["labels", "words", "format"] = "format"
+    segments: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "moments", np.broadcast_to(np.int8(self.moments), self.ages.shape))
 
     def __getitem__(self, keep: np.ndarray) -> Cells:
-        names = ("ages", "years", "values", "lines", "moments")
-        return replace(self, **{name: getattr(self, name)[keep] for name in names})
+        arrays = {name: getattr(self, name)[keep] for name in _ARRAYS}
+        segments = {name: labels[keep] for name, labels in self.segments.items()}
+        return replace(self, segments=segments, **arrays)
+
+    def __len__(self) -> int:
+        return len(self.values)
 
     def shifted(self, years: int) -> Cells:
         kept = self[self.years >= max(0, -years * _START)]
@@ -84,7 +93,8 @@ class Cells:
 class Series:
     """One quantity of one sex and population. `load(notes)` reads it, once it has been chosen.
 
-    `quantity` is a key of `WORDS`. `found_in` tells the user which column or sheet it is.
+    `quantity` is a key of `WORDS`. `found_in` tells the user which column or sheet it is, and
+    `place_column` which column names its population.
     """
 
     quantity: str
@@ -94,6 +104,36 @@ class Series:
     sex: str | None = None
     population: str | None = None
     aliases: tuple[str, ...] = ()
+    place_column: str = ""
+
+
+def concatenated(parts: Sequence[Cells]) -> Cells:
+    """All the cells, with the first part's sheet and the segments that every part has."""
+    if len(parts) == 1:
+        return parts[0]
+    arrays: dict[str, Any] = {
+        name: np.concatenate([getattr(part, name) for part in parts]) for name in _ARRAYS
+    }
+    segments = {
+        name: np.concatenate([part.segments[name] for part in parts])
+        for name in parts[0].segments
+        if all(name in part.segments for part in parts)
+    }
+    return replace(parts[0], segments=segments, **arrays)
+
+
+def combinations(labels: Sequence[np.ndarray]) -> np.ndarray:
+    """A number for each combination of labels, from 0 in the order that they first occur."""
+    group = np.zeros(len(labels[0]), dtype=np.int64)
+    for column in labels:
+        index, distinct = pd.factorize(column)
+        group = pd.factorize(group * len(distinct) + index)[0]
+    return group
+
+
+def first_of_each(group: np.ndarray) -> np.ndarray:
+    """Where each of the numbers that `combinations` gives first occurs."""
+    return np.flatnonzero(np.diff(np.maximum.accumulate(group), prepend=-1))
 
 
 def encode(group: Group) -> int:
@@ -118,6 +158,12 @@ def with_widths(codes: np.ndarray, widths: np.ndarray) -> np.ndarray:
     """The same lower ends with other widths, which may be infinite, or NaN to keep the old."""
     coded = starts_of(codes) * _START + np.minimum(np.nan_to_num(widths), _OPEN).astype(np.int64)
     return np.where((codes < 0) | np.isnan(widths), codes, coded)
+
+
+def recentred(codes: np.ndarray, width: int) -> np.ndarray:
+    """Periods of that width. A longer one keeps its middle, and any other its start."""
+    excess = np.maximum(codes % _START - width, 0) * ~are_open(codes)
+    return np.where(codes < 0, codes, (starts_of(codes) + excess // 2) * _START + width)
 
 
 def code_label(name: str, label: Any) -> int:
@@ -169,8 +215,9 @@ def check_labels(name: str, codes: np.ndarray, labels: Any, place: Callable[[int
     is_date = name == "age" and re.search(r"\d{4}-\d\d-\d\d|\d-[A-Za-z]{3}|[a-z]{2}-\d", label)
     hint = " A spreadsheet may have turned a group such as 1-4 into a date." if is_date else ""
     raise DataError(
-        f"{place(index)}: {label!r} is not {'an' if name == 'age' else 'a'} {name}.{hint} Write "
-        f"whole numbers or groups, such as {EXAMPLES[name]}."
+        f"{place(index)}: {label!r} is not {'an' if name == 'age' else 'a'} {name}.{hint} Say "
+        f"which it is with meanings={{{label!r}: ...}}, as a whole number or a group such as "
+        f"{EXAMPLES[name]}; 'total' leaves its rows out."
     )
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain, islice
 from pathlib import PurePath
 from typing import Any
 
@@ -13,6 +14,7 @@ import pandas as pd
 
 from bayesmort.data.limits import check_table_size
 from bayesmort.data.names import role_of
+from bayesmort.data.readers.cubes import stored_cube
 from bayesmort.data.readers.frames import stored_frame
 from bayesmort.data.readers.options import ReadOptions
 from bayesmort.data.readers.sources import Source
@@ -20,7 +22,7 @@ from bayesmort.data.readers.text import Rows, find_separator, head_text, survey,
 from bayesmort.data.readers.workbook import workbook_sheets
 from bayesmort.errors import DataError
 
-_FRAME_ROWS_AT_ONCE = 10_000
+_ROWS_AT_ONCE, _FRAME_ROWS_AT_ONCE = 512, 10_000
 _PADDING = " \t\r\n\xa0\u202f\u2009\u3000\u200b\ufeff\x1a"
 
 
@@ -28,7 +30,8 @@ _PADDING = " \t\r\n\xa0\u202f\u2009\u3000\u200b\ufeff\x1a"
 class Sheet:
     """A table that has not been read yet.
 
-    `name` is the sheet's, or empty. `separator` is empty for all but text files.
+    `name` is the sheet's, or empty. `separator` is empty for all but text files. `meaning` is
+    what the user, or the format's own title, says that the whole sheet holds.
     """
 
     origin: str
@@ -40,6 +43,7 @@ class Sheet:
     guessed_encoding: str = ""
     is_optional: bool = False
     is_hidden: bool = False
+    meaning: str = ""
 
     @property
     def unit(self) -> str:
@@ -67,25 +71,31 @@ class Sheet:
 
     def block(self, rows: Iterable[tuple[int, list[Any]]] | None = None) -> Block:
         """The given rows, or all, without the blank ones."""
+        numbered = iter(self.rows() if rows is None else rows)
         lines, lengths, flat, width = [], [], [], 1
-        for count, (line, row) in enumerate(self.rows() if rows is None else rows, 1):
-            if len(row) > width or not count % 1024:
-                width = max(width, len(row))
-                check_table_size(self.origin, count * width)
-            if count == 1024 and rows is None:
+        for batch in iter(lambda: list(islice(numbered, _ROWS_AT_ONCE)), []):
+            numbers, cells = zip(*batch, strict=True)
+            lines += numbers
+            lengths += map(len, cells)
+            width = max(width, *lengths[-len(batch) :])
+            check_table_size(self.origin, len(lines) * width)
+            if len(lines) == _ROWS_AT_ONCE and rows is None:
                 # Past any titles, one row tells the size of the whole.
-                check_table_size(self.origin, self.n_lines * len(row))
-            if self.separator != " ":
-                row = tidy(row)
-            if row.count("") < len(row):
-                lines.append(line)
-                lengths.append(len(row))
-                flat += row
-        check_table_size(self.origin, len(lines) * width)
+                check_table_size(self.origin, self.n_lines * lengths[-1])
+            flat.append(self._tidied(list(chain.from_iterable(cells))))
         sizes = np.array(lengths, dtype=int)
-        cells = np.full((len(lines), width), "", dtype=object)
-        cells[np.arange(width) < sizes[:, None]] = np.fromiter(flat, object, len(flat))
-        return Block(self, cells, np.array(lines, dtype=int), sizes)
+        padded = np.full((len(lines), width), "", dtype=object)
+        padded[np.arange(width) < sizes[:, None]] = np.concatenate(flat) if flat else ""
+        block = Block(self, padded, np.array(lines, dtype=int), sizes)
+        is_filled = (padded != "").any(axis=1)
+        return block if is_filled.all() else block[is_filled]
+
+    def _tidied(self, cells: list[Any]) -> np.ndarray:
+        if not self.separator:
+            return np.fromiter(tidy(cells), object, len(cells))
+        # Most text repeats, and is then stripped and stored once.
+        index, distinct = pd.factorize(np.fromiter(cells, object, len(cells)))
+        return np.array([cell.strip(_PADDING) for cell in distinct], dtype=object)[index]
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,6 +149,10 @@ def file_sheets(source: Source, options: ReadOptions, separator: str | None = No
     if (frame := stored_frame(source)) is not None:
         sheet = frame_sheet(frame, "", options, source.origin)
         return [replace(sheet, file_name=source.name, is_optional=source.is_member)]
+    if (cube := stored_cube(source, options.encoding)) is not None:
+        frame, title = cube
+        sheet = frame_sheet(frame, "", options, source.origin)
+        return [replace(sheet, file_name=source.name, is_optional=source.is_member, meaning=title)]
     if source.is_workbook:
         sheets = workbook_sheets(source, options.listed("sheet"))
         return [

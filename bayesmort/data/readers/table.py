@@ -14,16 +14,20 @@ import xarray as xr
 from bayesmort.data.container import MortalityData
 from bayesmort.data.limits import check_grid_size, check_table_size
 from bayesmort.data.names import COUNTS, folded, other_words, role_of
+from bayesmort.data.readers.columns import are_figures
 from bayesmort.data.readers.gather import gather, usable
 from bayesmort.data.readers.header import find_column
 from bayesmort.data.readers.life_tables import LIFE_TABLE_NOTE, life_table_error, life_table_parts
-from bayesmort.data.readers.options import COLUMN_OPTIONS, ReadOptions
-from bayesmort.data.readers.sections import Section, sections
+from bayesmort.data.readers.meanings import translated
+from bayesmort.data.readers.options import TABLE_OPTIONS, ReadOptions
+from bayesmort.data.readers.refusal import with_view
+from bayesmort.data.readers.sections import sections
 from bayesmort.data.readers.series import Series
 from bayesmort.data.readers.sheets import Block, Sheet, as_text, file_sheets, frame_sheet
 from bayesmort.data.readers.sources import Source
 from bayesmort.data.readers.table_series import table_series
 from bayesmort.data.readers.tabular import Table
+from bayesmort.data.readers.titles import refuse_cohort_table
 from bayesmort.data.vocabulary import key
 from bayesmort.errors import ArgumentError, DataError, FileError
 
@@ -46,6 +50,7 @@ def source_sheets(sources: Sequence[Source], options: ReadOptions) -> list[Sheet
                 ".ods",
                 ".parquet",
                 ".dta",
+                ".px",
                 ".gz",
             } & {*PurePath(source.name).suffixes}
             if not source.is_member or looks_like_data or (source is sources[-1] and not sheets):
@@ -73,10 +78,8 @@ def object_sheets(table: Any, options: ReadOptions, name: str = "") -> list[Shee
 
 
 def read_sheets(sheets: Sequence[Sheet], options: ReadOptions) -> MortalityData:
-    options.only(
-        "tables", *COLUMN_OPTIONS, "where", "add_over", "sheet", "open_age", "exposure_type"
-    )
-    sheets = _chosen_sheets(sheets, options)
+    options.only("tables", *TABLE_OPTIONS)
+    sheets = chosen_sheets(sheets, options)
     asked = [*options.listed("sheet"), *options.columns.values()]
     hidden = [one for one in sheets if one.is_hidden and not any(map(one.is_named, asked))]
     if len(hidden) in (0, len(sheets)):
@@ -104,8 +107,11 @@ def _read(sheets: Sequence[Sheet], options: ReadOptions, notes: list[str]) -> Mo
     found = [(table, table_series(table)) for table in tables if table not in {*worked, *unknown}]
     series = _with_populations(found, options)
     quantities = {one.quantity for one in series}
-    if unknown and (len(quantities) < 2 or not unknown[0].sheet.is_optional):
-        raise _unknown_quantity(unknown, tables, options)
+    has_life_table = any(table.layout.is_life_table for table, _ in found)
+    is_enough = len(quantities) > 1 or has_life_table
+    if unknown and not (is_enough and unknown[0].sheet.is_optional):
+        refusal = _unknown_quantity(unknown, tables, options)
+        raise with_view(refusal, unknown[0].section.page, options)
     if not series:
         raise life_table_error(tables[0].sheet.origin)
     if any(table.subject[1] in COUNTS for table in worked) and not quantities & {*COUNTS}:
@@ -123,16 +129,12 @@ def _tables(
     """The tables on the sheets, and the sheets that hold many numbers but no table."""
     found: dict[Block, list[Table]] = {}
     refused: dict[Block, DataError] = {}
-    cells = 0
-    for sheet in sheets:
-        block = sheet.block()
-        check_table_size(
-            f"{sheet.origin}, with those before it,", cells := cells + block.cells.size
-        )
+    for block in blocks_of(sheets, options):
         try:
-            own = list(sections(block, options, notes)) or _of_one_year(block, options, notes)
+            refuse_cohort_table(block)
+            own = sections(block, options, notes)
         except DataError as error:
-            if not sheet.is_optional:
+            if not block.sheet.is_optional:
                 raise
             refused[block] = error
         else:
@@ -140,23 +142,28 @@ def _tables(
     if not found:
         raise refused[max(refused, key=len)]
     # Beside tables that are complete, a sheet with no year or no known column is a summary.
-    vague = [
-        block
-        for block, own in found.items()
-        if block.sheet.is_optional
-        and not options.only_year
-        and all(table.is_vague for table in own)
-    ]
-    tables = [table for block, own in found.items() if block not in vague for table in own]
-    if not usable({quantity for table in tables for quantity in table.quantities}):
-        tables, vague = [table for own in found.values() for table in own], []
+    has_years = [block for block, own in found.items() if not all(one.is_vague for one in own)]
+    has_title = [block for block, own in found.items() if any(one.year for one in own)]
+    for complete in (has_years, [*has_years, *has_title], list(found)):
+        vague = [
+            block
+            for block in found
+            if block.sheet.is_optional and not options.only_year and block not in complete
+        ]
+        tables = [table for block, own in found.items() if block not in vague for table in own]
+        if usable({quantity for table in tables for quantity in table.quantities}):
+            break
     return tables, [block.sheet for block in (*refused, *vague) if _has_many_numbers(block)]
 
 
-def _of_one_year(block: Block, options: ReadOptions, notes: list[str]) -> list[Section]:
-    if own := list(sections(block, options, notes, needs_year=False)):
-        return own
-    raise _no_table(block)
+def blocks_of(sheets: Sequence[Sheet], options: ReadOptions) -> list[Block]:
+    """The cells of each sheet, in the user's words."""
+    blocks, cells = [], 0
+    for sheet in sheets:
+        blocks.append(sheet.block())
+        cells += blocks[-1].cells.size
+        check_table_size(f"{sheet.origin}, with those before it,", cells)
+    return translated(blocks, options)
 
 
 def _unknown_quantity(unknown: list[Table], tables: list[Table], options: ReadOptions) -> DataError:
@@ -181,7 +188,7 @@ def _unknown_quantity(unknown: list[Table], tables: list[Table], options: ReadOp
     )
 
 
-def _chosen_sheets(sheets: Sequence[Sheet], options: ReadOptions) -> Sequence[Sheet]:
+def chosen_sheets(sheets: Sequence[Sheet], options: ReadOptions) -> Sequence[Sheet]:
     wanted = options.listed("sheet")
     for name in wanted:
         if not any(sheet.is_named(name) for sheet in sheets):
@@ -208,7 +215,12 @@ def _check_names(tables: list[Table], options: ReadOptions) -> None:
             f"years=({options.only_year.start}, {options.only_year.start})."
         )
     asked = [*options.columns.items(), *(("where", name) for name in options.where or {})]
-    for option, name in [*asked, *(("add_over", name) for name in options.listed("add_over"))]:
+    asked += [
+        (one, name) for one in ("add_over", "strata", "causes") for name in options.listed(one)
+    ]
+    for option, name in asked:
+        if option == "strata" and role_of(name) == "sex":
+            continue  # the sex may stand in titles or over the columns
         if not any(
             table.offers(name)
             if option in options.columns
@@ -244,28 +256,13 @@ def _with_populations(
 def _refuse_half(table: Table, quantities: set[str]) -> None:
     if not table.layout.across:
         lacking = "exposure" if "deaths" in quantities else "deaths"
+        layout, sample = table.layout, table.body.cells[:200]
+        names = [layout.header[i] for i in layout.others if are_figures(sample[:, i])]
+        example = repr(names[-1]) if names and names[-1] else ""
         raise DataError(
-            f"{table.sheet.origin}: none of the columns ({table.layout.listed}) is known "
-            f"as {lacking}. Name it with {lacking}=, or give the file that has it too."
+            f"{table.sheet.origin}: none of the columns ({layout.listed}) is known as {lacking}. "
+            f"Name it with {lacking}={example}, or give the file that has it too."
         )
-
-
-def _no_table(block: Block) -> DataError:
-    origin = block.sheet.origin
-    if len(block) < 2:
-        return DataError(f"{origin} has no rows of data. Check that it is the right one.")
-    counts = (block.cells[:20] != "").sum(axis=1)
-    header = [as_text(cell)[:30] for cell in block.cells[counts.argmax()] if cell != ""]
-    lacking = [name for name in ("age", "year") if name not in map(role_of, header)] or [
-        "age",
-        "year",
-    ]
-    return DataError(
-        f"{origin}: found no header with {' and '.join(lacking)}, and no row of years. "
-        f"{block.sheet.unit.capitalize()} {block.lines[counts.argmax()]} has {header[:12]}. Name "
-        f"the column with {' and '.join(f'{name}=' for name in lacking)}"
-        + (", or set separator=." if block.sheet.separator else ".")
-    )
 
 
 def _has_many_numbers(block: Block) -> bool:

@@ -9,9 +9,12 @@ import numpy as np
 
 from bayesmort.data.dates import Moment, split_date
 from bayesmort.data.labels import parse_year
-from bayesmort.data.names import key_in, meaning_of, sexes_in
+from bayesmort.data.names import key_in, meaning_of, role_of, sexes_in
+from bayesmort.data.readers.columns import are_figures
+from bayesmort.data.readers.header import find_column
+from bayesmort.data.readers.layout import SAMPLE_ROWS
 from bayesmort.data.readers.numbers import parse_numbers, rough_numbers
-from bayesmort.data.readers.segments import add_segments
+from bayesmort.data.readers.segments import with_segments
 from bayesmort.data.readers.series import (
     TOTAL,
     Cells,
@@ -26,7 +29,8 @@ from bayesmort.data.readers.series import (
 )
 from bayesmort.data.readers.sheets import as_text
 from bayesmort.data.readers.tabular import Table
-from bayesmort.data.vocabulary import key
+from bayesmort.data.strata import is_constant_within
+from bayesmort.data.vocabulary import key, tags_in
 from bayesmort.errors import DataError
 
 
@@ -42,13 +46,15 @@ def table_cells(
     """The figures in these rows and columns of values. `parsed` gives the result of `parse`."""
     layout, body = table.layout, table.body[rows]
     columns = [list(layout.values)[position] for position in positions]
-    notes += table.titles.check(quantity, [layout.header[columns[0]], measure], table.options)
+    names = [layout.header[columns[0]], measure]
+    notes += table.titles.check(quantity, names, table.options)
     ages, years, values = (array[rows][:, positions].ravel() for array in parsed())
+    values = table.titles.in_plain_units(values, quantity, names, table.options, notes)
     notes += table.notes
     cells = Cells(table.sheet, ages, years, values, np.repeat(body.lines, len(columns)))
     if quantity != "weights":
         cells = _dated(cells, table, rows, columns, measure if quantity == "people" else None)
-    return add_segments(cells, quantity, layout, body, table.options, notes).with_oldest_placed()
+    return with_segments(cells, quantity, layout, body, table.options, notes).with_oldest_placed()
 
 
 def _dated(
@@ -113,6 +119,8 @@ def parse(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         labels = [header[column] for column in columns]
         check_labels(layout.across, across, labels, lambda _: f"{body.sheet.origin}, header")
         _note_unread_columns(table)
+    else:
+        _note_unused_columns(table)
 
     def place(index: int) -> str:
         row, column = divmod(index, len(columns))
@@ -120,8 +128,9 @@ def parse(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     cells, kinds = body.cells[:, columns], 1 if layout.across else len(columns)
     values = parse_numbers(cells, place, table.options, table.notes, body.sheet.separator, kinds)
-    if body.sheet.guessed_encoding and layout.places:
-        names = table.labels(layout.places[0])[1]
+    strata = [find_column(layout.names, name) for name in table.options.kept_apart]
+    if body.sheet.guessed_encoding:
+        names = [name for column in [*layout.places, *strata] for name in table.labels(column)[1]]
         if example := next((name for name in names if not name.isascii()), None):
             table.notes.append(
                 f"Names such as {example!r} are read as {body.sheet.guessed_encoding}; "
@@ -144,10 +153,44 @@ def _note_unread_columns(table: Table) -> None:
     if "" in unread and any(len(sexes_in(text)) > 1 for text in table.section.titles[:2]):
         raise DataError(
             f"{table.sheet.origin} has columns of figures with no name, under a row of several "
-            "sexes. Put the rows of the header right under each other, with no text between."
+            "sexes. Put the rows of the header right under each other, with no text between, or "
+            "name them with header=(first, last)."
         )
     if unread:
         more = f", as are {len(unread) - 1} more" * (len(unread) > 1)
         table.notes.append(
-            f"The column {unread[0]!r} names no {layout.across} alone and is left out{more}."
+            f"The column {unread[0]!r} names no {layout.across} alone and is left out{more}; "
+            f"meanings={{{unread[0]!r}: ...}} says which it is, or with None that it is not needed."
+        )
+
+
+def _note_unused_columns(table: Table) -> None:
+    """Columns of a long table whose figures nothing explains, and that may have been meant."""
+    layout, options, sample = table.layout, table.options, table.body.cells[:SAMPLE_ROWS]
+    if layout.is_life_table:
+        return
+    named = [
+        find_column(layout.names, name) for name in [*options.segments, *(options.where or {})]
+    ]
+    labels = [*layout.places, *named, layout.keys.get("sex"), layout.keys.get("measure")]
+    unused = []
+    for column in layout.others:
+        name = layout.header[column]
+        is_explained = key_in(name) or meaning_of(name).quantity or "aside" in tags_in(name)
+        if not name or column in named or is_explained or not are_figures(sample[:, column]):
+            continue
+        if (np.diff(rough_numbers(sample[:, column])) == 1).all():
+            continue  # the numbers of the rows
+        # One figure throughout, or one for each place, is a code.
+        index = table.labels(column)[0]
+        if not any(is_constant_within(index, table.labels(label)[0]) for label in labels):
+            unused.append(name)
+    if unused:
+        weights = [
+            f"weights={name!r} uses it, and " for name in unused if role_of(name) == "weights"
+        ]
+        table.notes.append(
+            f"The figures under {', '.join(map(repr, unused[:6]))} are not used; "
+            f"{''.join(weights[:1])}meanings={dict.fromkeys(unused[:6])!r} says that they are not "
+            "needed."
         )

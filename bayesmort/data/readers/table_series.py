@@ -7,16 +7,20 @@ from functools import cache, partial
 
 import numpy as np
 
+from bayesmort.data.axis import group_label
 from bayesmort.data.dates import Moment
-from bayesmort.data.labels import CALENDAR, parse_year
+from bayesmort.data.labels import CALENDAR, Group, parse_year, split_year
 from bayesmort.data.names import Meaning, folded, sex_of, sexes_in
 from bayesmort.data.readers.eurostat import refuse_age_reached
+from bayesmort.data.readers.header import find_column
 from bayesmort.data.readers.series import (
     Series,
+    combinations,
     factorize,
 )
 from bayesmort.data.readers.table_cells import parse, table_cells
 from bayesmort.data.readers.tabular import Table
+from bayesmort.data.strata import is_constant_within
 from bayesmort.data.vocabulary import key
 from bayesmort.errors import DataError
 
@@ -29,7 +33,7 @@ def table_series(table: Table) -> list[Series]:
     table.body.check_lengths(
         layout.header, 1 + max([*layout.keys.values(), *layout.places, *layout.values])
     )
-    refuse_age_reached(table.sheet, table.body.cells[0])
+    refuse_age_reached(table.sheet, table.body.cells[0], table.options)
     if layout.lacks_year and table.year is None:
         raise _no_year(table)
     by_meaning: dict[Meaning, list[int]] = {}
@@ -38,7 +42,8 @@ def table_series(table: Table) -> list[Series]:
     # A column "Total" is of both sexes beside one of a single sex, or if nothing else tells.
     has_sexes = any(meaning.sex in ("female", "male") for meaning in by_meaning)
     series = []
-    for (label, row_sex, place, *aliases), rows in _row_groups(table):
+    places = _places(table)
+    for (label, row_sex, place, *aliases), rows in row_groups(table):
         measure = table.measures.get(label, Meaning())
         for column, positions in by_meaning.items():
             quantity = column.quantity or measure.quantity
@@ -55,6 +60,7 @@ def table_series(table: Table) -> list[Series]:
                 sex or row_sex or None,
                 place or column.rest or None,
                 tuple(aliases),
+                layout.header[places[0]] if places else "",
             )
             series.append(one)
     names_both = any(len(sexes_in(text)) > 1 for text in table.titles.all)
@@ -75,7 +81,9 @@ def _no_year(table: Table) -> DataError:
             remedy = f"If the column {name!r} holds it, pass year={name!r}"
             break
     else:
-        remedy = "If the table is of one year, say which, as in year=2020"
+        named = next(filter(None, (split_year(text)[0] for text in table.titles.all)), Group(2020))
+        year = repr(group_label(named)) if named.width > 1 else named.start
+        remedy = f"If the table is of one year or period, say which, as in year={year}"
     return DataError(
         f"{table.sheet.origin} has no year among its columns ({table.layout.listed}). {remedy}."
     )
@@ -98,24 +106,43 @@ def _found_in(table: Table, positions: list[int], measure: str) -> str:
     return f"column{'s' * (len(names) > 1)} {shown} of {table.sheet.short_name}{details}"
 
 
-def _row_groups(table: Table) -> Iterator[tuple[list[str], np.ndarray]]:
-    """The rows of each measure, sex and population, which is followed by its aliases."""
-    layout, body = table.layout, table.body
+def _places(table: Table) -> list[int]:
+    """The columns that name populations, the finest first."""
     wanted = {name.casefold() for name in table.options.listed("population")}
 
     def rank(column: int) -> tuple[int, bool]:
         distinct = {text.casefold() for text in table.labels(column)[1]}
         return len(distinct), bool(wanted & distinct)
 
-    columns = [layout.keys.get("measure"), layout.keys.get("sex")]
-    columns += sorted(layout.places, key=rank, reverse=True) or [None]
+    named = [find_column(table.layout.names, name) for name in table.options.segments]
+    segments = [table.labels(column)[0] for column in named if column is not None]
+    places = table.layout.places
+    if segments and places and not wanted:
+        # The code beside a region's name, or its state, says no more than that name.
+        segment = combinations(segments)
+        indices = {column: table.labels(column)[0] for column in places}
+        is_by_place = table.options.kept_apart
+        places = [
+            column
+            for column, index in indices.items()
+            if not (index.any() and is_constant_within(index, segment))
+            or not (is_by_place or is_constant_within(segment, index))
+        ]
+    return sorted(places, key=rank, reverse=True)
+
+
+def row_groups(table: Table) -> Iterator[tuple[list[str], np.ndarray]]:
+    """The rows of each measure, sex and population, which is followed by its aliases."""
+    layout, body = table.layout, table.body
+    columns = [layout.keys.get("measure"), layout.keys.get("sex"), *(_places(table) or [None])]
     group, labels = np.zeros(len(body), dtype=np.int64), []
     for number, column in enumerate(columns):
         index, texts = table.labels(column)
         if column is not None and number < 3 and "" in texts and (len(texts) > 1 or number == 0):
             raise DataError(
                 f"{body.place(int((index == texts.index('')).argmax()))} has nothing under "
-                f"{layout.header[column]!r}. Fill it in on every row."
+                f"{layout.header[column]!r}. Fill it in on every row, or give such rows a label "
+                f"with meanings={{{layout.header[column]!r}: {{'': 'total'}}}}."
             )
         # Beside H for hombres, M is for mujeres.
         if number == 1 and "h" not in map(key, texts):
@@ -125,7 +152,7 @@ def _row_groups(table: Table) -> Iterator[tuple[list[str], np.ndarray]]:
             texts = [spellings[folded(text)] for text in texts]
         labels.append(np.array(texts, dtype=object)[index])
         if number < 3 and len(texts) > 1:
-            group = factorize(group * len(texts) + factorize(labels[-1])[0])[0]
+            group = combinations([group, factorize(texts)[0][index]])
     if group.max() >= _MOST_SERIES:
         raise DataError(f"{body.sheet.origin} names too many populations. Choose with where=.")
     order = np.argsort(group, kind="stable")

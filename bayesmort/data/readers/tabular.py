@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -14,9 +15,11 @@ from bayesmort.data.readers.gather import named_quantities
 from bayesmort.data.readers.header import find_column
 from bayesmort.data.readers.life_tables import LIFE_TABLE_NOTE, life_table_parts
 from bayesmort.data.readers.numbers import rough_numbers
-from bayesmort.data.readers.options import QUANTITY_OPTIONS, ReadOptions
+from bayesmort.data.readers.options import QUANTITY_OPTIONS, ReadOptions, is_list
 from bayesmort.data.readers.sections import Section
 from bayesmort.data.readers.series import (
+    TOTAL,
+    code_label,
     factorize,
 )
 from bayesmort.data.readers.sheets import as_text
@@ -38,17 +41,34 @@ class Table:
         self.notes = list(self.layout.notes)
         for name, wanted in (self.options.where or {}).items():
             if (column := find_column(self.layout.names, name)) is not None:
-                self._keep(name, column, as_text(wanted))
+                self._keep(name, column, wanted)
 
-    def _keep(self, name: str, column: int, wanted: str) -> None:
+        named = [find_column(self.layout.names, name) for name in self.options.segments]
+        self._drop_subtotals([column for column in named if column is not None])
+
+    def _keep(self, name: str, column: int, wanted: Any) -> None:
         index, texts = self.labels(column)
-        matches = np.array([text.casefold() == wanted.casefold() for text in texts])
+        matches = np.zeros(len(texts), dtype=bool)
+        for label in map(as_text, wanted if is_list(wanted) else [wanted]):
+            is_label = np.array([text.casefold() == label.casefold() for text in texts])
+            if not is_label.any():
+                raise ArgumentError(
+                    f"{self.sheet.origin}: where= asks for {label!r} under {name!r}, which holds "
+                    f"{', '.join(texts[:20])}. Choose one of those."
+                )
+            matches |= is_label
         if not matches.any():
-            raise ArgumentError(
-                f"{self.sheet.origin}: where= asks for {wanted!r} under {name!r}, which holds "
-                f"{', '.join(texts[:20])}. Choose one of those."
-            )
+            raise ArgumentError(f"where= has an empty list for {name!r}. Name a label or more.")
         self.body = self.body[matches[index]]
+
+    def _drop_subtotals(self, columns: list[int]) -> None:
+        """A total over segments may have no label of its own, and that word in another column."""
+        cells = self.body.cells
+        is_total = np.zeros(len(cells), dtype=bool)
+        for row in np.flatnonzero((cells[:, columns] == "").any(axis=1)):
+            is_total[row] = code_label("year", next(c for c in cells[row] if c != "")) == TOTAL
+        if is_total.any() and not is_total.all():
+            self.body = self.body[~is_total]
 
     def labels(self, column: int | None) -> tuple[np.ndarray, list[str]]:
         """The position of each row's label among the distinct ones, and those."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import io
 import re
@@ -11,19 +10,27 @@ from collections.abc import Iterable, Iterator
 from itertools import chain
 from typing import Any
 
+import chardet
+
 from bayesmort.data.limits import check_table_size
 from bayesmort.data.readers.sources import CHUNK_BYTES, Source
 from bayesmort.errors import DataError, FileError, LimitError
 
 Rows = Iterator[tuple[int, list[Any]]]
 
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
+_SAMPLE_BYTES = 65_536
+_WESTERN = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_OTHER_SCRIPTS = (
+    "cp1251",
+    "cp1253",
+    "cp1255",
+    "cp1256",
+    "cp874",
+    "cp932",
+    "cp949",
+    "gb18030",
+    "big5",
+)
 _OTHER_KINDS = {
     r"<!doctype html|<html|<head|<body|<!--": "a web page, perhaps a saved login page. Log in, "
     "and download the data file itself",
@@ -56,7 +63,7 @@ def head_text(source: Source, encoding: str | None) -> str:
         is_packed = head.startswith((b"BZh", b"\xfd7zXZ"))
         if re.match(mark, head) or (is_packed and source.name.lower().endswith(endings)):
             raise FileError(f"{source.origin} is in {kind}.")
-    encoding = encoding or _marked_encoding(head) or _unmarked_encoding(head)
+    encoding = encoding or _encoding_of(head)
     try:
         text = head.decode(encoding, errors="replace").lstrip("\ufeff")
     except UnicodeError:
@@ -64,7 +71,7 @@ def head_text(source: Source, encoding: str | None) -> str:
     if not text.strip():
         raise FileError(f"{source.origin} is empty. Download or save it again.")
     for pattern, kind in _OTHER_KINDS.items():
-        if re.match(pattern, text.lstrip(), re.IGNORECASE):
+        if re.match(pattern, text.lstrip(), re.IGNORECASE) and not is_json_stat(head):
             raise FileError(f"{source.origin} is not a table but {kind}.")
     if re.search(r"[\x00-\x08]", text):
         raise FileError(
@@ -74,12 +81,15 @@ def head_text(source: Source, encoding: str | None) -> str:
     return text
 
 
-def survey(source: Source, given: str | None) -> tuple[str, bool, int]:
+def is_json_stat(head: bytes) -> bool:
+    is_object = re.match(rb'\W*\{\s*"', head)
+    return bool(is_object and re.search(rb'"dimension"\s*:|"class"\s*:\s*"dataset"', head))
+
+
+def survey(source: Source, stated: str | None) -> tuple[str, bool, int]:
     """The encoding, whether it is a guess, and the number of lines, within the limits on size."""
-    marked = given or _marked_encoding(source.head)
-    decoder = codecs.getincrementaldecoder(marked or "utf-8")()
     sample, lines = b"", 0
-    for chunk in chain(source.chunks(), [b""]):
+    for chunk in source.chunks():
         lines += chunk.count(b"\n")
         check_table_size(source.origin, lines)
         if len(chunk) == CHUNK_BYTES and b"\n" not in chunk and b"\r" not in chunk:
@@ -87,17 +97,27 @@ def survey(source: Source, given: str | None) -> tuple[str, bool, int]:
                 f"{source.origin} has a line longer than the limit of {CHUNK_BYTES:,} bytes. "
                 "Check that it is a table."
             )
-        try:
-            if not sample:
-                decoder.decode(chunk, final=not chunk)
-        except UnicodeError as error:
-            if marked:
-                raise FileError(
-                    f"{source.origin} is not valid {marked} ({error}). Save it again as UTF-8, or "
-                    "name its encoding with encoding=."
-                ) from error
-            sample = chunk or b"\xff"
-    return _code_page(sample) if sample else marked or "utf-8", bool(sample), lines
+        if sample.isascii():
+            sample = chunk
+    encoding = stated or _encoding_of(sample)
+    return encoding, not (stated or encoding.lower().startswith("utf")), lines
+
+
+def decoded(source: Source, stated: str | None) -> str:
+    content = source.content()
+    return content.decode(stated or _encoding_of(content)).lstrip("\ufeff")
+
+
+def _encoding_of(sample: bytes) -> str:
+    """Digits are alike in all code pages, so the choice among those bears on names alone."""
+    # The detector is made for prose, so it is shown the words and not the figures.
+    if b"\0" in sample:
+        sample = re.sub(rb"[ -@\xa0]\0", b"", sample[:_SAMPLE_BYTES])
+    else:
+        sample = b"\n".join(line for line in sample.splitlines() if not line.isascii())
+    # A lone accent is too little to tell a script by, so other scripts need a whole word.
+    choices = _WESTERN + _OTHER_SCRIPTS * bool(re.search(rb"[\x80-\xff]{4}", sample))
+    return chardet.detect(sample, include_encodings=choices)["encoding"] or "cp1252"
 
 
 def find_separator(text: str) -> str:
@@ -128,12 +148,18 @@ def text_rows(source: Source, encoding: str, separator: str, errors: str) -> Row
     """Each row with its line number. Cells are not stripped."""
     with source.stream() as stream:
         file = io.TextIOWrapper(stream, encoding, errors)
-        lines = chain([file.readline().lstrip("\ufeff")], file)
-        if separator == " ":
-            for number, line in enumerate(lines, 1):
-                yield number, line.split() if '"' not in line else _split_quoted(line)
-        else:
-            yield from _csv_rows(source.origin, lines, separator)
+        try:
+            lines = chain([file.readline().lstrip("\ufeff")], file)
+            if separator == " ":
+                for number, line in enumerate(lines, 1):
+                    yield number, line.split() if '"' not in line else _split_quoted(line)
+            else:
+                yield from _csv_rows(source.origin, lines, separator)
+        except UnicodeError as error:
+            raise FileError(
+                f"{source.origin} is not valid {encoding} ({error}). Name its encoding, as with "
+                'encoding="cp1252", or save it again as UTF-8.'
+            ) from error
 
 
 def _csv_rows(origin: str, lines: Iterable[str], separator: str) -> Rows:
@@ -163,34 +189,3 @@ def _split(line: str, separator: str) -> list[str]:
 
 def _split_quoted(line: str) -> list[str]:
     return [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|(\S+)', line)]
-
-
-def _marked_encoding(head: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    even, odd = head[0::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 4 > 10 * min(even, odd):
-        return "utf-16-le" if odd > even else "utf-16-be"
-    return None
-
-
-def _unmarked_encoding(head: bytes) -> str:
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeError:
-        return "cp1252"
-    return "utf-8"
-
-
-def _code_page(sample: bytes) -> str:
-    """Digits are alike in all code pages, so the choice bears on names alone."""
-    # Lone accented letters are too little evidence for a detector, and mostly Western European.
-    if not re.search(rb"[\x80-\xff]{4}", sample):
-        return "cp1252"
-    from charset_normalizer import from_bytes
-
-    lines = [line for line in sample.splitlines() if not line.isascii()]
-    best = from_bytes(b"\n".join(lines[:200]), cp_exclusion=["utf_16", "utf_32"]).best()
-    is_safe = best is not None and b"09;,.\t\n".decode(best.encoding, "replace") == "09;,.\t\n"
-    return best.encoding if best is not None and is_safe else "cp1252"

@@ -7,11 +7,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from bayesmort.data.dates import Moment, split_date
 from bayesmort.data.labels import Group, split_year
 from bayesmort.data.names import (
+    COUNTS,
     LIFE_TABLE,
     PER_THOUSAND,
+    RATE_UNIT,
     RATES,
     meaning_of,
     quantities_in,
@@ -19,7 +23,7 @@ from bayesmort.data.names import (
     sexes_in,
 )
 from bayesmort.data.readers.options import ReadOptions
-from bayesmort.data.readers.sheets import Sheet, as_text
+from bayesmort.data.readers.sheets import Block, Sheet, as_text
 from bayesmort.data.vocabulary import tags_in, words
 from bayesmort.errors import DataError
 
@@ -30,6 +34,7 @@ _PERCENT = re.compile(r"(?<![\d ])\s*%|\bin %")
 # A longer text is prose, in which a word such as "percentage" may be about anything.
 _COUNTS_AND_SHARES = re.compile(r"(?i)\b(numbers?|counts?) (and|or|&) (per ?cent|%)")
 _LONGEST_TITLE = 100
+_COHORT_TITLE_ROWS = 6
 
 
 @dataclass(frozen=True)
@@ -44,17 +49,25 @@ class Titles:
 
     @property
     def all(self) -> list[str]:
-        texts = [*self.above, self.sheet.name, self.sheet.file_name, *self.within]
+        texts = [
+            self.sheet.meaning,
+            *self.above,
+            self.sheet.name,
+            self.sheet.file_name,
+            *self.within,
+        ]
         return [text for text in texts if text]
 
     def sex(self) -> str | None:
+        if len(stated := sexes_in(self.sheet.meaning) - {"total"}) == 1:
+            return min(stated)
         said = [sexes_in(text, with_total=sex_of(text) == "total") for text in self.above]
         said += [in_name := _sexes_in_name(self.sheet.name), _sexes_in_name(self.sheet.file_name)]
         nearest = next((min(found) for found in said if len(found) == 1), None)
         if len(in_name) == 1 and nearest not in in_name:
             raise DataError(
                 f"{self.sheet.origin}: the name says {min(in_name)} and the title says {nearest}. "
-                "Correct one of them."
+                f"Say which it is, as with meanings={{{self.sheet.name!r}: {nearest!r}}}."
             )
         return nearest
 
@@ -64,7 +77,9 @@ class Titles:
         if not said:
             return None, ""
         # A title often describes the whole workbook, while a sheet's name is its own.
-        own = next((pair for pair in said if pair[1] == self.sheet.name), said[0])
+        own = next(
+            (pair for pair in said if pair[1] in (self.sheet.meaning, self.sheet.name)), said[0]
+        )
         if own[0] in RATES:
             # "Rates" may be either, so the text that says which decides.
             precise = (
@@ -79,7 +94,10 @@ class Titles:
 
     def year(self) -> Group | None:
         stem = self.sheet.file_name.split(".")[0]
-        return next(filter(None, map(year_named, (*self.above, self.sheet.name, stem))), None)
+        texts = (self.sheet.meaning, *self.above, self.sheet.name, stem)
+        # Words that are not known may make a year that of publication, but not a life table's.
+        titled = (split_year(text)[0] for text in self.above if _is_period_table(text))
+        return next(filter(None, (*map(year_named, texts), *titled)), None)
 
     def moment(self, is_alone: bool) -> Moment:
         """When people were counted. Any title may tell if they stand alone, without the deaths."""
@@ -96,26 +114,64 @@ class Titles:
                 return moment
         return Moment.UNDATED
 
+    def _texts(self, names: Sequence[str]) -> list[str]:
+        texts = [*names, self.sheet.meaning, *self.above, self.sheet.name, *self.within]
+        return list(dict.fromkeys([*texts, self.age_column]))
+
+    def in_plain_units(
+        self,
+        values: np.ndarray,
+        quantity: str,
+        names: Sequence[str],
+        options: ReadOptions,
+        notes: list[str],
+    ) -> np.ndarray:
+        """Counts of persons, or rates per person. `names` are those of the figures themselves."""
+        counted = "exposure" if quantity == "people" else quantity
+        if counted in options.count_units:
+            return values * options.count_units[counted]
+        if quantity in RATES and options.rates_per is not None:
+            return values / options.rates_per
+        for text in self._texts(names) if quantity in (*COUNTS, *RATES) else ():
+            units = {*map(_rate_unit, RATE_UNIT.finditer(text))}
+            subjects = quantities_in(text)
+            is_of_rates = text in names or (
+                subjects & {*RATES} and "survivors" not in tags_in(text)
+            )
+            if quantity in RATES and len(units) == 1 and is_of_rates and _is_title(text):
+                notes.append(
+                    f"By {text[:80]!r}, the figures are divided by {min(units):,}; "
+                    f"rates_per={min(units)} confirms that."
+                )
+                return values / min(units)
+            if not _is_scaled(text, quantity, is_own=text in names):
+                continue
+            if text not in names and _COUNTS_AND_SHARES.search(text):
+                notes.append(
+                    f"{text[:80]!r} speaks of percentages. The figures are read as counts."
+                )
+                continue
+            if quantity in RATES:
+                unit, plain = f"rates_per={min(units, default=1000)}", "rates_per=1"
+            else:
+                size = 10**6 if re.search("(?i)million", text) else 1000
+                unit, plain = (
+                    f"counts_in={ ({**options.count_units, counted: one})!r}" for one in (size, 1)
+                )
+            raise DataError(
+                f"{self.sheet.origin}: {text[:80]!r} says that the figures are scaled. Give their "
+                f"unit, as with {unit}, or {plain} if those words are not about them."
+            )
+        return values
+
     def check(self, quantity: str, names: Sequence[str], options: ReadOptions) -> list[str]:
         """Refuse figures that are not what they seem, or return notes. `names` are their own."""
         notes = []
-        for text in dict.fromkeys(
-            [*names, *self.above, self.sheet.name, *self.within, self.age_column]
-        ):
+        for text in self._texts(names):
             if re.search(r"\(cohort \d+x\d+\)", text):
                 raise DataError(
                     f"{self.sheet.origin} is by cohort, as its title says. Models need calendar "
                     "years: download the period table."
-                )
-            if _is_scaled(text, quantity, is_own=text in names):
-                if text not in names and _COUNTS_AND_SHARES.search(text):
-                    notes.append(
-                        f"{text[:80]!r} speaks of percentages. The figures are read as counts."
-                    )
-                    continue
-                raise DataError(
-                    f"{self.sheet.origin}: {text[:80]!r} says that the figures are scaled. Convert "
-                    "them to persons, or to deaths per person-year, and remove those words."
                 )
             is_unsaid = quantity in ("exposure", "people") and options.exposure_type is None
             if is_unsaid and re.search(r"initial.?expos", text, re.I):
@@ -124,11 +180,12 @@ class Titles:
                     'exposure_type="initial" if it counts lives at the start of the year, or '
                     '"central" if it is in person-years.'
                 )
-            if quantity == "deaths" and "age_reached" in tags_in(text):
+            is_of_deaths = quantity in ("deaths", *RATES, "survivors")
+            if is_of_deaths and options.age_type is None and "age_reached" in tags_in(text):
                 notes.append(
                     f"By {text[:80]!r}, deaths are counted by the age reached during the year, "
-                    "half a year above the age at death. Unless the exposure is too, the rates "
-                    "are biased: use deaths by age last birthday."
+                    "half a year above the age at death, so the rates are biased. Pass "
+                    'age_type="reached" to move them to age last birthday.'
                 )
         return notes
 
@@ -137,6 +194,39 @@ def year_named(label: Any) -> Group | None:
     """The year of a name such as "2020" or "Deaths 2020", which has no words that are unknown."""
     year, rest = split_year(as_text(label))
     return None if year is None or meaning_of(rest).rest else year
+
+
+def refuse_cohort_table(block: Block) -> None:
+    """Its ages are lived in different years, so no model of calendar years can take it."""
+    tops = (row[row != ""] for row in block.cells[:_COHORT_TITLE_ROWS])
+    for text in (block.sheet.meaning, *(as_text(row[0]) for row in tops if len(row) == 1)):
+        is_table = "life_table" in tags_in(text) or "tafel" in text.lower()
+        if (
+            _is_title(text)
+            and is_table
+            and "cohort" in tags_in(text)
+            and "period" not in words(text)
+        ):
+            raise DataError(
+                f"{block.sheet.origin} is a cohort table, as {text!r} says. Models need calendar "
+                "years: download the period table. To price that one cohort, read it with "
+                f"bm.read_standard_table. If it is a period table, pass meanings={{{text!r}: ''}}."
+            )
+
+
+def _is_title(text: str) -> bool:
+    return len(text) <= _LONGEST_TITLE
+
+
+def _is_period_table(text: str) -> bool:
+    tags = tags_in(text)
+    return "life_table" in tags and "cohort" not in tags and _is_title(text)
+
+
+def _rate_unit(match: re.Match[str]) -> int:
+    if match["number"]:
+        return int(re.sub(r"\D", "", match["number"]))
+    return 1000 if match["thousand"] else 100
 
 
 def _sexes_in_name(name: str) -> set[str]:
@@ -151,7 +241,7 @@ def _sexes_in_name(name: str) -> set[str]:
 
 
 def _is_scaled(text: str, quantity: str, is_own: bool) -> bool:
-    tags = tags_in(text) if len(text) <= _LONGEST_TITLE else set()
+    tags = tags_in(text) if _is_title(text) else set()
     is_per = bool(PER_THOUSAND.search(text)) or "per" in tags
     is_scaled = "scaled" in tags or bool(tags and _PERCENT.search(text))
     in_thousands = bool(_THOUSANDS.search(text))

@@ -100,8 +100,8 @@ def is_wpp(sheet: Sheet) -> bool:
 
 
 def read_sheets(sheets: Sequence[Sheet], options: ReadOptions) -> MortalityData:
-    options.only("World Population Prospects")
-    series = [one for sheet in sheets for one in _series(sheet, options)]
+    options.only("World Population Prospects", "population_date", "year_widths")
+    series = [one for sheet in sheets for one in _series(sheet, options, len(sheets) > 2)]
     if any(one.quantity != "death_rates" for one in series):
         series = [one for one in series if one.quantity != "death_rates"]
     # Counts are rounded to whole people, which can leave a death beside no exposure.
@@ -114,7 +114,7 @@ def _is_header(row: list[Any]) -> bool:
     return {"time", "agegrpstart", "agegrpspan"} <= names
 
 
-def _series(sheet: Sheet, options: ReadOptions) -> list[Series]:
+def _series(sheet: Sheet, options: ReadOptions, is_one_of_many: bool) -> list[Series]:
     rows = sheet.rows()
     header = find_header(rows, _is_header) or []
     names = [key(cell) for cell in header]
@@ -145,7 +145,7 @@ def _series(sheet: Sheet, options: ReadOptions) -> list[Series]:
                 ("death_rates", s, rates, block[sexes == s]) for s in dict.fromkeys(sexes.tolist())
             ]
         for quantity, sex, column, own in parts:
-            load = partial(_cells, own, names, column, options)
+            load = partial(_cells, own, names, column, options, is_one_of_many)
             found_in = f"column {header[column]!r} of {sheet.short_name}"
             found_in += "" if quantity == "death_rates" else ", times 1,000"
             kind = "people" if _is_january(sheet, names[column]) else quantity
@@ -158,7 +158,12 @@ def _is_january(sheet: Sheet, column: str) -> bool:
 
 
 def _cells(
-    block: Block, names: list[str], column: int, options: ReadOptions, notes: list[str]
+    block: Block,
+    names: list[str],
+    column: int,
+    options: ReadOptions,
+    is_one_of_many: bool,
+    notes: list[str],
 ) -> Cells:
     def under(name: str) -> np.ndarray:
         return block.cells[:, names.index(name)]
@@ -176,13 +181,20 @@ def _cells(
         _refuse_percentages(sheet, years, values)
         # Through the decimal digits, since 1.001 * 1000 is not 1001 in binary.
         values = np.array([float(f"{value * 1000:.15g}") for value in values])
-    if names[column].startswith("pop") and not re.search("exposure|january", sheet.file_name, re.I):
+    is_dated = options.population_date or re.search("exposure|january", sheet.file_name, re.I)
+    if names[column].startswith("pop") and not is_dated:
         notes.append(
-            f"The populations of {sheet.file_name} are taken as mid-year, and so as exposure."
+            f"The populations of {sheet.file_name} are taken as mid-year, and so as exposure; "
+            "population_date= confirms or changes that."
         )
     variants = np.array([key(cell) for cell in under("variant")]) if "variant" in names else None
     is_january = _is_january(sheet, names[column])
     keep = _estimates(sheet, starts_of(years), variants, is_january, options, notes)
+    if not (keep.any() or is_one_of_many):
+        raise DataError(
+            f"{sheet.origin}: all its years are projections. Pass years=({starts_of(years).min()}, "
+            f"{starts_of(years).max() - is_january}) to read them, or download the estimates."
+        )
     moment = Moment.START if is_january else Moment.UNDATED
     return Cells(sheet, ages, years, values, block.lines, moment)[keep]
 
@@ -233,12 +245,7 @@ def _estimates(
         )
     if last is None and latest > 2021:
         notes.append("If the revision is that of 2022, the years after 2021 are projections.")
-    if last is not None and years.min() > last:
-        raise DataError(
-            f"{sheet.origin}: all its years are projections, since estimates end in {last}. Pass "
-            f"years=({years.min()}, {latest}) to read them, or download the file of estimates."
-        )
-    if last is not None and latest > last:
+    if last is not None and years.max() > last + is_january:
         notes.append(f"The years after {last} are projections and are left out; years= keeps them.")
         keep &= years <= last + is_january
     return keep

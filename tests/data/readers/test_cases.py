@@ -47,7 +47,11 @@ def test_counts(cases, told, name, options, deaths, exposure, note):
     [
         ("life_table_no_dx.csv", 0.55604, "rates alone"),
         ("r_rates/mxt.csv", 0.142, ""),
-        ("wide_qx.xlsx", -np.log1p(-np.array([0.3, 0.31, 0.35, 0.36, 0.4, 0.41])).sum(), "-log(1"),
+        (
+            "wide_qx.xlsx",
+            -np.log1p(-np.array([0.3, 0.31, 0.35, 0.36, 0.4, 0.41])).sum(),
+            "central rates",
+        ),
     ],
 )
 def test_rates(cases, told, name, total, note):

@@ -64,8 +64,7 @@ def test_probabilities_of_groups_and_of_one(write, told):
         ["Bevölkerung in 1000", WIDE, "65,18,19"],
         ["Population (en milliers)", WIDE, "65,18,19"],
         ["Population (%)", WIDE, "65,18,19"],
-        ["Deaths per 1000 population", WIDE, "65,18,19"],
-        ["Sterberate je 100 000", WIDE, "65,18,19"],
+        ["Death rates", "per 1000", WIDE, "65,18,19"],
         ["Year,Age,Population (thousands)", "2000,65,18"],
         ["Year,Age,Measure,Unit,Value", "2000,65,Population,thousands,18"],
     ],
@@ -74,6 +73,16 @@ def test_scaled_figures_are_refused(write, lines):
     counted = "rate" not in lines[0] and "per" not in lines[0]
     with pytest.raises(bm.DataError, match="scaled"):
         bm.read(write(lines), *[write([WIDE, "65,1,1"], "deaths.csv")] * counted)
+
+
+@pytest.mark.parametrize(
+    ("title", "figure"),
+    [("Deaths per 1000 population", 18), ("Sterberate je 100 000", 1800), ("Death rate (%)", 1.8)],
+)
+def test_rates_take_the_unit_in_their_title(write, told, title, figure):
+    data, said = told(write([title, WIDE, f"65,{figure},{figure}"]))
+    np.testing.assert_allclose(data.death_rates, 0.018)
+    assert "rates_per=" in said
 
 
 def test_labels_that_the_file_lacks_are_refused(write):

@@ -270,7 +270,7 @@ def test_sheets_of_several_populations(workbook, expected):
 
 def test_titles_that_change_the_meaning(write):
     deaths = write(["Age,2000,2001", *DEATHS], "deaths.csv")
-    for title in ("Population (thousands)", "Population ('000)", "Death rates per 100,000"):
+    for title in ("Population (thousands)", "Population ('000)"):
         with pytest.raises(bm.DataError, match="scaled"):
             bm.read_table(deaths, write([f'"{title}"', "Age,2000,2001", *EXPOSURE]))
     january = write(["Population on 1 January", "Age,2000,2001", *EXPOSURE])
