@@ -97,6 +97,11 @@ def close_old_ages(
     array([0.1, 0.4])
     """
     rates = SourceRates(source)
+    if rates.selection is not None:
+        raise ArgumentError(
+            "A select table is closed by the price or the life table that takes it: choose the law "
+            "there, with closure=."
+        )
     first, end = int(rates.ages[0]), rates.end_age
     start = end if from_age is None else check_integer("from_age", from_age, minimum=first)
     if start > end:
@@ -109,6 +114,8 @@ def close_old_ages(
 
     if not isinstance(source, Forecast):
         closed = close(rates)
+        if len(set(rates.sexes)) == 1 and rates.sexes[0]:
+            closed = closed.assign_attrs(sex=rates.sexes[0])
         if isinstance(source, xr.DataArray):
             return closed.assign_attrs({**source.attrs, **closed.attrs})
         return closed.assign_attrs(valuation_year=int(rates.own_years[-1]))

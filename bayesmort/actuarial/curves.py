@@ -14,6 +14,7 @@ from bayesmort.actuarial.closure_rules import (
 )
 from bayesmort.actuarial.source import SourceRates
 from bayesmort.actuarial.troubles import Troubles
+from bayesmort.data.probabilities import RATE_OF_CERTAIN_DEATH
 from bayesmort.errors import ArgumentError
 from bayesmort.models.laws import Law
 from bayesmort.results.typical import HIGHEST_AGE
@@ -44,7 +45,8 @@ class Curves:
         self.source = source
         self._closure = None if closure is None else choose_closure(source, closure, "closure")
         self._typical = typical_closure(source)
-        self._splits = self._closure is not None and self._closure.splits_open_group
+        can_split = self._closure is not None and self._closure.splits_open_group
+        self._splits = can_split and not source.ends_in_certain_death
         self.first_age, highest = int(source.ages[0]), max(source.end_age, HIGHEST_AGE)
         self.last_dated_age = source.end_age if source.is_open else highest
         self.open_age = highest if self._splits else self.last_dated_age
@@ -86,6 +88,9 @@ class Curves:
 
     def _open_group(self, column: int) -> np.ndarray:
         end, rate = self.source.end_age, self.source.single_ages(column)[..., -1]
+        if self.source.ends_in_certain_death:
+            self.assumptions["ages"] = f"Those who reach {end} die within the year, as q = 1."
+            return np.full((*rate.shape, 1), RATE_OF_CERTAIN_DEATH)
         if self._splits:
             rates, replaced = self._typical.split(column)
             self.assumptions["ages"] = self._typical.split_in_words

@@ -8,10 +8,20 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
+from bayesmort.data.alignment import as_series
 from bayesmort.errors import ArgumentError
 
-Interest: TypeAlias = float | Sequence[float] | Mapping[Any, float] | np.ndarray | pd.Series
+Interest: TypeAlias = (
+    float
+    | Sequence[float]
+    | Mapping[Any, float]
+    | np.ndarray
+    | pd.Series
+    | pd.DataFrame
+    | xr.DataArray
+)
 
 LONGEST_TERM = 200
 
@@ -26,14 +36,15 @@ class YieldCurve:
     @classmethod
     def from_interest(cls, interest: Interest) -> YieldCurve:
         """One rate, spot rates for 1, 2, ... years, or spot rates by maturity in years."""
+        curve = as_series("interest", interest, "maturity")
         try:
-            if isinstance(interest, Mapping | pd.Series):
-                pairs: Any = interest
-                maturities, rates = np.array(sorted(pairs.items()), dtype=np.float64).T
-            else:
+            if curve is None:
                 rates = np.atleast_1d(np.asarray(interest, dtype=float))
                 maturities = np.arange(1.0, len(rates) + 1)
-        except (TypeError, ValueError):
+            else:
+                curve = curve.sort_index()
+                maturities, rates = curve.index.to_numpy(float), curve.to_numpy(float)
+        except (TypeError, ValueError, OverflowError):
             maturities = rates = np.empty(0)
         if rates.ndim != 1 or not rates.size or not (np.abs(rates) < 1).all():
             raise ArgumentError(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Literal
 
 import numpy as np
@@ -13,8 +13,15 @@ from bayesmort.actuarial.closure import DEFAULT_CLOSURE, ClosureChoice
 from bayesmort.actuarial.lives import Lives
 from bayesmort.actuarial.source import Numbers, Source, SourceRates, whole_numbers
 from bayesmort.data.limits import MAX_FORECAST_VALUES
-from bayesmort.data.probabilities import INFANT_RULES, female_weights
-from bayesmort.errors import ArgumentError, LimitError, check_choice, check_positive
+from bayesmort.data.probabilities import INFANT_RULES
+from bayesmort.errors import (
+    ArgumentError,
+    DataWarning,
+    LimitError,
+    check_choice,
+    check_positive,
+    warn,
+)
 
 Sex = Literal["female", "male"]
 AfterHorizon = Literal["refuse", "hold"]
@@ -39,6 +46,7 @@ def life_table(
     age: int | None = None,
     radix: float = 100_000,
     sex: Sex | None = None,
+    duration: int | None = None,
     closure: ClosureChoice = DEFAULT_CLOSURE,
     after_horizon: AfterHorizon = "refuse",
 ) -> xr.Dataset:
@@ -65,6 +73,8 @@ def life_table(
     sex
         "female" or "male", for the infant rule alone. By default each population has the rule of
         the sex that its data state, and otherwise the mean of the two rules.
+    duration
+        For a select table, the whole years since entry at the first age: by default 0.
     closure
         What carries the rates to age 120: "typical" or a law such as "kannisto", as in
         `close_old_ages`. None refuses instead. Only "typical" splits an open group.
@@ -91,7 +101,7 @@ def life_table(
     85000.0
     """
     check_positive("radix", radix)
-    lives, dim, labels = _choose(source, year, cohort, closure, after_horizon)
+    lives, dim, labels = _choose(source, year, cohort, duration, closure, after_horizon)
     rates, steps = lives.surface, steps_for(lives.surface, sex)
     open_age = lives.curves.last_dated_age
     if age is None and dim == "cohort":
@@ -126,11 +136,12 @@ def life_table(
 
 def life_expectancy(
     source: Source,
-    age: Numbers | None = None,
+    age: float | Sequence[float] | np.ndarray | None = None,
     *,
     year: Numbers | None = None,
     cohort: Numbers | None = None,
     sex: Sex | None = None,
+    duration: int | None = None,
     closure: ClosureChoice = DEFAULT_CLOSURE,
     after_horizon: AfterHorizon = "refuse",
 ) -> xr.DataArray:
@@ -141,12 +152,13 @@ def life_expectancy(
     source
         Data, a fit, a forecast, or a `DataArray` of central rates by age and year.
     age
-        The exact age: one, a list, or `(first, last)`. By default the source's youngest.
+        The exact age, such as 65 or 65.5: one, a list, or a range of whole ages `(first, last)`.
+        By default the source's youngest.
     year
         Calendar years, for period life expectancy. By default, all.
     cohort
         Years of birth, for cohort life expectancy, which counts on future changes in mortality.
-    sex, closure, after_horizon
+    sex, duration, closure, after_horizon
         As in `life_table`.
 
     Returns
@@ -166,12 +178,24 @@ def life_expectancy(
     >>> bm.life_expectancy(data, age=0, year=2012).round(1).values
     array([82. , 78.1])
     """
+    lives, dim, labels = _choose(source, year, cohort, duration, closure, after_horizon)
+    ages = lives.check_exact_ages("age", age)
 
-    def expect(surviving: np.ndarray, lived: np.ndarray) -> np.ndarray:
-        return table_columns.expectancies(surviving, lived)[0].copy()
+    def first_step(surviving: np.ndarray, lived: np.ndarray) -> np.ndarray:
+        left = table_columns.expectancies(surviving, lived)
+        return np.stack([surviving[0], left[0], left[min(1, len(left) - 1)]], axis=1)
 
-    chosen = _choose(source, year, cohort, closure, after_horizon)
-    return _by_age(expect, *chosen, age, sex).rename("life_expectancy")
+    whole = np.floor(ages).astype(int)
+    columns = _by_age(first_step, lives, dim, labels, whole, sex)
+    surviving, left, left_next = np.moveaxis(columns, 1, 0)
+    if (ages % 1).any():
+        exact = np.repeat(ages, labels.size).reshape(-1, *[1] * (left.ndim - 1))
+        rest = 1 - exact % 1
+        within = table_columns.expectancy_within_a_year(surviving, left_next, rest)
+        in_open_group = left * rest if lives.surface.ends_in_certain_death else left
+        left = np.where(exact >= lives.open_age, in_open_group, np.where(rest < 1, within, left))
+    expectancy = lives.surface.label(left.copy(), age=ages, **{dim: labels})
+    return lives.stating_assumptions(expectancy.rename("life_expectancy"))
 
 
 def lifespan_disparity(
@@ -181,6 +205,7 @@ def lifespan_disparity(
     year: Numbers | None = None,
     cohort: Numbers | None = None,
     sex: Sex | None = None,
+    duration: int | None = None,
     closure: ClosureChoice = DEFAULT_CLOSURE,
     after_horizon: AfterHorizon = "refuse",
 ) -> xr.DataArray:
@@ -194,8 +219,8 @@ def lifespan_disparity(
     ----------
     source
         Data, a fit, a forecast, or a `DataArray` of central rates by age and year.
-    age, year, cohort, sex, closure, after_horizon
-        As in `life_expectancy`.
+    age, year, cohort, sex, duration, closure, after_horizon
+        As in `life_expectancy`, at whole ages.
 
     Returns
     -------
@@ -217,8 +242,11 @@ def lifespan_disparity(
     >>> bm.lifespan_disparity(bm.load_denmark("male"), year=[1974, 2012]).round(1).values
     array([12.2, 10.3])
     """
-    chosen = _choose(source, year, cohort, closure, after_horizon)
-    return _by_age(table_columns.years_lost, *chosen, age, sex).rename("lifespan_disparity")
+    lives, dim, labels = _choose(source, year, cohort, duration, closure, after_horizon)
+    ages = lives.check_ages(age)
+    lost = _by_age(table_columns.years_lost, lives, dim, labels, ages, sex)
+    disparity = lives.surface.label(lost, age=ages, **{dim: labels})
+    return lives.stating_assumptions(disparity.rename("lifespan_disparity"))
 
 
 def group_starts(lives: Lives, first: int) -> np.ndarray:
@@ -234,13 +262,16 @@ def steps_for(
 ) -> Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]:
     """`single_years` as a function of rates and ages, with each population's infant rule."""
     check_choice("sex", sex, (*INFANT_RULES, None))
-    female = female_weights([sex] if sex else source.sexes)
-    female = female.reshape([-1 if dim == "population" else 1 for dim in source.outer.dims])
+    if sex and set(source.sexes) == set(INFANT_RULES) - {sex}:
+        warn(
+            f'The rates are of the sex {source.sexes[0]}. sex="{sex}" changes the rule for infants '
+            "alone: for the other sex's table, pass its rates.",
+            DataWarning,
+        )
+    female = source.female_weight(sex)
 
     def steps(rates: np.ndarray, ages: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        # The rule is for a measured infant rate, not for one split from a wider group.
-        infants = (ages == 0) & (source.age_widths[0] == 1)
-        return table_columns.single_years(rates, infants, female)
+        return table_columns.single_years(rates, source.are_infants(ages), female)
 
     return steps
 
@@ -250,23 +281,22 @@ def _by_age(
     lives: Lives,
     dim: str,
     labels: np.ndarray,
-    age: Numbers | None,
+    ages: np.ndarray,
     sex: Sex | None,
-) -> xr.DataArray:
-    """A measure of the table that starts at each age."""
-    steps, ages = steps_for(lives.surface, sex), lives.check_ages(age)
-    starts = ages.reshape(-1, 1)
+) -> np.ndarray:
+    """A measure (age and label, ...) of the table that starts at each whole age."""
+    steps, starts = steps_for(lives.surface, sex), ages.reshape(-1, 1)
     years = labels + starts if dim == "cohort" else labels
-    values = lives.follow(
+    return lives.follow(
         starts, years, lives.steps_to_open(ages), lambda *met: measure(*steps(*met))
     )
-    return lives.stating_assumptions(lives.surface.label(values, age=ages, **{dim: labels}))
 
 
 def _choose(
     source: Source,
     year: Numbers | None,
     cohort: Numbers | None,
+    duration: int | None,
     closure: ClosureChoice,
     after_horizon: AfterHorizon,
 ) -> tuple[Lives, str, np.ndarray]:
@@ -274,7 +304,11 @@ def _choose(
     if year is not None and cohort is not None:
         raise ArgumentError("Give year for a period table or cohort for a cohort table, not both.")
     lives = Lives(
-        source, by_cohort=cohort is not None, closure=closure, after_horizon=after_horizon
+        source,
+        by_cohort=cohort is not None,
+        closure=closure,
+        after_horizon=after_horizon,
+        duration=duration,
     )
     if cohort is not None:
         return lives, "cohort", whole_numbers("cohort", cohort)

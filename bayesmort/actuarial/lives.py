@@ -11,7 +11,10 @@ import xarray as xr
 from bayesmort.actuarial.closure import HIGHEST_AGE, ClosureChoice
 from bayesmort.actuarial.curves import LOWEST_CLOSABLE_AGE as LOWEST_CLOSABLE_AGE
 from bayesmort.actuarial.curves import Curves
+from bayesmort.actuarial.selection import check_duration
 from bayesmort.actuarial.source import Source, SourceRates, horizon_for, whole_numbers
+from bayesmort.actuarial.survival import Blend, ForceTable
+from bayesmort.data.probabilities import infant_probability
 from bayesmort.errors import ArgumentError, DataWarning, check_choice, warn
 
 Basis = Literal["cohort", "period"]
@@ -26,11 +29,18 @@ class Lives:
     """Follows lives through a source, down a period's column or along a cohort's diagonal.
 
     Every life ends in an open age group, the source's own or that of the closure, and keeps
-    for good the rate that it meets on entering it.
+    for good the rate that it meets on entering it. In a select table it starts `duration` years
+    after its entry, unless a call gives it its own.
     """
 
     def __init__(
-        self, source: Source, *, by_cohort: bool, closure: ClosureChoice, after_horizon: str
+        self,
+        source: Source,
+        *,
+        by_cohort: bool,
+        closure: ClosureChoice,
+        after_horizon: str,
+        duration: float | None = None,
     ) -> None:
         check_choice("after_horizon", after_horizon, ("refuse", "hold"))
         self.surface = SourceRates(source)
@@ -40,18 +50,27 @@ class Lives:
         self.oldest_age, self.n_paths = max(self.open_age, HIGHEST_AGE), self.surface.outer.size
         self._assumptions = self.curves.assumptions
         self._bare = source if isinstance(source, xr.DataArray) else None
+        self.duration = check_duration(duration, self.surface.selection)
+        if self.surface.assumptions:
+            self._assumptions["source"] = self.surface.assumptions
 
     @classmethod
     def on_basis(
-        cls, source: Source, basis: Basis, closure: ClosureChoice, after_horizon: AfterHorizon
+        cls,
+        source: Source,
+        basis: Basis,
+        closure: ClosureChoice,
+        after_horizon: AfterHorizon,
+        duration: float | None = None,
     ) -> Lives:
         check_choice("basis", basis, ("cohort", "period"))
-        lives = cls(
-            source, by_cohort=basis == "cohort", closure=closure, after_horizon=after_horizon
+        return cls(
+            source,
+            by_cohort=basis == "cohort",
+            closure=closure,
+            after_horizon=after_horizon,
+            duration=duration,
         )
-        if isinstance(source, xr.DataArray) and "assumptions" in source.attrs:
-            lives.curves.assumptions["source"] = source.attrs["assumptions"]
-        return lives
 
     def check_ages(self, age: Any) -> np.ndarray:
         """Whole ages within the rates; by default the youngest."""
@@ -103,6 +122,10 @@ class Lives:
         """The years of age from the youngest of `ages` up to and including the open group."""
         return max(self.open_age - int(ages.min()), 0) + 1
 
+    def years_to_settle(self, ages: np.ndarray) -> int:
+        """The years up to one in which all of `ages` have their final force, or are dead."""
+        return self.steps_to_open(ages) + self.surface.ends_in_certain_death
+
     def follow(
         self,
         ages: np.ndarray,
@@ -118,8 +141,14 @@ class Lives:
         ages, years = (values.ravel() for values in np.broadcast_arrays(ages, years))
         reached, columns = self.route(ages, years, steps)
 
+        if self.duration % 1:
+            raise ArgumentError(f"duration must be whole years here; got {self.duration}.")
+        self._note_duration()
+
         def summary(batch: np.ndarray) -> np.ndarray:
-            return summarise(self._gather(reached[:, batch], columns[:, batch]), reached[:, batch])
+            durations = np.full(len(batch), int(self.duration))
+            rates = self._gather(reached[:, batch], columns[:, batch], durations)
+            return summarise(rates, reached[:, batch])
 
         summaries = in_batches(summary, years, steps * self.n_paths)
         self.warn()
@@ -134,22 +163,59 @@ class Lives:
         is_dated = (reached <= self.curves.last_dated_age) | (elapsed == 0)
         return reached, self._columns(years + elapsed * self._by_cohort, is_dated)
 
-    def forces(self, ages: np.ndarray, years: np.ndarray, steps: int) -> np.ndarray:
-        """The force of mortality (step, life, path) of lives of exact `ages` as `years` begin.
+    def force_table(
+        self, ages: np.ndarray, years: np.ndarray, steps: int, durations: np.ndarray | None = None
+    ) -> tuple[ForceTable, Blend]:
+        """The forces that lives of exact `ages` meet from the start of `years`.
 
-        A life aged x + s spends 1 - s of each year at one age and s at the next, and meets the
-        mean of their rates. Call `warn` when the work is done.
+        Call `warn` when the work is done.
         """
-        ages, years = np.broadcast_arrays(ages, years)
-        between = np.flatnonzero(ages % 1)
-        whole = np.r_[ages // 1, ages[between] // 1 + 1].astype(int)
-        rates = self._gather(*self.route(whole, np.r_[years, years[between]], steps))
-        rates = np.minimum(rates, _HIGHEST_FORCE, out=rates).reshape(
-            steps, len(whole), self.n_paths
+        if durations is None:
+            durations = np.full(len(ages), self.duration)
+            self._note_duration()
+        starts, shares = self._whole_starts(ages, durations)
+        # One number for each whole age, duration and year, since sorting rows would be slow.
+        bounds = (self.oldest_age + 2, int(starts[1].max()) + 1, int(np.ptp(years)) + 1)
+        later = np.broadcast_to(np.reshape(years - np.min(years), (-1, 1)), shares.shape)
+        codes, rows = np.unique(np.ravel_multi_index((*starts, later), bounds), return_inverse=True)
+        whole_ages, whole_durations, later = np.unravel_index(codes, bounds)
+        reached, columns = self.route(whole_ages, np.min(years) + later, steps)
+        forces = self._gather(reached, columns, whole_durations)
+        if (infants := self.surface.are_infants(reached)).any():
+            dying = infant_probability(forces[infants], self.surface.female_weight())
+            with np.errstate(divide="ignore"):
+                forces[infants] = -np.log1p(-dying)
+        is_last_age = (reached == self.open_age) & self.surface.ends_in_certain_death
+        forces[is_last_age] = 0.0
+        np.minimum(forces, _HIGHEST_FORCE, out=forces)
+        years_left = np.full(len(ages), np.inf)
+        if self.surface.ends_in_certain_death:
+            years_left = np.maximum(self.open_age, np.floor(ages)) + 1 - ages
+        return (
+            ForceTable(forces.reshape(steps, len(codes), self.n_paths), is_last_age),
+            Blend(rows.reshape(shares.shape), shares, np.ones(len(ages)), years_left),
         )
-        forces, older = np.split(rates, [len(ages)], axis=1)
-        forces[:, between] += (ages[between] % 1)[:, None] * (older - forces[:, between])
-        return forces
+
+    def _whole_starts(
+        self, ages: np.ndarray, durations: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The whole ages and durations (2, life, part) of a year, and its shares (life, part)."""
+        selection = self.surface.selection
+        durations = np.minimum(durations, 0 if selection is None else selection.period)
+        age_part, duration_part = ages % 1, durations % 1
+        both = np.minimum(age_part, duration_part)
+        # Before the birthday and the anniversary of entry, after one of them, and after both.
+        shares = np.column_stack(
+            [1 - np.maximum(age_part, duration_part), age_part - both, duration_part - both, both]
+        )
+        passed = np.array([[0, 1, 0, 1], [0, 0, 1, 1]])[:, None] * (shares > 0)
+        starts = np.floor([ages, durations]).astype(int)[..., None] + passed
+        parts = 4 if duration_part.any() else 2
+        return starts[..., :parts], shares[:, :parts]
+
+    def _note_duration(self) -> None:
+        if self.surface.selection is not None:
+            self._assumptions["duration"] = f"The life entered {self.duration:g} years before."
 
     def warn(self) -> None:
         """Announce the rates that were mended or are missing."""
@@ -158,7 +224,9 @@ class Lives:
     @property
     def assumptions(self) -> list[str]:
         """The rules that have been used so far."""
-        return list(self._assumptions.values())
+        selection = self.surface.selection
+        of_selection = {} if selection is None else selection.assumptions
+        return list((self._assumptions | of_selection).values())
 
     def stating_assumptions(self, result: Any, *others: str) -> Any:
         """The result, with the rules that were used in its attribute `assumptions`."""
@@ -180,12 +248,15 @@ class Lives:
             self._assumptions["years"] = f"Within the open group, the rates of {last} are held."
         return surface.columns(np.minimum(years, last))
 
-    def _gather(self, ages: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    def _gather(self, ages: np.ndarray, columns: np.ndarray, durations: np.ndarray) -> np.ndarray:
         rates = np.empty((*ages.shape, *self.surface.outer.shape))
         for column in np.unique(columns):
             here = columns == column
             rates[here] = np.moveaxis(self.curves.at(column, ages[here]), -1, 0)
-        return rates
+        if self.surface.selection is None:
+            return rates
+        select = self.surface.selection.apply(rates, ages, columns, durations)
+        return np.where(ages < self.surface.end_age, select, rates)
 
 
 def in_batches(

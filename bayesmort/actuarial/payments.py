@@ -1,19 +1,21 @@
-"""When an annuity pays, how much, and what that is worth on given forces of mortality."""
+"""When a contract pays, how much, and what that is worth on given lives."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import math
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from bayesmort.actuarial.interest import LONGEST_TERM, YieldCurve
+from bayesmort.actuarial.survival import INSTANT, Survival
 from bayesmort.errors import ArgumentError, check_choice, check_integer, is_number
 
 Timing = Literal["due", "immediate"]
 
-_MOST_PAYMENTS_A_YEAR = 365
+TIMINGS = ("due", "immediate")
+MOST_PAYMENTS_A_YEAR = 365
 
 
 @dataclass(frozen=True)
@@ -25,11 +27,11 @@ class Schedule:
     escalation: float
 
     def __post_init__(self) -> None:
-        check_choice("timing", self.timing, ("due", "immediate"))
-        if check_integer("frequency", self.frequency) > _MOST_PAYMENTS_A_YEAR:
+        check_choice("timing", self.timing, TIMINGS)
+        if check_integer("frequency", self.frequency) > MOST_PAYMENTS_A_YEAR:
             raise ArgumentError(
                 "frequency is the payments in a year, such as 12, and must be at most "
-                f"{_MOST_PAYMENTS_A_YEAR}; got {self.frequency}."
+                f"{MOST_PAYMENTS_A_YEAR}; got {self.frequency}."
             )
         if not (is_number(self.escalation) and abs(self.escalation) < 1):
             raise ArgumentError(
@@ -38,89 +40,112 @@ class Schedule:
             )
 
     @property
-    def offsets(self) -> np.ndarray:
-        """The times of the instalments within a year."""
-        return (np.arange(self.frequency) + (self.timing == "immediate")) / self.frequency
-
-    def instalments(self, years: np.ndarray) -> np.ndarray:
-        """The size of each instalment after so many whole years of payment."""
-        return (1.0 + self.escalation) ** years / self.frequency
+    def delay(self) -> float:
+        """From the start of a period to its payment."""
+        return (self.timing == "immediate") / self.frequency
 
 
 @dataclass(frozen=True)
-class Annuity:
-    """Pays from the end of `deferral` for `term` years or for life, and surely for `guarantee`.
+class Contract:
+    """Runs from the end of `deferral` for `term` years or for life, and surely for `guarantee`.
 
-    Its methods take forces of mortality (year, ...) for `years_needed` years.
+    Its methods take lives that have forces for `years_needed` years, and give values (life, path).
     """
 
     schedule: Schedule
     curve: YieldCurve
-    deferral: int
-    term: int | None
-    guarantee: int
+    deferral: float
+    term: float | None
+    guarantee: float = 0
 
     def __post_init__(self) -> None:
-        check_years("deferral", self.deferral, 0)
-        check_years("guarantee", self.guarantee, 0)
-        if self.term is not None and check_years("term", self.term, 1) < self.guarantee:
+        check_years("deferral", self.deferral)
+        self._check_periods("guarantee", self.guarantee)
+        if self.term is None:
+            return
+        self._check_periods("term", self.term)
+        if self.term < INSTANT:
+            raise ArgumentError(f"term must be above 0, or None for life; got {self.term}.")
+        if self.term < self.guarantee:
             raise ArgumentError(
                 f"guarantee must be at most the term of {self.term} years; got {self.guarantee}."
+            )
+
+    def _check_periods(self, name: str, years: float) -> None:
+        if not is_whole(check_years(name, years) * self.schedule.frequency):
+            raise ArgumentError(
+                f"{name} must be a whole number of periods of payment, of which there are "
+                f"{self.schedule.frequency} in a year; got {years} years."
             )
 
     @property
     def last_payment(self) -> float:
         if self.term is None:
             return np.inf
-        return self.deferral + self.term - 1 + float(self.schedule.offsets[-1])
+        return self.deferral + self.term - 1 / self.schedule.frequency + self.schedule.delay
 
-    def years_needed(self, steps_to_open: int) -> int:
-        if self.term is not None:
-            return int(np.ceil(self.last_payment))
-        # In the last of these, nothing changes any more: the rest is a geometric series.
-        return max(steps_to_open, self.curve.flat_from + 1, self.deferral + self.guarantee + 1)
+    def years_needed(self, years_to_settle: int) -> int:
+        """`years_to_settle` are those after which the lives' forces no longer change."""
+        return years_to_settle if self.term is None else math.ceil(self.last_payment - INSTANT)
 
-    def on_one_life(self, forces: np.ndarray) -> np.ndarray:
-        return self._while_all_live((forces, self.guarantee))
+    def on_one_life(self, life: Survival) -> np.ndarray:
+        return self._while_all_live((life, self.guarantee))
 
-    def on_joint_lives(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    def on_joint_lives(self, first: Survival, second: Survival) -> np.ndarray:
         return self._while_all_live((first, self.guarantee), (second, self.guarantee))
 
-    def after_first_life(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    def after_first_life(self, first: Survival, second: Survival) -> np.ndarray:
         """The reversion: paid to the second life once the first has died and no guarantee runs."""
         both = self._while_all_live((first, self.guarantee), (second, 0))
         return self._while_all_live((second, 0)) - both
 
-    def _while_all_live(self, *lives: tuple[np.ndarray, int]) -> np.ndarray:
-        """Each life is its forces, and the years of payment in which its death is disregarded."""
-        paying = np.arange(self.term or len(lives[0][0]) - self.deferral)
-        amounts = self.schedule.instalments(paying)
+    def on_death(self, life: Survival) -> np.ndarray:
+        """The value of 1 at the end of the period in which the life dies."""
         value = last_year = np.zeros(())
-        by_life = [self._hazards(forces, sure, len(paying)) for forces, sure in lives]
-        for offset, *hazards in zip(self.schedule.offsets, *by_life, strict=True):
+        for starts in self._period_starts(life):
+            begins = self.deferral + starts
+            ends = begins + 1 / self.schedule.frequency
+            dying = np.exp(-life.hazard(begins)) - np.exp(-life.hazard(ends))
+            discount = self.curve.discount(ends)
+            value = value + np.tensordot(discount, dying, axes=1)
+            last_year = last_year + discount[-1] * dying[-1]
+        return self._with_later_years(value, last_year, [life])
+
+    def _while_all_live(self, *lives: tuple[Survival, float]) -> np.ndarray:
+        """Each life comes with the years of payment in which its death is disregarded."""
+        schedule, survivals = self.schedule, [life for life, _ in lives]
+        value = last_year = np.zeros(())
+        for starts in self._period_starts(*survivals):
+            times = self.deferral + starts + schedule.delay
+            hazards = (
+                life.hazard(np.where(starts < sure - INSTANT, self.deferral, times))
+                for life, sure in lives
+            )
             alive = np.exp(-sum(hazards))
-            discounted = amounts * self.curve.discount(self.deferral + paying + offset)
+            amounts = (1.0 + schedule.escalation) ** np.floor(starts) / schedule.frequency
+            discounted = amounts * self.curve.discount(times)
             value = value + np.tensordot(discounted, alive, axes=1)
             last_year = last_year + discounted[-1] * alive[-1]
+        return self._with_later_years(value, last_year, survivals)
+
+    def _period_starts(self, *lives: Survival) -> list[np.ndarray]:
+        """For each period of the year, its starts in years since the end of the deferral."""
+        end = self.term
+        if end is None:
+            # In the last of these years nothing changes any more: the rest is a geometric series.
+            settled = max(*(len(life.forces) - 1 for life in lives), self.curve.flat_from)
+            end = math.ceil(max(settled - self.deferral, self.guarantee)) + 1
+        frequency = self.schedule.frequency
+        starts = np.arange(round(end * frequency)) / frequency
+        return [starts[period::frequency] for period in range(min(frequency, len(starts)))]
+
+    def _with_later_years(
+        self, value: np.ndarray, last_year: np.ndarray, lives: list[Survival]
+    ) -> np.ndarray:
         if self.term is not None:
             return value
-        final = np.asarray(sum(forces[-1] for forces, _ in lives))
+        final = np.asarray(sum(life.forces[-1] for life in lives))
         return value + last_year * later_years(final, self.curve, self.schedule.escalation)
-
-    def _hazards(self, forces: np.ndarray, sure: int, n_years: int) -> Iterator[np.ndarray]:
-        """For each instalment, the cumulative hazard up to it in every year of payment."""
-        before = cumulative_hazard(forces)[self.deferral :][:n_years]
-        for offset in self.schedule.offsets:
-            hazard = before + offset * forces[self.deferral :] if offset else before.copy()
-            hazard[:sure] = before[0]
-            yield hazard
-
-
-def cumulative_hazard(forces: np.ndarray) -> np.ndarray:
-    """Minus the log of the chance of surviving 0, 1, ... years, from forces (year, ...)."""
-    hazard = np.zeros((len(forces) + 1, *forces.shape[1:]))
-    np.cumsum(forces, axis=0, out=hazard[1:])
-    return hazard
 
 
 def later_years(force: np.ndarray, curve: YieldCurve, escalation: float = 0.0) -> np.ndarray:
@@ -135,8 +160,15 @@ def later_years(force: np.ndarray, curve: YieldCurve, escalation: float = 0.0) -
     return ratio / (1 - ratio)
 
 
-def check_years(name: str, value: int, minimum: int) -> int:
-    """Return a whole number of years, or refuse it."""
-    if check_integer(name, value, minimum) > LONGEST_TERM:
-        raise ArgumentError(f"{name} is in years and must be at most {LONGEST_TERM}; got {value}.")
-    return int(value)
+def check_years(name: str, value: float) -> float:
+    """Return a number of years, or refuse it."""
+    if not is_number(value) or not 0 <= value <= LONGEST_TERM:
+        raise ArgumentError(
+            f"{name} is in years and must be at least 0 and at most {LONGEST_TERM}; got {value!r}."
+        )
+    return float(value)
+
+
+def is_whole(periods: np.ndarray | float) -> np.ndarray:
+    """Whether they are whole numbers, but for the rounding in a figure such as 7 / 12."""
+    return np.asarray(np.abs(periods - np.round(periods)) < INSTANT)

@@ -15,15 +15,9 @@ import xarray as xr
 from bayesmort.actuarial.closure import DEFAULT_CLOSURE, ClosureChoice
 from bayesmort.actuarial.interest import Interest, YieldCurve
 from bayesmort.actuarial.lives import AfterHorizon, Basis, Lives, in_batches, shared_paths
-from bayesmort.actuarial.payments import (
-    Annuity,
-    Schedule,
-    Timing,
-    check_years,
-    cumulative_hazard,
-    later_years,
-)
+from bayesmort.actuarial.payments import Contract, Schedule, Timing, check_years
 from bayesmort.actuarial.source import Numbers, Source
+from bayesmort.actuarial.survival import Survival
 from bayesmort.errors import ArgumentError, check_between, check_choice, refusals_from
 
 Ages = float | Sequence[float] | np.ndarray
@@ -35,16 +29,17 @@ def annuity(
     *,
     interest: Interest,
     year: Numbers | None = None,
-    term: int | None = None,
-    deferral: int = 0,
+    term: float | None = None,
+    deferral: float = 0,
     timing: Timing = "due",
     frequency: int = 1,
     escalation: float = 0.0,
-    guarantee: int = 0,
+    guarantee: float = 0,
     spouse_age: Ages | None = None,
     spouse_source: Source | None = None,
     spouse_share: float = 1.0,
     status: Literal["last_survivor", "joint"] = "last_survivor",
+    duration: float | None = None,
     basis: Basis = "cohort",
     closure: ClosureChoice = DEFAULT_CLOSURE,
     after_horizon: AfterHorizon = "refuse",
@@ -62,15 +57,16 @@ def annuity(
         The exact age at the start of `year`, such as 65 or 65.25: one, a list, or a range of whole
         ages `(first, last)`.
     interest
-        An annual effective rate such as 0.04, a list of spot rates for 1, 2, ... years, or a dict
-        or `Series` of them by maturity. A curve is linear between its maturities and flat outside.
+        An annual effective rate such as 0.04, a list of spot rates for 1, 2, ... years, or a dict,
+        `Series` or `DataArray` of them by maturity. A curve is linear between its maturities and
+        flat outside.
     year
         The year of valuation, or several. By default a forecast's first, a standard table's own,
         or else the source's last.
     term
         The most years of payment; None is for life.
     deferral
-        Years before the first year of payment.
+        Years before the first year of payment, such as 10 or 2.5.
     timing
         "due" pays at the start of each period, and "immediate" at the end.
     frequency
@@ -87,6 +83,9 @@ def annuity(
         The share that the second life keeps after the first has died.
     status
         "last_survivor" pays while either of two lives is alive, and "joint" while both are.
+    duration
+        For a select table, the years since the life entered: by default 0. A second life on a
+        select table has ultimate rates.
     basis
         "cohort" follows the life through the calendar years; "period" keeps the rates of `year`.
     closure, after_horizon
@@ -116,18 +115,18 @@ def annuity(
     15.2
     """
     curve = YieldCurve.from_interest(interest)
-    contract = Annuity(Schedule(frequency, timing, escalation), curve, deferral, term, guarantee)
+    contract = Contract(Schedule(frequency, timing, escalation), curve, deferral, term, guarantee)
     check_choice("status", status, ("last_survivor", "joint"))
     share = check_between("spouse_share", spouse_share, 0, 1)
     if spouse_age is None and (spouse_source is not None or share < 1 or status == "joint"):
         raise ArgumentError("An annuity on two lives needs spouse_age. Give it too.")
     if status == "joint" and share < 1:
         raise ArgumentError("A joint annuity ends at the first death. Leave spouse_share out.")
-    lives = Lives.on_basis(source, basis, closure, after_horizon)
+    lives = Lives.on_basis(source, basis, closure, after_horizon, duration)
     ages = lives.check_exact_ages("age", age)
     notes = curve.assumptions(contract.last_payment)
     if spouse_age is None:
-        steps = contract.years_needed(lives.steps_to_open(ages))
+        steps = contract.years_needed(lives.years_to_settle(ages))
         prices = _priced([(lives, ages)], year, steps, contract.on_one_life)
         return lives.stating_assumptions(prices.rename("annuity"), *notes)
 
@@ -142,13 +141,13 @@ def annuity(
             f"{ages.size}. Repeat the age for each spouse."
         )
 
-    def on_two_lives(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    def on_two_lives(first: Survival, second: Survival) -> np.ndarray:
         if status == "joint":
             return contract.on_joint_lives(first, second)
         return contract.on_one_life(first) + share * contract.after_first_life(first, second)
 
     steps = contract.years_needed(
-        max(lives.steps_to_open(ages), spouses.steps_to_open(spouse_ages))
+        max(lives.years_to_settle(ages), spouses.years_to_settle(spouse_ages))
     )
     prices = _priced([(lives, ages), (spouses, spouse_ages)], year, steps, on_two_lives)
     own = [
@@ -166,8 +165,10 @@ def insurance(
     *,
     interest: Interest,
     year: Numbers | None = None,
-    term: int | None = None,
-    deferral: int = 0,
+    term: float | None = None,
+    deferral: float = 0,
+    frequency: int = 1,
+    duration: float | None = None,
     basis: Basis = "cohort",
     closure: ClosureChoice = DEFAULT_CLOSURE,
     after_horizon: AfterHorizon = "refuse",
@@ -176,12 +177,14 @@ def insurance(
 
     Parameters
     ----------
-    source, age, interest, year, basis, closure, after_horizon
+    source, age, interest, year, duration, basis, closure, after_horizon
         As in `annuity`.
     term
         Years of cover; None is whole-life insurance.
     deferral
-        Years before the cover starts.
+        Years before the cover starts, such as 10 or 2.5.
+    frequency
+        The periods in a year: 12 pays at the end of the month of death, and 365 all but at once.
 
     Returns
     -------
@@ -199,25 +202,13 @@ def insurance(
     >>> round(float(bm.insurance(men, 50, interest=0.03, term=10, basis="period")), 2)
     0.05
     """
-    first, curve = check_years("deferral", deferral, 0) + 1, YieldCurve.from_interest(interest)
-    lives = Lives.on_basis(source, basis, closure, after_horizon)
+    curve = YieldCurve.from_interest(interest)
+    contract = Contract(Schedule(frequency, "immediate", 0.0), curve, deferral, term)
+    lives = Lives.on_basis(source, basis, closure, after_horizon, duration)
     ages = lives.check_exact_ages("age", age)
-    if term is None:
-        # After this neither mortality nor interest changes: the rest is a geometric series.
-        last = max(lives.steps_to_open(ages), curve.flat_from, first)
-    else:
-        last = first + check_years("term", term, 1) - 1
-    discount = curve.discount(np.arange(first, last + 1.0))
-
-    def present_value(forces: np.ndarray) -> np.ndarray:
-        dying = (np.exp(-cumulative_hazard(forces)[:-1]) * -np.expm1(-forces))[first - 1 :]
-        value = np.tensordot(discount, dying, axes=1)
-        if term is not None:
-            return value
-        return value + discount[-1] * dying[-1] * later_years(forces[-1], curve)
-
-    prices = _priced([(lives, ages)], year, last, present_value).rename("insurance")
-    return lives.stating_assumptions(prices, *curve.assumptions(np.inf if term is None else last))
+    steps = contract.years_needed(lives.years_to_settle(ages))
+    prices = _priced([(lives, ages)], year, steps, contract.on_death).rename("insurance")
+    return lives.stating_assumptions(prices, *curve.assumptions(contract.last_payment))
 
 
 def pure_endowment(
@@ -225,8 +216,9 @@ def pure_endowment(
     age: Ages,
     *,
     interest: Interest,
-    term: int,
+    term: float,
     year: Numbers | None = None,
+    duration: float | None = None,
     basis: Basis = "cohort",
     closure: ClosureChoice = DEFAULT_CLOSURE,
     after_horizon: AfterHorizon = "refuse",
@@ -235,7 +227,7 @@ def pure_endowment(
 
     Parameters
     ----------
-    source, age, interest, year, basis, closure, after_horizon
+    source, age, interest, year, duration, basis, closure, after_horizon
         As in `annuity`.
     term
         Years until the payment.
@@ -256,13 +248,16 @@ def pure_endowment(
     >>> round(float(bm.pure_endowment(men, 50, interest=0.03, term=10, basis="period")), 1)
     0.7
     """
+    if not check_years("term", term):
+        raise ArgumentError("term must be above 0: it is the years until the payment.")
     prices = annuity(
         source,
         age,
         interest=interest,
         year=year,
         term=1,
-        deferral=check_years("term", term, 1),
+        deferral=term,
+        duration=duration,
         basis=basis,
         closure=closure,
         after_horizon=after_horizon,
@@ -276,7 +271,7 @@ def _priced(
     steps: int,
     present_value: Callable[..., np.ndarray],
 ) -> xr.DataArray:
-    """Apply `present_value` to the forces (step, life, path) of one life or two, and label it."""
+    """Apply `present_value` to the survival of one life or two, and label it."""
     paths, (first, labels) = shared_paths(*(lives for lives, _ in insured)), insured[0]
     valued = first.valuation_years(year)
     shape = (labels.size, valued.size)
@@ -288,9 +283,16 @@ def _priced(
     for lives, ages in sorted(insured, key=lambda pair: pair[1].min()):
         lives.route(ages.astype(int), years, steps)
 
+    def survival(position: int, batch: np.ndarray) -> Survival:
+        lives, ages = insured[position]
+        # A second life has not been selected.
+        durations = np.full(len(batch), np.inf) if position else None
+        table, blend = lives.force_table(ages[batch], years[batch], steps, durations)
+        return table.survival(blend)
+
     def batch_value(batch: np.ndarray) -> np.ndarray:
-        forces = [lives.forces(ages[batch], years[batch], steps) for lives, ages in insured]
-        return present_value(*np.broadcast_arrays(*forces))
+        values = present_value(*(survival(position, batch) for position in range(len(insured))))
+        return np.broadcast_to(values, (len(batch), paths.outer.size))
 
     values = in_batches(batch_value, years, steps * paths.outer.size * len(insured))
     for lives, _ in insured:

@@ -2,168 +2,217 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from bayesmort.actuarial.interest import YieldCurve
 from bayesmort.actuarial.members import Members
-from bayesmort.actuarial.payments import Schedule, later_years
+from bayesmort.actuarial.payments import later_years
+from bayesmort.actuarial.pensions import (
+    Streams,
+    condensed,
+    nodes_needed,
+    streams_of,
+    whole_pensions,
+)
+from bayesmort.actuarial.survival import (
+    INSTANT,
+    LAST_AGE_FORCE,
+    Blend,
+    ForceTable,
+    cumulative_hazard,
+)
 from bayesmort.errors import LimitError
 
-# Payments are followed until a year's worth is this share of the whole.
-_NEGLIGIBLE = 1e-11
+# A pension is followed until a year's worth of it is this share of its best year's.
+_NEGLIGIBLE = 1e-10
 _MOST_YEARS = 1000
+# These keep a batch within the processor's cache.
+_CHANCES_AT_ONCE, _INSTALMENTS_AT_ONCE = 200_000, 10_000
 _LIVES_AT_ONCE = 100_000
 
 
 @dataclass(frozen=True, eq=False)
-class Positions:
-    """Where lives lie among the whole ages of a `RunOff`: a share of the way to the next one."""
-
-    below: np.ndarray
-    share: np.ndarray
-
-    def __getitem__(self, rows: slice | np.ndarray) -> Positions:
-        return Positions(self.below[rows], self.share[rows])
-
-    @property
-    def above(self) -> np.ndarray:
-        return self.below + (self.share > 0)
-
-    def nodes(self) -> tuple[np.ndarray, np.ndarray]:
-        """Three positions (life, 3), counted in halves, and the weights of a parabola through them.
-
-        Survival is smooth in the share, so the expected payments of any number of members need
-        survival at whole and half ages alone.
-        """
-        share = self.share[:, None]
-        halves = 2 * self.below[:, None] + np.arange(3) * (share > 0)
-        weights = [(1 - share) * (1 - 2 * share), 4 * share * (1 - share), share * (2 * share - 1)]
-        return halves, np.hstack(weights)
-
-
-@dataclass(frozen=True, eq=False)
 class RunOff:
-    """Members and their spouses on cumulative hazards (year, whole age, path).
-
-    The force of the last year holds for ever. A member without a spouse has any position in
-    `spouses`.
-    """
+    """Members and their spouses on a table of forces. A member without a spouse has any there."""
 
     members: Members
-    lives: Positions
-    spouses: Positions
-    hazards: np.ndarray
-    schedule: Schedule
+    lives: Blend
+    spouses: Blend
+    table: ForceTable
     curve: YieldCurve
+
+    @cached_property
+    def _hazards(self) -> np.ndarray:
+        return cumulative_hazard(self.table.forces)
+
+    @cached_property
+    def _lowest_forces(self) -> ForceTable:
+        """One path on which no one dies sooner than on any of the table's."""
+        lowest = np.fmin.reduce(self.table.forces, axis=-1, keepdims=True)
+        return ForceTable(np.nan_to_num(lowest, nan=1.0), self.table.is_last_age)
 
     def expected(self) -> tuple[np.ndarray, np.ndarray]:
         """The expected payments (year, path), and their present value (path)."""
-        members, schedule = self.members, self.schedule
-        later_years(self.hazards[-1] - self.hazards[-2], self.curve, schedule.escalation)
-        book = _Book(members, self.lives, self.spouses)
-        flows: list[np.ndarray] = []
-        value = np.zeros(self.hazards.shape[-1])
-        for year in range(_MOST_YEARS):
-            step = min(year, len(self.hazards) - 2)
-            start, end = (book.at_nodes(hazard) for hazard in self.hazards[step : step + 2])
-            alive = np.exp(-start - (year - step) * (end - start))
-            amounts = members.amount * schedule.instalments(year - members.deferral)
-            singles, couples = book.weights(amounts * (members.deferral <= year))
-            if year > members.deferral.max():
-                left = singles @ alive * self.curve.discount(np.array(float(year)))
-                if not (left > _NEGLIGIBLE * value).any():
-                    return np.array(flows), value
-            surviving = np.exp((start - end) / schedule.frequency)
-            if schedule.timing == "immediate":
-                alive *= surviving
-            flows.append(np.zeros_like(value))
-            for discount in self.curve.discount(year + schedule.offsets):
-                both = np.einsum("np,np->p", couples @ alive[book.seconds], alive[book.firsts])
-                paid = singles @ alive - both
-                flows[-1] += paid
-                value += discount * paid
-                alive *= surviving
+        n_paths = self.table.forces.shape[-1]
+        totals = np.zeros((1, 2, n_paths))
+        n_nodes = nodes_needed(self.table, Blend.join([self.lives, self.spouses]))
+        for streams in filter(len, streams_of(self.members, self.lives, self.spouses)):
+            streams = streams if n_nodes is None else condensed(streams, n_nodes)
+            for batch in _batches(streams, _CHANCES_AT_ONCE // n_paths):
+                yearly = self._expected_by_year(batch)
+                if (more := len(yearly) - len(totals)) > 0:
+                    totals = np.pad(totals, ((0, more), (0, 0), (0, 0)))
+                totals[: len(yearly)] += yearly
+        return totals[:, 0], totals[:, 1].sum(axis=0)
+
+    def _expected_by_year(self, streams: Streams) -> np.ndarray:
+        """The payments and their present values (year, 2, path) of streams of one frequency."""
+        table, frequency = self.table, int(streams.column("frequency")[0])
+        n_years, (n_steps, n_rows, n_paths) = self._years_that_matter(streams), table.forces.shape
+        # A payment in arrears counts in the year that it ends.
+        periods = streams.times(0) * frequency
+        slots = np.floor(periods + np.where(streams.column("in_arrears"), -INSTANT, INSTANT))
+        phases = np.maximum(periods - slots, 0)[:, None]
+        instalments = np.arange(n_years * frequency)[:, None] - slots
+        payments = streams.payments(instalments, self.curve).reshape(2, n_years, -1)
+
+        mortal = streams.lives[streams.is_guarantee :]
+        matrices = [life.matrix(n_rows) for life in mortal]
+        matrix = sum(matrices[1:], matrices[0]) if matrices else None
+        at_last_age = sum(table.last_age_forces(life)[..., None] for life in mortal)
+        hazard = np.zeros((len(streams), n_paths))
+        if streams.is_guarantee:
+            hazard += self._hazard_at(streams.lives[0], streams.column("deferral"))
+        forces = np.zeros_like(hazard)
+        alive = np.empty((frequency, *hazard.shape))
+        yearly = np.zeros((n_years, 2, n_paths))
+        for year in range(n_years):
+            hazard += forces
+            if matrix is not None and year < n_steps:
+                forces = matrix @ table.forces[year] + np.asarray(at_last_age)[year]
+            if not payments[:, year].any():
+                continue
+            step = forces / -frequency
+            np.exp(phases * step - hazard, out=alive[0])
+            if frequency > 1:
+                np.exp(step, out=step)
+            for period in range(1, frequency):
+                np.multiply(alive[period - 1], step, out=alive[period])
+            yearly[year] = payments[:, year] @ alive.reshape(-1, n_paths)
+        return yearly
+
+    def _years_that_matter(self, streams: Streams) -> int:
+        """The years after which the streams have ended, or are worth next to nothing."""
+        last_paid = streams.times(streams.column("end") - 1)
+        ends = np.floor(last_paid + INSTANT) + 1
+        if streams.is_guarantee:
+            return int(ends.max())
+        by_life = [self._fades_in(streams, life) for life in streams.lives]
+        if (n_years := np.minimum(ends, np.min(by_life, axis=0)).max()) <= _MOST_YEARS:
+            return int(n_years)
+        for row in np.flatnonzero(np.isinf(ends)):
+            final = self._lowest_forces.survival(streams.lives[0][row : row + 1]).forces[-1]
+            later_years(final, self.curve, streams.column("escalation")[row])
         raise LimitError(
             f"The payments still matter after the limit of {_MOST_YEARS:,} years, since the rates "
             "at the oldest ages are too low. Check the source."
         )
 
+    def _fades_in(self, streams: Streams, life: Blend) -> np.ndarray:
+        """The year from which each stream is negligible on every path, going by one life."""
+        survival = self._lowest_forces.survival(life)
+        starts = np.ceil(streams.times(streams.column("first")))
+        settled = int(max(len(survival.forces), self.curve.flat_from, starts.max()))
+        years, growth = np.arange(settled + 1.0), np.log1p(streams.column("escalation"))
+        worth = np.log(self.curve.discount(years))[:, None] + years[:, None] * growth
+        worth = np.where(years[:, None] < starts, -np.inf, worth - survival.hazard(years)[..., 0])
+        with np.errstate(invalid="ignore", divide="ignore"):
+            excess = worth - worth.max(axis=0) - np.log(_NEGLIGIBLE)
+            decay = survival.forces[-1, :, 0] + np.log1p(self.curve.rates[-1]) - growth
+            beyond = np.ceil(excess[-1] / np.maximum(decay, 0))
+        last = np.where(excess > 0, years[:, None], starts).max(axis=0)
+        return last + 1 + np.where(excess[-1] > 0, beyond, 0)
+
+    def _hazard_at(self, lives: Blend, times: np.ndarray) -> np.ndarray:
+        """The cumulative hazard (life, path) of each life at its own time."""
+        years = np.minimum(times, len(self.table.forces) - 1).astype(int)[:, None]
+        shape = (len(times), self.table.forces.shape[-1])
+        start, end = (
+            self._hazard_after(lives, np.broadcast_to(y, shape)) for y in (years, years + 1)
+        )
+        return start + (times[:, None] - years) * (end - start)
+
+    def _hazard_after(self, lives: Blend, years: np.ndarray) -> np.ndarray:
+        """The cumulative hazard after whole `years` (life, path). A lone path serves for all."""
+        _, n_rows, n_paths = self._hazards.shape
+        cells = years * (n_rows * n_paths) + np.arange(years.shape[1]) % n_paths
+        hazard = np.zeros(years.shape)
+        for rows, shares in zip(lives.rows.T[..., None], lives.shares.T[..., None], strict=True):
+            hazard += shares * lives.rating[:, None] * self._hazards.take(cells + rows * n_paths)
+            if self.table.is_last_age.any():
+                hazard += shares * self._last_age_hazards[years, rows]
+        return hazard
+
+    @cached_property
+    def _last_age_hazards(self) -> np.ndarray:
+        return cumulative_hazard(LAST_AGE_FORCE * self.table.is_last_age)
+
     def simulated(self, n_years: int, n_paths: int, rng: np.random.Generator) -> np.ndarray:
         """The present value (path) of `n_years` of payments, with a date of death for each life."""
-        members, schedule = self.members, self.schedule
-        years = np.arange(n_years)[:, None]
-        discounted = schedule.instalments(years) * self.curve.discount(years + schedule.offsets)
-        worth = np.r_[0.0, discounted.cumsum()]
-
-        def worth_until_death(lives: Positions, first: np.ndarray) -> np.ndarray:
-            count = np.ceil(self._lifetimes(lives, n_paths, rng) * schedule.frequency)
-            count = np.nan_to_num(count - (schedule.timing == "immediate"))
-            return worth[np.clip(count, first[:, None], len(worth) - 1).astype(int)]
-
-        firsts = members.deferral * schedule.frequency
-        # `worth` escalates from today, and a pension from its first payment.
-        amounts = members.amount * (1.0 + schedule.escalation) ** -members.deferral
-        value = np.full(n_paths, -amounts @ worth[firsts])
-        size, all_married = max(_LIVES_AT_ONCE // n_paths, 1), members.married
-        # In order of age, a batch reads few hazards.
-        order = np.argsort(self.lives.below, kind="stable")
-        for rows in np.split(order, range(size, len(order), size)):
-            own = worth_until_death(self.lives[rows], firsts[rows])
-            married = rows[all_married[rows]]
-            widowed = worth_until_death(self.spouses[married], firsts[married])
-            widowed = np.maximum(widowed - own[all_married[rows]], 0)
-            value += amounts[rows] @ own
-            value += (amounts[married] * members.spouse_share[married]) @ widowed
+        members, value = self.members, np.zeros(n_paths)
+        pensions = whole_pensions(members, self.lives)
+        for frequency in np.unique(members.frequency):
+            alike = np.flatnonzero(members.frequency == frequency)
+            # In order of age, a batch reads few hazards.
+            alike = alike[np.argsort(self.lives.rows[alike, 0], kind="stable")]
+            instalments = np.arange(n_years * frequency)[:, None]
+            size = max(_LIVES_AT_ONCE // max(n_paths, len(instalments)), 1)
+            for rows in np.split(alike, range(size, len(alike), size)):
+                batch, married = pensions[rows], np.flatnonzero(members.spouse_share[rows] > 0)
+                worth = cumulative_hazard(batch.payments(instalments, self.curve)[1])
+                death = self._lifetimes(self.lives[rows], n_paths, rng).T
+                sure = np.round(members.guarantee[rows] * frequency)
+                paid = np.maximum(
+                    batch.count_before(death), sure * (death > members.deferral[rows] + INSTANT)
+                )
+                own = _worth_of(worth, paid)
+                death = self._lifetimes(self.spouses[rows[married]], n_paths, rng).T
+                widowed = _worth_of(worth[:, married], batch[married].count_before(death))
+                value += own.sum(axis=1)
+                value += (
+                    np.maximum(widowed - own[:, married], 0) @ members.spouse_share[rows[married]]
+                )
         return value
 
-    def _lifetimes(self, lives: Positions, n_paths: int, rng: np.random.Generator) -> np.ndarray:
+    def _lifetimes(self, lives: Blend, n_paths: int, rng: np.random.Generator) -> np.ndarray:
         """Years until death (life, path): the time at which the hazard reaches an exponential."""
-        last, flat = len(self.hazards) - 2, self.hazards.reshape(-1)
-        own_paths, stride = self.hazards.shape[-1], self.hazards[0].size
-        paths = np.arange(n_paths) % own_paths
-        below, above = (ages[:, None] * own_paths + paths for ages in (lives.below, lives.above))
-
-        def hazard(years: np.ndarray) -> np.ndarray:
-            lower, upper = flat.take(years * stride + below), flat.take(years * stride + above)
-            return lower + lives.share[:, None] * (upper - lower)
-
-        fatal = rng.standard_exponential(below.shape)
-        years = np.zeros(below.shape, dtype=int)
+        last = len(self.table.forces) - 1
+        fatal = rng.standard_exponential((len(lives.rating), n_paths))
+        years = np.zeros(fatal.shape, dtype=int)
         for power in reversed(range(last.bit_length())):
             later = np.minimum(years + 2**power, last)
-            years = np.where(hazard(later) <= fatal, later, years)
-        start = hazard(years)
+            years = np.where(self._hazard_after(lives, later) <= fatal, later, years)
+        start = self._hazard_after(lives, years)
         with np.errstate(divide="ignore"):
-            return years + (fatal - start) / (hazard(years + 1) - start)
+            lifetimes = years + (fatal - start) / (self._hazard_after(lives, years + 1) - start)
+        return np.minimum(np.nan_to_num(lifetimes, posinf=np.inf), lives.years_left[:, None])
 
 
-class _Book:
-    """Adds up pensions by node: a pension is paid for each of two lives, less for both."""
+def _worth_of(worth: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The worth (path, life) of so many instalments, from that (count, life) of each number."""
+    return np.take_along_axis(worth, np.minimum(counts, len(worth) - 1).astype(int), axis=0)
 
-    def __init__(self, members: Members, lives: Positions, spouses: Positions) -> None:
-        self._married, self._shares = members.married, members.spouse_share[members.married]
-        own, self._own_weights = lives.nodes()
-        other, self._other_weights = spouses[self._married].nodes()
-        self._nodes, found = np.unique(np.concatenate([own, other]), return_inverse=True)
-        self._own, self._other = np.split(found.reshape(-1, 3), [len(own)])
-        # With the lower node first, couples of two sexes fill one small block of the matrix.
-        pairs = np.broadcast_arrays(self._own[self._married, :, None], self._other[:, None, :])
-        self.firsts, rows = np.unique(np.minimum(*pairs).ravel(), return_inverse=True)
-        self.seconds, columns = np.unique(np.maximum(*pairs).ravel(), return_inverse=True)
-        self._pairs = rows * len(self.seconds) + columns
 
-    def at_nodes(self, hazard: np.ndarray) -> np.ndarray:
-        """Hazards (node, path) from those at whole ages."""
-        return (hazard[self._nodes // 2] + hazard[(self._nodes + 1) // 2]) / 2
-
-    def weights(self, amounts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What is paid on the survival of each node, and saved on that of each pair of them."""
-        own = amounts[:, None] * self._own_weights
-        other = (amounts[self._married] * self._shares)[:, None] * self._other_weights
-        size, shape = len(self._nodes), (len(self.firsts), len(self.seconds))
-        singles = np.bincount(self._own.ravel(), own.ravel(), size)
-        singles += np.bincount(self._other.ravel(), other.ravel(), size)
-        both = self._own_weights[self._married, :, None] * other[:, None, :]
-        return singles, np.bincount(self._pairs, both.ravel(), shape[0] * shape[1]).reshape(shape)
+def _batches(streams: Streams, instalments: int) -> Iterator[Streams]:
+    """Streams of one frequency and of similar ages, with about so many instalments in a year."""
+    frequencies = streams.column("frequency")
+    for frequency in np.unique(frequencies):
+        alike = np.flatnonzero(frequencies == frequency)
+        alike = alike[np.argsort(streams.lives[0].rows[alike, 0], kind="stable")]
+        size = max(min(instalments, _INSTALMENTS_AT_ONCE) // frequency, 1)
+        for rows in np.split(alike, range(size, len(alike), size)):
+            yield streams[rows]

@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesmort.actuarial.selection import Selection, is_select_table
 from bayesmort.data import MortalityData
 from bayesmort.data.age_groups import split_groups
+from bayesmort.data.names import sex_of
 from bayesmort.data.pooling import sexes_of
+from bayesmort.data.probabilities import female_weights, rates_from_probabilities
 from bayesmort.errors import ArgumentError, DataError, DataWarning, warn
 from bayesmort.results.draws import SAMPLE_DIMS
 from bayesmort.results.fit import Fit
@@ -21,6 +24,8 @@ Source = MortalityData | Fit | Forecast | xr.DataArray
 Numbers = int | Sequence[int] | np.ndarray
 
 _NAMES_OF_PROBABILITIES = ("death_probabilities", "qx")
+# A standard table writes q = 1 as m = 27.6, and a user may have scaled that.
+_LEAST_CERTAIN_RATE = 10.0
 
 
 class SourceRates:
@@ -37,12 +42,24 @@ class SourceRates:
     path_axes
         The positions of `chain` and `draw` among the outer dimensions.
     sexes
-        The sex of each population, or of the one, as far as the source's data state it.
+        The sex of each population, or of the one, as far as the source states it.
+    selection
+        The select rates of a select and ultimate table, whose ultimate ones are the rates here.
+    ends_in_certain_death
+        Whether the open group is a standard table's last age, with q = 1.
+    assumptions
+        What the source itself rests on.
     """
 
     def __init__(self, source: Source) -> None:
         blocks = _rate_blocks(source)
+        self.selection = Selection(blocks[0]) if is_select_table(source) else None
+        if self.selection is not None:
+            blocks = [Selection.ultimate(blocks[0])]
         rates = blocks[-1]
+        self.sexes, self.assumptions = stated_sexes(source), rates.attrs.get("assumptions", "")
+        if "sex" in rates.coords and not rates["sex"].ndim:
+            rates = rates.drop_vars("sex")
         self.is_forecast = isinstance(source, Forecast)
         self.outer = rates.isel(age=0, year=0, drop=True)
         self.path_axes = tuple(i for i, dim in enumerate(self.outer.dims) if dim in SAMPLE_DIMS)
@@ -52,6 +69,11 @@ class SourceRates:
         if (np.diff(self.ages) != self.age_widths[:-1]).any():
             raise DataError("The ages have gaps. A life table needs a rate for every age it spans.")
 
+        self.ends_in_certain_death = (
+            self.is_open
+            and isinstance(source, xr.DataArray)
+            and bool((rates.isel(age=-1) > _LEAST_CERTAIN_RATE).all())
+        )
         self.own_years = rates["year"].to_numpy()
         self.years = np.concatenate([block["year"] for block in blocks])
         self.year_widths = np.concatenate([_widths(block, "year") for block in blocks]).astype(int)
@@ -59,8 +81,6 @@ class SourceRates:
         self._columns = [column for block in blocks for column in self._by_year(block)]
         self._latest: dict[int, np.ndarray] = {}
         self._exposure = None
-        data = source.data if isinstance(source, Fit | Forecast) else source
-        self.sexes = sexes_of(data) if isinstance(data, MortalityData) else (None,)
         if isinstance(source, MortalityData) and source.has_counts:
             self._exposure = self._by_year(source.exposure)
 
@@ -108,6 +128,15 @@ class SourceRates:
         shape = [size if axis in self.path_axes else 1 for axis, size in enumerate(sizes)]
         return np.arange(np.prod(shape, dtype=int)).reshape(shape)
 
+    def female_weight(self, sex: str | None = None) -> np.ndarray:
+        """The weight of the rule for infant girls, in the shape of the outer dimensions."""
+        weights = female_weights([sex] if sex else self.sexes)
+        return weights.reshape([-1 if dim == "population" else 1 for dim in self.outer.dims])
+
+    def are_infants(self, ages: np.ndarray) -> np.ndarray:
+        # The infant rule is for a measured rate, not for one split from a wider group.
+        return (ages == 0) & (self.age_widths[0] == 1)
+
     def label(self, values: np.ndarray, **axes: np.ndarray) -> xr.DataArray:
         """Label values (*axes, ...), outer dimensions first. An axis of one number is dropped."""
         shape = (*(np.size(labels) for labels in axes.values()), *self.outer.shape)
@@ -117,6 +146,17 @@ class SourceRates:
         )
         single = [dim for dim, labels in axes.items() if np.ndim(labels) == 0]
         return array.transpose(*self.outer.dims, *axes).squeeze(single)
+
+
+def stated_sexes(source: Source) -> tuple[str | None, ...]:
+    """The sex of each population, or of the one. An array states it in a coordinate `sex`."""
+    if not isinstance(source, xr.DataArray):
+        return sexes_of(source if isinstance(source, MortalityData) else source.data)
+    labels = np.asarray(source.attrs.get("sex"))
+    if "sex" in source.coords and source["sex"].dims in ((), ("population",)):
+        labels = source["sex"].to_numpy()
+    labels = np.broadcast_to(labels, source.sizes.get("population", 1))
+    return tuple(None if label is None else sex_of(label) for label in labels.tolist())
 
 
 def whole_numbers(name: str, value: Any) -> np.ndarray:
@@ -170,17 +210,20 @@ def _from_probabilities(probabilities: xr.DataArray) -> xr.DataArray:
     # Arithmetic keeps an array's name, so the name may have outlived a conversion to rates.
     warn(
         f"The array is named {probabilities.name}, so it is read as q and turned into central "
-        "rates by m = -log(1 - q). Pass the forecast or its death_rates instead, or if these are "
+        "rates as in a life table. Pass the forecast or its death_rates instead, or if these are "
         'central rates already, rename them with .rename("death_rates").',
         DataWarning,
     )
-    with np.errstate(divide="ignore"):
-        rates = to_rates(probabilities)
-    if probabilities.attrs.get("symbol") != "qx":
-        return rates
-    # A life table's q is for the whole group, and says nothing about an open one.
-    widths = xr.DataArray(_widths(probabilities, "age"), dims="age")
-    return rates / widths.where(np.isfinite(widths))
+    by_age = probabilities.transpose(..., "age")
+    ages, widths = by_age["age"].to_numpy(), _widths(by_age, "age")
+    weights = female_weights(stated_sexes(by_age))
+    weights = weights.reshape([-1 if dim == "population" else 1 for dim in by_age.dims[:-1]])
+    rates = rates_from_probabilities(by_age.to_numpy(), ages, widths, weights)
+    if np.isinf(widths[-1]):
+        # Below 1, the q of an open group is for one year.
+        last = by_age.to_numpy()[..., -1]
+        rates[..., -1] = to_rates(np.where(last < 1, last, np.nan))
+    return by_age.copy(data=rates).transpose(*probabilities.dims)
 
 
 def _widths(rates: xr.DataArray, dim: str) -> np.ndarray:

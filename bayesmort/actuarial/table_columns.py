@@ -34,6 +34,14 @@ def expectancies(surviving: np.ndarray, lived: np.ndarray) -> np.ndarray:
     return left
 
 
+def expectancy_within_a_year(
+    surviving: np.ndarray, left_next: np.ndarray, rest: np.ndarray
+) -> np.ndarray:
+    """The life expectancy `rest` of a year before a birthday, at which it is `left_next`."""
+    with np.errstate(divide="ignore"):
+        return rest * special.exprel(rest * np.log(surviving)) + surviving**rest * left_next
+
+
 def tabulate(
     surviving: np.ndarray, lived: np.ndarray, starts: np.ndarray, radix: float
 ) -> np.ndarray:

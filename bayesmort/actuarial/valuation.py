@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,20 +14,15 @@ from bayesmort._support.display import as_html, as_text
 from bayesmort.actuarial.closure import DEFAULT_CLOSURE, ClosureChoice
 from bayesmort.actuarial.interest import Interest, YieldCurve
 from bayesmort.actuarial.lives import AfterHorizon, Basis, Lives, shared_paths
-from bayesmort.actuarial.members import UNKNOWN_SEX, MemberList, Members, refuse_rows
-from bayesmort.actuarial.payments import Schedule, Timing, cumulative_hazard
-from bayesmort.actuarial.run_off import Positions, RunOff
-from bayesmort.actuarial.source import Source
-from bayesmort.data import MortalityData
+from bayesmort.actuarial.member_rates import Offer, locate
+from bayesmort.actuarial.members import MemberList, Members, MemberTable
+from bayesmort.actuarial.payments import Schedule, Timing
+from bayesmort.actuarial.run_off import RunOff
+from bayesmort.actuarial.source import Source, whole_numbers
 from bayesmort.data.limits import check_forecast_size
-from bayesmort.data.names import sex_of
-from bayesmort.data.pooling import sexes_of
 from bayesmort.errors import ArgumentError, check_between, check_fraction, check_integer
 from bayesmort.inference.options import Seed, fixed_seed
-from bayesmort.results.fit import Fit
-from bayesmort.results.forecast import Forecast
 
-_SEXES = ("female", "male")
 _PATHS_WITHOUT_DRAWS = 2000
 
 
@@ -172,14 +166,19 @@ def value_members(
     source
         A forecast, or any other source that `annuity` takes. For two sexes, a pool of them or a
         dictionary such as `{"female": women, "male": men}`. A pool's paths keep the dependence
-        between the sexes; separate forecasts are paired path by path.
+        between the sexes; separate forecasts are paired path by path. In a pool with other strata,
+        such as pension bands, each member has the rates that its columns of those names choose.
     members
         A `DataFrame`, or what makes one, with a row for each member. `age` is exact, at the start
-        of `year`, and `amount` is the pension in its first year. Optional columns are `sex`,
-        `deferral` (whole years until payment starts), `spouse_age` (blank for none), `spouse_sex`
-        (by default the other) and `spouse_share`. An error names a bad row by its index.
-    interest, frequency, timing, escalation, basis, closure, after_horizon
+        of `year`, and `amount` is the pension in its first year. Optional columns are `sex`;
+        `deferral` or `retirement_age`; `term`, `guarantee`, `frequency`, `timing`, `escalation`
+        and `duration`, as in `annuity`; `rating`, a factor on the member's mortality; and
+        `spouse_age` (blank for none), `spouse_sex` (by default the other), `spouse_share` and
+        `spouse_rating`. Any other column warns, and an error names a bad row by its index.
+    interest, basis, closure, after_horizon
         As in `annuity`, for all members.
+    frequency, timing, escalation
+        As in `annuity`, for rows without their own.
     year
         The year at whose start the scheme is valued. By default a forecast's first.
     spouse_share
@@ -221,14 +220,15 @@ def value_members(
     schedule, curve = Schedule(frequency, timing, escalation), YieldCurve.from_interest(interest)
     if spouse_share is not None:
         check_between("spouse_share", spouse_share, 0, 1)
-    listed = Members.from_list(members, spouse_share)
-    by_sex = {
-        sex: Lives.on_basis(each, basis, closure, after_horizon)
-        for sex, each in _sources_by_sex(source, listed).items()
+    table = MemberTable(members)
+    listed, offer = Members.from_table(table, schedule, spouse_share), Offer.of(source)
+    populations = offer.match(table, listed.married)
+    by_population = {
+        number: Lives.on_basis(offer.takes[number](), basis, closure, after_horizon)
+        for number in np.unique(populations[populations >= 0]).tolist()
     }
-    start, paths = _valuation_year(by_sex, year), shared_paths(*by_sex.values()).outer
-    if "population" in paths.dims:
-        raise ArgumentError("Each sex needs the rates of one population. Select it from the pool.")
+    used = list(by_population.values())
+    start, paths = _valuation_year(used, year), shared_paths(*used).outer
     if n_paths is not None and paths.size > 1:
         raise ArgumentError(
             "n_paths is for a source without draws. This one has its own: use "
@@ -241,12 +241,17 @@ def value_members(
         )
     check_forecast_size({"paths": n_simulated, "years": 100})
 
-    run_off = RunOff(listed, *_locate(listed, by_sex, start, paths.size), schedule, curve)
+    run_off = RunOff(listed, *locate(table, listed, populations, by_population, start), curve)
+    table.warn_of_unused()
     flows, expected = run_off.expected()
     years = start + np.arange(len(flows))
-    stated = [text for lives in by_sex.values() for text in lives.assumptions]
+    stated = [text for lives in used for text in lives.assumptions]
     stated += curve.assumptions(np.inf)
-    if isinstance(source, Mapping) and sum(each.n_paths > 1 for each in by_sex.values()) > 1:
+    if len(used) == 1 and listed.married.any():
+        stated.append("Members and spouses have the same rates.")
+    if table.has("retirement_age") and (table.has("guarantee") or table.has("term")):
+        stated.append("Past retirement_age, a guarantee or a term is the years that are left.")
+    if isinstance(source, Mapping) and sum(each.n_paths > 1 for each in used) > 1:
         stated.append(
             "The sexes' paths are paired in order. Separate fits make their trends independent, "
             "which understates trend risk."
@@ -268,115 +273,10 @@ def value_members(
     )
 
 
-def _sources_by_sex(source: Source | Mapping[str, Source], members: Members) -> dict[str, Source]:
-    """The source of each sex that the members and their spouses have."""
-    offered = _offered(source)
-    if UNKNOWN_SEX in offered or (len(offered) == 1 and members.sex[0] == UNKNOWN_SEX):
-        # Rates of no stated sex serve any one sex, and a list without sexes takes what is there.
-        offered = {members.sex[0]: next(iter(offered.values()))}
-    if members.sex[0] == UNKNOWN_SEX and len(offered) > 1:
-        raise ArgumentError("source has two sexes, so members needs the column sex.")
-    everyone = np.ones(len(members.rows), dtype=bool)
-    for who, sexes, counts in (
-        ("member", members.sex, everyone),
-        ("spouse", members.spouse_sex, members.married),
-    ):
-        _require_rates(members, who, sexes, counts & ~np.isin(sexes, list(offered)))
-    needed = {*members.sex, *members.spouse_sex[members.married]}
-    return {sex: each for sex, each in offered.items() if sex in needed}
-
-
-def _require_rates(members: Members, who: str, sexes: np.ndarray, lacking: np.ndarray) -> None:
-    refuse_rows(
-        members.rows,
-        lacking,
-        lambda row: (
-            f"the {who} is {sexes[row]}, and source has no rates for that sex. Pass a pool of "
-            'both sexes, or {"female": ..., "male": ...}, which may name one source twice'
-        ),
-    )
-
-
-def _offered(source: Any) -> dict[str, Source]:
-    if isinstance(source, Mapping):
-        return _by_sex(list(source), [sex_of(name) for name in source], source.__getitem__)
-    if isinstance(source, Fit) and source.data.populations:
-        source = source.fitted_rates
-    if isinstance(source, xr.DataArray) and "population" in source.dims:
-        names = source["population"].to_numpy().tolist()
-        sexes = [sex_of(name) for name in names]
-        return _by_sex(names, sexes, lambda name: source.sel(population=name, drop=True))
-    data = source.data if isinstance(source, Fit | Forecast) else source
-    if not isinstance(data, MortalityData):
-        return {UNKNOWN_SEX: source}
-    if not data.populations:
-        return {data.sex if data.sex in _SEXES else UNKNOWN_SEX: source}
-    names = list(data.populations)
-    sexes = [sex or sex_of(name) for name, sex in zip(names, sexes_of(data), strict=True)]
-    return _by_sex(names, sexes, lambda name: source.select(population=name))
-
-
-def _by_sex(
-    names: list[str], sexes: list[str | None], take: Callable[[str], Source]
-) -> dict[str, Source]:
-    if not names or not set(sexes) <= set(_SEXES) or len(set(sexes)) < len(sexes):
-        raise ArgumentError(
-            f"source must hold each sex at most once, and nothing else; it has {names}. Pass "
-            '{"female": ..., "male": ...}.'
-        )
-    return {str(sex): take(name) for name, sex in zip(names, sexes, strict=True)}
-
-
-def _valuation_year(by_sex: Mapping[str, Lives], year: int | None) -> int:
+def _valuation_year(used: list[Lives], year: int | None) -> int:
     if year is not None:
-        return check_integer("year", year)
-    years = sorted({int(lives.valuation_years(None)) for lives in by_sex.values()})
+        return int(whole_numbers("year", check_integer("year", year)))
+    years = sorted({int(lives.valuation_years(None)) for lives in used})
     if len(years) > 1:
         raise ArgumentError(f"The sexes' rates would be valued in {years}. Choose one with year=.")
     return years[0]
-
-
-def _locate(
-    members: Members, by_sex: Mapping[str, Lives], year: int, n_paths: int
-) -> tuple[Positions, Positions, np.ndarray]:
-    """The members and spouses among the whole ages of each sex, and the hazards of those ages."""
-    count = len(members.rows)
-    ages, sexes = np.r_[members.age, members.spouse_age], np.r_[members.sex, members.spouse_sex]
-    counted = np.r_[np.ones(count, dtype=bool), members.married]
-    below = np.zeros(2 * count, dtype=int)
-    whole_ages: dict[str, np.ndarray] = {}
-    for sex, lives in by_sex.items():
-        own = counted & (sexes == sex)
-        outside = own & ((ages < lives.first_age) | (ages > lives.oldest_age))
-        for name, half in (("age", slice(count)), ("spouse_age", slice(count, None))):
-            _require_ages(members, name, ages[half], outside[half], lives)
-        whole = np.unique(np.r_[np.floor(ages[own]), np.ceil(ages[own])]).astype(int)
-        earlier = sum(len(each) for each in whole_ages.values())
-        below[own] = earlier + np.searchsorted(whole, ages[own] // 1)
-        whole_ages[sex] = whole
-
-    # The youngest come first, so that a short forecast is refused with the horizon that suffices.
-    order = sorted(by_sex, key=lambda sex: whole_ages[sex][0])
-    steps = max(by_sex[sex].steps_to_open(whole_ages[sex]) for sex in order)
-    check_forecast_size({"paths": n_paths, "ages": int(below.max()) + 1, "years": steps})
-    blocks = {}
-    for sex in order:
-        forces = by_sex[sex].forces(whole_ages[sex], np.array(year), steps)
-        by_sex[sex].warn()
-        hazards = cumulative_hazard(forces)
-        blocks[sex] = np.broadcast_to(hazards, (*hazards.shape[:2], n_paths))
-    positions = Positions(below, np.where(counted, ages % 1, 0.0))
-    return positions[:count], positions[count:], np.concatenate([blocks[s] for s in by_sex], axis=1)
-
-
-def _require_ages(
-    members: Members, name: str, ages: np.ndarray, outside: np.ndarray, lives: Lives
-) -> None:
-    refuse_rows(
-        members.rows,
-        outside,
-        lambda row: (
-            f"{name} {ages[row]:g} is outside {lives.first_age}-{lives.oldest_age}, the ages that "
-            "have rates. Correct it, or fit to more ages"
-        ),
-    )

@@ -76,7 +76,7 @@ def rates_from_probabilities(
     hazards = -np.log1p(-np.where(is_certain | np.isinf(widths), np.nan, probabilities))
     rates = hazards / widths
     if _starts_with_infants(ages, widths):
-        rates[..., 0] = _infant_rate(probabilities[..., 0], female_weight)
+        rates[..., 0] = infant_rate(probabilities[..., 0], female_weight)
     rates = np.where(is_certain & (widths == 1), RATE_OF_CERTAIN_DEATH, rates)
     is_solved_for = (widths > 1) & (hazards > 0)
     for _ in range(_MOST_ITERATIONS if is_solved_for.any() else 0):
@@ -101,7 +101,8 @@ def _hazards(rates: np.ndarray, widths: np.ndarray) -> np.ndarray:
     return np.add.reduceat(split_groups(rates, widths), np.cumsum(years) - years, axis=-1)
 
 
-def _infant_rate(probability: np.ndarray, female_weight: np.ndarray | float) -> np.ndarray:
+def infant_rate(probability: np.ndarray, female_weight: np.ndarray | float) -> np.ndarray:
+    """Invert `infant_probability`."""
     rate = probability
     # a0 hardly moves with the rate: each pass gains two digits.
     for _ in range(8):

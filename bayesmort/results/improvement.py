@@ -36,6 +36,7 @@ def improvement_rates(
         Rates (age, year), with `population` first for a pool, labelled by the later year t. The
         coordinate `is_forecast` marks the years after the data. A cell is NaN if either rate is
         zero or missing. `.to_pandas()` gives a table of ages by years, and `bm.export` writes it.
+        `read_standard_table` takes it as an improvement scale, and applies it to m.
 
     See Also
     --------
@@ -73,7 +74,8 @@ def improvement_rates(
     if observed:
         crude = _yearly_falls(data.death_rates, lag).reindex_like(falls)
         falls = falls.copy(data=np.where(is_forecast, falls, crude))
-    return falls.assign_coords(is_forecast=("year", is_forecast)).rename("improvement_rate")
+    falls = falls.assign_coords(is_forecast=("year", is_forecast)).rename("improvement_rate")
+    return falls.assign_attrs(sex=data.sex) if data.sex else falls
 
 
 def _yearly_falls(rates: xr.DataArray, lag: int) -> xr.DataArray:

@@ -3,6 +3,7 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import bayesmort as bm
 
@@ -117,7 +118,7 @@ def test_the_q_of_an_open_group_is_no_sudden_death():
 
 def test_select_rates_are_not_dropped_in_silence():
     select = xml_table("Select", {97: {1: 0.1}}, ("Age", "Duration"))
-    with pytest.warns(bm.DataWarning, match="select rates.*table=2"):
+    with pytest.warns(bm.DataWarning, match=r"select rates.*table=2"):
         assert read(xtbml(select, xml_table("Ultimate", Q))).equals(read(CSV))
     with pytest.raises(bm.DataError, match="age and duration"):
         read(xtbml(select, xml_table("Ultimate", Q)), table=1)
@@ -153,3 +154,164 @@ def test_select_rates_are_not_dropped_in_silence():
 def test_refusals(text, options, message):
     with pytest.raises(bm.BayesmortError, match=message):
         read(text, **options)
+
+
+AGES = np.arange(55, 111)
+BASE = pd.DataFrame({"age": AGES, "qx": 0.004 * 1.1 ** (AGES - 55)})
+V = 1 / 1.05
+SELECT = {96: {1: 0.1, 2: 0.2}, 97: {1: 0.15, 2: 0.25}, 98: {1: 0.22, 2: 0.33}}
+BY_ENTRY = ("Age", "Duration")
+
+
+@pytest.fixture(scope="module")
+def select():
+    ultimate = {age: Q[age] for age in (98, 99, 100)}
+    return read(xtbml(xml_table("S", SELECT, BY_ENTRY), xml_table("U", ultimate)), select=True)
+
+
+def annuity_due(*probabilities):
+    alive = np.cumprod([1, *(1 - np.array(probabilities))])
+    return alive @ V ** np.arange(len(alive))
+
+
+@pytest.mark.parametrize(
+    ("age", "duration", "met"),
+    [
+        (96, None, [0.1, 0.2, 0.4, 0.5]),
+        (97, 0, [0.15, 0.25, 0.5]),
+        (97, 1, [0.2, 0.4, 0.5]),
+        (98, 1, [0.25, 0.5]),
+        (98, 7, [0.4, 0.5]),
+        (99, 0, [0.5]),
+    ],
+)
+def test_select_prices_match_a_hand_calculation(select, age, duration, met):
+    terms = {"interest": 0.05, "duration": duration}
+    price = bm.annuity(select, age, **terms)
+    assert price.item() == pytest.approx(annuity_due(*met), rel=1e-12)
+    assert f"entered {duration or 0} years before" in price.assumptions
+    assert ("have ultimate ones" in price.assumptions) == (age == 99)
+    assert bm.insurance(select, age, **terms).item() == pytest.approx(1 - 0.05 * V * price.item())
+    assert bm.pure_endowment(select, age, term=1, **terms).item() == pytest.approx(V * (1 - met[0]))
+    table = bm.life_table(select, year=2020, age=age, duration=duration)
+    np.testing.assert_allclose(table["death_probabilities"], [*met, 1])
+    members = {"age": [age], "amount": [1], "duration": [duration or 0]}
+    assert bm.value_members(select, members, interest=0.05).expected_liability == pytest.approx(
+        price.item(), rel=1e-10
+    )
+
+
+def test_half_a_year_after_entry_a_life_stays_on_its_own_row(select):
+    alive = bm.pure_endowment(select, 96.5, duration=0.5, term=1, interest=0)
+    assert alive.item() == pytest.approx(np.sqrt(0.9 * 0.8))
+
+
+def test_durations_that_cannot_be_used_are_refused(select):
+    with pytest.raises(bm.ArgumentError, match="no rate at age 96"):
+        bm.annuity(select, 96, duration=2, interest=0)
+    with pytest.raises(bm.ArgumentError, match=r"select=True.*term="):
+        bm.annuity(read(CSV), 97, duration=2, interest=0)
+    with pytest.raises(bm.DataError, match=r"Row 0 .* duration is missing"):
+        bm.value_members(select, {"age": [97], "amount": [1]}, interest=0)
+    with pytest.raises(bm.DataError, match="no select rates"):
+        read(CSV, select=True)
+
+
+def test_an_ultimate_table_by_age_at_entry_is_moved_to_the_attained_age():
+    def q(age):
+        return round(0.001 * 1.09 ** (age - 40), 6)
+
+    entries = range(40, 80)
+    rows = {age: {n: q(age + n - 1) * (0.5 + n / 25) for n in range(1, 11)} for age in entries}
+    by_entry = xml_table("U", {age: q(age + 10) for age in entries})
+    with pytest.warns(bm.DataWarning, match="by the age at entry"):
+        table = read(xtbml(xml_table("S", rows, BY_ENTRY), by_entry), table=2)
+    assert -np.expm1(-table.sel(age=65, year=2020)) == pytest.approx(q(65))
+    attained = xml_table("U", {age: q(age) for age in entries})
+    assert read(xtbml(xml_table("S", rows, BY_ENTRY), attained), table=2)["age"][0] == 40
+
+
+def test_a_final_q_of_one_gives_half_a_year():
+    table = read(CSV)
+    for source in (table, 0.8 * table):
+        years = bm.life_expectancy(source, [100, 100.5], year=2020)
+        np.testing.assert_allclose(years, [0.5, 0.25])
+    daily = bm.annuity(table, [99, 100], interest=0, frequency=365)
+    np.testing.assert_allclose(daily, bm.life_expectancy(table, [99, 100], year=2020), atol=0.002)
+    assert bm.insurance(table, 99.5, interest=0, frequency=12).item() == pytest.approx(1)
+    assert "Mortality follows" in bm.life_table(table, year=2020).assumptions
+
+
+@pytest.mark.parametrize("sex", ["female", "male", None])
+def test_a_tables_infant_probability_comes_back(sex):
+    table = read("age,qx\n0,0.18\n1,0.05\n2,0.02\n", sex=sex)
+    assert 1 - bm.pure_endowment(table, 0, term=1, interest=0).item() == pytest.approx(0.18)
+
+
+def test_a_table_keeps_its_sex_through_arithmetic():
+    both = pd.DataFrame({"age": AGES, "male": BASE.qx, "female": 0.7 * BASE.qx})
+    men, women = (bm.read_standard_table(both, year=2012, sex=sex) for sex in ("male", "female"))
+    woman, terms = {"age": [65], "amount": [1], "sex": ["F"]}, {"interest": 0.03, "year": 2012}
+    assert bm.value_members(women, woman, **terms).expected_liability == pytest.approx(16.74, 1e-3)
+    for source in (men, 0.9 * men, bm.close_old_ages(bm.load_denmark("male"))):
+        with pytest.raises(bm.DataError, match="member is female"):
+            bm.value_members(source, woman, **terms)
+    with pytest.warns(bm.DataWarning, match="swapped"):
+        bm.value_members({"female": men}, woman, **terms)
+
+
+def test_a_name_and_a_description_of_different_sexes_warn():
+    text = xtbml(xml_table("Life table, Male", Q))
+    text = text.replace("<ContentType", "<TableName>ELT Female</TableName><ContentType")
+    with pytest.warns(bm.DataWarning, match="sex is in doubt"):
+        read(text, sex="male")
+
+
+@pytest.mark.parametrize(
+    ("figures", "message"),
+    [(np.linspace(0.78, 0.49, 50), "q is about 0.6"), (0.11 * 0.92 ** np.arange(50), "falls")],
+)
+def test_factors_and_remarriage_rates_are_no_life_table(figures, message):
+    with pytest.warns(bm.DataWarning, match=f"no human life table.*{message}"):
+        read(xtbml(xml_table("T", dict(enumerate(figures, 25)))))
+
+
+def test_a_scale_with_no_positive_figure_warns():
+    with pytest.warns(bm.DataWarning, match="reverse its signs"):
+        read(CSV, improvement="age,scale\n97,-0.02\n98,-0.01\n99,0\n")
+
+
+def test_a_scale_without_labels_is_for_the_tables_ages():
+    falls = np.linspace(0.03, 0, len(AGES))
+    for scale in (pd.Series(falls), falls, list(falls), dict(zip(AGES, falls, strict=True))):
+        table = bm.read_standard_table(BASE, year=2012, improvement=scale)
+        assert bm.annuity(table, 65, year=2025, interest=0.03) == pytest.approx(16.98, abs=0.005)
+    with pytest.raises(bm.ArgumentError, match="each of the table's 56 ages"):
+        bm.read_standard_table(BASE, year=2012, improvement=pd.Series(falls[:30]))
+    with pytest.raises(bm.ArgumentError, match="which ages"):
+        bm.read_standard_table(BASE.qx, year=2012)
+
+
+def test_a_forecasts_improvement_gives_the_forecast_back(long_forecast):
+    base = -np.expm1(-long_forecast.fitted_central.sel(year=2012)).rename("qx")
+    falls = bm.improvement_rates(long_forecast)
+    for options in (
+        {"improvement": long_forecast},
+        {"improvement": falls},
+        {"improvement": falls.to_pandas(), "on": "m"},
+    ):
+        table = bm.read_standard_table(base, year=2012, **options)
+        np.testing.assert_allclose(table.sel(year=long_forecast.years), long_forecast.central)
+    with pytest.warns(bm.DataWarning, match="falls in m"):
+        bm.read_standard_table(base, year=2012, improvement=falls.to_pandas())
+    with pytest.warns(bm.DataWarning, match="improvement is male"):
+        bm.read_standard_table(base, year=2012, improvement=falls, sex="female")
+
+
+def test_a_percentage_of_a_table():
+    on_q = read(CSV, factor=0.8)
+    assert bm.annuity(on_q, 97, interest=0.05).item() == pytest.approx(annuity_due(0.24, 0.32, 0.4))
+    assert "q times 0.8" in on_q.assumptions
+    xr.testing.assert_allclose(read(CSV, factor=0.8, on="m")[:-1], 0.8 * read(CSV)[:-1])
+    with pytest.raises(bm.ArgumentError, match=r"0.85 for 85%"):
+        bm.read_standard_table(io.StringIO(CSV), year=2020, factor=80)

@@ -47,8 +47,8 @@ def constant(rates_from):
         },
     ],
 )
-@pytest.mark.parametrize(("whole", "tolerance"), [(True, 1e-9), (False, 1e-5)])
-def test_the_liability_is_the_sum_of_the_annuities(pool, terms, whole, tolerance):
+@pytest.mark.parametrize("whole", [True, False])
+def test_the_liability_is_the_sum_of_the_annuities(pool, terms, whole):
     members = MEMBERS.round({"age": 0, "spouse_age": 0}) if whole else MEMBERS
     women, men = (pool.select(population=sex) for sex in ("female", "male"))
     expected = 0
@@ -62,7 +62,7 @@ def test_the_liability_is_the_sum_of_the_annuities(pool, terms, whole, tolerance
         price = bm.annuity(own, row.age, deferral=deferral, **spouse, **terms)
         expected = expected + row.amount * price.to_numpy()
     valuation = bm.value_members(pool, members, **terms)
-    np.testing.assert_allclose(valuation.expected_liability, expected, rtol=tolerance)
+    np.testing.assert_allclose(valuation.expected_liability, expected, rtol=1e-9)
     apart = bm.value_members({"F": women, "M": men}, members, **terms)
     np.testing.assert_allclose(apart.expected_liability, valuation.expected_liability)
     assert "paired in order" in apart.assumptions and "paired" not in valuation.assumptions
@@ -155,12 +155,13 @@ def test_a_path_without_rates_has_no_liability(long_forecast):
         ("spouse_age", None, "spouse_age is missing, though there is a spouse_share"),
         ("spouse_share", 60, "spouse_share 60 is not from 0 to 1"),
         ("spouse_share", None, "spouse_share is missing"),
-        ("deferral", 2.5, "deferral 2.5 is not a whole number"),
+        ("deferral", -2.5, "deferral -2.5 is not a number of years"),
+        ("sex", ["M", "F"], r"sex \[.* is not one value"),
     ],
 )
 def test_a_bad_row_is_named_with_its_cause(pool, column, value, message):
     members = MEMBERS.astype(object)
-    members.loc["b", column] = value
+    members.at["b", column] = value
     with pytest.raises(bm.DataError, match=f"Row b of members: {message}"):
         bm.value_members(pool, members, interest=INTEREST)
 

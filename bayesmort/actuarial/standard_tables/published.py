@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayesmort.data.limits import MAX_AGE, MAX_YEAR
+from bayesmort.data.names import sex_in_name
 from bayesmort.errors import DataError
 
 # "select" rates depend on the time since entry. "unstated" figures may be either of the first two.
@@ -21,7 +22,8 @@ class Published:
     """A named table whose figures are read only if it is chosen.
 
     `read` gives a row for each age, and one column or one for each calendar year. `open_age` is
-    the age that the file labels as an open group, if any.
+    the age that the file labels as an open group, if any. Select rates have a row for each age at
+    entry and a column for each year since. `title` is the name of the whole file.
     """
 
     origin: str
@@ -29,13 +31,28 @@ class Published:
     content: Content
     read: Callable[[], pd.DataFrame]
     open_age: int | None = None
+    title: str = ""
 
     @property
     def place(self) -> str:
         return f"{self.origin}, {self.name!r}"
 
+    @property
+    def sex(self) -> str | None:
+        """The one sex that its name states, or else the title. None if the two disagree."""
+        return None if self.sexes_conflict else sex_in_name(self.name) or sex_in_name(self.title)
+
+    @property
+    def sexes_conflict(self) -> bool:
+        return {sex_in_name(self.name), sex_in_name(self.title)} == {"female", "male"}
+
     def figures(self) -> pd.DataFrame:
         """The figures in order and without blank margins, or a refusal if they have gaps."""
+        if self.content == "select":
+            raise DataError(
+                f"{self.place} runs by age and duration. Choose the ultimate rates, and pass "
+                "select=True to have these with them."
+            )
         table = self.read().dropna(how="all").dropna(how="all", axis=1)
         if table.empty:
             raise DataError(f"{self.place} holds no figures. Check that it is the right table.")

@@ -2,50 +2,48 @@
 
 from __future__ import annotations
 
-import os
-from dataclasses import replace
-from typing import IO, Any, Literal, TypeAlias
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesmort.actuarial.standard_tables.published import Content, Published
-from bayesmort.actuarial.standard_tables.sheets import sheet_tables
-from bayesmort.actuarial.standard_tables.xtbml import is_xml, xtbml_tables
+from bayesmort.actuarial.standard_tables.choice import Table, choose, tables_in
+from bayesmort.actuarial.standard_tables.plausibility import check_probabilities
+from bayesmort.actuarial.standard_tables.published import Published
+from bayesmort.actuarial.standard_tables.scales import Improvement, improvement_scale
+from bayesmort.actuarial.standard_tables.select_rates import (
+    by_attained_age,
+    select_figures,
+    with_select_rates,
+)
 from bayesmort.data.limits import MAX_YEAR
-from bayesmort.data.names import check_sex, key, role_of, sexes_in, words
-from bayesmort.data.readers.options import ReadOptions
-from bayesmort.data.readers.sheets import file_sheets, frame_sheet
-from bayesmort.data.readers.sources import open_sources
+from bayesmort.data.names import check_sex
+from bayesmort.data.probabilities import female_weights
 from bayesmort.errors import (
     ArgumentError,
     DataError,
     DataWarning,
     check_between,
+    check_choice,
     check_integer,
-    is_number,
     warn,
 )
-from bayesmort.results.scales import to_rates
-
-Table: TypeAlias = str | os.PathLike[str] | IO[Any] | pd.DataFrame | pd.Series
+from bayesmort.results.scales import RATE_FOR_CERTAINTY, check_factor, yearly_rates
 
 _YEARS_BEFORE, _YEARS_AFTER = 50, 200
-# Stands for q = 1, whose rate is infinite.
-_CERTAIN = 1 - 1e-12
-# A table that jumps to q = 1 from below this has not run its course.
-_LOWEST_LAST_PROBABILITY = 0.2
-_FASTEST_IMPROVEMENT = 0.2
 
 
 def read_standard_table(
     source: Table,
     *,
     year: int,
-    improvement: Table | float | None = None,
+    improvement: Improvement | None = None,
     sex: Literal["female", "male"] | None = None,
     table: str | int | None = None,
+    select: bool = False,
+    factor: float = 1.0,
+    on: Literal["q", "m"] | None = None,
 ) -> xr.DataArray:
     """Read a table of death probabilities by single age, for prices or as a reference.
 
@@ -62,17 +60,28 @@ def read_standard_table(
         The calendar year to which the probabilities apply.
     improvement
         The yearly fall in q: one number such as 0.015, or a scale by age, or by age and year, in
-        any form that `source` takes.
+        any form that `source` takes or as a dict. A forecast, or its `improvement_rates`, gives
+        its own yearly falls in m.
     sex
         Chooses among columns, rows or tables for each sex, in the scale too.
     table
         Chooses among several tables or columns, by words of its name or by its number from 1.
+    select
+        Whether to read the select rates of an XTbML file with its ultimate ones. Prices and life
+        tables then take the years since entry as `duration`.
+    factor
+        A percentage of the table, such as 0.9 for 90%. It leaves a final q = 1 as it is.
+    on
+        What `factor` and `improvement` multiply: the probability "q", which is the default, or
+        the central rate "m".
 
     Returns
     -------
     xarray.DataArray
-        Central rates m = -log(1 - q) by age and year, from 50 years before `year` to 200 after. An
-        age with q = 1 ends the table.
+        Central rates by age and year, from 50 years before `year` to 200 after, with the
+        coordinate `sex` where that is known. An age with q = 1 ends the table; its rate of 27.6 is
+        a mark, which life tables and prices read as half a year of life. Select rates come first
+        along a dimension `duration`, whose last entry is the ultimate table.
 
     See Also
     --------
@@ -90,15 +99,30 @@ def read_standard_table(
     1.903
     """
     check_between("year", check_integer("year", year), 1000, MAX_YEAR - _YEARS_AFTER)
-    wanted = None if sex is None else check_sex(sex)
-    tables = _tables("source", source)
-    base = _choose(tables, "probabilities", wanted, table)
-    figures, is_closed = _probabilities(base)
-    ages, q = figures.index.to_numpy(), figures.to_numpy()
-    own_scales = [each for each in tables if each.content == "improvement"]
-    stated = f"Mortality follows {base.name!r} in {year}"
-    if figures.shape[1] > 1:
-        years, stated = figures.columns.to_numpy(), f"Mortality follows {base.name!r}."
+    check_choice("select", select, (True, False))
+    check_choice("on", on, ("q", "m", None))
+    factor, sex = check_factor(factor), None if sex is None else check_sex(sex)
+    tables = tables_in("source", source)
+    base = choose(tables, "probabilities", sex, table)
+    sex = sex or base.sex
+    by_entry = select_figures(tables, base, required=select)
+    if by_entry is not None and not select and table is None:
+        warn(
+            f"{base.origin} has select rates too, which are not used: these are the ultimate "
+            f"rates. Pass select=True to use them, or table={tables.index(base) + 1} to say so.",
+            DataWarning,
+        )
+    figures = _up_to_certain_death(base, by_attained_age(base, by_entry))
+    check_probabilities(base, figures)
+    is_closed = bool((figures.iloc[-1] == 1).all())
+    q = xr.DataArray(figures.to_numpy(), [("age", figures.index), ("year", figures.columns)])
+    if select and by_entry is not None:
+        q = with_select_rates(base, q, by_entry)
+
+    ages, years = q["age"].to_numpy(), q["year"].to_numpy()
+    factors = {"q": np.ones(1), "m": np.ones(1)}
+    if len(years) > 1:
+        stated = f"Mortality follows {base.name!r}"
         if improvement is not None or year not in years:
             raise ArgumentError(
                 f"{base.place} has its own figures for {years[0]}-{years[-1]}. Give a year among "
@@ -106,80 +130,28 @@ def read_standard_table(
             )
     else:
         years = np.arange(year - _YEARS_BEFORE, year + _YEARS_AFTER + 1)
-        name, scale = _scale(improvement, own_scales, wanted or _sex_of(base))
-        falls = scale.reindex(ages, method="nearest").reindex(columns=years, method="nearest")
-        factors = np.cumprod(1 - falls.to_numpy(), axis=1)
-        q = np.where(q == 1, q, q * factors / factors[:, [_YEARS_BEFORE]])
-        stated += f", with {name}."
+        scale = improvement_scale(improvement, tables, ages, sex, on)
+        factors[scale.on] = scale.factors(ages, years, year)
+        stated = f"Mortality follows {base.name!r} in {year}, with {scale}"
+    if factor != 1:
+        factors[on or "q"] = factors[on or "q"] * factor
+        stated += f", and {on or 'q'} times {factor:g}"
+    stated += ", and its select rates." if select else "."
+
+    scaled = np.swapaxes(q.to_numpy() * factors["q"], -1, -2)
+    rates = np.swapaxes(yearly_rates(scaled, ages == 0, female_weights([sex])[0]), -1, -2)
+    rates = np.where(q == 1, RATE_FOR_CERTAINTY, rates * factors["m"])
+    coords = {str(dim): q[dim].to_numpy() for dim in q.dims} | {"year": years}
     widths = np.where(is_closed & (ages == ages[-1]), np.inf, 1.0)
-    coords = {"age": ages, "year": years, "age_width": ("age", widths)}
-    rates = to_rates(xr.DataArray(np.minimum(q, _CERTAIN), coords, ("age", "year")))
-    return rates.rename("death_rates").assign_attrs(assumptions=stated, valuation_year=int(year))
+    rates = np.broadcast_to(rates, (*q.shape[:-1], len(years))).copy()
+    return (
+        xr.DataArray(rates, coords, q.dims, "death_rates")
+        .assign_coords(age_width=("age", widths), **({"sex": sex} if sex else {}))
+        .assign_attrs(assumptions=stated, valuation_year=int(year))
+    )
 
 
-def _tables(argument: str, given: Any) -> list[Published]:
-    if isinstance(given, pd.Series):
-        given = given.rename_axis("age").to_frame(given.name or "value")
-    if isinstance(given, pd.DataFrame):
-        if not any(role_of(name) == "age" for name in [*given.columns, *given.index.names]):
-            raise DataError(f"{argument} needs a column or an index named age.")
-        return sheet_tables(frame_sheet(given, "", ReadOptions()))
-    tables = []
-    for source in open_sources(given):
-        if is_xml(source):
-            tables += xtbml_tables(source)
-        else:
-            tables += [
-                t for sheet in file_sheets(source, ReadOptions()) for t in sheet_tables(sheet)
-            ]
-    if not tables:
-        raise DataError(f"{given} holds no table by age. It needs a header such as age,qx.")
-    return tables
-
-
-def _sex_of(table: Published) -> str | None:
-    sexes = sexes_in(table.name)
-    return sexes.pop() if len(sexes) == 1 else None
-
-
-def _choose(
-    tables: list[Published], content: Content, sex: str | None, choice: str | int | None = None
-) -> Published:
-    """The one table of that content, or a refusal that lists what there is."""
-    fitting = [each for each in tables if sex is None or _sex_of(each) in (sex, None)]
-    fitting = [each for each in fitting if sex and _sex_of(each)] or fitting
-    if choice is None:
-        found = [each for each in fitting if each.content == content]
-        found = found or [each for each in fitting if each.content == "unstated"]
-    elif isinstance(choice, str):
-        found = [each for each in fitting if key(each.name) == key(choice)]
-        found = found or [each for each in fitting if {*words(choice)} <= {*words(each.name)}]
-    else:
-        found = [
-            each for each in tables[check_integer("table", choice) - 1 :][:1] if each in fitting
-        ]
-    if len(found) != 1 or found[0].content == {"probabilities": "improvement"}.get(content):
-        listed = "; ".join(f"{n}. {each.name[:120]}" for n, each in enumerate(tables[:12], 1))
-        what = "death probabilities" if content == "probabilities" else "improvement rates"
-        count = len(found) if len(found) > 1 else "no"
-        way_out = "sex= or table=" if content == "probabilities" else "sex=, or pass it alone"
-        raise DataError(
-            f"{tables[0].origin if tables else 'The frame'} has {count} tables of "
-            f"{what}{f' for the sex {sex}' * bool(sex)}. It holds: {listed or 'nothing'}. Choose "
-            f"one with {way_out}."
-        )
-    if choice is None and any(each.content == "select" for each in tables):
-        warn(
-            f"{found[0].origin} has select rates too, which are not used: these are the ultimate "
-            f"rates. Pass table={tables.index(found[0]) + 1} to say so.",
-            DataWarning,
-        )
-    return found[0]
-
-
-def _probabilities(table: Published) -> tuple[pd.DataFrame, bool]:
-    """The figures up to the first age at which all die, and whether there is one."""
-    q = table.figures()
+def _up_to_certain_death(table: Published, q: pd.DataFrame) -> pd.DataFrame:
     # An open group's q says nothing of how long its members live, so a closure takes its place.
     q = q[q.index != table.open_age] if len(q) > 1 else q
     certain = (q == 1).all(axis=1)
@@ -192,35 +164,4 @@ def _probabilities(table: Published) -> tuple[pd.DataFrame, bool]:
             f"{table.place} has {q.loc[age].max():g} at age {age}, which is no probability. If the "
             "figures are per 1,000 or in percent, divide them first."
         )
-    if certain.any() and len(q) > 1 and q.iloc[-2].max() < _LOWEST_LAST_PROBABILITY:
-        warn(
-            f"{table.place} jumps from q = {q.iloc[-2].max():.3g} to 1 at age {q.index[-1]}, so no "
-            f"one lives beyond it. If that row is an open group, label it {q.index[-1]}+.",
-            DataWarning,
-        )
-    return q, bool(certain.any())
-
-
-def _scale(
-    improvement: Table | float | None, own: list[Published], sex: str | None
-) -> tuple[str, pd.DataFrame]:
-    """A description, and the yearly falls by age and year."""
-    if improvement is None and not own:
-        return "no improvement", pd.DataFrame([[0.0]])
-    if is_number(improvement):
-        fall = check_between(
-            "improvement", improvement, -_FASTEST_IMPROVEMENT, _FASTEST_IMPROVEMENT
-        )
-        return f"an improvement of {100 * fall:g}% a year", pd.DataFrame([[fall]])
-    tables = own if improvement is None else _tables("improvement", improvement)
-    if len(tables) == 1 and tables[0].content == "other":
-        # A lone column, such as "AA", can be nothing else.
-        tables = [replace(tables[0], content="improvement")]
-    chosen = _choose(tables, "improvement", sex)
-    falls = chosen.figures()
-    if (fastest := falls.abs().max(axis=None)) > _FASTEST_IMPROVEMENT:
-        raise DataError(
-            f"{chosen.place} has a change of {fastest:g} in one year. Give improvement rates as "
-            "fractions, such as 0.015 for 1.5%."
-        )
-    return f"the improvement scale {chosen.name!r}", falls
+    return q

@@ -38,6 +38,7 @@ def xtbml_tables(source: Source) -> list[Published]:
             f"{source.origin} holds rates of {(kind.text or 'another kind')[:60]!r}, not of "
             "mortality or its improvement. Choose another table."
         )
+    title = " ".join(root.findtext("{*}ContentClassification/{*}TableName", "").split())
     tables = []
     for number, table in enumerate(root.findall("{*}Table"), 1):
         name = " ".join(table.findtext("{*}MetaData/{*}TableDescription", "").split())
@@ -49,7 +50,8 @@ def xtbml_tables(source: Source) -> list[Published]:
         axes = axes if table.find("{*}Values/{*}Axis/{*}Axis") is not None else axes[:1]
         read = partial(_figures, f"{source.origin}, table {number}", table, axes)
         own = "select" if axes == ["age", "duration"] else content
-        tables.append(Published(source.origin, name or f"table {number}", own or "other", read))
+        name = name or f"table {number}"
+        tables.append(Published(source.origin, name, own or "other", read, title=title))
     return tables
 
 
@@ -78,7 +80,7 @@ def _parse(source: Source) -> Element:
 
 
 def _figures(place: str, table: Element, axes: list[str]) -> pd.DataFrame:
-    if axes not in (["age"], ["age", "year"], ["year", "age"]):
+    if axes not in (["age"], ["age", "year"], ["year", "age"], ["age", "duration"]):
         raise DataError(
             f"{place} runs by {' and '.join(axes) or 'no axis'}. Choose a table by age, or by age "
             "and calendar year."
@@ -99,9 +101,11 @@ def _figures(place: str, table: Element, axes: list[str]) -> pd.DataFrame:
         raise DataError(
             f"{place} has a label or a figure that is no number ({str(error)[:80]}). Correct it."
         ) from error
-    long = pd.DataFrame(cells, columns=[*(axes if len(axes) == 2 else ["year", "age"]), "figure"])
-    repeated = long["age"][long.duplicated(["age", "year"])]
+    names = axes if len(axes) == 2 else ["year", "age"]
+    (across,) = set(names) - {"age"}
+    long = pd.DataFrame(cells, columns=[*names, "figure"])
+    repeated = long["age"][long.duplicated(names)]
     if len(repeated):
         raise DataError(f"{place} has two figures for age {repeated.iloc[0]}. Keep one.")
-    check_table_size(place, long["age"].nunique() * long["year"].nunique())
-    return long.pivot(index="age", columns="year", values="figure")
+    check_table_size(place, long["age"].nunique() * long[across].nunique())
+    return long.pivot(index="age", columns=across, values="figure")
