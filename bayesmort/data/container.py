@@ -416,7 +416,8 @@ class MortalityData:
             raise DataError(
                 "Cohorts need age groups and periods of one width, so that a cohort stays on a "
                 f"diagonal; these have widths {', '.join(f'{w:g}' for w in sorted(widths))}. "
-                "Regroup the data, or use a model without cohort effects."
+                "Regroup the data, use a model without cohort effects, or use bm.StructuralGP(), "
+                "whose cohort effect takes any widths."
             )
         cells = self.weights.isel(population=0, drop=True) if self.populations else self.weights
         return cells.copy(deep=False, data=self.years - self.ages[:, None]).rename("cohort")

@@ -29,6 +29,7 @@ from bayesmort.results.arviz_groups import to_arviz
 from bayesmort.results.blocks import all_fitted_rates, all_log_likelihoods, median_rates
 from bayesmort.results.cells import weighted_cells
 from bayesmort.results.draws import count_draws, thinned
+from bayesmort.results.empty_years import without_projected_years
 from bayesmort.results.forecast import Forecast
 from bayesmort.results.hooks import shock_facts
 from bayesmort.results.jump_off import JumpOff
@@ -435,14 +436,16 @@ class Fit:
 
     @property
     def _underlying(self) -> Fit:
-        """The fit as its model made it, on data without the excess of shocks."""
-        return self if self._excess is None else self._without_excess
+        """The fit as its model made it: without the excess of shocks, or years that it skipped."""
+        return self._made_by_the_model or self
 
     @cached_property
-    def _without_excess(self) -> Fit:
-        # Kept apart from `_underlying`, since a fit that held itself would not be freed at once.
-        assert self._excess is not None
-        return self._excess.underlying(self)
+    def _made_by_the_model(self) -> Fit | None:
+        # None stands for the fit itself, since a fit that held itself would not be freed at once.
+        fit = without_projected_years(
+            self if self._excess is None else self._excess.underlying(self)
+        )
+        return None if fit is self else fit
 
     def _require_whole(self) -> None:
         if isinstance(self.model, Part):

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,18 +13,40 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort._support.parallel import one_blas_thread
+from bayesmort.errors import FitError
 from bayesmort.inference.hints import Hints
 from bayesmort.inference.options import FitOptions
 from bayesmort.results.component import Component
 from bayesmort.results.draws import SAMPLE_DIMS, on_grid
+from bayesmort.results.empty_years import count_projected_years
 from bayesmort.results.future import Future
 from bayesmort.results.observation import Observation
 from bayesmort.results.protocols import Fitted, SomeFit
 
 
+@contextmanager
+def _naming_missing_parameters(fit: Fitted) -> Iterator[None]:
+    try:
+        yield
+    except KeyError as error:
+        missing = re.match(r"No variable named (\S+)\.", str(error.args[0]) if error.args else "")
+        if missing is None:
+            raise
+        raise FitError(
+            f"This fit of {fit.model.name} lacks the parameter {missing[1]}. If it was loaded, its "
+            "file was changed or damaged: fit and save again."
+        ) from error
+
+
 def fitted_rates_of(fit: Fitted) -> xr.DataArray:
     """The work of `fit.fitted_rates`, which keeps the result."""
-    rates = on_grid(fit, fit.model._fitted_rates(fit._underlying), fit.data.years)
+    if count := count_projected_years(fit):
+        rng = None if fit.method == "ml" else np.random.default_rng(fit.seed or 0)
+        ahead, _ = projected(fit._underlying, Future(fit.data.years[-count:], rng, shocks=False))
+        rates = np.concatenate([fit._underlying.fitted_rates, ahead], axis=-1)
+        return on_grid(fit, rates, fit.data.years)
+    with _naming_missing_parameters(fit):
+        rates = on_grid(fit, fit.model._fitted_rates(fit._underlying), fit.data.years)
     if fit._excess is None:
         return rates
     return rates * np.exp(fit._excess.offset).reshape(fit.data.weights.shape)
@@ -28,7 +54,15 @@ def fitted_rates_of(fit: Fitted) -> xr.DataArray:
 
 def projected(fit: Fitted, future: Future) -> tuple[xr.DataArray, dict[str, xr.DataArray]]:
     """A path of rates for each draw, and the indices behind them if the model offers any."""
-    with one_blas_thread():
+    if count := count_projected_years(fit):
+        years = np.concatenate([fit.data.years[-count:], future.years])
+        paths, indices = projected(fit._underlying, replace(future, years=years))
+        later = {"year": slice(count, None)}
+        indices = {
+            name: index.isel(later, missing_dims="ignore") for name, index in indices.items()
+        }
+        return paths.isel(later), indices
+    with one_blas_thread(), _naming_missing_parameters(fit):
         result = fit.model._project(fit._underlying, future)
     rates, indices = result if isinstance(result, tuple) else (result, {})
     samples = {dim: fit.parameters[dim].to_numpy() for dim in SAMPLE_DIMS}
@@ -52,7 +86,11 @@ def observation_of(result: Any) -> Observation:
 
 def cell_log_likelihood(fit: Fitted) -> xr.DataArray:
     """The log-density of each cell's deaths (chain, draw, age, year), before weighting."""
-    return fit.model._log_likelihood(fit._underlying)
+    densities = fit.model._log_likelihood(fit._underlying)
+    if count := count_projected_years(fit):
+        ordered = densities.transpose(*SAMPLE_DIMS, *fit.data.weights.dims)
+        return on_grid(fit, ordered.pad(year=(0, count)).to_numpy(), fit.data.years)
+    return densities
 
 
 def marked_years(fit: Fitted) -> list[int]:
@@ -75,14 +113,24 @@ def with_populations(fit: Fitted, positions: np.ndarray) -> Any:
     return fit.model._select_populations(fit._underlying, positions)
 
 
+def forecast_notes(fit: Fitted) -> tuple[str, ...]:
+    """What the model, or any of its members, says against every forecast from this fit."""
+    inner = [note for member in fit.members.values() for note in forecast_notes(member)]
+    return tuple(dict.fromkeys([*fit.model._forecast_notes(fit._underlying), *inner]))
+
+
 def jump_off_year(fit: Fitted) -> int:
     """The position of the year whose observed rates start an actual jump-off."""
-    return fit.model._jump_off_year(fit)
+    return fit.model._jump_off_year(fit._underlying) % len(fit._underlying.data.years)
 
 
 def components_of(fit: Fitted) -> list[Component]:
     """The period terms of a fit and then its cohort terms, or a refusal."""
     parts = fit.model._components(fit._underlying)
+    if count := count_projected_years(fit):
+        return [
+            replace(part, term=np.pad(part.term, [(0, 0), (0, count)], "edge")) for part in parts
+        ]
     if fit._excess is None or not fit._excess.offset.any():
         return parts
     rates = fit._underlying.central.to_numpy()

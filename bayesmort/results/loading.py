@@ -102,6 +102,9 @@ def _from_groups(groups: dict[str, xr.Dataset], prefix: str) -> Fit:
     model = decode(record["model"], attached)
     if not (isinstance(model, Specification) and model._is_model):
         raise FileError("its specification is not a model. Refit and save.")
+    for name in record.get("parameters", ()):
+        if name not in groups[f"{prefix}/posterior"]:
+            raise FileError(f"it lacks the parameter {name!r}, so it was changed. Refit and save.")
     constants = groups[f"{prefix}/constants"]
     if groups["/"].attrs["bayesmort_format"] == 1:
         constants = constants.assign_attrs({UNBLOCKED: 1})

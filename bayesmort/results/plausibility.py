@@ -307,10 +307,13 @@ def _too_narrow(sample: _Sample) -> str | None:
     noise = max(_observed_noise(sample, weights), least)
     if not spread < noise:
         return None
+    remedy = "bm.recommended() or a model with period effects"
+    if sample.forecast.model_name == "Recommended":
+        remedy = "other years, or compare with bm.LeeCarter()"
     cause = (
         f"They rest on only {periods} periods: fit more years, or single years."
         if periods <= 2 * _FEW_PERIODS
-        else "The trend has too little noise: try bm.recommended() or a model with period effects."
+        else f"The trend has too little noise: try {remedy}."
     )
     return (
         f"The intervals are too narrow: by {sample.years[-1]} the level of mortality at "

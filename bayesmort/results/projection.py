@@ -15,13 +15,21 @@ from bayesmort._support.memory import check_memory
 from bayesmort._support.parallel import recorded_warnings
 from bayesmort.data import limits
 from bayesmort.data.pooling import strata_coordinates
-from bayesmort.errors import ForecastWarning, LimitError, check_choice, check_integer, warn
+from bayesmort.errors import (
+    ForecastWarning,
+    LimitError,
+    check_between,
+    check_choice,
+    check_integer,
+    warn,
+)
 from bayesmort.inference.options import Seed
 from bayesmort.results.covariates import check_covariates, covariate_names, covariates_for
 from bayesmort.results.draws import SAMPLE_DIMS, count_draws, on_grid, with_paths
+from bayesmort.results.empty_years import empty_years_at_end
 from bayesmort.results.forecast import Forecast, path_medians
 from bayesmort.results.future import Future, SeededPaths
-from bayesmort.results.hooks import projected, shock_facts
+from bayesmort.results.hooks import forecast_notes, jump_off_year, projected, shock_facts
 from bayesmort.results.jump_off import (
     JUMP_OFFS,
     JumpOff,
@@ -36,6 +44,7 @@ from bayesmort.results.streams import stream_rng
 
 CONVERGENCE_YEARS = 20
 MAX_HORIZON = 1000
+MAX_CONVERGENCE_YEARS = 10**9
 _CLASSICAL_PATHS = 1000
 _FEWEST_DEFAULT_PATHS = 100
 _ENOUGH_FOR_AN_INTERVAL = 500
@@ -64,6 +73,7 @@ def quiet_forecast(
     check_choice("shocks", shocks, (True, False))
     check_covariates(fit, covariates)
     convergence_years = check_integer("convergence_years", convergence_years)
+    check_between("convergence_years", convergence_years, 1, MAX_CONVERGENCE_YEARS)
     rates = None if long_term_rate is None else long_term_rates(long_term_rate, fit.data.weights)
     n_paths, notes = _count_paths(fit, n_paths, len(years))
     future = Future(years, stream_rng(seed, fit._stream), shocks, jump_off, covariates)
@@ -74,7 +84,9 @@ def quiet_forecast(
     fitted_central = fit.central
     drawn = with_paths(fit, n_paths)
     paths, expected, indices = _simulated(fit, drawn, future)
+    start_from = jump_off or fit.model.traits.jump_off
     adjustments = shock_facts(fit)
+    notes += forecast_notes(fit)
     if rates is not None:
         if names := covariate_names(fit):
             notes += (_STEERED_COVARIATES.format(", ".join(names)),)
@@ -83,10 +95,12 @@ def quiet_forecast(
             central = path_medians(paths) if expected is None else expected
             # Steering is of the trend. Otherwise it would stop a shock's excess from fading.
             trend = central / _fading_excess(fit, future)
-            factors = steering_factors(trend, fit.data.years[-1], rates, convergence_years)
+            trend, last_year = _from_last_year_with_data(fit, trend, start_from)
+            factors = steering_factors(trend, last_year, rates, convergence_years)
+            factors = factors[..., -len(years) :]
             np.multiply(paths.to_numpy(), factors, out=paths.to_numpy())
             expected = None if expected is None else expected * factors
-        reached = fit.data.years[-1] + convergence_years
+        reached = last_year + convergence_years
         adjustments["Long-term rate"] = f"{described(rates, '.2%')} a year, from {reached}"
     return Forecast(
         death_rates=paths,
@@ -94,7 +108,7 @@ def quiet_forecast(
         fitted_central=fitted_central,
         model_name=fit.model.name,
         method=fit.method,
-        jump_off=jump_off or fit.model.traits.jump_off,
+        jump_off=start_from,
         converged=fit.converged,
         _observation=drawn._observation,
         _expected=expected,
@@ -199,6 +213,28 @@ def _fading_excess(fit: Fitted, future: Future) -> np.ndarray:
     return np.nan_to_num((raised / trend).to_numpy()[0, 0], nan=1.0)
 
 
+def _from_last_year_with_data(
+    fit: Fitted, trend: xr.DataArray, jump_off: str
+) -> tuple[xr.DataArray, int]:
+    """The trend after the last year with weight, from which steering counts, and that year."""
+    # A fit saved before there were streams keeps the forecasts that it gave.
+    n_empty = 0 if fit._stream is None else empty_years_at_end(fit.data)
+    if not n_empty:
+        return trend, int(fit.data.years[-1])
+    fitted = fit.central
+    if fit._excess is not None:
+        fitted = fitted / np.exp(fit._excess.offset).reshape(fitted.shape)
+    empty = fitted.isel(year=slice(-n_empty, None))
+    if jump_off == "actual":
+        year = last_used_year(fit.data, jump_off_year(fit))
+        with recorded_warnings():
+            actual = actual_rates(fit.data, fit._observation, year)
+        scale = fit.model.traits.jump_off_scale
+        empty = start_from_actual(empty, fit.central.isel(year=year), actual, scale)
+    whole = xr.concat([empty, trend], "year", coords="minimal", compat="override")
+    return whole, int(fit.data.years[-1 - n_empty])
+
+
 def _count_paths(fit: Fitted, asked: int | None, n_years: int) -> tuple[int, tuple[str, ...]]:
     """The paths to draw, and a note if they are fewer than usual."""
     rows = fit.data.weights[..., 0].size
@@ -230,7 +266,7 @@ def _jump_off_rule(fit: Fitted, jump_off: str) -> JumpOffRule:
     """What moves the paths of some of the fit's draws to their start."""
     if jump_off != "actual":
         return lambda _, paths: paths
-    year = last_used_year(fit.data, fit.model._jump_off_year(fit))
+    year = last_used_year(fit.data, jump_off_year(fit))
     actual = actual_rates(fit.data, fit._observation, year)
 
     def start(drawn: Fitted, paths: xr.DataArray) -> xr.DataArray:

@@ -77,6 +77,7 @@ def _to_groups(fit: Fitted, prefix: str) -> dict[str, xr.Dataset]:
         "versions": dict(fit._versions),  # noqa: SLF001
         "diagnostics": asdict(fit.diagnostics),
         "statistics": encode(statistics_of(fit)),
+        "parameters": list(fit.parameters.data_vars),
         "members": list(fit.members),
         "groups": list(groups_of(fit)),
     }

@@ -1,5 +1,8 @@
 """Results that cannot be changed, and fits and forecasts that say what is doubtful."""
 
+from dataclasses import replace
+
+import h5py
 import numpy as np
 import pytest
 
@@ -77,3 +80,52 @@ def test_years_that_the_user_marks_get_no_warning(small_data):
     cells = small_data.deaths.values, small_data.exposure.values
     data = bm.MortalityData.from_arrays(*cells, ages=small_data.ages, years=years)
     assert not bm.LeeCarter(shocks=np.arange(2020, 2024)).fit(data, "ml").diagnostics.notes
+
+
+def test_a_saved_file_that_lacks_a_parameter_is_refused(fit, tmp_path):
+    fit.save(tmp_path / "fit.nc")
+    with h5py.File(tmp_path / "fit.nc", "a") as file:
+        del file["posterior/kappa_drift"]
+    with pytest.raises(bm.FileError, match="lacks the parameter 'kappa_drift'"):
+        bm.load(tmp_path / "fit.nc")
+
+
+def test_a_fit_without_a_parameter_names_it(fit):
+    """Files of formats 1 and 2 do not list their parameters, so they load as such a fit."""
+    damaged = replace(fit, parameters=fit.parameters.drop_vars("beta"))
+    with pytest.raises(bm.FitError, match="lacks the parameter 'beta'"):
+        damaged.forecast(2)
+
+
+def test_refusals_name_a_model_that_takes_the_data(small_data):
+    grid = {"ages": small_data.ages, "years": small_data.years}
+    rates = bm.MortalityData.from_rates(small_data.death_rates.values, **grid)
+    with pytest.raises(bm.DataError, match="LeeCarterSVD"):
+        bm.LeeCarter().fit(rates, "ml")
+    assert bm.LeeCarterSVD().fit(rates, "ml").converged
+    grouped = bm.load_denmark("male").select(ages=(60, 84), years=(1998, 2012)).regroup(ages=5)
+    with pytest.raises(bm.DataError, match="StructuralGP"):
+        bm.APC().fit(grouped, "ml")
+    assert bm.StructuralGP().fit(grouped, "ml").converged
+
+
+def test_recommended_is_not_told_to_try_itself(fit):
+    forecast = fit.forecast(20, seed=1)
+    narrow = forecast.central * (forecast.death_rates / forecast.central) ** 0.01
+    for name, advises_it in (("LeeCarter", True), ("Recommended", False)):
+        paths = narrow.transpose(*forecast.death_rates.dims)
+        (text,) = replace(forecast, death_rates=paths, model_name=name).warnings
+        assert "too narrow" in text
+        assert ("bm.recommended()" in text) == advises_it
+
+
+@pytest.mark.parametrize("option", ["n_paths", "convergence_years", "long_term_rate"])
+def test_a_huge_number_in_a_forecast_is_refused(fit, option):
+    with pytest.raises(bm.BayesmortError):
+        fit.forecast(5, **{"long_term_rate": 0.01, option: 10**400})
+
+
+@pytest.mark.parametrize("option", ["shocks", "shock_fade"])
+def test_a_huge_number_in_a_model_is_refused(small_data, option):
+    with pytest.raises(bm.ArgumentError):
+        bm.LeeCarter(**{option: 10**400}).fit(small_data, "ml")

@@ -27,6 +27,12 @@ from bayesmort.models.shocks.notes import shock_notes
 from bayesmort.models.shocks.offset import ShockOffset
 from bayesmort.models.shocks.years import checked_shocks, shock_years
 from bayesmort.results.draws import BAYESIAN_METHODS, with_notes
+from bayesmort.results.empty_years import (
+    count_projected_years,
+    empty_years_at_end,
+    with_projected_years,
+    without_last_years,
+)
 from bayesmort.results.fit import Fit
 from bayesmort.results.overdispersion import overdispersion_notes, scatter_notes
 from bayesmort.results.protocols import Projection, Rates
@@ -111,6 +117,8 @@ class Model(Hooks):
         [deaths]
         """
         check_choice("latent", latent, (True, False))
+        if count := _years_to_skip(self, data):
+            data = without_last_years(data, count)
         # With the rounding of a fit, since PyMC 5 redraws what depends on data that differ at all.
         with one_blas_thread():
             model, offset = self._without_shocks(self._accept(data))
@@ -390,6 +398,9 @@ class Model(Hooks):
 
 def fit_quietly(model: Model, data: MortalityData, options: FitOptions) -> Fit:
     """Fit as `model.fit` does, and leave the warnings in `fit.diagnostics` to the caller."""
+    if count := _years_to_skip(model, data):
+        fit = fit_quietly(model, without_last_years(data, count), options)
+        return with_projected_years(fit, data)
     underlying_model, offset = model._without_shocks(model._accept(data))
     fit = underlying_model._fit(offset.underlying_data, options)
     return offset.put_back(replace(fit, model=model))
@@ -399,12 +410,19 @@ def reestimate(fit: Fit, data: MortalityData) -> Estimate:
     """The classical estimate on resampled data, with the choices that `fit` made."""
     if fit._excess is not None:
         data = fit._excess.removed_from(data)
+    data = without_last_years(data, count_projected_years(fit))
     return fit.model._reestimate(data, fit._underlying)
 
 
 def named_models(argument: str, models: Any) -> dict[str, Model]:
     """Models by name, from one, a list or a dictionary."""
     return by_name(argument, models, Model, "a model such as bm.LeeCarter()", lambda m: m.name)
+
+
+def _years_to_skip(model: Model, data: MortalityData) -> int:
+    # Anything else than data is refused by `_accept`.
+    skips = model._projects_empty_years and isinstance(data, MortalityData)
+    return empty_years_at_end(data) if skips else 0
 
 
 def _check_sampler(options: FitOptions) -> None:

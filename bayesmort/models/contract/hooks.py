@@ -146,6 +146,11 @@ class Hooks(Specification):
         """
         return getattr(self, "likelihood", "poisson")
 
+    @property
+    def _projects_empty_years(self) -> bool:
+        """Whether years without weight at the end are forecast from a fit to those before."""
+        return False
+
     def _jump_off_year(self, fit: Fit) -> int:
         """The position of the year whose observed rates start an actual jump-off."""
         return -1
@@ -182,6 +187,8 @@ class Hooks(Specification):
                 f"data must be a MortalityData; got {type(data).__name__}. Make one with "
                 "bm.read_hmd, bm.read_table or bm.MortalityData.from_frame."
             )
+        if len(data.populations) == 1 and not self.traits.takes_pool:
+            data = data.select(population=data.populations[0])
         if data.populations and not self.traits.takes_pool:
             raise DataError(
                 f"{self.name} fits one population, and the data hold {len(data.populations)}. "
@@ -190,7 +197,8 @@ class Hooks(Specification):
         if self.traits.needs_counts and not data.has_counts:
             raise DataError(
                 f"{self.name} needs deaths and exposures, and the data hold rates alone. "
-                "Read the rates together with the exposures or the deaths."
+                "Read the rates together with the exposures or the deaths, or use a model that "
+                "takes rates, such as bm.LeeCarterSVD()."
             )
         if not self.traits.takes_ranges:
             refuse_ranges(self.name, data)
@@ -255,6 +263,10 @@ class Hooks(Specification):
 
     def _fit_notes(self, fit: Fit) -> tuple[str, ...]:
         """Doubts whether the model suits the data, each of which becomes a `ModelWarning`."""
+        return ()
+
+    def _forecast_notes(self, fit: Fit) -> tuple[str, ...]:
+        """Doubts about any forecast from the fit, which join its `warnings`."""
         return ()
 
     def _fit_problems(self, fit: Fit) -> tuple[str, ...]:

@@ -11,7 +11,8 @@ from bayesmort.models.gapc.absorption import Imitation
 from bayesmort.models.gapc.age_functions import evaluate, middle_ages
 from bayesmort.models.gapc.covariates import OFFSET, fitted_values
 from bayesmort.models.gapc.form import Form
-from bayesmort.models.gapc.layout import Layout
+from bayesmort.models.gapc.layout import OPEN_GROUP_FOLLOWS, Layout
+from bayesmort.models.shared.open_group import has_wide_open_group, without_open_group
 
 
 def prepare(form: Form, data: MortalityData, shocks: np.ndarray) -> xr.Dataset:
@@ -19,6 +20,9 @@ def prepare(form: Form, data: MortalityData, shocks: np.ndarray) -> xr.Dataset:
     terms = np.arange(1, len(form.period_terms) + 1)
     constants = xr.Dataset(coords={"term": terms, "age": data.ages, "year": data.years})
     constants.update(_period_terms(form, data))
+    if form.cohort_term is not None and has_wide_open_group(data):
+        constants[OPEN_GROUP_FOLLOWS] = 1
+        data = without_open_group(data)
     if form.cohort_term is not None:
         constants.update(_cohort_term(form, data))
     if shocks.any():

@@ -31,6 +31,8 @@ def estimate(layout: Layout, earlier: xr.Dataset | None = None) -> Estimate:
         counts = replace(counts, likelihood=counts.likelihood.at_first_draw(earlier))
     found = find_maximum(structure, counts.only(~layout.shocks), layout.data, start)
     effects, n_parameters = found.effects, float(found.n_parameters)
+    if layout.open_group_follows:
+        n_parameters += 2  # Its level, and how far it follows.
     coefficients[~absorbed] = effects.coefficients[:, 0]
     if imitation is not None:
         coefficients[absorbed] = imitation.regress(effects, layout.indices, earlier)

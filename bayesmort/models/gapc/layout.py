@@ -18,7 +18,11 @@ from bayesmort.models.gapc.structure import Structure
 from bayesmort.models.shared.components import cohort_positions
 from bayesmort.models.shared.levels import SchedulePrior
 from bayesmort.models.shared.links import predictor_from
+from bayesmort.models.shared.open_group import without_open_group
 from bayesmort.processes import BaseIndex
+
+# In the constants of a fit whose open age group is no part of the equation.
+OPEN_GROUP_FOLLOWS = "open_group_follows"
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +33,14 @@ class Layout:
     data: MortalityData
     constants: xr.Dataset
     sampled: bool = False
+
+    def __post_init__(self) -> None:
+        if self.open_group_follows:
+            object.__setattr__(self, "data", without_open_group(self.data))
+
+    @property
+    def open_group_follows(self) -> bool:
+        return OPEN_GROUP_FOLLOWS in self.constants.variables
 
     @cached_property
     def structure(self) -> Structure:

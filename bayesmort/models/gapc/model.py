@@ -24,6 +24,7 @@ from bayesmort.models.gapc.description import describe
 from bayesmort.models.gapc.estimation import deathless_notes, estimate
 from bayesmort.models.gapc.form import Form
 from bayesmort.models.gapc.layout import Layout
+from bayesmort.models.shared.components import with_empty_years_projected
 from bayesmort.models.shared.gaps import gap_notes
 from bayesmort.models.shared.grid_checks import check_grid
 from bayesmort.models.shared.links import LINKS, LinkName
@@ -204,6 +205,16 @@ class GAPC(Model):
     def _define(self, data: MortalityData, constants: xr.Dataset) -> Hints:
         return graph.define(Layout(self._form, data, constants, sampled=True), self._priors)
 
+    def _complete(self, fit: Fit, rng: np.random.Generator) -> xr.Dataset:
+        if fit.method != "laplace":
+            return fit.parameters
+        return with_empty_years_projected(fit, self._layout(fit).period, rng)
+
+    def _describe_fit(self, fit: Fit) -> dict[str, str]:
+        if not self._layout(fit).open_group_follows:
+            return {}
+        return {"Open group": "holds many cohorts, so its rate follows the five ages below it"}
+
     def _components(self, fit: Fit) -> list[Component]:
         return paths.components(self._layout(fit), fit)
 
@@ -214,7 +225,7 @@ class GAPC(Model):
         return paths.future_rates(self._layout(fit), fit, future)
 
     def _jump_off_year(self, fit: Fit) -> int:
-        return int(np.flatnonzero(~self._layout(fit).shocks)[-1])
+        return int(np.flatnonzero(~self._layout(fit).shocks & used_years(fit.data))[-1])
 
     def _layout(self, fit: Fit) -> Layout:
         return Layout(self._form, fit.data, fit.constants, fit.method in BAYESIAN_METHODS)

@@ -16,6 +16,7 @@ from bayesmort.models.shared.components import (
     labelled_indices,
 )
 from bayesmort.models.shared.links import rates_from
+from bayesmort.models.shared.open_group import open_group_rates
 from bayesmort.results.component import Component
 from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future
@@ -26,7 +27,10 @@ def fitted_rates(layout: Layout, fit: Fit) -> np.ndarray:
     _add_covariates(predictor, layout, fit, layout.offset, layout.covariates)
     if layout.shocks.any():
         predictor[..., layout.shocks] += draws_of(fit, "shock").swapaxes(-1, -2)
-    return rates_from(predictor, layout.form.link, overwrite=True)
+    rates = rates_from(predictor, layout.form.link, overwrite=True)
+    if layout.open_group_follows:
+        rates[..., -1, :] = open_group_rates(fit.data, rates, rates)
+    return rates
 
 
 def future_rates(
@@ -42,6 +46,8 @@ def future_rates(
         n_fitted = int(layout.counts.weights.any(axis=0).sum())
         predictor += future_shocks(draws_of(fit, "shock"), n_fitted, n_years, rng)
     rates = rates_from(predictor, layout.form.link, overwrite=True)
+    if layout.open_group_follows:
+        rates[..., -1, :] = open_group_rates(fit.data, fitted_rates(layout, fit), rates)
     return rates, labelled_indices(fit, future, kappa, gamma)
 
 

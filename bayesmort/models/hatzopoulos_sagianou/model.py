@@ -35,6 +35,7 @@ from bayesmort.models.shared.gaps import gap_notes
 from bayesmort.models.shared.grid_checks import check_grid
 from bayesmort.models.shared.levels import USUAL_SCHEDULE
 from bayesmort.models.shared.links import LINKS
+from bayesmort.models.shared.open_group import open_group_notes
 from bayesmort.priors import Prior
 from bayesmort.processes import ARIMA, Index, Process, RandomWalk, check_process
 from bayesmort.results.component import Component
@@ -224,7 +225,8 @@ class HatzopoulosSagianou(Model):
         return constants
 
     def _fit_notes(self, fit: Fit) -> tuple[str, ...]:
-        return gap_notes(fit.data)
+        has_cohorts = "gamma" in fit.parameters
+        return gap_notes(fit.data) + (open_group_notes(fit.data) if has_cohorts else ())
 
     def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:
         return Effects(self._settings, data, constants).estimate()

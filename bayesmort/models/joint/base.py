@@ -24,6 +24,7 @@ from bayesmort.models.joint.cells import (
 from bayesmort.models.shared.future_indices import label_future
 from bayesmort.models.shared.gaps import gap_notes
 from bayesmort.models.shared.grid_checks import check_grid
+from bayesmort.models.shared.open_group import open_group_notes
 from bayesmort.priors import Prior
 from bayesmort.processes.index import IndexGraph
 from bayesmort.results.component import Component
@@ -95,9 +96,10 @@ class JointModel(Model):
         return data
 
     def _fit_notes(self, fit: Fit) -> tuple[str, ...]:
+        notes = open_group_notes(fit.data) if "cohort" in fit.parameters.dims else ()
         if not self._structure(fit.data, fit.constants).least_squares:
-            return ()
-        notes = least_squares_notes(fit.data) if fit.method == "ml" else ()
+            return notes
+        notes += least_squares_notes(fit.data) if fit.method == "ml" else ()
         return notes + gap_notes(fit.data)
 
     def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:

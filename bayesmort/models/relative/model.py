@@ -216,6 +216,9 @@ class Relative(Model):
         observe_deaths(log_rates, data, with_variables(self._count_likelihood, priors))
         return Hints(scales=tuple(scales))
 
+    def _jump_off_year(self, fit: Fit) -> int:
+        return self._reference.jump_off_year(fit)
+
     def _fitted_rates(self, fit: Fit) -> Rates:
         drawn = fit.parameters
         log_ratio = drawn["level"] + drawn["age_effect"] + drawn.get("period_effect", 0.0)

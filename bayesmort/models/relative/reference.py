@@ -19,6 +19,7 @@ from bayesmort.errors import ArgumentError, DataError, DataWarning, warn
 from bayesmort.results.draws import SAMPLE_DIMS, with_paths
 from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future
+from bayesmort.results.hooks import jump_off_year
 from bayesmort.results.projection import member_paths, reference_paths
 from bayesmort.results.scales import to_rates
 
@@ -202,6 +203,17 @@ class Reference:
             rates = xr.concat(blocks, "year", coords="minimal", compat="override")
         regridded = self._regridded(rates, data, years, widths)
         return regridded.reshape(n_paths, *regridded.shape[len(SAMPLE_DIMS) :])
+
+    def jump_off_year(self, fit: Fit) -> int:
+        """The position of the year that starts a portfolio's actual jump-off.
+
+        If its reference steps back past a shock, so does it, unless it was saved before that rule.
+        """
+        if not isinstance(self.source, Fit) or fit._stream is None:
+            return -1
+        shocks = self.source.data.years[jump_off_year(self.source) + 1 :]
+        ordinary = np.flatnonzero(~np.isin(fit.data.years, shocks))
+        return int(ordinary[-1]) if ordinary.size else -1
 
     def _horizon(self, years: np.ndarray, widths: np.ndarray) -> int:
         return int(years[-1] + widths[-1] - self._year_edges[-1])

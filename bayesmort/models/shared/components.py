@@ -10,6 +10,7 @@ import xarray as xr
 from bayesmort.processes import BaseIndex
 from bayesmort.results.component import Component
 from bayesmort.results.draws import BAYESIAN_METHODS, SAMPLE_DIMS, thinned
+from bayesmort.results.empty_years import empty_years_at_end
 from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future
 
@@ -66,6 +67,22 @@ def continued_index(
         known = np.where(estimated[:end], values, np.nan)
     ahead = index.project(fit.parameters, steps, rng, sampled=sampled, values=known)
     return np.concatenate([values, ahead], axis=-1)
+
+
+def with_empty_years_projected(fit: Fit, index: BaseIndex, rng: np.random.Generator) -> xr.Dataset:
+    """The draws, with a period index simulated afresh in the years after the last deaths.
+
+    Those values are products of the drift, the step size and unseen steps, which a normal
+    approximation makes too narrow.
+    """
+    n_empty = empty_years_at_end(fit.data)
+    if not n_empty:
+        return fit.parameters
+    known = draws_of(fit, index.name)[..., :-n_empty]
+    ahead = index.project(fit.parameters, n_empty, rng, sampled=True, values=known)
+    labelled = fit.parameters[index.name].transpose(*SAMPLE_DIMS, *index.dims)
+    values = np.concatenate([known, ahead], axis=-1)
+    return fit.parameters.assign({index.name: labelled.copy(data=values)})
 
 
 def labelled_indices(

@@ -25,6 +25,7 @@ _DIMS = {
     "fade_chances": ("shock_population", "shock_fade_value"),
     "marked": ("shock_population", "shock_period"),
 }
+_EMPTY_PERIODS = "shock_empty_periods"
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,12 +33,13 @@ class Excess:
     """The excess in log m of a fit's shocks, and how it goes on after the data."""
 
     offset: np.ndarray
-    remainder: np.ndarray  # The excess of the last year.
+    remainder: np.ndarray  # The excess of the last year that has weight.
     fade: np.ndarray
     fade_chances: np.ndarray  # Over `PANDEMIC_FADE.fades`, or zeros if the fade is not estimated.
     marked: np.ndarray
     lasting: float | None  # The share that never fades, or None if each path draws its own.
     recurs: bool  # Whether new shocks are drawn here, and not by the model.
+    n_empty: int = 0  # The periods without weight that end the data.
 
     @classmethod
     def from_constants(
@@ -46,11 +48,13 @@ class Excess:
         if "shock_offset" not in constants.variables:
             return None
         arrays = {name: constants[f"shock_{name}"].to_numpy() for name in _DIMS}
-        return cls(**arrays, lasting=lasting, recurs=recurs)
+        n_empty = int(constants.attrs.get(_EMPTY_PERIODS, 0))
+        return cls(**arrays, lasting=lasting, recurs=recurs, n_empty=n_empty)
 
     def to_constants(self) -> xr.Dataset:
         return xr.Dataset(
-            {f"shock_{name}": (dims, getattr(self, name)) for name, dims in _DIMS.items()}
+            {f"shock_{name}": (dims, getattr(self, name)) for name, dims in _DIMS.items()},
+            attrs={_EMPTY_PERIODS: self.n_empty} if self.n_empty else {},
         )
 
     def removed_from(self, data: MortalityData) -> MortalityData:
@@ -70,7 +74,8 @@ class Excess:
 
     def added_to_paths(self, rates: np.ndarray, last_year: int, future: Future) -> np.ndarray:
         """The model's paths (chain, draw, ..., age, year) times what is left of the last shock."""
-        ahead = future.years - last_year
+        step = future.years[0] - last_year
+        ahead = future.years - last_year + self.n_empty * step
         paths = np.require(rates, requirements=("W", "C"))
         paths = paths.reshape(-1, *self.remainder.shape, len(ahead))
         # A stream of its own, so that the model's paths are the same with and without a shock.
@@ -105,6 +110,7 @@ class Excess:
         if not marked.any():
             return
         past = np.moveaxis(self.offset[..., marked], -1, 0)
-        struck, chosen = recurrences((len(paths),), len(past), len(marked), paths.shape[-1], rng)
+        n_fitted = len(marked) - self.n_empty
+        struck, chosen = recurrences((len(paths),), len(past), n_fitted, paths.shape[-1], rng)
         path, year = np.nonzero(struck)
         paths[path, ..., year] *= np.exp(past[chosen[path, year]])

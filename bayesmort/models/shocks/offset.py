@@ -14,6 +14,7 @@ from bayesmort.models.shocks.years import (
     pandemic_years,
     weighted_cells_for_shocks,
 )
+from bayesmort.results.empty_years import empty_years_at_end
 from bayesmort.results.fit import Fit
 
 
@@ -53,7 +54,7 @@ class ShockOffset:
             lasting=lasting,
             recurs=not models_marked_years,
         )
-        may_last = marked[:, -1].any() and lasting != 0
+        may_last = marked[:, -1 - empty_years_at_end(data)].any() and lasting != 0
         if may_last or excess.offset.any() or excess.fade.any():
             return cls(data, excess, sizes)
         return cls.none(data)
@@ -68,11 +69,13 @@ class ShockOffset:
             return fit
         populations, ages, years = self._positions(fit.data)
         kept = np.ix_(populations, ages, years)
+        n_empty = empty_years_at_end(fit.data)
         sizes = [self.sizes[population] for population in populations]
         excess = replace(
             self.excess,
             offset=self.excess.offset[kept],
-            remainder=np.array([size.excess[ages, years[-1]] for size in sizes]),
+            remainder=np.array([size.excess[ages, years[-1 - n_empty]] for size in sizes]),
+            n_empty=n_empty,
             fade=self.excess.fade[populations],
             fade_chances=self.excess.fade_chances[populations],
             marked=self.excess.marked[np.ix_(populations, years)],
@@ -90,7 +93,7 @@ class ShockOffset:
         return replace(
             fit,
             data=MortalityData.from_xarray(cells),
-            constants=xr.merge([fit.constants, constants], combine_attrs="override"),
+            constants=xr.merge([fit.constants, constants], combine_attrs="no_conflicts"),
             _statistics=statistics,
         )
 

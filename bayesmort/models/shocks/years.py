@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from bayesmort.data import MortalityData
+from bayesmort.data.limits import MAX_YEAR
 from bayesmort.data.pairs import warn_of_pair
 from bayesmort.data.shocks import PANDEMIC_YEARS, counts_for_shocks, find_shocks, holds_years
 from bayesmort.errors import ArgumentError, DataError, ModelWarning, check_between
@@ -27,7 +28,8 @@ def checked_shocks(shocks: Any) -> Shocks:
     if isinstance(shocks, str) and shocks in ("auto", "pandemic"):
         return "auto" if shocks == "auto" else "pandemic"
     years = list(shocks) if np.iterable(shocks) else [shocks]
-    if not all(isinstance(year, Integral) and not isinstance(year, bool) for year in years):
+    whole = all(isinstance(year, Integral) and not isinstance(year, bool) for year in years)
+    if not whole or any(abs(int(year)) > MAX_YEAR for year in years):
         raise ArgumentError(
             'shocks must be "auto" or years, such as (2020, 2021, 2022), or "pandemic" for both; '
             f"got {shocks!r}."

@@ -327,6 +327,11 @@ class StructuralGP(Model):
         design = self._design(fit.data, fit.constants)
         return labels.to_components(design, labels.to_effects(fit, design))
 
+    @property
+    def _projects_empty_years(self) -> bool:
+        # Its window and its rules for the future both count from the last year with deaths.
+        return True
+
     def _jump_off_year(self, fit: Fit) -> int:
         # A shock year's residuals are part of the shock.
         shocked = fit.constants["shocked"].values.reshape(-1, len(fit.data.years))
