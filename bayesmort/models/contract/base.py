@@ -300,7 +300,9 @@ class Model(Hooks):
     def _drawn_fit(self, data: MortalityData, constants: xr.Dataset, options: FitOptions) -> Fit:
         from bayesmort.inference.execution.graphs import split_auxiliary
 
-        in_stream = replace(options, seed=stream_seed(options.seed, stream_of(data)))
+        # Draws from the prior must not depend on the deaths, even through their seed.
+        stream = None if options.method == "prior" else stream_of(data)
+        in_stream = replace(options, seed=stream_seed(options.seed, stream))
         rng = np.random.default_rng(in_stream.seed)
         drawn, has_effects = self._draw_parameters(data, constants, in_stream, rng)
         fit = Fit(
