@@ -86,9 +86,9 @@ def without_surrogate() -> None:
     posterior.can_correct = lambda *arguments: False
 
 
-def fit(model: bm.Model, method: str = "nuts", sexes: tuple[str, ...] = ("male",)) -> None:
+def fit(model: bm.Model, sexes: tuple[str, ...] = ("male",)) -> None:
     for sex in sexes:
-        model.fit(bm.load_denmark(sex).select(ages=(55, 89)), method, seed=1, cores=1)
+        model.fit(bm.load_denmark(sex).select(ages=(55, 89)), seed=1, cores=1)
 
 
 LEE_CARTER = bm.LeeCarter(likelihood="negative_binomial")
@@ -96,18 +96,16 @@ CASES = {
     "lee_carter": partial(fit, LEE_CARTER),
     "renshaw_haberman": partial(fit, bm.RenshawHaberman(likelihood="negative_binomial")),
     "mixed_effects": partial(fit, bm.MixedEffectsGP()),
-    "six_laplace_fits": partial(fit, LEE_CARTER, "laplace", ("male", "female") * 3),
+    "six_lee_carters": partial(fit, LEE_CARTER, ("male", "female") * 3),
 }
-# Each part has its case, and the other parts that are left out on both sides.
-PARTS = {
-    "tape": ("lee_carter", ()),
-    # A tape cannot hold the plain density, so both sides are compiled.
-    "kernels": ("lee_carter", ("tape",)),
-    "native": ("renshaw_haberman", ()),
-    "diagnostics": ("renshaw_haberman", ()),
-    "interpreter": ("mixed_effects", ()),
-    "surrogate": ("mixed_effects", ()),
-    "function_cache": ("six_laplace_fits", ()),
+CASE_OF_PART = {
+    "tape": "lee_carter",
+    "kernels": "renshaw_haberman",
+    "native": "renshaw_haberman",
+    "interpreter": "mixed_effects",
+    "surrogate": "mixed_effects",
+    "function_cache": "six_lee_carters",
+    "diagnostics": "six_lee_carters",
 }
 
 
@@ -136,7 +134,9 @@ def cpu_seconds(variant: tuple[str, ...]) -> dict[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(PARTS), help=", ".join(PARTS))
+    parser.add_argument(
+        "parts", nargs="*", default=list(CASE_OF_PART), help=", ".join(CASE_OF_PART)
+    )
     parser.add_argument("--again", action="store_true", help="replace finished runs")
     parser.add_argument("--run", nargs="+", help=argparse.SUPPRESS)
     options = parser.parse_args()
@@ -148,8 +148,8 @@ def main() -> None:
     if options.again:
         records.clear()
     for part in options.parts:
-        case, others = PARTS[part]
-        sides = {"with": (case, *others), "without": (case, *others, part)}
+        case = CASE_OF_PART[part]
+        sides = {"with": (case,), "without": (case, part)}
         row = rows[part, case] = {}
         for side, variant in sides.items():
             if (key := " ".join(variant)) not in records:

@@ -24,6 +24,7 @@ EXPRESSIONS = {
     "choosing": lambda x: pt.switch((x > 0) & (x <= 0.8), x**2, pt.maximum(x, -0.3)),
     "logarithms": lambda x: pt.log1p(x**2) + pt.log(abs(x)) + pt.expm1(x) + pt.sqrt(abs(x)),
     "squashing": lambda x: pt.sigmoid(x) + pt.softplus(x) + pt.tanh(x) + pt.erfc(x),
+    "gamma": lambda x: pt.gammaln(20 * x**2) + pt.gammaln(x / 2),
     "powers": lambda x: pt.exp(x) ** x[0] + 1 / (1 + x**2) - x**5,
 }
 

@@ -117,6 +117,14 @@ def _stirling_remainders(x: float) -> tuple[float, float]:
     return log_gamma, digamma + (high - low) - reciprocals
 
 
+@helper
+def digamma(x: float) -> float:
+    """The derivative of log Gamma. Left of zero it follows by reflection."""
+    positive = x if x > 0 else 1 - x
+    value = math.log(positive) + _stirling_remainders(positive)[1]
+    return value if x > 0 else value - math.pi / math.tan(math.pi * x)
+
+
 # These three take arrays or pointers, and write their values and derivatives into the last ones.
 
 

@@ -19,10 +19,10 @@ from bayesmort.inference.execution import kernels
 # ACCUMULATE adds a product to the result, which makes sums and matrix products too.
 COPY, ADD, SUBTRACT, MULTIPLY, DIVIDE, ACCUMULATE, SWITCH, EXP = range(8)
 LOG, LOG1P, EXPM1, SQRT, POWER, ABS, SIGN, TANH, SIGMOID, SOFTPLUS, ERFC = range(8, 19)
-LOG_GAMMA, LESS, AT_MOST, EQUAL, MAXIMUM = range(19, 24)
+LOG_GAMMA, DIGAMMA, LESS, AT_MOST, EQUAL, MAXIMUM = range(19, 25)
 # A kernel's operands have steps of 1. In place of the result's step stands the distance between its
 # outputs, and in place of the last step the address of the dispersion.
-NEGATIVE_BINOMIAL, BINOMIAL, LOG_SOFTPLUS = range(24, 27)
+NEGATIVE_BINOMIAL, BINOMIAL, LOG_SOFTPLUS = range(25, 28)
 
 # Addresses from here on are of constants; those below, of numbers worked out in each call.
 CONSTANTS = 2**40
@@ -83,6 +83,8 @@ def _rare(code: int, a: float, b: float) -> float:
         return math.erfc(a)
     if code == LOG_GAMMA:
         return math.lgamma(a)
+    if code == DIGAMMA:
+        return kernels.digamma(a)
     if code == MAXIMUM:
         return a if a > b or a != a else b
     holds = a < b if code == LESS else (a <= b if code == AT_MOST else a == b)

@@ -28,7 +28,8 @@ _CODES = {
     "Log": codes.LOG, "Log1p": codes.LOG1P, "Expm1": codes.EXPM1, "Sqrt": codes.SQRT,
     "Pow": codes.POWER, "Abs": codes.ABS, "Sign": codes.SIGN, "Tanh": codes.TANH,
     "Sigmoid": codes.SIGMOID, "Softplus": codes.SOFTPLUS, "Erfc": codes.ERFC,
-    "GammaLn": codes.LOG_GAMMA, "LT": codes.LESS, "LE": codes.AT_MOST, "EQ": codes.EQUAL,
+    "GammaLn": codes.LOG_GAMMA, "Psi": codes.DIGAMMA, "LT": codes.LESS, "LE": codes.AT_MOST,
+    "EQ": codes.EQUAL,
 }  # fmt: skip
 _OF_MANY = {"Add": codes.ADD, "Mul": codes.MULTIPLY, "Maximum": codes.MAXIMUM}
 _OF_TRUTH_VALUES = {"AND": codes.MULTIPLY, "OR": codes.MAXIMUM}
