@@ -7,6 +7,7 @@ import xarray as xr
 from scipy import stats
 
 import bayesmort as bm
+from bayesmort.actuarial.one_year.scenarios import NextYear
 
 EXAMPLE = Path(__file__).parents[2] / "docs" / "examples" / "age_period.py"
 AgePeriod = runpy.run_path(str(EXAMPLE))["AgePeriod"]
@@ -108,3 +109,18 @@ def test_a_fit_that_cannot_be_repeated_on_its_own_data_is_refused(small_data):
             bm.one_year_value_at_risk(fit, last_log_rate, **OPTIONS)
     steered = fit.forecast(5, long_term_rate=0.01, covariates={"offset": 0}, seed=1)
     assert any("undoes later changes in offset" in text for text in steered.warnings)
+
+
+def test_found_and_named_pandemic_years_give_the_same_refit(small_data):
+    """Their paths are identical, so equal refits mean equal capital."""
+    years = small_data.years + 9
+    deaths = small_data.deaths.values * np.where(years >= 2020, 1.25, 1)
+    data = bm.MortalityData.from_arrays(
+        deaths, small_data.exposure.values, ages=small_data.ages, years=years
+    )
+    refits = []
+    for shocks in ("auto", "pandemic"):
+        fit = bm.LeeCarterSVD(shocks=shocks).fit(data, "ml")
+        refits.append(NextYear.after(fit, None).refitted(deaths[:, -1]))
+    assert refits[0].constants["shock_year"].values.tolist() == [2020, 2021]
+    np.testing.assert_allclose(refits[0].central, refits[1].central)

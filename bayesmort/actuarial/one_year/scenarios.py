@@ -121,7 +121,8 @@ def _with_known_shocks(model: Model, data: MortalityData) -> Model:
     for name, value in ((f.name, getattr(model, f.name)) for f in fields(model) if f.init):
         if isinstance(value, Mapping | tuple | Model):
             changes[name] = _inner_models(value, data)
-    marks = PANDEMIC_YEARS if model.shocks == "pandemic" else model.shocks
+    # The finder too expects a shock in those years, so "auto" is treated as "pandemic" is.
+    marks = PANDEMIC_YEARS if isinstance(model.shocks, str) else model.shocks
     if isinstance(marks, tuple) and data.years[-1] + 1 in marks:
         marked = shock_years(model, model.shocks, data).any(axis=0)
         changes["shocks"] = data.years[marked].tolist()
