@@ -20,6 +20,7 @@ from .data import read as read
 from .data import read_eurostat as read_eurostat
 from .data import read_hmd as read_hmd
 from .data import read_hmd_pool as read_hmd_pool
+from .data import read_records as read_records
 from .data import read_table as read_table
 from .data import read_wpp as read_wpp
 from .data.summary import DataSummary as DataSummary

@@ -2,19 +2,30 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy import special
 
 from bayesmort.data import MortalityData
-from bayesmort.errors import ArgumentError, DataError, check_choice, check_fraction, check_integer
+from bayesmort.data.pooling import strata_coordinates
+from bayesmort.data.strata import first_of_each, groups, reduce_groups
+from bayesmort.data.usage import refuse_ranges
+from bayesmort.errors import (
+    ArgumentError,
+    DataError,
+    DataWarning,
+    check_choice,
+    check_fraction,
+    check_integer,
+    warn,
+)
 from bayesmort.models.relative import Relative
 from bayesmort.models.relative.reference import Reference, ReferenceSource, checked_reference
-from bayesmort.results.draws import SAMPLE_DIMS, thinned
+from bayesmort.results.draws import thinned
 from bayesmort.results.fit import Fit
+from bayesmort.results.overdispersion import FAR_BEYOND, local_dispersion
 
 _DRAWS_FOR_A_BAND = 1000
 
@@ -23,14 +34,17 @@ def actual_over_expected(
     source: MortalityData | Fit,
     reference: ReferenceSource | None = None,
     *,
-    by: Literal["age", "year"] | None = None,
+    by: str | Sequence[str] | None = None,
     width: int = 1,
     level: float = 0.95,
+    amounts: bool = False,
 ) -> pd.DataFrame:
     """Actual deaths over those that the reference's rates give on the same exposures.
 
     The interval is the exact one for a Poisson count A (Garwood's): the gamma quantiles with shapes
-    A and A + 1, over the expected deaths. It suits counts of lives, not of amounts.
+    A and A + 1, over the expected deaths. By amounts, both are first counted in units of
+    sum(m a^2 t) / sum(m a t), over the lives' rates m, amounts a and times exposed t. That gives A
+    the variance of a count, so unequal amounts widen the interval as they should.
 
     Parameters
     ----------
@@ -39,17 +53,21 @@ def actual_over_expected(
     reference
         A national fit or a table of rates, as in `Relative`. By default that of a `Relative` fit.
     by
-        Whether to give a row for each "age" or "year", or one for all.
+        What the rows are. None gives one for each population, and "age" or "year" splits those. A
+        stratum such as "sex", or a list such as `["band", "age"]`, adds up over all else; the
+        empty list gives one row for all.
     width
         Of the bands of age or year, which start at its multiples.
     level
         Of the intervals.
+    amounts
+        Whether each life counts with its amount, for data from `read_records`.
 
     Returns
     -------
     pandas.DataFrame
-        The columns actual, expected, ratio, lower and upper, after `population` for a pool and the
-        first age or year of the band. A fit adds its own ratio as fitted, and with draws
+        The columns actual, expected, ratio, lower and upper, after the labels of the row; a band
+        is labelled by its first age or year. A fit adds its own ratio as fitted, and with draws
         fitted_lower and fitted_upper. Cells count with their weights.
 
     See Also
@@ -65,45 +83,104 @@ def actual_over_expected(
     >>> bm.actual_over_expected(men, women, by="age", width=10)["ratio"].round(1).tolist()
     [1.5, 1.5, 1.4]
     """
-    check_choice("by", by, ("age", "year", None))
+    check_choice("amounts", amounts, (True, False))
     width, tail = check_integer("width", width), (1 - check_fraction("level", level)) / 2
     data, rates = _covered(source, reference)
-    exposure = (data.weights * data.exposure).where(data.weights > 0, 0.0)
-    expected = (exposure * rates).where(data.weights > 0, 0.0)
-    if not np.isfinite(expected).all():
+    used = data.weights.to_numpy() > 0
+    if not np.isfinite(rates[used]).all():
         raise DataError("The reference lacks a rate where there are data. Use a model's fit to it.")
+    deaths, exposure, squares = _counts(data, amounts)
+    rows, labels = _rows(data, used, _keys(data, by), width)
 
-    def total(cells: xr.DataArray) -> xr.DataArray:
-        cells = cells.reset_coords(drop=True).sum([dim for dim in ("age", "year") if dim != by])
-        if by is None:
-            return cells
-        used = cells[by].where(exposure.sum([d for d in exposure.dims if d != by]) > 0, drop=True)
-        first = used.groupby(used // width).min().sel({by: used // width}).astype(int)
-        return cells.sel({by: used[by]}).assign_coords({by: first.to_numpy()}).groupby(by).sum()
+    def total(cells: np.ndarray) -> np.ndarray:
+        """Weighted sums (row, ...) of cells (..., [population,] age, year)."""
+        return reduce_groups(np.add, (cells[..., used] * data.weights.to_numpy()[used]).T, rows)
 
-    actual, expected = total(data.weights * data.deaths), total(expected)
-    divisor = expected.where(expected > 0)
-    table = xr.Dataset({"actual": actual, "expected": expected, "ratio": actual / divisor})
-    table["lower"] = special.gammaincinv(actual, tail).where(actual > 0, 0.0) / divisor
-    table["upper"] = special.gammaincinv(actual + 1, 1 - tail) / divisor
+    actual, expected = total(deaths), total(rates * exposure)
+    _warn_of_scatter(deaths, rates * exposure, rates * squares, used)
+    divisor = np.where(expected > 0, expected, np.nan)
+    unit = total(rates * squares) / divisor
+    table = labels.assign(actual=actual, expected=expected, ratio=actual / divisor)
+    lowest = np.where(actual > 0, special.gammaincinv(actual / unit, tail), 0.0)
+    table["lower"] = lowest * unit / divisor
+    table["upper"] = special.gammaincinv(actual / unit + 1, 1 - tail) * unit / divisor
     if isinstance(source, Fit):
         drawn = thinned(source, _DRAWS_FOR_A_BAND).fitted_rates.reset_coords(drop=True)
-        ratios = total(drawn.reindex_like(exposure) * exposure) / divisor
+        paths = drawn.reindex_like(data.weights).to_numpy().reshape(-1, *used.shape)
+        ratios = total(paths * exposure) / divisor[:, None]
         quantiles = {"fitted": 0.5, "fitted_lower": tail, "fitted_upper": 1 - tail}
-        for name, share in list(quantiles.items())[: 3 if ratios.sizes["draw"] > 1 else 1]:
-            table[name] = ratios.quantile(share, SAMPLE_DIMS, skipna=False).drop_vars("quantile")
-    if not table.dims:
-        return table.to_pandas().to_frame().T
-    if data.populations:
-        # Some versions of xarray lose these labels in grouping.
-        table = table.assign_coords(population=list(data.populations))
-    frame = table.to_dataframe(actual.dims).reset_index()
-    return frame[frame["expected"] > 0].reset_index(drop=True)
+        for name, share in list(quantiles.items())[: 3 if len(paths) > 1 else 1]:
+            table[name] = np.quantile(ratios, share, axis=1)
+    return table[expected > 0].reset_index(drop=True) if len(labels.columns) else table
+
+
+def _counts(data: MortalityData, amounts: bool) -> list[np.ndarray]:
+    """Deaths, exposure, and the exposure that gives their variance."""
+    if not amounts:
+        return [each.to_numpy() for each in (data.deaths, data.exposure, data.exposure)]
+    if data.amounts is None:
+        raise ArgumentError(
+            "These data have no amounts. Read the lives with bm.read_records(..., amount=), which "
+            "keeps what their variance needs."
+        )
+    return [data.amounts[name].to_numpy() for name in ("deaths", "exposure", "exposure_squared")]
+
+
+def _keys(data: MortalityData, by: str | Sequence[str] | None) -> list[str]:
+    """The columns that label the rows."""
+    of_pool = ["population", *strata_coordinates(data)] if data.populations else []
+    is_list = isinstance(by, list | tuple | np.ndarray | pd.Index)
+    names = list(by) if by is not None and is_list else [by]
+    for name in names:
+        check_choice("by", name, dict.fromkeys(["age", "year", *of_pool, *data.strata, None]))
+    keys = [str(name) for name in names if name is not None]
+    return list(
+        dict.fromkeys(keys if is_list or by not in ("age", "year", None) else of_pool + keys)
+    )
+
+
+def _rows(
+    data: MortalityData, used: np.ndarray, keys: list[str], width: int
+) -> tuple[np.ndarray, pd.DataFrame]:
+    """The row of each cell that is used, and the labels of the rows."""
+    strata = data.strata.reset_index()
+    populations, ages, years = np.nonzero(used.reshape(-1, *used.shape[-2:]))
+    starts = {"age": data.ages[ages], "year": data.years[years]}
+    if width > 1 and not starts.keys() & keys:
+        raise ArgumentError('width is that of bands of age or year. Add "age" or "year" to by.')
+    ranks, labels = {}, {}
+    for name in keys:
+        if name in starts:
+            ranks[name] = starts[name] // width
+            labels[name] = pd.Series(starts[name]).groupby(ranks[name]).transform("min").to_numpy()
+        else:
+            ranks[name] = groups(strata, [name])[0][populations]
+            labels[name] = strata[name].to_numpy()[populations]
+    if not keys:
+        return np.zeros(len(ages), dtype=int), pd.DataFrame(index=[0])
+    rows = pd.DataFrame(ranks).groupby(keys).ngroup().to_numpy()
+    return rows, pd.DataFrame(labels).iloc[first_of_each(rows)].reset_index(drop=True)
+
+
+def _warn_of_scatter(
+    deaths: np.ndarray, expected: np.ndarray, variance: np.ndarray, used: np.ndarray
+) -> None:
+    if not deaths[used].any():
+        return
+    ratio = deaths[used].sum() / expected[used].sum()
+    spread = np.sqrt(ratio * np.where(used & (variance > 0), variance, np.nan))
+    if (dispersion := local_dispersion((deaths - ratio * expected) / spread)) >= FAR_BEYOND:
+        warn(
+            f"Deaths scatter from cell to cell with about {dispersion:,.0f} times the variance "
+            "that the intervals allow, so those are far too narrow. If the deaths are weighted by "
+            "amounts, read the lives with bm.read_records(..., amount=) and pass amounts=True.",
+            DataWarning,
+        )
 
 
 def _covered(
     source: MortalityData | Fit, reference: ReferenceSource | None
-) -> tuple[MortalityData, xr.DataArray]:
+) -> tuple[MortalityData, np.ndarray]:
     """The data within the reference, and its rates on their grid."""
     data = source.data if isinstance(source, Fit) else source
     if not isinstance(data, MortalityData) or not data.has_counts:
@@ -111,9 +188,10 @@ def _covered(
             "source must be a MortalityData with deaths and exposures, or a fit to one; got "
             f"{'rates alone' if isinstance(data, MortalityData) else type(source).__name__}."
         )
+    refuse_ranges("Actual over expected", data)
     if reference is None and isinstance(source, Fit) and isinstance(source.model, Relative):
         reference = source.model.reference
     checked = Reference(checked_reference(reference))
     data = checked.cover(data)
     rates = checked.central(data, data.years, data.year_widths)
-    return data, data.weights.copy(data=rates.reshape(data.weights.shape))
+    return data, rates.reshape(data.weights.shape)

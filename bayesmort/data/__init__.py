@@ -7,6 +7,7 @@ from bayesmort.data.readers.any_format import read, read_table
 from bayesmort.data.readers.eurostat import read_eurostat
 from bayesmort.data.readers.hmd import read_hmd, read_hmd_pool
 from bayesmort.data.readers.wpp import read_wpp
+from bayesmort.data.records.reader import read_records
 
 __all__ = [
     "MortalityData",
@@ -16,6 +17,7 @@ __all__ = [
     "read_eurostat",
     "read_hmd",
     "read_hmd_pool",
+    "read_records",
     "read_table",
     "read_wpp",
 ]

@@ -11,7 +11,7 @@ from bayesmort.results.fit import Fit
 # A Pearson statistic this far above its expectation widens intervals by more than a tenth.
 TOLERATED_DISPERSION = 1.25
 # Of `local_dispersion`, which is 1 for counts and up to 3 for the largest nations of the HMD.
-_FAR_BEYOND = 20.0
+FAR_BEYOND = 20.0
 _FEWEST_DIFFERENCES = 8
 _MEDIAN_OF_A_SQUARED_NORMAL = 0.455
 
@@ -49,7 +49,7 @@ def scatter_notes(fit: Fit) -> tuple[str, ...]:
         thinned(fit, 1).fitted_rates, data.deaths, data.exposure
     )
     ratio = local_dispersion(np.where(data.weights > 0, residuals.to_numpy()[0, 0], np.nan))
-    if ratio < _FAR_BEYOND:
+    if ratio < FAR_BEYOND:
         return ()
     return (
         f"deaths scatter from cell to cell with about {ratio:,.0f} times the variance of counts, "
