@@ -74,6 +74,7 @@ from .likelihoods.graph import observe_deaths as observe_deaths
 from .models.contract.base import Estimate as Estimate
 from .models.contract.base import Model as Model
 from .models.contract.traits import Traits as Traits
+from .models.edited import Edited as Edited
 from .models.gapc import APC as APC
 from .models.gapc import CBD as CBD
 from .models.gapc import GAPC as GAPC

@@ -145,7 +145,7 @@ def sum_rows(left: str, terms: list[str]) -> list[str]:
 def text_rows(label: str, words: str) -> list[str]:
     """A labelled statement in words, wrapped to fit a page."""
     lines = [part for line in words.splitlines() for part in textwrap.wrap(line, _LINE_OF_TEXT)]
-    labels = [text(f"{label}:"), *[""] * len(lines)]
+    labels = [text(f"{label}:") if label else "", *[""] * len(lines)]
     return [rf"{left} &\quad {text(line)}" for left, line in zip(labels, lines, strict=False)]
 
 

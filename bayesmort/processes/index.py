@@ -6,7 +6,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,9 +15,10 @@ from numpy.typing import ArrayLike
 
 from bayesmort.errors import ArgumentError
 from bayesmort.priors import Prior
+from bayesmort.processes.autoregression import polynomials
 from bayesmort.processes.base import Process
 from bayesmort.processes.gaussian import residual_innovations
-from bayesmort.processes.graph import Builder
+from bayesmort.processes.graph import Builder, graph_data
 from bayesmort.processes.parameters import Parameters, check_declared, own_dimension
 from bayesmort.processes.window import EARLIER_PRIORS, with_earlier_values
 
@@ -113,6 +114,7 @@ class BaseIndex(ABC):
         *,
         precise: bool = False,
         mean: Any = None,
+        ahead: int = 0,
     ) -> IndexGraph:
         """Add the index and its process to the PyMC model in context, which must have `dims`.
 
@@ -131,16 +133,47 @@ class BaseIndex(ABC):
             Whether the data pin down each step of the index. It changes only the sampler's speed.
         mean
             A tensor to add to each series, for a model that has its own prior for their means.
+        ahead
+            Future values that follow those of `start`. The constraints hold without them.
         """
         import pymc as pm
 
         index = np.atleast_2d(np.asarray(start, dtype=float))
-        graph = self.unnamed(priors, index, unit, size, precise)
+        if ahead:
+            graph = self._with_future(priors, index, unit, size, precise, ahead)
+        else:
+            graph = self.unnamed(priors, index, unit, size, precise)
         values = graph.values if mean is None else graph.values + mean[:, None]
         values = pm.Deterministic(
             self.name, values if len(self.dims) == 2 else values[0], dims=self.dims
         )
         return IndexGraph(values, graph.start, graph.scales)
+
+    def _with_future(
+        self,
+        priors: Mapping[str, Prior],
+        start: np.ndarray,
+        unit: ArrayLike,
+        size: Any,
+        precise: bool,
+        ahead: int,
+    ) -> IndexGraph:
+        """A longer index of the same process, less the polynomial of its fitted values."""
+        length, removed = start.shape[1], max(self.constraints, 1)
+        line = start[:, -1:] + np.diff(start).mean(axis=1)[:, None] * np.arange(1, ahead + 1)
+        longer = self.with_longer_window(ahead)
+        graph = longer.unnamed(priors, np.hstack([start, line]), unit, size, precise)
+        powers = polynomials(length, removed, ahead)
+        constrain = np.eye(length + ahead)
+        constrain[:length] -= (powers @ np.linalg.pinv(powers[:length])).T
+        if not self.constraints:
+            constrain += 1 / (length + ahead)  # The mean has a prior of its own, and stays.
+        values = graph.values @ graph_data(f"{self.name}_constraint_", constrain)
+        return replace(graph, values=values)
+
+    @abstractmethod
+    def with_longer_window(self, ahead: int) -> BaseIndex:
+        """The same index, in which any look-back window takes in so many future values too."""
 
     def fill(self, parameters: xr.Dataset, values: np.ndarray) -> np.ndarray:
         """Close the gaps of one classical index: by straight lines, and at its end by forecast."""
@@ -258,6 +291,11 @@ class Index(BaseIndex):
         if not self.constraints:
             scaled = scaled + builder.variable("scaled_mean", means)[:, None]
         return IndexGraph(scaled * builder.unit[:, None], builder.start, tuple(builder.scales))
+
+    def with_longer_window(self, ahead: int) -> Index:
+        if self.process.window is None:
+            return self
+        return replace(self, process=self.process.replace(window=self.process.window + ahead))
 
     def _recent(self, index: np.ndarray) -> np.ndarray:
         """Drop what lies before the first value or outside the window."""

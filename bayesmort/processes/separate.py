@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -72,6 +72,10 @@ class SeparateIndices(BaseIndex):
 
     def priors(self, several: bool = True) -> dict[str, Prior]:
         return {name: prior for part in self.parts for name, prior in part.priors().items()}
+
+    def with_longer_window(self, ahead: int) -> SeparateIndices:
+        longer = [part.with_longer_window(ahead).process for part in self.parts]
+        return replace(self, processes=tuple(longer))
 
     def unnamed(
         self,

@@ -5,6 +5,7 @@ The hooks that this path calls are in `hooks.py`.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -12,6 +13,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 import xarray as xr
 
+import bayesmort
 from bayesmort._support.naming import by_name
 from bayesmort._support.parallel import limited_cores, one_blas_thread
 from bayesmort.data import MortalityData
@@ -22,6 +24,7 @@ from bayesmort.inference.execution.caches import with_sound_caches
 from bayesmort.inference.hints import LOG_MARGINAL, Hints
 from bayesmort.inference.options import FitOptions, Method, Sampler, Seed, check_draws, fixed_seed
 from bayesmort.inference.trace import Trace
+from bayesmort.models import latex
 from bayesmort.models.contract.hooks import Estimate, Hooks
 from bayesmort.models.shocks.notes import shock_notes
 from bayesmort.models.shocks.offset import ShockOffset
@@ -234,6 +237,68 @@ class Model(Hooks):
             self.build(data)  # It refuses unless one member has all the draws.
         # A model that searches at random builds its graph with the seed 0.
         return self._fit_and_warn(data, FitOptions("nuts", 0, trace=draws))
+
+    def edited(self, function: Callable[[Any], Any], *, horizon: int = 20) -> Model:
+        """A variant of this model, made by changing its latent graph in plain PyMC.
+
+        The graph holds the future years as cells without weight. Rates, pointwise densities and
+        forecasts are read from its draws, so they follow any edit. The age-period-cohort family,
+        `MixedEffectsGP`, `StructuralGP` and `Hierarchical` offer it.
+
+        Parameters
+        ----------
+        function
+            Takes the `pm.Model` and returns the changed one. It may replace a variable with
+            `pm.do`, add a term to `graph["log_rates"]` in the same way, or add observations and
+            potentials. A new variable that observes `graph["observed_deaths"]`,
+            `graph["observed_log_m"]` or `graph["observed_logit_q"]` replaces the likelihood.
+        horizon
+            The future years that the graph holds, and so the longest forecast.
+
+        Returns
+        -------
+        Edited
+            A model like any other, but that it has no fit by "ml".
+
+        See Also
+        --------
+        Model.fit_from : A fit from a trace that you sampled yourself.
+
+        Examples
+        --------
+        >>> import bayesmort as bm
+        >>> import pymc as pm
+        >>> def with_expert(graph):
+        ...     with graph:
+        ...         fall = graph["log_rates"][:, -1] - graph["log_rates"][:, -11]
+        ...         pm.Normal("expert", fall.mean() / 10, 0.005, observed=-0.015)
+        ...     return graph
+        >>> model = bm.LeeCarter().edited(with_expert, horizon=10)
+        >>> model.build(bm.load_denmark("male").select(ages=(60, 89))).observed_RVs
+        [deaths, expert]
+        """
+        return bayesmort.Edited(model=self, edits=(function,), horizon=horizon)
+
+    def to_latex(self) -> str:
+        r"""The model's equations and priors, for a paper. A notebook shows them typeset.
+
+        Returns
+        -------
+        str
+            An `aligned` environment, to stand inside display mathematics. It needs only the
+            package amsmath. The second parameter of a normal or log-normal is a variance.
+
+        See Also
+        --------
+        export : Writes it to a .tex file, beside tables.
+
+        Examples
+        --------
+        >>> import bayesmort as bm
+        >>> bm.LeeCarter().to_latex().splitlines()[0]
+        '\\begin{aligned}'
+        """
+        return latex.aligned(self._latex_rows())
 
     def _fit_and_warn(self, data: MortalityData, options: FitOptions) -> Fit:
         """Fit, and issue every problem and note as a warning."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from html import escape
 
 import numpy as np
 import pandas as pd
@@ -20,8 +21,10 @@ from bayesmort.errors import (
 )
 from bayesmort.inference.hints import Hints
 from bayesmort.likelihoods import Likelihood, look_up_likelihood
+from bayesmort.models import latex
 from bayesmort.models.contract.released import flags_as_traits, undeclared_components
 from bayesmort.models.contract.traits import Traits
+from bayesmort.models.shared.equations import described_rows
 from bayesmort.models.shared.links import predictor_from
 from bayesmort.models.shocks.excess import Excess
 from bayesmort.models.shocks.years import (
@@ -218,6 +221,27 @@ class Hooks(Specification):
         """`_define` with the effects that it integrates out as variables, named as in the fit."""
         return self._define(data, constants)
 
+    def _define_with_future(
+        self, data: MortalityData, constants: xr.Dataset, extended: MortalityData
+    ) -> Hints:
+        """The latent graph over `extended`: the data, and then future years without weight.
+
+        It is what `edited` hands to its function. Constraints hold over the fitted years alone. The
+        graph names its log rates "log_rates", and its observed "deaths" depend on that variable.
+        """
+        raise self._missing("_define_with_future(self, data, constants, extended)", "edited")
+
+    def _with_new_shocks(self, fit: Fit, rates: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Future rates of that graph, with recurrences of the shocks that the model estimates."""
+        return rates
+
+    def _equations(self) -> list[str]:
+        """The model without its priors, as rows of a LaTeX `aligned`, each with one "&".
+
+        By default they are the lines of `_describe`, with its "Equation" set as mathematics.
+        """
+        return described_rows(self._describe(), self, self._likelihood)
+
     def _complete(self, fit: Fit, rng: np.random.Generator) -> xr.Dataset:
         """The parameters of a Bayesian fit, with draws of any effects that were integrated out."""
         return fit.parameters
@@ -318,8 +342,18 @@ class Hooks(Specification):
             facts["Shocks"] = describe_shocks(self.shocks, self.shock_fade, self.shock_lasting)
         return facts | ({"Priors": priors} if priors else {})
 
+    def _latex_rows(self) -> list[str]:
+        rows = self._equations()
+        if self.shocks and self.traits.shocks == "offset":
+            rows += latex.text_rows("Shocks", self._facts()["Shocks"])
+        return rows + latex.prior_rows(self._priors)
+
     def __str__(self) -> str:
         return as_text(self.name, self._facts())
 
     def _repr_html_(self) -> str:
-        return as_html(self.name, self._facts())
+        # Notebooks typeset the mathematics that they find in HTML.
+        equations = escape(latex.aligned(self._latex_rows()), quote=False)
+        table = as_html(self.name, self._facts())
+        summary = f"<summary>{escape(self.name)}, in words and with the priors' names</summary>"
+        return f"<div>$${equations}$$</div><details>{summary}{table}</details>"

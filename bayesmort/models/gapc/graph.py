@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bayesmort.data import MortalityData
 from bayesmort.inference.hints import Hints
 from bayesmort.models.gapc.age_functions import is_free
 from bayesmort.models.gapc.form import Form
 from bayesmort.models.gapc.layout import Layout
+from bayesmort.models.gapc.paths import future_covariates
 from bayesmort.models.gapc.starts import rough_fit
 from bayesmort.models.shared.gaps import ages_with_data, define_bridged, interpolation_matrix
 from bayesmort.models.shared.levels import USUAL_SCHEDULE
@@ -19,6 +21,7 @@ from bayesmort.models.shocks.priors import SHOCK_ROUGHNESS, SHOCK_SIZE
 from bayesmort.priors import Prior
 from bayesmort.processes import BaseIndex
 from bayesmort.processes.graph import complement, graph_data
+from bayesmort.results.future import Future
 
 # In the mean cell: enough that the data, and not the prior, fix each step of an index. The median
 # would count young ages, which say little of an index, as much as old ones.
@@ -46,16 +49,21 @@ def default_priors(form: Form) -> dict[str, Prior]:
     return {**priors, **form.likelihood.priors}
 
 
-def define(layout: Layout, priors: Mapping[str, Prior]) -> Hints:
-    """Add the model to the PyMC model in context."""
+def define(
+    layout: Layout, priors: Mapping[str, Prior], extended: MortalityData | None = None
+) -> Hints:
+    """Add the model to the PyMC model in context, with the future years of any `extended` data."""
     import pymc as pm
 
     from bayesmort.likelihoods.graph import observe_deaths, with_variables
 
-    for dim in ("term", "cohort", "shock_year", "covariate"):
+    grid = layout.data if extended is None else extended
+    parts = _Parts(layout, priors, grid.years[len(layout.data.years) :])
+    if layout.structure.n_cohorts:
+        pm.modelcontext(None).add_coord("cohort", parts.cohorts)
+    for dim in ("term", "shock_year", "covariate"):
         if dim in layout.constants.coords:
             pm.modelcontext(None).add_coord(dim, layout.constants[dim].to_numpy())
-    parts = _Parts(layout, priors)
     predictor = parts.period_terms()
     if layout.structure.has_alpha:
         predictor += parts.alpha()[:, None]
@@ -64,11 +72,14 @@ def define(layout: Layout, priors: Mapping[str, Prior]) -> Hints:
     if layout.form.covariates:
         predictor += parts.covariates()
     if layout.form.offset is not None:
-        predictor += graph_data("offset_", layout.offset)
+        predictor += graph_data("offset_", parts.offset_values)
     if layout.shocks.any():
         predictor += parts.shocks()
     likelihood = with_variables(layout.form.likelihood, priors)
-    observe_deaths(_log_rates(predictor, layout.form.link), layout.data, likelihood)
+    log_rates = _log_rates(predictor, layout.form.link)
+    if extended is not None:
+        log_rates = pm.Deterministic("log_rates", log_rates, dims=("age", "year"))
+    observe_deaths(log_rates, grid, likelihood)
     start = parts.start | likelihood.graph_start()
     return Hints(start, tuple(parts.scales), target_accept=_target_accept(layout, parts))
 
@@ -94,8 +105,14 @@ def _log_rates(predictor: Any, link: str) -> Any:
 class _Parts:
     """Builds the terms of the predictor, and gathers the hints for their variables."""
 
-    def __init__(self, layout: Layout, priors: Mapping[str, Prior]) -> None:
+    def __init__(self, layout: Layout, priors: Mapping[str, Prior], future: np.ndarray) -> None:
         self.layout, self.structure, self.priors = layout, layout.structure, priors
+        self.future = future
+        self.offset_values, self.covariate_values = layout.offset, layout.covariates
+        if len(future):
+            offset, covariates = future_covariates(layout, Future(future, rng=None))
+            self.offset_values = np.concatenate([layout.offset, offset], axis=-1)
+            self.covariate_values = np.concatenate([layout.covariates, covariates], axis=-1)
         self.guess = rough_fit(layout.structure, layout.ordinary_counts)
         # An age function is estimated at the ages with data, and interpolated between them.
         self.known = ages_with_data(layout.data)
@@ -119,6 +136,19 @@ class _Parts:
         deaths = np.where(counts.weights > 0, counts.deaths * counts.weights, 0).mean(axis=1)
         noise = 2 * np.linalg.pinv(beta * deaths @ beta.T).diagonal()
         return bool((noise < _MOST_NOISE * np.diff(self.guess.kappa).var(axis=1)).all())
+
+    @property
+    def positions(self) -> np.ndarray:
+        """Each cell's place among the cohorts."""
+        n_future = len(self.future)
+        return self.layout.cohort_positions(n_future) if n_future else self.structure.position
+
+    @property
+    def cohorts(self) -> np.ndarray:
+        """The fitted cohorts, and those that the future years add."""
+        fitted = self.layout.constants["cohort"].to_numpy()
+        unseen = np.arange(1, self.positions.max() + 2 - len(fitted))
+        return np.append(fitted, fitted[-1] + self.layout.data.year_widths[0] * unseen)
 
     def variable(self, name: str, start: ArrayLike, **shape: Any) -> Any:
         """A variable with the prior of that name, less the "_" that hides it."""
@@ -151,7 +181,8 @@ class _Parts:
             scaled.append(self.priors[f"{name}_scaled_effect"].variable(own))
         effect = pt.stack(scaled) / graph_data("covariate_spreads_", spreads)
         effect = pm.Deterministic("covariate_effect", effect, dims="covariate")
-        return (effect[:, None, None] * graph_data("covariates_", layout.covariates)).sum(axis=0)
+        values = graph_data("covariates_", self.covariate_values)
+        return (effect[:, None, None] * values).sum(axis=0)
 
     def index(self, index: BaseIndex, start: np.ndarray, unit: Any, **options: Any) -> Any:
         part = index.define(self.priors, start, unit, precise=self.centred, **options)
@@ -188,7 +219,7 @@ class _Parts:
         if not (structure.has_alpha or self.layout.form.own_level_prior):
             self.start["kappa_mean_"] = kappa.mean(axis=1)
             mean = self.layout.level_prior.of_coefficients(centre.T).variable("kappa_mean_")
-        kappa = self.index(self.layout.period, kappa, 1 / size, mean=mean)
+        kappa = self.index(self.layout.period, kappa, 1 / size, mean=mean, ahead=len(self.future))
         return beta[0][:, None] * kappa[0] if len(guess) == 1 else beta.T @ kappa
 
     def cohort_term(self) -> Any:
@@ -212,8 +243,11 @@ class _Parts:
             loading = graph_data("cohort_loading_", guess)
         if structure.free_loading:
             loading = pm.Deterministic("cohort_loading", loading, dims="age")
-        gamma = self.index(self.layout.cohort, self.guess.gamma, 1 / typical, size=size)
-        position = pm.Data("cohort_position_", structure.position.ravel())
+        unseen = len(self.cohorts) - structure.n_cohorts
+        gamma = self.index(
+            self.layout.cohort, self.guess.gamma, 1 / typical, size=size, ahead=unseen
+        )
+        position = pm.Data("cohort_position_", self.positions.ravel())
         return loading[:, None] * gamma[position].reshape((loading.shape[0], -1))
 
     def shocks(self) -> Any:
@@ -228,7 +262,9 @@ class _Parts:
         excess = observed - self.structure.predictor(self.guess)[:, layout.shocks]
         mean = (excess * precision).sum(axis=0) / precision.sum(axis=0)
         start = np.pad(mean[:, None], ((0, 0), (0, len(self.guess.beta))))
-        years = graph_data("shock_years_", np.eye(len(layout.shocks))[layout.shocks])
+        n_fitted = len(layout.shocks)
+        marked = np.eye(n_fitted, n_fitted + len(self.future))[layout.shocks]
+        years = graph_data("shock_years_", marked)
         size = self.variable("shock_size_", start, shape=(years.shape[0], start.shape[1]))
         roughness = self.variable("shock_roughness", SHOCK_ROUGHNESS)
         self.scales.append("shock_roughness")

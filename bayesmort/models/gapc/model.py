@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayesmort.data import MortalityData
 from bayesmort.data.usage import used_years
-from bayesmort.errors import ArgumentError, check_choice
+from bayesmort.errors import ArgumentError, DataError, check_choice
 from bayesmort.inference.hints import Hints
 from bayesmort.likelihoods import Likelihood, LikelihoodOption, look_up_likelihood
 from bayesmort.models.contract.base import Estimate, Model, Projection
@@ -27,7 +27,7 @@ from bayesmort.models.gapc.layout import Layout
 from bayesmort.models.shared.components import with_empty_years_projected
 from bayesmort.models.shared.gaps import gap_notes
 from bayesmort.models.shared.grid_checks import check_grid
-from bayesmort.models.shared.links import LINKS, LinkName
+from bayesmort.models.shared.links import LINKS, LinkName, predictor_from, rates_from
 from bayesmort.models.shocks.years import shock_years
 from bayesmort.priors import Prior
 from bayesmort.processes import ARIMA, Process, RandomWalk, check_process, checked_processes
@@ -214,6 +214,25 @@ class GAPC(Model):
         if not self._layout(fit).open_group_follows:
             return {}
         return {"Open group": "holds many cohorts, so its rate follows the five ages below it"}
+
+    def _define_with_future(
+        self, data: MortalityData, constants: xr.Dataset, extended: MortalityData
+    ) -> Hints:
+        layout = Layout(self._form, data, constants, sampled=True)
+        if layout.open_group_follows:
+            raise DataError(
+                f"The open group {data.ages[-1]}+ holds many cohorts, so it is no part of the "
+                f"graph of {self.name} and could not follow an edit. Leave it out with "
+                f"data.select(ages=({data.ages[0]}, {data.ages[-1] - 1}))."
+            )
+        return graph.define(layout, self._priors, extended)
+
+    def _with_new_shocks(self, fit: Fit, rates: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        layout = self._layout(fit)
+        if not layout.shocks.any():
+            return rates
+        shocks = paths.new_shocks(layout, fit, rates.shape[-1], rng)
+        return rates_from(predictor_from(rates, self.link) + shocks, self.link)
 
     def _components(self, fit: Fit) -> list[Component]:
         return paths.components(self._layout(fit), fit)

@@ -38,17 +38,22 @@ def future_rates(
 ) -> tuple[np.ndarray, dict[str, xr.DataArray]]:
     """The paths of the rates, and the indices behind them."""
     n_years, rng = len(future.years), future.rng
-    given = _future_covariates(layout, future)
+    given = future_covariates(layout, future)
     kappa = continued_index(fit, layout.period, n_years, rng)[..., -n_years:]
     predictor, gamma = _predictor(layout, fit, kappa, n_years, rng)
     _add_covariates(predictor, layout, fit, *given)
     if layout.shocks.any() and future.shocks and rng is not None:
-        n_fitted = int(layout.counts.weights.any(axis=0).sum())
-        predictor += future_shocks(draws_of(fit, "shock"), n_fitted, n_years, rng)
+        predictor += new_shocks(layout, fit, n_years, rng)
     rates = rates_from(predictor, layout.form.link, overwrite=True)
     if layout.open_group_follows:
         rates[..., -1, :] = open_group_rates(fit.data, fitted_rates(layout, fit), rates)
     return rates, labelled_indices(fit, future, kappa, gamma)
+
+
+def new_shocks(layout: Layout, fit: Fit, n_years: int, rng: np.random.Generator) -> np.ndarray:
+    """What recurring shocks add to the predictor (chain, draw, age, year)."""
+    n_fitted = int(layout.counts.weights.any(axis=0).sum())
+    return future_shocks(draws_of(fit, "shock"), n_fitted, n_years, rng)
 
 
 def components(layout: Layout, fit: Fit) -> list[Component]:
@@ -93,7 +98,7 @@ def _add_covariates(
         predictor += np.tensordot(draws_of(fit, "covariate_effect"), covariates, 1)
 
 
-def _future_covariates(layout: Layout, future: Future) -> tuple[np.ndarray, np.ndarray]:
+def future_covariates(layout: Layout, future: Future) -> tuple[np.ndarray, np.ndarray]:
     """The offset (age, year) and the centred covariates (covariate, age, year)."""
     form, given = layout.form, future.covariates or {}
     every = {**form.covariates, **({} if form.offset is None else {OFFSET: form.offset})}
