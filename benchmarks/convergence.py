@@ -20,7 +20,6 @@ import pandas as pd
 from common import read_population, result_path
 
 import bayesmort as bm
-from bayesmort.results.draws import sample_stats_of
 
 PRESETS = (
     "LeeCarter", "RenshawHaberman", "APC", "Plat", "Plat:reduced=True", "CBD", "M6", "M7", "M8",
@@ -58,7 +57,7 @@ def measure(case: dict[str, Any], cores: int | None) -> dict[str, Any]:
         "r_hat": fit.diagnostics.max_r_hat,
         "ess": fit.diagnostics.min_ess,
         "divergences": fit.diagnostics.n_divergences,
-        "target_accept": sample_stats_of(fit).attrs.get("target_accept"),
+        "target_accept": fit._sample_stats.attrs.get("target_accept"),
         "converged": fit.converged,
         "cpu_seconds": round(time.process_time() - start, 1),
     }

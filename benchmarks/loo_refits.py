@@ -19,7 +19,6 @@ from scipy.special import logsumexp
 
 import bayesmort as bm
 from bayesmort.inference.checks.diagnostics import HIGH_PARETO_K
-from bayesmort.results.hooks import observation_of
 
 DATA = bm.load_denmark("male").select(ages=(70, 75), years=(2003, 2012))
 MODELS = {"LeeCarter": (bm.LeeCarter(), 2000), "MixedEffectsGP": (bm.MixedEffectsGP(), 400)}
@@ -41,7 +40,7 @@ def refit(model: bm.Model, cell: int, draws: int) -> dict[str, Any]:
             progress=False,
         )
     # From drawn rates, and so apart from the closed form that a Gaussian model gives to PSIS.
-    densities = observation_of(fit).log_density(fit.fitted_rates, DATA.deaths, DATA.exposure)
+    densities = fit._observation.log_density(fit.fitted_rates, DATA.deaths, DATA.exposure)
     logs = densities.to_numpy()[0][:, ~kept].ravel()
     exact = logsumexp(logs) - np.log(draws)
     batches = np.exp(logs - exact).reshape(20, -1).mean(axis=1)

@@ -24,7 +24,7 @@ from records import Records
 
 import bayesmort as bm
 from bayesmort.inference.checks.diagnostics import flatten
-from bayesmort.results.draws import sample_stats_of, thinned
+from bayesmort.results.draws import thinned
 
 POPULATIONS = ("USA", "DNK", "ISL", "fund")
 AGES = {"old": (60, 89), "all": (0, 89)}
@@ -118,7 +118,7 @@ def measure(name: str, code: str, ages: str, method: str, cores: int | None) -> 
         ),
         "problems": fit.diagnostics.problems,
         "cpu_seconds": seconds,
-        **sample_stats_of(fit).attrs,
+        **fit._sample_stats.attrs,
     }
     path = result_path(f"sweep-{name}-{code}-{ages}.npz")
     if method == "nuts":

@@ -28,7 +28,6 @@ from scipy.stats import norm
 import bayesmort as bm
 from bayesmort.models.structural.amplitudes import TYPICAL, Likelihood, find_mode
 from bayesmort.models.structural.kernels import PROFILE_AGES, Shape
-from bayesmort.results.hooks import observation_of
 
 LAST_YEAR = 2002
 SLOPE_BANDS = ((0, 0), (5, 14), (20, 29), (45, 54), (66, 74), (83, 87), (96, 100))
@@ -198,7 +197,7 @@ def score_blends(study: Study) -> pd.DataFrame:
         trend = np.log(other.forecast(years[-1] - origin, n_paths=1).central.sel(year=years))
         variance = np.log(own.death_rates.sel(year=years)).var(("chain", "draw"))
         chance = 1 / (own.central * data.exposure).sel(year=years)
-        chance = chance + observation_of(own).dispersion.mean(("chain", "draw"))
+        chance = chance + own._observation.dispersion.mean(("chain", "draw"))
         error = np.log(data.death_rates.sel(year=years)) - centre
         cases.append([part.values.ravel() for part in (error, trend - centre, variance, chance)])
     error, gap, variance, chance = np.concatenate(cases, axis=1)

@@ -122,16 +122,16 @@ class TypicalClosure(Closure):
     def split(self, column: int) -> tuple[np.ndarray, np.ndarray]:
         """The open group's single ages (..., age), and the curves whose own rate was unusable."""
         curves = self.source.single_ages(column)
-        own, before = curves[..., -1], curves[..., -2:][..., 0] * (curves.shape[-1] > 1)
+        last, before = curves[..., -1], curves[..., -2:][..., 0] * (curves.shape[-1] > 1)
         shape = self._to_highest_age(column, self.source.end_age, join=False)
         implied = open_group_rate(shape)
-        unusable = self.too_low(column, shape) | self.source.is_gap(own)
-        most = own if self.keeps_open_rate else own * np.exp(_MOST_YOUTH / implied)
-        rate = np.where(unusable, implied, np.clip(implied, own, most))
+        unusable = self.too_low(column, shape) | self.source.is_gap(last)
+        most = last if self.keeps_open_rate else last * np.exp(_MOST_YOUTH / implied)
+        rate = np.where(unusable, implied, np.clip(implied, last, most))
         # Without younger ages to go by, or under a constant force, the group keeps one rate.
-        is_level = np.isnan(implied) | self._is_level(column) | (np.isinf(own) & ~unusable)
+        is_level = np.isnan(implied) | self._is_level(column) | (np.isinf(last) & ~unusable)
         rates = split_open_group(np.where(is_level, np.nan, rate), shape, before)
-        rates = np.where(is_level[..., None], np.where(unusable, np.nan, own)[..., None], rates)
+        rates = np.where(is_level[..., None], np.where(unusable, np.nan, last)[..., None], rates)
         return rates, unusable & ~np.isnan(implied)
 
     def _is_level(self, column: int) -> np.ndarray:
@@ -157,8 +157,8 @@ class TypicalClosure(Closure):
         return f"The open group {end}+ is split by {self}, and {rule} the life expectancy 1 / m."
 
     def __str__(self) -> str:
-        given = f", given {self._span}" if self.fit_ages.size else ""
-        return f"the typical shape of old-age mortality{given}"
+        condition = f", given {self._span}" if self.fit_ages.size else ""
+        return f"the typical shape of old-age mortality{condition}"
 
 
 def choose_closure(

@@ -89,9 +89,11 @@ class Offer:
                     f"{listed(labels[name].unique().tolist())}, so members needs that column. Add "
                     "it, or select one population."
                 )
-            own, spouses = table.column(name), table.column(f"spouse_{name}")
-            table.refuse(own.isna().to_numpy(), name, "is missing")
-            cells = np.r_[own.to_numpy(object), np.where(spouses.isna(), own, spouses)]
+            of_members, spouses = table.column(name), table.column(f"spouse_{name}")
+            table.refuse(of_members.isna().to_numpy(), name, "is missing")
+            cells = np.r_[
+                of_members.to_numpy(object), np.where(spouses.isna(), of_members, spouses)
+            ]
             codes, distinct = pd.factorize(cells)
             wanted[name] = np.array(as_labels(name, distinct, labels[name]), dtype=object)[codes]
         lives = pd.MultiIndex.from_frame(pd.DataFrame(wanted))

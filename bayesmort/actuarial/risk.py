@@ -64,8 +64,8 @@ def value_at_risk(
     """
     level = check_fraction("level", level)
     check_choice("above_mean", above_mean, (True, False))
-    own = values.dims if isinstance(values, xr.DataArray) else ()
-    dims = [dim for dim in SAMPLE_DIMS if dim in own]
+    value_dims = values.dims if isinstance(values, xr.DataArray) else ()
+    dims = [dim for dim in SAMPLE_DIMS if dim in value_dims]
     n_paths = math.prod(values.sizes[dim] for dim in dims)
     if n_paths < 2:
         raise ArgumentError(

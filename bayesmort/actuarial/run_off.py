@@ -179,12 +179,13 @@ class RunOff:
                 paid = np.maximum(
                     batch.count_before(death), sure * (death > members.deferral[rows] + INSTANT)
                 )
-                own = _worth_of(worth, paid)
+                path_worth = _worth_of(worth, paid)
                 death = self._lifetimes(self.spouses[rows[married]], n_paths, rng).T
                 widowed = _worth_of(worth[:, married], batch[married].count_before(death))
-                value += own.sum(axis=1)
+                value += path_worth.sum(axis=1)
                 value += (
-                    np.maximum(widowed - own[:, married], 0) @ members.spouse_share[rows[married]]
+                    np.maximum(widowed - path_worth[:, married], 0)
+                    @ members.spouse_share[rows[married]]
                 )
         return value
 

@@ -47,47 +47,47 @@ class Troubles:
 
     def warn(self) -> None:
         """Announce what was mended or left NaN since the last call."""
-        found, closure = self._years, self._closure
+        years_by_trouble, closure = self._years, self._closure
         skipped = " Methods such as .mean() skip NaN, and so mislead." * bool(
             self._source.path_axes
         )
-        if "patched" in found:
+        if "patched" in years_by_trouble:
             warn(
                 f"In {self._where('patched')}, some of the oldest ages have no rate, or the open "
                 f"group has no deaths or far too few for its age. They follow {closure}.",
                 DataWarning,
             )
-        if "too low" in found:
+        if "too low" in years_by_trouble:
             warn(
                 f"In {self._where('too low')}, the open group's rate is far too low for its age, "
                 'so lives are too long. Pass closure="typical" to replace it.',
                 DataWarning,
             )
-        if "too young" in found:
+        if "too young" in years_by_trouble:
             warn(
                 f"The open group starts at {self._source.end_age}, and one rate for all its ages "
                 "can be wrong by decades of life. Use data with older age groups.",
                 DataWarning,
             )
-        if "falling" in found:
+        if "falling" in years_by_trouble:
             warn(
                 f"In {self._where('falling')}, {closure} falls with age, so lives are too long. "
                 'Pass closure="typical", which never falls.',
                 ModelWarning,
             )
-        if "unfitted" in found:
+        if "unfitted" in years_by_trouble:
             warn(
                 f"In {self._where('unfitted')}, {closure} has no solution, so the results that "
                 f'need it are NaN.{skipped} Pass closure="typical", and check the rates.',
                 ModelWarning,
             )
-        elif "incomplete" in found and self._source.path_axes:
+        elif "incomplete" in years_by_trouble and self._source.path_axes:
             warn(
                 f"The model gave no usable rate in {self._where('incomplete')}, so the results "
                 f"that need it are NaN.{skipped} Choose a shorter horizon or another model.",
                 ModelWarning,
             )
-        elif "incomplete" in found:
+        elif "incomplete" in years_by_trouble:
             warn(
                 f"Some ages have no usable rate in {self._where('incomplete')}, so the results "
                 "that need them are NaN. A fitted model fills such gaps.",

@@ -203,18 +203,18 @@ def _origins(data: MortalityData, spans: list[tuple[int, int]]) -> list[int]:
 
 
 def _read(options: Namespace) -> MortalityData:
-    given = {name: getattr(options, name) for name in (*READ_OPTIONS, "population")}
+    read_options = {name: getattr(options, name) for name in (*READ_OPTIONS, "population")}
     if len(options.population or ()) == 1:
-        (given["population"],) = options.population
+        (read_options["population"],) = options.population
     sex = ["female", "male"] if options.sex == "both" else options.sex
     if options.where:
         if not all("=" in pair for pair in options.where):
             raise ArgumentError(f"--where takes a column, = and a value; got {options.where}.")
-        given["where"] = dict(pair.split("=", 1) for pair in options.where)
+        read_options["where"] = dict(pair.split("=", 1) for pair in options.where)
     if options.files:
         files = expand_patterns(options.files)
-        return bm.read(*files, sex=sex, years=options.years, **given)
-    for name, value in given.items():
+        return bm.read(*files, sex=sex, years=options.years, **read_options)
+    for name, value in read_options.items():
         if value is not None:
             raise ArgumentError(f"{name}= is for reading files, and none were given.")
     return bm.load_denmark(sex or "male")

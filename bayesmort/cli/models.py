@@ -38,11 +38,11 @@ def _value(node: ast.expr, likelihood: str) -> Any:
             return {ast.literal_eval(key or ""): _value(item, likelihood) for key, item in pairs}
         if not (isinstance(node, ast.Call) and isinstance(node.func, ast.Name)):
             return ast.literal_eval(node)
-        found = _specification(node.func.id)
+        kind_named = _specification(node.func.id)
         options = {str(word.arg): _value(word.value, likelihood) for word in node.keywords}
-        if issubclass(found, bayesmort.GAPC):
+        if issubclass(kind_named, bayesmort.GAPC):
             options.setdefault("likelihood", likelihood)
-        return found(*(_value(item, likelihood) for item in node.args), **options)
+        return kind_named(*(_value(item, likelihood) for item in node.args), **options)
     except bayesmort.BayesmortError:
         raise
     except (SyntaxError, TypeError, ValueError) as error:
@@ -60,8 +60,8 @@ def _specification(name: str) -> type[Specification]:
 
 
 def _is_a(public: str, kind: type) -> bool:
-    found = getattr(bayesmort, public) if public[0].isupper() else None
-    return isinstance(found, type) and issubclass(found, kind)
+    candidate = getattr(bayesmort, public) if public[0].isupper() else None
+    return isinstance(candidate, type) and issubclass(candidate, kind)
 
 
 def _unreadable(text: str) -> ArgumentError:

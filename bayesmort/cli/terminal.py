@@ -36,7 +36,7 @@ def expand_patterns(names: Sequence[str]) -> list[str]:
         pattern = str(Path(name).expanduser()).replace("[", "[[]")
         return sorted(glob.glob(pattern))  # noqa: PTH207
 
-    return [found for name in names for found in matches(name) or [name]]
+    return [match for name in names for match in matches(name) or [name]]
 
 
 def quoted_command(words: Sequence[str], platform: str = sys.platform) -> str:

@@ -99,9 +99,9 @@ def is_labelled(axis: pd.Index) -> bool:
     return not numbered or axis.name in _DIMS
 
 
-def _labels(axis: pd.Index, own: xr.DataArray) -> np.ndarray:
-    if len(axis) == len(own) and not is_labelled(axis):
-        return own.to_numpy()
+def _labels(axis: pd.Index, grid_labels: xr.DataArray) -> np.ndarray:
+    if len(axis) == len(grid_labels) and not is_labelled(axis):
+        return grid_labels.to_numpy()
     if axis.has_duplicates:
         raise ValueError("labels repeat")
     return np.asarray(pd.to_numeric(axis))

@@ -39,9 +39,9 @@ def lay_out(
     check_grid_size(leading | {"ages": len(age), "years": len(year)})
     shape = (*leading.values(), len(ages), len(years))
     placed = {}
-    for name, given in arrays.items():
+    for name, stated in arrays.items():
         try:
-            values = as_floats(given)
+            values = as_floats(stated)
         except (TypeError, ValueError) as error:
             raise DataError(
                 f"{name} must be a rectangular array of numbers, with NaN where a cell is "

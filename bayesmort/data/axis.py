@@ -118,15 +118,18 @@ def parse_groups(name: str, labels: Any, widths: Any = None) -> list[Group]:
     if widths is None:
         return groups
     try:
-        given = np.broadcast_to(np.asarray(widths, dtype=float), len(groups))
+        stated_widths = np.broadcast_to(np.asarray(widths, dtype=float), len(groups))
     except (TypeError, ValueError, OverflowError):
-        given = np.zeros(1)
-    if not ((given >= 1) & (given == np.floor(given))).all():
+        stated_widths = np.zeros(1)
+    if not ((stated_widths >= 1) & (stated_widths == np.floor(stated_widths))).all():
         raise ArgumentError(
             f"{name}_widths must be one whole number of at least 1, or one for each of the "
             f"{len(groups)} {name}s; got {widths!r}."
         )
-    return [Group(group.start, width) for group, width in zip(groups, given.tolist(), strict=True)]
+    return [
+        Group(group.start, width)
+        for group, width in zip(groups, stated_widths.tolist(), strict=True)
+    ]
 
 
 def build_axis(

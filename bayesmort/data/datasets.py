@@ -106,14 +106,14 @@ def _with_strata(grid: Grid, dataset: xr.Dataset, dim: str | None) -> Grid:
 
 def _attributes(grid: Grid) -> dict[str, str]:
     """What is known beside the cells. A pool's sexes go by name, to outlast a selection."""
-    found = {"reading": "\n".join(grid.reading)} if grid.reading else {}
+    attributes = {"reading": "\n".join(grid.reading)} if grid.reading else {}
     if grid.strata.causes:
-        found["causes"] = grid.strata.causes
+        attributes["causes"] = grid.strata.causes
     if grid.strata.stated:
-        found["strata"] = "\n".join(grid.strata.columns)
+        attributes["strata"] = "\n".join(grid.strata.columns)
     elif grid.sexes and grid.populations:
-        return found | {"sexes": json.dumps(dict(grid.sexes))}
-    return found | ({"sex": grid.sex} if grid.sex else {})
+        return attributes | {"sexes": json.dumps(dict(grid.sexes))}
+    return attributes | ({"sex": grid.sex} if grid.sex else {})
 
 
 def _sexes(dataset: xr.Dataset, names: tuple[str, ...]) -> list[str | None]:

@@ -50,17 +50,19 @@ def split_date(label: Any) -> tuple[Moment, str]:
         label = pd.Timestamp(label)
     if isinstance(label, datetime.date) and not pd.isna(label):
         return _DAYS.get((label.day, label.month), Moment.OTHER), str(label.year)
-    text, found = plain(label), set()
+    text, moments = plain(label), set()
     if match := re.fullmatch(rf"{_MONTH}[ -]?(\d{{4}})", text):
         return _WHOLE_MONTHS.get(_MONTHS[match["month"]], Moment.OTHER), match[2]
     for pattern in _DATES if re.search(r"\d", text) else ():
-        found |= {_moment(match.groupdict()) for match in pattern.finditer(text)}
+        moments |= {_moment(match.groupdict()) for match in pattern.finditer(text)}
         text = pattern.sub(" ", text)
     tags = tags_in(text)
-    found |= {one for one in (Moment.START, Moment.MIDDLE, Moment.END) if one.name.lower() in tags}
-    if len(found) > 1:
-        found -= {Moment.OTHER}  # the day of publication
-    return Moment.MIDDLE if len(found) > 1 else max(found, default=Moment.UNDATED), text
+    moments |= {
+        one for one in (Moment.START, Moment.MIDDLE, Moment.END) if one.name.lower() in tags
+    }
+    if len(moments) > 1:
+        moments -= {Moment.OTHER}  # the day of publication
+    return Moment.MIDDLE if len(moments) > 1 else max(moments, default=Moment.UNDATED), text
 
 
 def _moment(parts: dict[str, str]) -> Moment:

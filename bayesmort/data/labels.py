@@ -90,9 +90,9 @@ def parse_year(label: Any) -> Group | None:
 def split_year(label: Any) -> tuple[Group | None, str]:
     """The one year or period in a name such as "Men 2020", and the rest of it without any date."""
     text = split_date(_tidy(label) if isinstance(label, str) else label)[1]
-    if len(found := {*_YEAR_WITHIN.findall(text)}) != 1:
+    if len(years_named := {*_YEAR_WITHIN.findall(text)}) != 1:
         return None, text
-    return _number_or_range(_full_years(found.pop())), _YEAR_WITHIN.sub(" ", text).strip()
+    return _number_or_range(_full_years(years_named.pop())), _YEAR_WITHIN.sub(" ", text).strip()
 
 
 def _full_years(text: str) -> str:

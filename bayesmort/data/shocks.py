@@ -73,8 +73,8 @@ def find_shocks(deaths: np.ndarray, exposure: np.ndarray, pandemic: np.ndarray) 
         first = max(start - _MARGIN, 0)
         window = slice(first, max(end + _MARGIN, _ERA + _MARGIN))
         times = seen[window]
-        found = _episodes(level[window], noise[window], times - times[0], pandemic[times])
-        marked[seen[start:end]] = found[start - first : end - first]
+        in_episode = _episodes(level[window], noise[window], times - times[0], pandemic[times])
+        marked[seen[start:end]] = in_episode[start - first : end - first]
     return marked
 
 

@@ -81,10 +81,10 @@ def tags_in(text: Any) -> set[str | None]:
 
 def split_phrases(parts: list[str], known: Mapping[str, str]) -> list[tuple[str | None, str]]:
     """Join words into the longest known phrases."""
-    found, first = [], 0
+    phrases, first = [], 0
     while first < len(parts):
         stops = range(min(len(parts), first + _LONGEST_PHRASE), first, -1)
         stop = next((stop for stop in stops if "".join(parts[first:stop]) in known), first + 1)
-        found.append((known.get("".join(parts[first:stop])), " ".join(parts[first:stop])))
+        phrases.append((known.get("".join(parts[first:stop])), " ".join(parts[first:stop])))
         first = stop
-    return found
+    return phrases

@@ -36,14 +36,16 @@ class Composite(Model):
 
     def _jump_off_year(self, fit: Fit) -> int:
         # A member may step back past a shock.
-        years = [own.data.years[jump_off_year(own)] for own in fit.members.values()]
+        years = [member.data.years[jump_off_year(member)] for member in fit.members.values()]
         return int(np.searchsorted(fit.data.years, min(years)))
 
 
 def gather_diagnostics(members: Mapping[str, Diagnostics]) -> Diagnostics:
     """The members' problems and notes under their names, and the worst figures of "nuts"."""
-    problems = tuple(f"{name}: {text}" for name, own in members.items() for text in own.problems)
-    notes = tuple(f"{name}: {text}" for name, own in members.items() for text in own.notes)
+    problems = tuple(
+        f"{name}: {text}" for name, checks in members.items() for text in checks.problems
+    )
+    notes = tuple(f"{name}: {text}" for name, checks in members.items() for text in checks.notes)
     return replace(worst_figures(members.values()), problems=problems, notes=notes)
 
 

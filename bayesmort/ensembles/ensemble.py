@@ -102,11 +102,13 @@ class Ensemble(WeightedMean):
         check_integer("n_validation_origins", self.n_validation_origins)
 
     def _describe(self) -> dict[str, str]:
-        given = isinstance(self.weights, Mapping)
+        is_stated = isinstance(self.weights, Mapping)
         return {
             "Equation": "log m = weighted mean of the members' centres + a member's own deviation",
             "Members": "\n".join(f"{name}: {model.name}" for name, model in self.members.items()),
-            "Weights": ", ".join(f"{w:.3g}" for w in self._given()) if given else str(self.weights),
+            "Weights": ", ".join(f"{w:.3g}" for w in self._given())
+            if is_stated
+            else str(self.weights),
             "Spread": f"{self.spread}{', with the disagreement' if self.disagreement else ''}",
         }
 
@@ -140,14 +142,14 @@ class Ensemble(WeightedMean):
         constants = xr.Dataset(coords={"member": list(self.members)})
         if weights is None or spread is None:
             past, remarks = self._past_forecasts(data, options)
-            weights, found, converged = past.best(weights, spread, self.disagreement)
+            weights, best_spread, converged = past.best(weights, spread, self.disagreement)
             notes += remarks
             if not converged:
                 problems += ('The search for weights failed. Use weights="equal" and a spread.',)
-            if spread is None and np.isclose(found, SPREAD_LIMITS).any():
-                notes += (f"stacking stopped at the limit of {found:g} on the spread.",)
-            spread = found
-            alone = [past.crps(own, 1.0, False) for own in np.eye(len(weights))]
+            if spread is None and np.isclose(best_spread, SPREAD_LIMITS).any():
+                notes += (f"stacking stopped at the limit of {best_spread:g} on the spread.",)
+            spread = best_spread
+            alone = [past.crps(one_member, 1.0, False) for one_member in np.eye(len(weights))]
             constants["validation_crps"] = ("member", alone)
         constants = constants.assign(weights=("member", weights), spread=spread)
         largest = max(members.fits.values(), key=count_draws)

@@ -19,12 +19,11 @@ from bayesmort.ensembles.mixture import map_arrays
 from bayesmort.errors import DataError, refusals_from
 from bayesmort.inference.checks.diagnostics import Diagnostics
 from bayesmort.inference.options import FitOptions, fixed_seed
-from bayesmort.models.contract.base import Model
-from bayesmort.models.contract.seam import fit_quietly
+from bayesmort.models.contract.base import Model, fit_quietly
 from bayesmort.results.draws import SAMPLE_DIMS, with_paths
 from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future
-from bayesmort.results.hooks import cell_log_likelihood, observation_of
+from bayesmort.results.hooks import cell_log_likelihood
 from bayesmort.results.observation import Observation
 from bayesmort.results.projection import member_paths
 
@@ -101,8 +100,8 @@ class Members:
                 shares.append((self.fits[name], xr.DataArray(weight)))
                 continue
             for population in self.data.populations:
-                own = self.data.weights["population"] == population
-                shares.append((self.fits[name + SEPARATOR + population], weight * own))
+                is_population = self.data.weights["population"] == population
+                shares.append((self.fits[name + SEPARATOR + population], weight * is_population))
         return shares
 
     def observations(self, samples: xr.Dataset) -> tuple[Observation, ...]:
@@ -112,10 +111,8 @@ class Members:
 
         def own(key: str) -> Observation:
             drawn = with_paths(self.fits[key], n_draws)
-            return (
-                observation_of(drawn)
-                .select(**labels)
-                .map(lambda array: over_samples(array, samples))
+            return drawn._observation.select(**labels).map(
+                lambda array: over_samples(array, samples)
             )
 
         def pooled(name: str) -> Observation:
@@ -135,7 +132,9 @@ class Members:
         self, read: Callable[[Fit], xr.DataArray], years: np.ndarray
     ) -> tuple[list[np.ndarray], np.ndarray]:
         logs = [np.log(self._on_grid(name, read, years)) for name in self.names]
-        return [own[1:] for own in logs], np.stack([own[0] for own in logs])
+        return [member_logs[1:] for member_logs in logs], np.stack(
+            [member_logs[0] for member_logs in logs]
+        )
 
     def _on_grid(
         self, name: str, read: Callable[[Fit], xr.DataArray], years: np.ndarray
@@ -169,9 +168,9 @@ def _forecast_populations(fits: Mapping[str, Fit], pool: MortalityData) -> Morta
         name: (str(targets[name]),) if targets[name] else fit.data.populations or (fit.data.label,)
         for name, fit in fits.items()
     }
-    shared = [name for name in pool.populations if all(name in own for own in covered.values())]
+    shared = [name for name in pool.populations if all(name in names for names in covered.values())]
     if not shared:
-        listed = "; ".join(f"{name}: {', '.join(own)}" for name, own in covered.items())
+        listed = "; ".join(f"{name}: {', '.join(names)}" for name, names in covered.items())
         raise DataError(f"The members forecast different populations ({listed}). Give one target.")
     single = any(targets.values()) or any(not fit.data.populations for fit in fits.values())
     return pool.select(population=shared[0] if single else shared)

@@ -37,8 +37,8 @@ def combine_paths(
     centre = np.tensordot(weights, centres, 1)
     chosen = member_of_each_path(weights, len(paths[0]))
     deviations = np.empty_like(paths[0])
-    for number, own in enumerate(paths):
-        deviations[chosen == number] = own[chosen == number] - centres[number]
+    for number, member_paths in enumerate(paths):
+        deviations[chosen == number] = member_paths[chosen == number] - centres[number]
     if rng is not None:
         leanings = np.sqrt(weights) * rng.standard_normal((len(chosen), len(weights)))
         deviations += np.tensordot(leanings, centres - centre, 1)
@@ -57,25 +57,27 @@ class Mixture(Observation):
         return cast(Self, map_arrays([self], lambda arrays: change(arrays[0])))
 
     def arrays(self) -> dict[str, xr.DataArray]:
-        own = [array for each in self.observations for array in each.arrays().values()]
-        return {str(key): array for key, array in enumerate([*own, *self.weights, self.chosen])}
+        parameters = [array for each in self.observations for array in each.arrays().values()]
+        return {
+            str(key): array for key, array in enumerate([*parameters, *self.weights, self.chosen])
+        }
 
     def _by_member(self, arrays: Sequence[Any]) -> list[tuple[Observation, list[Any], Any]]:
         """Deal out plain arrays in the order of `arrays`: each member's parameters and weight."""
         rest = iter(arrays)
-        own = [list(islice(rest, len(each.arrays()))) for each in self.observations]
-        return list(zip(self.observations, own, islice(rest, len(own)), strict=True))
+        by_member = [list(islice(rest, len(each.arrays()))) for each in self.observations]
+        return list(zip(self.observations, by_member, islice(rest, len(by_member)), strict=True))
 
     def _mean(self, method: str, arrays: Sequence[Any]) -> Any:
         return sum(
-            weight * getattr(each, method)(*arrays[:3], *own)
-            for each, own, weight in self._by_member(arrays[3:])
+            weight * getattr(each, method)(*arrays[:3], *parameters)
+            for each, parameters, weight in self._by_member(arrays[3:])
         )
 
     def plain_log_density(self, *arrays: Any) -> np.ndarray:
         terms = [
-            np.log(weight) + each.plain_log_density(*arrays[:3], *own)
-            for each, own, weight in self._by_member(arrays[3:])
+            np.log(weight) + each.plain_log_density(*arrays[:3], *parameters)
+            for each, parameters, weight in self._by_member(arrays[3:])
         ]
         return reduce(np.logaddexp, terms)
 
@@ -94,9 +96,11 @@ class Mixture(Observation):
     def plain_simulate(self, rng: np.random.Generator, *arrays: Any) -> np.ndarray:
         rate, exposure = np.broadcast_arrays(*arrays[:2])
         deaths = np.empty(rate.shape)
-        for number, (each, own, _) in enumerate(self._by_member(arrays[2:])):
+        for number, (each, parameters, _) in enumerate(self._by_member(arrays[2:])):
             mine = np.broadcast_to(np.round(arrays[-1]) == number, rate.shape)
-            values = [np.broadcast_to(array, rate.shape)[mine] for array in (rate, exposure, *own)]
+            values = [
+                np.broadcast_to(array, rate.shape)[mine] for array in (rate, exposure, *parameters)
+            ]
             deaths[mine] = each.plain_simulate(rng, *values)
         return deaths
 

@@ -6,7 +6,6 @@ import pandas as pd
 
 from bayesmort.errors import ArgumentError
 from bayesmort.results.fit import Fit
-from bayesmort.results.hooks import selection_of
 
 
 def selection(fit: Fit) -> pd.DataFrame:
@@ -48,4 +47,4 @@ def selection(fit: Fit) -> pd.DataFrame:
     """
     if not isinstance(fit, Fit):
         raise ArgumentError(f"fit must be the result of model.fit; got {type(fit).__name__}.")
-    return selection_of(fit)
+    return fit.model._selection(fit)

@@ -47,7 +47,7 @@ class PastForecasts:
         limits.append(SPREAD_LIMITS if spread is None else (spread, spread))
         unit = self.crps(start[:-1], start[-1], disagreement)
         total = {"type": "eq", "fun": lambda values: values[:-1].sum() - 1}
-        found = optimize.minimize(
+        optimum = optimize.minimize(
             lambda values: self.crps(values[:-1], values[-1], disagreement) / unit,
             start,
             method="SLSQP",
@@ -55,8 +55,8 @@ class PastForecasts:
             constraints=[total] if weights is None else [],
             options={"ftol": 1e-10, "maxiter": 500},
         )
-        best = np.maximum(found.x[:-1], 0.0)
-        return best / best.sum(), float(found.x[-1]), bool(found.success)
+        best = np.maximum(optimum.x[:-1], 0.0)
+        return best / best.sum(), float(optimum.x[-1]), bool(optimum.success)
 
 
 def validate(members: Members, data: MortalityData, rng: np.random.Generator) -> np.ndarray:
@@ -76,8 +76,12 @@ def validate(members: Members, data: MortalityData, rng: np.random.Generator) ->
     samples = xr.Dataset(coords={"chain": [0], "draw": np.arange(VALIDATION_PATHS)})
     grid = test.exposure.expand_dims(dict(samples.coords))
     noise = []
-    for own, observation in zip(paths, members.observations(samples), strict=True):
-        deaths = observation.simulate(grid.copy(data=np.exp(own)[None]), test.exposure, rng)
-        noise.append((log_rates(deaths.to_numpy()[0]) - own[:, scored]).var(axis=0))
+    for member_paths, observation in zip(paths, members.observations(samples), strict=True):
+        deaths = observation.simulate(
+            grid.copy(data=np.exp(member_paths)[None]), test.exposure, rng
+        )
+        noise.append((log_rates(deaths.to_numpy()[0]) - member_paths[:, scored]).var(axis=0))
     errors = centres[:, scored] - log_rates(test.deaths.to_numpy())
-    return np.array([errors, [own[:, scored].var(axis=0) for own in paths], noise])
+    return np.array(
+        [errors, [member_paths[:, scored].var(axis=0) for member_paths in paths], noise]
+    )

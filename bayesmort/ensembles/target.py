@@ -12,10 +12,12 @@ from bayesmort.models.shared.gaps import inner_gaps, years_with_data
 
 def within_target_years(data: MortalityData, target: str | None) -> MortalityData:
     """The data from the target's first year to its last."""
-    own = data.select(population=target_name(data, target)) if data.populations else data
-    years = own.years[(own.weights.to_numpy() > 0).any(axis=0)]
+    target_data = data.select(population=target_name(data, target)) if data.populations else data
+    years = target_data.years[(target_data.weights.to_numpy() > 0).any(axis=0)]
     if not years.size:
-        raise DataError(f"{own.label} has no data in these ages and years. Choose another target.")
+        raise DataError(
+            f"{target_data.label} has no data in these ages and years. Choose another target."
+        )
     return data.select(years=(int(years[0]), int(years[-1])))
 
 

@@ -53,8 +53,8 @@ class WeightedMean(Composite):
         if fit.method not in BAYESIAN_METHODS:
             return super()._log_likelihood(fit)
         # A path that was moved is no posterior draw, so each keeps its own member's density.
-        own = _members(fit).log_likelihoods(count_draws(fit))
-        values = combine_paths(own, np.zeros(len(own)), _weights(fit))
+        by_member = _members(fit).log_likelihoods(count_draws(fit))
+        values = combine_paths(by_member, np.zeros(len(by_member)), _weights(fit))
         return on_grid(fit, by_chain(values, fit), fit.data.years)
 
 

@@ -26,7 +26,7 @@ from bayesmort.evaluation.replicates import check_fit
 from bayesmort.evaluation.resampling import KINDS, Resampler
 from bayesmort.inference.checks.diagnostics import Diagnostics
 from bayesmort.inference.options import MAX_SAMPLED_VALUES, Seed, fixed_seed
-from bayesmort.models.contract.seam import reestimate
+from bayesmort.models.contract.base import reestimate
 from bayesmort.results.draws import with_paths
 from bayesmort.results.fit import Fit
 from bayesmort.results.provenance import installed_versions
@@ -137,9 +137,9 @@ def _bootstrap(fit: Fit, plan: _Plan, seed: int) -> Fit:
     members = {}
     for number, (name, member) in enumerate(fit.members.items()):
         # Members that saw the same data are given the same resamples, and others independent ones.
-        own = int(np.random.default_rng([seed, number]).integers(2**31))
+        member_seed = int(np.random.default_rng([seed, number]).integers(2**31))
         shared = member.data.death_rates.equals(fit._underlying.data.death_rates)
-        members[name] = _bootstrap(member, plan, seed if shared else own)
+        members[name] = _bootstrap(member, plan, seed if shared else member_seed)
         before, after = member.diagnostics, members[name].diagnostics
         problems += [f"{name}: {text}" for text in after.problems[len(before.problems) :]]
         notes += [f"{name}: {text}" for text in after.notes[len(before.notes) :]]

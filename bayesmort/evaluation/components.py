@@ -17,7 +17,7 @@ from bayesmort.errors import DataWarning, check_choice, warn
 from bayesmort.evaluation.replicates import check_fit
 from bayesmort.models.shared.age_clusters import variance_by_age, variance_ratio
 from bayesmort.results.fit import Fit
-from bayesmort.results.hooks import components_of, on_link_scale
+from bayesmort.results.hooks import components_of
 from bayesmort.results.observation import HALF_A_DEATH
 
 Against = Literal["first", "previous"]
@@ -145,4 +145,4 @@ def observed_rates(fit: Fit) -> np.ndarray:
 
 
 def _observed_predictor(fit: Fit) -> np.ndarray:
-    return on_link_scale(fit, observed_rates(fit))
+    return fit.model._link_scale(fit, observed_rates(fit))

@@ -54,8 +54,8 @@ def in_sample_errors(fits: Fits | Mapping[str, Fits]) -> pd.DataFrame:
     """
     rows: dict[tuple[str, str], dict[str, float]] = {}
     groups: Mapping[Any, Any] = fits if isinstance(fits, Mapping) else {None: fits}
-    for name, given in groups.items():
-        for fit in given if isinstance(given, list | tuple) else [given]:
+    for name, stated in groups.items():
+        for fit in stated if isinstance(stated, list | tuple) else [stated]:
             check_fit("Each of fits", fit)
             model = fit.model.name if name is None else str(name)
             for population, row in _errors(fit).items():

@@ -12,7 +12,6 @@ from bayesmort.evaluation.residuals import residuals
 from bayesmort.likelihoods import NegativeBinomial, Poisson
 from bayesmort.models.contract.base import Model
 from bayesmort.results.fit import Fit
-from bayesmort.results.hooks import observation_of
 from bayesmort.results.observation import CountNoise
 from bayesmort.results.overdispersion import TOLERATED_DISPERSION
 
@@ -116,7 +115,7 @@ def _is_on_boundary(nested: Fit, general: Fit) -> bool:
 
 
 def _kind_of_noise(fit: Fit) -> type:
-    noise = observation_of(fit)
+    noise = fit._observation
     return type(noise.likelihood if isinstance(noise, CountNoise) else noise)
 
 
@@ -135,7 +134,7 @@ def _warn_of_doubts(nested: Fit, general: Fit) -> None:
                 ConvergenceWarning,
             )
     spare = general.n_cells - general.n_parameters
-    if observation_of(general).has_fixed_variance and spare > 0:
+    if general._observation.has_fixed_variance and spare > 0:
         dispersion = float((residuals(general, "pearson") ** 2).sum()) / spare
         if dispersion > max(TOLERATED_DISPERSION, 1 + 3 * np.sqrt(2 / spare)):
             warn(

@@ -10,7 +10,6 @@ import xarray as xr
 from bayesmort.errors import ArgumentError
 from bayesmort.results.draws import SAMPLE_DIMS
 from bayesmort.results.fit import Fit
-from bayesmort.results.hooks import observation_of
 from bayesmort.results.observation import Observation
 from bayesmort.results.scales import to_probabilities
 
@@ -40,7 +39,7 @@ def observed_counts(fit: Fit) -> tuple[xr.DataArray, xr.DataArray]:
 
 def central_observation(fit: Fit) -> Observation:
     """The distribution of deaths, with any parameters of its own at their medians."""
-    return observation_of(fit).map(
+    return fit._observation.map(
         lambda values: values.median([dim for dim in SAMPLE_DIMS if dim in values.dims])
     )
 

@@ -150,6 +150,6 @@ def _as_draws(fit: Fit, quantities: object) -> xr.Dataset:
         if not np.isfinite(values).all():
             raise ArgumentError(f"{name} is not finite at every draw. Leave those elements out.")
         # Each keeps its own ages and years.
-        own = {dim: f"{dim}_{number}" for dim in values.dims if dim not in SAMPLE_DIMS}
-        arrays[name] = values.reset_coords(drop=True).rename(own)
+        renamed = {dim: f"{dim}_{number}" for dim in values.dims if dim not in SAMPLE_DIMS}
+        arrays[name] = values.reset_coords(drop=True).rename(renamed)
     return xr.Dataset(arrays)

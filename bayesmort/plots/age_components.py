@@ -13,7 +13,7 @@ from bayesmort.models.shared.age_clusters import find_cluster
 from bayesmort.plots.style import COLOURS, GREY, AxesLike, label, panels, with_numbers
 from bayesmort.results.component import Component
 from bayesmort.results.fit import Fit
-from bayesmort.results.hooks import cluster_rule_of, components_of
+from bayesmort.results.hooks import components_of
 
 _PANELS = {
     "loading": "Age function",
@@ -28,7 +28,7 @@ def _component_numbers(
     fit: Fit, *, threshold: float | str | None = None, against: Against = "first"
 ) -> pd.DataFrame:
     ratios = unexplained_variance_ratio(fit, against=against)
-    own_threshold, cluster_size = cluster_rule_of(fit)
+    own_threshold, cluster_size = fit.model._cluster_rule
     threshold = own_threshold if threshold is None else threshold
     if threshold != "search":
         check_fraction('threshold, unless "search",', threshold)

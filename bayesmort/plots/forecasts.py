@@ -15,7 +15,7 @@ from bayesmort.errors import ArgumentError, check_choice
 from bayesmort.plots import fans
 from bayesmort.plots.rates import age_names, on_scale
 from bayesmort.plots.style import AxesLike, legend, named, with_numbers
-from bayesmort.results.forecast import Forecast, expected_path
+from bayesmort.results.forecast import Forecast
 from bayesmort.results.scales import SCALES, Scale
 
 Forecasts = Forecast | Sequence[Forecast] | Mapping[str, Forecast]
@@ -50,7 +50,7 @@ def _fan_chart_numbers(
             forecast.death_rates.sel(age=chosen),
             forecast.fitted_central.sel(age=chosen),
         )
-        central = None if expected_path(forecast) is None else forecast.central.sel(age=chosen)
+        central = None if forecast._expected is None else forecast.central.sel(age=chosen)
         summaries = [
             fans.summarise(on_scale(fitted, scale), levels),
             fans.summarise(

@@ -30,7 +30,7 @@ def _prior_and_observed(prior: Fit, by: str) -> tuple[xr.DataArray, xr.DataArray
     used = observed.notnull()
     with np.errstate(divide="ignore"):
         logs = [xr.ufuncs.log(rates.where(used)) for rates in (drawn, observed)]
-    first, second = (np.exp((own - own.mean("year")).mean("age")) for own in logs)
+    first, second = (np.exp((log_rates - log_rates.mean("year")).mean("age")) for log_rates in logs)
     return first, second
 
 
@@ -83,9 +83,17 @@ def prior_predictive(
     curves, style = drawn.isel(chain=0, draw=slice(_CURVES)), series_style(0)
     figure, axes, parts = fans.by_population(table, ax, prior.data.label)
     for panel, rows in parts:
-        own = curves.sel(population=rows["population"].iloc[0]) if "population" in rows else curves
+        population_curves = (
+            curves.sel(population=rows["population"].iloc[0]) if "population" in rows else curves
+        )
         fans.draw_fan(panel, rows, by, style, "Prior median")
-        lines = panel.plot(own[by], own.T, color=style["color"], linewidth=0.5, alpha=0.5)
+        lines = panel.plot(
+            population_curves[by],
+            population_curves.T,
+            color=style["color"],
+            linewidth=0.5,
+            alpha=0.5,
+        )
         lines[0].set_label("Single draws")
         fans.draw_observed(panel, rows[by], rows["observed"])
         fans.rate_axes(panel, by, "m")

@@ -18,8 +18,8 @@ from bayesmort.processes.autoregression import (
 from bayesmort.processes.base import DRIFT_PRIOR, SIGMA_PRIOR, Process
 from bayesmort.processes.dense import arma_covariances, normal_series, with_slope
 from bayesmort.processes.gaussian import (
-    Law,
     Profile,
+    SeriesDistribution,
     continue_series,
     integrate,
     maximise,
@@ -96,8 +96,8 @@ class ARIMA(Process):
             estimates.append({**found, "sigma": best.sigma})
         return stack(estimates)
 
-    def _law(self, own: Parameters, length: int) -> Law:
-        ar, ma = (own.get(name, np.zeros(0)) for name in ("ar", "ma"))
+    def _law(self, parameters: Parameters, length: int) -> SeriesDistribution:
+        ar, ma = (parameters.get(name, np.zeros(0)) for name in ("ar", "ma"))
         return arima_law(ar, self.order[1], ma, length, self.drift)
 
     def _project(
@@ -111,8 +111,8 @@ class ARIMA(Process):
         p, d, q = self.order
         if q or (p > 2 and removed > d) or np.isnan(index[..., index.shape[-1] - p - d :]).any():
 
-            def law(own: Parameters, length: int) -> Law:
-                return self._law(own, length).up_to_polynomial(removed)
+            def law(series_parameters: Parameters, length: int) -> SeriesDistribution:
+                return self._law(series_parameters, length).up_to_polynomial(removed)
 
             return continue_series(law, parameters, index, steps, rng)
         constant = parameters.get("drift" if d else "mean", np.zeros((1, 1)))[..., None]
@@ -201,7 +201,7 @@ def fit_arima(
         ar, ma = map(from_partial_autocorrelations, (partial[:p], partial[p:]))
         return np.array(ar), -np.array(ma)
 
-    def law(point: np.ndarray) -> Law:
+    def law(point: np.ndarray) -> SeriesDistribution:
         ar, ma = coefficients(point)
         return arima_law(ar, d, ma, len(series), drift)
 
@@ -215,12 +215,14 @@ def fit_arima(
     return *coefficients(point), best
 
 
-def arima_law(ar: np.ndarray, d: int, ma: np.ndarray, length: int, drift: bool) -> Law:
+def arima_law(
+    ar: np.ndarray, d: int, ma: np.ndarray, length: int, drift: bool
+) -> SeriesDistribution:
     """The distribution of `length` values of an ARIMA process."""
     covariance, constant = linalg.toeplitz(_autocovariances(ar, ma, length)), np.ones(length)
     for _ in range(d):
         covariance, constant = integrate(covariance), constant.cumsum()
-    return Law(covariance, polynomials(length, d), constant if drift else None)
+    return SeriesDistribution(covariance, polynomials(length, d), constant if drift else None)
 
 
 def _autocovariances(ar: np.ndarray, ma: np.ndarray, length: int) -> np.ndarray:

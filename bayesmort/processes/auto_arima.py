@@ -13,7 +13,7 @@ from bayesmort.errors import check_choice, check_integer
 from bayesmort.processes.arima import arima_law, fit_arima
 from bayesmort.processes.arima_rules import CRITERIA, Criterion, criterion_penalty
 from bayesmort.processes.base import Process
-from bayesmort.processes.gaussian import Law, Profile, continue_series, stack
+from bayesmort.processes.gaussian import Profile, SeriesDistribution, continue_series, stack
 from bayesmort.processes.parameters import Parameters
 from bayesmort.processes.unit_roots import TESTS, UnitRootTest, count_differences
 
@@ -105,9 +105,11 @@ class AutoARIMA(Process):
         penalty = criterion_penalty(self.criterion, len(ar) + len(ma) + drift + 1, best.count)
         return float(penalty) - 2 * best.log_likelihood
 
-    def _law(self, own: Parameters, length: int) -> Law:
-        none, (_, d, _, drift) = np.zeros(0), own["order"]
-        return arima_law(own.get("ar", none), int(d), own.get("ma", none), length, bool(drift))
+    def _law(self, parameters: Parameters, length: int) -> SeriesDistribution:
+        none, (_, d, _, drift) = np.zeros(0), parameters["order"]
+        return arima_law(
+            parameters.get("ar", none), int(d), parameters.get("ma", none), length, bool(drift)
+        )
 
     def _project(
         self,

@@ -22,7 +22,7 @@ def from_partial_autocorrelations(partial: Sequence[Any]) -> list[Any]:
     coefficients: list[Any] = []
     for last in partial:
         pairs = zip(coefficients, coefficients[::-1], strict=True)
-        coefficients = [*(own - last * mirrored for own, mirrored in pairs), last]
+        coefficients = [*(earlier - last * mirrored for earlier, mirrored in pairs), last]
     return coefficients
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesmort.errors import ArgumentError, DataError, check_integer
 from bayesmort.priors import Prior
-from bayesmort.processes.gaussian import Law
+from bayesmort.processes.gaussian import SeriesDistribution
 from bayesmort.processes.graph import Builder
 from bayesmort.processes.parameters import Parameters
 from bayesmort.specification import Specification
@@ -58,7 +58,7 @@ class Process(Specification):
         """Fit an index (series, time) with NaN in its gaps, keeping the choices made in `like`."""
         raise NotImplementedError
 
-    def _law(self, own: Parameters, length: int) -> Law:
+    def _law(self, parameters: Parameters, length: int) -> SeriesDistribution:
         """The distribution of `length` values of one series, given its classical estimates."""
         raise NotImplementedError
 

@@ -36,7 +36,7 @@ def correlated_walk(builder: Builder, drift: bool, heavy_tailed: bool) -> Any:
     length = space.to_index.shape[0]
     steps: list[Any] = []
     rows: list[Any] = []
-    for series, own in enumerate(np.eye(count)):
+    for series, unit_vector in enumerate(np.eye(count)):
         pairs = [(coupling[pair], earlier[pair]) for pair in np.flatnonzero(later == series)]
         shared = sum(slope * steps[other] for slope, other in pairs)
         name = f"{builder.name}_steps_{series + 1}_"
@@ -50,7 +50,7 @@ def correlated_walk(builder: Builder, drift: bool, heavy_tailed: bool) -> Any:
             free = pm.StudentT(name, nu=degrees + series, mu=mean, sigma=widened, shape=(length,))
             distance = distance + ((free - mean) / sigma[series]) ** 2
         steps.append(free + (1 - in_prior) * shared)
-        rows.append(pt.constant(own) + sum(slope * rows[other] for slope, other in pairs))
+        rows.append(pt.constant(unit_vector) + sum(slope * rows[other] for slope, other in pairs))
 
     factor = pt.stack(rows)
     if drift:

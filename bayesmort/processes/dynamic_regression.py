@@ -15,7 +15,13 @@ from bayesmort.priors import Prior
 from bayesmort.processes.autoregression import polynomials
 from bayesmort.processes.base import DRIFT_PRIOR, SIGMA_PRIOR, Process
 from bayesmort.processes.dense import lag_matrix, normal_series, toeplitz, with_slope
-from bayesmort.processes.gaussian import Law, Profile, continue_series, maximise, stack
+from bayesmort.processes.gaussian import (
+    Profile,
+    SeriesDistribution,
+    continue_series,
+    maximise,
+    stack,
+)
 from bayesmort.processes.graph import Builder
 from bayesmort.processes.parameters import Parameters
 
@@ -89,12 +95,14 @@ class DynamicLinearRegression(Process):
             estimates.append({"phi": phi, "sigma": best.sigma, "slope_sigma": ratio * best.sigma})
         return stack(estimates)
 
-    def _law(self, own: Parameters, length: int) -> Law:
-        return _regression_law(*self._shape(own), length)
+    def _law(self, parameters: Parameters, length: int) -> SeriesDistribution:
+        return _regression_law(*self._shape(parameters), length)
 
-    def _shape(self, own: Parameters) -> tuple[float, float]:
+    def _shape(self, parameters: Parameters) -> tuple[float, float]:
         """phi, and slope_sigma / sigma."""
-        return float(own.get("phi", self.phi)), float(own["slope_sigma"] / own["sigma"])
+        return float(parameters.get("phi", self.phi)), float(
+            parameters["slope_sigma"] / parameters["sigma"]
+        )
 
     def _project(
         self,
@@ -104,11 +112,11 @@ class DynamicLinearRegression(Process):
         rng: np.random.Generator | None,
         removed: int,
     ) -> np.ndarray:
-        def law(own: Parameters, length: int) -> Law:
-            phi, ratio = self._shape(own)
+        def law(series_parameters: Parameters, length: int) -> SeriesDistribution:
+            phi, ratio = self._shape(series_parameters)
             effects = _effects(phi, length)
             covariance = np.eye(length) + ratio**2 * effects @ effects.T
-            return Law(covariance, polynomials(length, max(removed, 2)))
+            return SeriesDistribution(covariance, polynomials(length, max(removed, 2)))
 
         return continue_series(law if removed else self._law, parameters, index, steps, rng)
 
@@ -167,7 +175,9 @@ def _effects(phi: float, length: int) -> np.ndarray:
     return np.arange(1.0, length + 1)[:, None] * linalg.toeplitz(response, np.zeros(length))
 
 
-def _regression_law(phi: float, ratio: float, length: int) -> Law:
+def _regression_law(phi: float, ratio: float, length: int) -> SeriesDistribution:
     effects = _effects(phi, length)
     diffuse = np.column_stack([np.ones(length), np.arange(1.0, length + 1), effects[:, 0]])
-    return Law(np.eye(length) + ratio**2 * effects[:, 1:] @ effects[:, 1:].T, diffuse)
+    return SeriesDistribution(
+        np.eye(length) + ratio**2 * effects[:, 1:] @ effects[:, 1:].T, diffuse
+    )

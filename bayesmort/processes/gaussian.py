@@ -22,7 +22,7 @@ _LEAST_VARIANCE = 1e-30
 
 
 @dataclass(frozen=True, eq=False)
-class Law:
+class SeriesDistribution:
     """values = diffuse @ b + constant * c + sigma * Normal(0, covariance), with b unknown.
 
     The likelihood is conditional on as many first values as `diffuse` has columns.
@@ -32,7 +32,7 @@ class Law:
     diffuse: np.ndarray
     constant: np.ndarray | None = None
 
-    def up_to_polynomial(self, count: int) -> Law:
+    def up_to_polynomial(self, count: int) -> SeriesDistribution:
         """The law with `count` polynomials unknown, if that is more than it has already."""
         if count <= self.diffuse.shape[1]:
             return self
@@ -49,7 +49,7 @@ class Profile:
     count: int
 
 
-def profile(law: Law, values: np.ndarray) -> Profile:
+def profile(law: SeriesDistribution, values: np.ndarray) -> Profile:
     """Maximise the likelihood over sigma and the constant."""
     n_diffuse = law.diffuse.shape[1]
     white, columns, factor = _whitened(law, values[:, None])
@@ -67,7 +67,7 @@ def profile(law: Law, values: np.ndarray) -> Profile:
     return Profile(float(log_likelihood), float(np.sqrt(variance)), float(constant), count)
 
 
-def residual_innovations(law: Law, values: np.ndarray) -> np.ndarray:
+def residual_innovations(law: SeriesDistribution, values: np.ndarray) -> np.ndarray:
     """Whiten columns (time, column), less what the law's unknown terms explain of each."""
     white, _, _ = _whitened(law, values)
     terms, rest = np.split(white, [white.shape[1] - values.shape[1]], axis=1)
@@ -75,7 +75,9 @@ def residual_innovations(law: Law, values: np.ndarray) -> np.ndarray:
     return rest - basis @ (basis.T @ rest)
 
 
-def _whitened(law: Law, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _whitened(
+    law: SeriesDistribution, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The known rows of the regressors and values, white and as they were; and the factor."""
     known = np.isfinite(values[:, 0])
     regressors = [law.diffuse] if law.constant is None else [law.diffuse, law.constant]
@@ -86,7 +88,7 @@ def _whitened(law: Law, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.
 
 
 def maximise(
-    law: Callable[[np.ndarray], Law],
+    law: Callable[[np.ndarray], SeriesDistribution],
     values: np.ndarray,
     starts: np.ndarray,
     bounds: list[tuple[float, float]],
@@ -109,7 +111,7 @@ def maximise(
 
 
 def continue_series(
-    law: Callable[[Parameters, int], Law],
+    law: Callable[[Parameters, int], SeriesDistribution],
     parameters: Parameters,
     index: np.ndarray,
     steps: int,
@@ -127,17 +129,21 @@ def continue_series(
         # The paths of a classical fit repeat its rows, and each run of them is solved once.
         ends = np.cumsum([count for _, count in equal_runs(np.nan_to_num(np.hstack(arrays)))])
         for first, end in pairwise([0, *ends]):
-            own = {name: array[first, series] for name, array in parameters.items()}
-            constant = own.get("drift", 0.0) + own.get("mean", 0.0)
-            mean, root = _condition(law(own, length + steps), index[first, series], constant)
+            series_parameters = {name: array[first, series] for name, array in parameters.items()}
+            constant = series_parameters.get("drift", 0.0) + series_parameters.get("mean", 0.0)
+            mean, root = _condition(
+                law(series_parameters, length + steps), index[first, series], constant
+            )
             draws = noise[first:end, series] @ root[:, :steps].T
             if rng is not None:
                 draws += rng.standard_normal((end - first, root.shape[1] - steps)) @ root.T[steps:]
-            paths[first:end, series] = mean + own["sigma"] * draws
+            paths[first:end, series] = mean + series_parameters["sigma"] * draws
     return paths
 
 
-def _condition(law: Law, values: np.ndarray, constant: float) -> tuple[np.ndarray, np.ndarray]:
+def _condition(
+    law: SeriesDistribution, values: np.ndarray, constant: float
+) -> tuple[np.ndarray, np.ndarray]:
     """The mean of the later values, and a square root of their covariance over sigma^2."""
     known = np.flatnonzero(np.isfinite(values))
     later = np.arange(len(values), len(law.covariance))

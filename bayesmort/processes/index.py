@@ -206,9 +206,9 @@ class Index(BaseIndex):
         earlier = None
         if like is not None:
             earlier = {name: array[0] for name, array in self._read(like).items()}
-        found = self.process._estimate(self._recent(index), earlier)
+        estimates = self.process._estimate(self._recent(index), earlier)
         variables, coords = {}, {}
-        for name, array in found.items():
+        for name, array in estimates.items():
             check_declared(name, self.process._parameters)
             length = array.shape[-1] if array.ndim > 1 else 0
             labels = own_dimension(self.name, name, len(index), length)
@@ -241,13 +241,13 @@ class Index(BaseIndex):
     def innovations(self, parameters: xr.Dataset, versions: np.ndarray) -> np.ndarray:
         versions = versions.reshape(len(versions), -1, versions.shape[-1])
         length = self._recent(versions[0]).shape[-1]
-        found = self._read(parameters)
-        found.pop("correlation", None)
+        arrays = self._read(parameters)
+        arrays.pop("correlation", None)
         rows = []
         for series, columns in enumerate(versions[..., -length:].transpose(1, 2, 0)):
-            own = {name: array[0, series] for name, array in found.items()}
-            white = residual_innovations(self.process._law(own, length), columns)
-            rows.append(white / max(float(own["sigma"]), 1e-15))
+            series_parameters = {name: array[0, series] for name, array in arrays.items()}
+            white = residual_innovations(self.process._law(series_parameters, length), columns)
+            rows.append(white / max(float(series_parameters["sigma"]), 1e-15))
         return np.vstack(rows)
 
     def priors(self, several: bool = True) -> dict[str, Prior]:
@@ -305,7 +305,7 @@ class Index(BaseIndex):
 
     def _read(self, parameters: xr.Dataset) -> Parameters:
         """The process's parameters as arrays (draw, series, ...)."""
-        found = {}
+        arrays = {}
         for name in self.process._parameters:
             variable = parameters.variables.get(f"{self.name}_{name}")
             if variable is None:
@@ -313,5 +313,5 @@ class Index(BaseIndex):
             leading = [dim for dim in _SAMPLE_DIMS if dim in variable.dims]
             array = variable.transpose(*leading, ...).to_numpy()
             array = array.reshape(-1, *array.shape[len(leading) :])
-            found[name] = array if len(self.dims) == 2 else array[:, None]
-        return found
+            arrays[name] = array if len(self.dims) == 2 else array[:, None]
+        return arrays

@@ -10,7 +10,13 @@ import numpy as np
 from bayesmort.priors import Prior
 from bayesmort.processes.autoregression import autoregressive_paths, polynomials
 from bayesmort.processes.base import DRIFT_PRIOR, SIGMA_PRIOR, Process
-from bayesmort.processes.gaussian import Law, continue_series, integrate, maximise, stack
+from bayesmort.processes.gaussian import (
+    SeriesDistribution,
+    continue_series,
+    integrate,
+    maximise,
+    stack,
+)
 from bayesmort.processes.graph import Builder
 from bayesmort.processes.parameters import Parameters
 
@@ -63,8 +69,8 @@ class LocalLinearTrend(Process):
             estimates.append({"sigma": best.sigma, "slope_sigma": np.exp(point[0]) * best.sigma})
         return stack(estimates)
 
-    def _law(self, own: Parameters, length: int) -> Law:
-        return trend_law(float(own["slope_sigma"] / own["sigma"]), length)
+    def _law(self, parameters: Parameters, length: int) -> SeriesDistribution:
+        return trend_law(float(parameters["slope_sigma"] / parameters["sigma"]), length)
 
     def _project(
         self,
@@ -113,7 +119,7 @@ class LocalLinearTrend(Process):
         return builder.independent(mean, space)
 
 
-def trend_law(ratio: float, length: int) -> Law:
+def trend_law(ratio: float, length: int) -> SeriesDistribution:
     """The distribution of a local linear trend with slope_sigma / sigma equal to `ratio`."""
     walk = integrate(np.eye(length))
-    return Law(walk + ratio**2 * integrate(walk), polynomials(length, 2))
+    return SeriesDistribution(walk + ratio**2 * integrate(walk), polynomials(length, 2))

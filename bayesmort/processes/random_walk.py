@@ -14,7 +14,7 @@ from bayesmort.processes.arima import arima_law
 from bayesmort.processes.autoregression import autoregressive_paths
 from bayesmort.processes.base import DRIFT_PRIOR, SIGMA_PRIOR, Process
 from bayesmort.processes.correlated import correlated_walk
-from bayesmort.processes.gaussian import Law
+from bayesmort.processes.gaussian import SeriesDistribution
 from bayesmort.processes.graph import Builder
 from bayesmort.processes.parameters import Parameters
 from bayesmort.processes.student import (
@@ -104,7 +104,7 @@ class RandomWalk(Process):
             estimates["correlation"] = (covariance / np.outer(spread, spread))[pairs]
         return estimates
 
-    def _law(self, own: Parameters, length: int) -> Law:
+    def _law(self, parameters: Parameters, length: int) -> SeriesDistribution:
         return arima_law(np.zeros(0), 1, np.zeros(0), length, self.drift)
 
     def _project(

@@ -34,9 +34,11 @@ def answer(study: Study, expectancies: pd.DataFrame, annuities: pd.DataFrame) ->
     parts, years = by_population(forecast, study.data), forecast.data.years
     sentences = []
     for population in parts if len(parts) <= _MOST_WITH_CARDS else ():
-        own = _rows_of(expectancies, lead, population)
-        if len(own := own[own["age"] == ages[0]] if len(own) else own):
-            start, end = own.iloc[0], own.iloc[-1]
+        lead_rows = _rows_of(expectancies, lead, population)
+        if len(
+            lead_rows := lead_rows[lead_rows["age"] == ages[0]] if len(lead_rows) else lead_rows
+        ):
+            start, end = lead_rows.iloc[0], lead_rows.iloc[-1]
             sentences.append(
                 f"Period life expectancy {at_age(ages[0])}{of_population(population)} is forecast "
                 f"to go from {start['central']:.1f} years in {start['year']} to "
@@ -50,8 +52,10 @@ def answer(study: Study, expectancies: pd.DataFrame, annuities: pd.DataFrame) ->
         sentences.append(f"The fall in death rates is steered to {steered}.")
     section.add(Text(" ".join(sentences)))
     figures = {
-        name: _headlines(study, own, *(_rows_of(x, lead, name) for x in (expectancies, annuities)))
-        for name, own in parts.items()
+        name: _headlines(
+            study, lead_rows, *(_rows_of(x, lead, name) for x in (expectancies, annuities))
+        )
+        for name, lead_rows in parts.items()
     }
     level = f"{100 * study.settings.level:g}%"
     if len(parts) > _MOST_WITH_CARDS:
@@ -85,28 +89,31 @@ def _headlines(
             f"{row['lower']:{form}} to {row['upper']:{form}}",
         )
 
-    found = []
+    headlines = []
     for age, rows in expectancies.groupby("age") if len(expectancies) else ():
         caption = f"Life expectancy {at_age(age)} in {rows['year'].iloc[-1]}"
-        found.append(headline(caption, rows.iloc[-1], ".1f", unit=" years"))
+        headlines.append(headline(caption, rows.iloc[-1], ".1f", unit=" years"))
     last_fitted = forecast.fitted_central.isel(year=-1, drop=True)
     change = to_scale(forecast.death_rates.isel(year=-1) / last_fitted, "log_m").mean("age")
     yearly = np.expm1(change / (forecast.years[-1] - study.data.years[-1]))
     caption = f"Mean yearly change in rates to {forecast.years[-1]}"
-    found.append(headline(caption, with_limits(yearly, study.settings.level), "+.1%"))
+    headlines.append(headline(caption, with_limits(yearly, study.settings.level), "+.1%"))
     for price in annuities.to_dict("records"):
         caption = (
             f"Annuity-due at {price['age']} in {price['year']}, at {100 * price['interest']:g}%"
         )
-        found.append(headline(caption, price, ".2f", "mean"))
-    return found
+        headlines.append(headline(caption, price, ".2f", "mean"))
+    return headlines
 
 
 def _overview(figures: dict[str, list[_Headline]], level: str) -> Table:
     table = pd.DataFrame(
         {"Population": population}
-        | {caption: f"{value.removesuffix(' years')} ({span})" for caption, value, span in own}
-        for population, own in figures.items()
+        | {
+            caption: f"{value.removesuffix(' years')} ({span})"
+            for caption, value, span in population_figures
+        }
+        for population, population_figures in figures.items()
     )
     caption = f"Each population, with {level} intervals in brackets."
     return Table("overview", caption, table, {key: (key, "") for key in table})
@@ -122,10 +129,10 @@ def trust(
     section, lead = Group("section", "How far to trust it"), study.lead
     section.add(convergence_finding(lead, study.fits[lead]), _plausibility(study, lead))
     section.add(_track_record(study, scores))
-    if len(own := _rows_of(checks, lead)):
-        section.add(_misfit(own, study.fits[lead].method))
-    if len(own := _rows_of(shifts, lead)):
-        section.add(sensitivity_finding(own))
+    if len(lead_rows := _rows_of(checks, lead)):
+        section.add(_misfit(lead_rows, study.fits[lead].method))
+    if len(lead_rows := _rows_of(shifts, lead)):
+        section.add(sensitivity_finding(lead_rows))
     if len(_rows_of(expectancies, lead)) and expectancies["model"].nunique() > 1:
         section.add(_disagreement(study, expectancies))
     if "coverage" in scores:
@@ -152,9 +159,9 @@ def _rows_of(table: pd.DataFrame, model: str | None, population: str = "") -> pd
 
 
 def _plausibility(study: Study, name: str) -> Finding:
-    if found := study.forecasts[name].warnings:
+    if doubts := study.forecasts[name].warnings:
         tone = "bad" if name == study.lead else "caution"
-        return Finding(tone, f"The forecast of {name} has warnings", "\n".join(found))
+        return Finding(tone, f"The forecast of {name} has warnings", "\n".join(doubts))
     text = (
         "No rate explodes, the trend does not turn without cause, old-age rates rise with age, and "
         "the intervals are wider than the noise from year to year."
@@ -163,10 +170,10 @@ def _plausibility(study: Study, name: str) -> Finding:
 
 
 def _track_record(study: Study, scores: pd.DataFrame) -> Finding:
-    own, level = _rows_of(scores, study.lead), study.settings.level
-    if study.backtest is None or own.empty or own["rmse"].isna().all():
+    lead_scores, level = _rows_of(scores, study.lead), study.settings.level
+    if study.backtest is None or lead_scores.empty or lead_scores["rmse"].isna().all():
         return Finding("caution", "It has no track record here", "Its backtest could not be done.")
-    row, best = own.iloc[0], scores.loc[scores["rmse"].idxmin()]
+    row, best = lead_scores.iloc[0], scores.loc[scores["rmse"].idxmin()]
     text = f"In the backtest its error in a log death rate was {row['rmse']:.3f} (RMSE)"
     if len(scores) == 1:
         text += "."
@@ -244,8 +251,10 @@ def _disagreement(study: Study, expectancies: pd.DataFrame) -> Finding:
     }
 
     def excess(population: str) -> float:
-        centres, own = parts[population]["central"], parts[population].loc[study.lead]
-        return float(max(own["lower"] - centres.min(), centres.max() - own["upper"]))
+        centres, lead_figures = parts[population]["central"], parts[population].loc[study.lead]
+        return float(
+            max(lead_figures["lower"] - centres.min(), centres.max() - lead_figures["upper"])
+        )
 
     population = max(parts, key=excess)
     centres = parts[population]["central"]

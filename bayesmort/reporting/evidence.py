@@ -202,7 +202,9 @@ def model_checks(study: Study) -> tuple[Group, pd.DataFrame]:
             fold.add(*_parameters(study, name))
         if not study.data.has_counts:
             continue
-        for population in [own for own in study.pictured if own in fit.data.populations] or [""]:
+        for population in [
+            pictured for pictured in study.pictured if pictured in fit.data.populations
+        ] or [""]:
             with study.attempt(f"Residuals of {name}"):
                 caption = "Deviance residuals: red where more people died than the model expects."
                 figure = plots.residual_map(fit, population=population or None)

@@ -89,8 +89,8 @@ def forecasts(study: Study) -> Group:
         [
             pd.DataFrame(_whose(name, population), frame.index).join(frame)
             for name, forecast in study.forecasts.items()
-            for population, own in by_population(forecast, study.data).items()
-            for frame in [own.to_frame(level)]
+            for population, population_forecast in by_population(forecast, study.data).items()
+            for frame in [population_forecast.to_frame(level)]
         ],
         ignore_index=True,
     )
@@ -168,14 +168,22 @@ def life_expectancies(study: Study) -> tuple[Group, pd.DataFrame]:
     rows, assumptions, level = [], "", study.settings.level
     for name, forecast in study.forecasts.items():
         with study.attempt(f"Life expectancy by {name}"):
-            for (population, own), age in product(
+            for (population, population_forecast), age in product(
                 by_population(forecast, study.data).items(), ages
             ):
-                past, ahead = (life_expectancy(x, age) for x in (own.fitted_central, own))
-                found = {past["year"][-1].item(): {"central": past[-1].item()}}
-                found |= {year: with_limits(ahead.sel(year=year), level) for year in own.years}
+                past, ahead = (
+                    life_expectancy(x, age)
+                    for x in (population_forecast.fitted_central, population_forecast)
+                )
+                by_year = {past["year"][-1].item(): {"central": past[-1].item()}}
+                by_year |= {
+                    year: with_limits(ahead.sel(year=year), level)
+                    for year in population_forecast.years
+                }
                 whose = _whose(name, population)
-                rows += [{**whose, "year": year, **row, "age": age} for year, row in found.items()]
+                rows += [
+                    {**whose, "year": year, **row, "age": age} for year, row in by_year.items()
+                ]
                 assumptions = ahead.attrs.get("assumptions", "")
     table = pd.DataFrame(rows)
     if table.empty:
@@ -226,8 +234,8 @@ def annuities(study: Study) -> tuple[Group, pd.DataFrame]:
             forecast = study.forecast(fit, horizon, n_paths)
             if not study.forecasts[name].warnings:
                 study.record(f"Forecast of {horizon} years by {name}", list(forecast.warnings))
-            for population, own in by_population(forecast, study.data).items():
-                values = annuity(own, age, interest=settings.interest)
+            for population, population_forecast in by_population(forecast, study.data).items():
+                values = annuity(population_forecast, age, interest=settings.interest)
                 terms = {"age": age, "year": values["year"].item(), "interest": settings.interest}
                 rows.append(
                     {**_whose(name, population), **terms, "mean": values.mean(skipna=False).item()}

@@ -30,8 +30,8 @@ def priors(study: Study, expectancies: pd.DataFrame) -> tuple[Group, pd.DataFram
         with study.attempt(f"Prior sensitivity of {name}"):
             year, parts = int(forecast.years[-1]), by_population(forecast, study.data)
             values = {
-                str(number): life_expectancy(own, age, year=year)
-                for number, own in enumerate(parts.values())
+                str(number): life_expectancy(part, age, year=year)
+                for number, part in enumerate(parts.values())
             }
             try:
                 table = prior_sensitivity(fit, values).reset_index(drop=True)

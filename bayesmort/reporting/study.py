@@ -96,7 +96,7 @@ class Study:
     def forecasts_of(self, population: str) -> dict[str, Forecast]:
         """By model, for those that forecast the population."""
         split = {name: by_population(each, self.data) for name, each in self.forecasts.items()}
-        return {name: own[population] for name, own in split.items() if population in own}
+        return {name: parts[population] for name, parts in split.items() if population in parts}
 
     @contextmanager
     def attempt(self, step: str) -> Iterator[None]:

@@ -15,17 +15,17 @@ def covariate_names(fit: Fitted) -> tuple[str, ...]:
     return tuple(dict.fromkeys([*fit.model.traits.covariates, *inner]))
 
 
-def covariates_for(member: Fitted, given: Mapping[str, Any] | None) -> dict[str, Any]:
+def covariates_for(member: Fitted, values: Mapping[str, Any] | None) -> dict[str, Any]:
     """The part of a combination's future values that one member takes."""
-    return {name: given[name] for name in covariate_names(member) if given and name in given}
+    return {name: values[name] for name in covariate_names(member) if values and name in values}
 
 
-def check_covariates(fit: Fitted, given: Any) -> None:
+def check_covariates(fit: Fitted, values: Any) -> None:
     """Refuse future values that nothing would read."""
-    if given is not None and not isinstance(given, Mapping):
+    if values is not None and not isinstance(values, Mapping):
         raise ArgumentError(
             'covariates must be a dictionary of name and future values, such as {"offset": 0}; '
-            f"got {type(given).__name__}."
+            f"got {type(values).__name__}."
         )
-    for name in given or ():
+    for name in values or ():
         check_choice(f"A covariate of {fit.model.name}", name, covariate_names(fit))

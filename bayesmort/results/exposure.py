@@ -14,8 +14,8 @@ from bayesmort.errors import ArgumentError, check_choice
 
 def labelled_exposure(exposure: Any, grid: xr.DataArray) -> xr.DataArray:
     """Exposures over some of the grid's dimensions and labels, or a refusal."""
-    given = exposure.exposure if isinstance(exposure, MortalityData) else exposure
-    exposure = with_labels("exposure", given, grid)
+    stated = exposure.exposure if isinstance(exposure, MortalityData) else exposure
+    exposure = with_labels("exposure", stated, grid)
     for dim in exposure.dims:
         check_choice("A dimension of exposure", dim, grid.dims)
         outside = np.setdiff1d(exposure[dim], grid[dim])
@@ -35,11 +35,11 @@ def _check_widths(exposure: xr.DataArray, grid: xr.DataArray, dim: str) -> None:
     name = f"{dim}_width"
     if name not in exposure.coords or name not in grid.coords:
         return
-    given = exposure[name].to_numpy()
+    widths = exposure[name].to_numpy()
     expected = grid[name].sel({dim: exposure[dim].to_numpy()}).to_numpy()
-    if (differs := np.flatnonzero(given != expected)).size:
+    if (differs := np.flatnonzero(widths != expected)).size:
         first = differs[0]
         raise ArgumentError(
             f"exposure's group at the {dim} {exposure[dim].values[first]} has width "
-            f"{given[first]:g}, and the forecast's has {expected[first]:g}. Group both alike."
+            f"{widths[first]:g}, and the forecast's has {expected[first]:g}. Group both alike."
         )

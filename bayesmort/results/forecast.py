@@ -80,7 +80,7 @@ class Forecast:
     _adjustments: Mapping[str, str] = field(default_factory=dict)
     _notes: tuple[str, ...] = ()
     # What the check found before the user scaled or regrouped the rates.
-    _found: tuple[str, ...] | None = None
+    _earlier_warnings: tuple[str, ...] | None = None
     _stream: int | None = None
 
     def __post_init__(self) -> None:
@@ -93,8 +93,8 @@ class Forecast:
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         """What is implausible in the forecast, each with what to try. Empty for a sound one."""
-        if self._found is not None:
-            return self._found
+        if self._earlier_warnings is not None:
+            return self._earlier_warnings
         return (*implausibilities(self, self._expected), *self._notes)
 
     @property
@@ -253,7 +253,7 @@ class Forecast:
             death_rates=(self.death_rates * factors).rename("death_rates"),
             _expected=None if self._expected is None else self._expected * factors,
             _adjustments={**self._adjustments, "Scaled": f"{earlier}by {described(factors, 'g')}"},
-            _found=self.warnings,
+            _earlier_warnings=self.warnings,
         )
 
     def select(
@@ -308,7 +308,7 @@ class Forecast:
             fitted_central=pick(self.fitted_central),
             _observation=self._observation.map(pick),
             _expected=None if self._expected is None else pick(self._expected),
-            indices={name: own for name, x in self.indices.items() if (own := pick(x)).size},
+            indices={name: picked for name, x in self.indices.items() if (picked := pick(x)).size},
             long_term_rate=None if self.long_term_rate is None else pick(self.long_term_rate),
         )
 
@@ -404,7 +404,7 @@ def with_rates(
         fitted_central=change(forecast.fitted_central),
         _observation=observation if noise is None else observation.map(noise),
         _expected=None if expected is None else change(expected),
-        _found=forecast.warnings,
+        _earlier_warnings=forecast.warnings,
     )
 
 

@@ -3,22 +3,20 @@
 from __future__ import annotations
 
 from bayesmort.results.cells import weighted_cells
-from bayesmort.results.draws import statistics_of
-from bayesmort.results.hooks import observation_of
 from bayesmort.results.protocols import Fitted
 
 
 def comparable_log_likelihood(fit: Fitted) -> float:
     """The log-probability of the deaths given the central exposures."""
-    given = statistics_of(fit).get("log_likelihood")
-    return float(fit.pointwise_log_likelihood.sum(skipna=False) if given is None else given)
+    stated = fit._statistics.get("log_likelihood")
+    return float(fit.pointwise_log_likelihood.sum(skipna=False) if stated is None else stated)
 
 
 def classical_log_likelihood(fit: Fitted) -> float:
     """The same for Poisson and negative binomial deaths; otherwise in the textbook form."""
     comparable = comparable_log_likelihood(fit)
-    if "log_likelihood" in statistics_of(fit):
+    if "log_likelihood" in fit._statistics:
         return comparable
     data = fit.data
-    excess = observation_of(fit).classical_excess(fit.fitted_rates, data.deaths, data.exposure)
+    excess = fit._observation.classical_excess(fit.fitted_rates, data.deaths, data.exposure)
     return comparable + float(weighted_cells(excess, data).sum(skipna=False))

@@ -17,7 +17,6 @@ import xarray as xr
 
 import bayesmort
 from bayesmort._support.files import replacing
-from bayesmort.results.draws import groups_of, sample_stats_of, statistics_of
 from bayesmort.results.protocols import Fitted
 from bayesmort.specification import encode
 
@@ -76,21 +75,21 @@ def _to_groups(fit: Fitted, prefix: str) -> dict[str, xr.Dataset]:
         "stream": fit._stream,
         "versions": dict(fit._versions),  # noqa: SLF001
         "diagnostics": asdict(fit.diagnostics),
-        "statistics": encode(statistics_of(fit)),
+        "statistics": encode(fit._statistics),
         "parameters": list(fit.parameters.data_vars),
         "members": list(fit.members),
-        "groups": list(groups_of(fit)),
+        "groups": list(fit._groups),
     }
     groups = {
         prefix or "/": xr.Dataset(attrs={"fit": json.dumps(record)}),
         f"{prefix}/data": fit.data.to_xarray(),
         f"{prefix}/posterior": fit.parameters,
         f"{prefix}/constants": fit.constants,
-        f"{prefix}/sample_stats": sample_stats_of(fit),
+        f"{prefix}/sample_stats": fit._sample_stats,
     }
     for option_groups in attached:
         groups |= option_groups
-    groups |= {f"{prefix}/{name}": group for name, group in groups_of(fit).items()}
+    groups |= {f"{prefix}/{name}": group for name, group in fit._groups.items()}
     for number, member in enumerate(fit.members.values()):
         groups |= _to_groups(member, f"{prefix}/member_{number}")
     return groups

@@ -210,12 +210,12 @@ def _by_refits(
     running = run_tasks(_updated_rates, tasks, count, cores=cores, long_job=long_job)
     with closing(running), recorded_warnings():
         today = quiet_forecast(fit, horizon, n_paths=1, seed=0)
-        for position, (rates, own) in track(
+        for position, (rates, refit_problems) in track(
             running, f"Refitting {fit.model.name}", progress, count
         ):
             path = today.death_rates.copy(data=rates[None, None])
             (values[position],) = _values(value, replace(today, death_rates=path, _expected=None))
-            problems += own[:1]
+            problems += refit_problems[:1]
     if problems:
         warn(
             f"{len(problems)} of {count} refits did not converge, so the value at risk may be "

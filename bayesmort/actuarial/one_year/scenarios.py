@@ -14,8 +14,7 @@ from bayesmort.data.shocks import PANDEMIC_YEARS
 from bayesmort.data.usage import used_years
 from bayesmort.errors import ArgumentError, DataError
 from bayesmort.inference.options import FitOptions, fixed_seed
-from bayesmort.models.contract.base import Model
-from bayesmort.models.contract.seam import accepted, fit_quietly
+from bayesmort.models.contract.base import Model, fit_quietly
 from bayesmort.models.relative import Relative
 from bayesmort.models.relative.hindsight import with_fits
 from bayesmort.models.shocks.years import shock_years
@@ -52,8 +51,8 @@ class NextYear:
                 )
         cells = [_next_cells(each.data) for each in fits]
         if exposure is not None:
-            given = labelled_exposure(exposure, cells[0]["exposure"])
-            lives = (xr.zeros_like(cells[0]["weights"]) + given).reindex_like(cells[0])
+            stated = labelled_exposure(exposure, cells[0]["exposure"])
+            lives = (xr.zeros_like(cells[0]["weights"]) + stated).reindex_like(cells[0])
             cells[0] = cells[0].assign(exposure=lives.variable, weights=1.0 * (lives > 0).variable)
         return cls(tuple(fits), tuple(cells))
 
@@ -82,19 +81,19 @@ class NextYear:
 
 
 def _reference_of(fit: Fit) -> Fit | None:
-    found: list[Fit] = []
+    references: list[Fit] = []
 
     def note(held: Fit) -> Fit:
-        found.append(held)
+        references.append(held)
         return held
 
     with_fits(fit.model, note)
-    if found and not isinstance(fit.model, Relative):
+    if references and not isinstance(fit.model, Relative):
         raise ArgumentError(
             f"{fit.model.name} mixes models that have references of their own, whose next year "
             "cannot be simulated with it. Pass the fit of one Relative."
         )
-    return found[0] if found else None
+    return references[0] if references else None
 
 
 def _check_refit(fit: Fit) -> None:
@@ -105,7 +104,7 @@ def _check_refit(fit: Fit) -> None:
             f"A refit of {fit.model.name} would need next year's {', '.join(names)}. {way_out}"
         )
     try:
-        accepted(fit.model, fit.data)
+        fit.model._accept(fit.data)
     except DataError as error:
         raise ArgumentError(
             f"A refit of {fit.model.name} would need next year's deaths in the other populations "

@@ -79,12 +79,12 @@ def match_ages(tables: Mapping[str, Table], notes: list[str]) -> tuple[Axis, dic
 
 def mismatch(axes: Mapping[str, Axis]) -> DataError:
     name = next(iter(axes.values())).name
-    found = "; ".join(
+    listed = "; ".join(
         f"{WORDS[q]} {axis} in {len(axis)} groups" for q, axis in axes.items() if q != AT_END
     )
     both_ends = " A dated population is needed at the start and the end of each year."
     return DataError(
-        f"The {name}s do not match ({found}). Use files that cover the same {name}s in the same "
+        f"The {name}s do not match ({listed}). Use files that cover the same {name}s in the same "
         f"groups.{both_ends * (name == 'year' and AT_END in axes)}"
     )
 
@@ -101,14 +101,14 @@ def _closed_subtotals(codes: np.ndarray, filled: np.ndarray) -> np.ndarray:
     """Groups such as 0-4 that finer ages cover in every year that they have."""
     starts = starts_of(codes)
     stops = starts + np.nan_to_num([decode(code).width for code in codes], nan=1, posinf=0)
-    found = np.zeros(len(codes), dtype=bool)
+    is_subtotal = np.zeros(len(codes), dtype=bool)
     for row in np.flatnonzero(stops - starts > 1):
         within = (starts >= starts[row]) & (stops <= stops[row]) & (codes != codes[row])
         ages = np.arange(starts[row], min(stops[row], starts[row] + MAX_AGE))[:, None]
         covers = (starts[within] <= ages) & (ages < stops[within])
         has_finer = filled[within].any(axis=0)
-        found[row] = covers.any(axis=1).all() and (has_finer | ~filled[row]).all()
-    return found
+        is_subtotal[row] = covers.any(axis=1).all() and (has_finer | ~filled[row]).all()
+    return is_subtotal
 
 
 def _dips(closing: np.ndarray, finest: np.ndarray) -> np.ndarray:

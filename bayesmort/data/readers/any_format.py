@@ -192,9 +192,9 @@ def read_table(
     >>> data.death_rates.item()
     0.028
     """
-    given = dict(locals())
-    del given["tables"]
-    return read_inputs(tables, ReadOptions(**given))
+    arguments = dict(locals())
+    del arguments["tables"]
+    return read_inputs(tables, ReadOptions(**arguments))
 
 
 @read_frame.register(pd.DataFrame)
@@ -208,8 +208,8 @@ def read_inputs(inputs: Sequence[Any], options: ReadOptions) -> MortalityData:
     sheets: list[Sheet] = []
     sources: list[Source] = []
     for one in inputs:
-        sheets += (own := table.object_sheets(one, options))
-        sources += [] if own else open_sources(one)
+        sheets += (matching := table.object_sheets(one, options))
+        sources += [] if matching else open_sources(one)
     titled = {one: None if options.states_layout else recognise(one, options) for one in sources}
     if files := [file for file in titled.values() if file is not None]:
         strays = [source.origin for source in sources if not (titled[source] or source.is_member)]
@@ -219,10 +219,12 @@ def read_inputs(inputs: Sequence[Any], options: ReadOptions) -> MortalityData:
         return hmd.read_collection(files, options, " and ".join(map(str, inputs[:2])))
     sheets += table.source_sheets(sources, options)
     for kind, recognises, read_sheets in () if options.states_layout else _PUBLISHERS:
-        if own := list(filter(recognises, sheets)):
-            strays = [sheet.origin for sheet in sheets if not (sheet in own or sheet.is_optional)]
-            _refuse_mixture(kind, own[0].origin, strays)
-            return read_sheets(own, options)
+        if matching := list(filter(recognises, sheets)):
+            strays = [
+                sheet.origin for sheet in sheets if not (sheet in matching or sheet.is_optional)
+            ]
+            _refuse_mixture(kind, matching[0].origin, strays)
+            return read_sheets(matching, options)
     return table.read_sheets(sheets, options)
 
 

@@ -147,10 +147,12 @@ def _years(parts: Parts) -> set[int]:
 
 def _count_at(moment: Moment, parts: Parts) -> list[Cells]:
     """Each year's own count at its start or end, or else that of the adjoining year."""
-    own = _at(parts, moment)
+    at_moment = _at(parts, moment)
     other, shift = (Moment.END, 1) if moment == Moment.START else (Moment.START, -1)
     moved = [part.shifted(shift) for part in _at(parts, other)]
-    return own + [part[~np.isin(starts_of(part.years), list(_years(own)))] for part in moved]
+    return at_moment + [
+        part[~np.isin(starts_of(part.years), list(_years(at_moment)))] for part in moved
+    ]
 
 
 def mean_population(

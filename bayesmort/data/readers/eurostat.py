@@ -95,13 +95,15 @@ def read_eurostat(
     options = ReadOptions(sex=sex, population=population, years=years)
     sheets = []
     for path in (deaths, january_population):
-        found = [sheet for source in open_sources(path) for sheet in file_sheets(source, options)]
-        if len(own := [sheet for sheet in found if is_eurostat(sheet)]) != 1:
+        all_sheets = [
+            sheet for source in open_sources(path) for sheet in file_sheets(source, options)
+        ]
+        if len(eurostat_sheets := [sheet for sheet in all_sheets if is_eurostat(sheet)]) != 1:
             raise FileError(
                 f"{path} is not one Eurostat table by sex, age and geo. Download it as TSV or "
                 "SDMX-CSV, or use bm.read for other layouts."
             )
-        sheets += own
+        sheets += eurostat_sheets
     return read_sheets(sheets, options, in_order=True)
 
 
@@ -273,9 +275,11 @@ def _note_flags(flags: np.ndarray, years: np.ndarray, sheet: Sheet, notes: list[
     for flag in sorted(set(flags) - {""}):
         for meaning in _flag_meanings(flag):
             flagged.setdefault(meaning, set()).update(years[flags == flag].tolist())
-    found = [f"{', '.join(map(str, sorted(own)))} as {meaning}" for meaning, own in flagged.items()]
-    if found:
-        notes.append(f"{sheet.file_name} flags figures of {' and of '.join(found)}.")
+    listed = [
+        f"{', '.join(map(str, sorted(labels)))} as {meaning}" for meaning, labels in flagged.items()
+    ]
+    if listed:
+        notes.append(f"{sheet.file_name} flags figures of {' and of '.join(listed)}.")
 
 
 def _flag_meanings(flag: str) -> list[str]:

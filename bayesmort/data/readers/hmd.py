@@ -183,10 +183,10 @@ def read_collection(
         if file.grouping in (grouping, ""):
             by_population.setdefault(key(file.population), []).append(file)
     series, unpaired = [], []
-    codes = [_code(own) for own in by_population.values()]
-    for code, own in zip(codes, by_population.values(), strict=True):
-        name = code if code and codes.count(code) == 1 else own[0].population
-        if pair := _best_pair(own):
+    codes = [_code(population_files) for population_files in by_population.values()]
+    for code, population_files in zip(codes, by_population.values(), strict=True):
+        name = code if code and codes.count(code) == 1 else population_files[0].population
+        if pair := _best_pair(population_files):
             series += [one for file in pair for one in file_series(file, name, options)]
         else:
             unpaired.append(name)
@@ -249,6 +249,6 @@ def _only(files: list[HmdFile]) -> HmdFile:
 def _code(files: list[HmdFile]) -> str:
     """The code in JPN.Deaths_1x1.txt or JPN/STATS/Deaths_1x1.txt, if the files agree on one."""
     pattern = r"(?:^|/)([A-Z][A-Z_0-9]{1,7})(?:\.[^/]+\.[^/]+|/STATS/[^/]+)$"
-    found = {re.search(pattern, PurePath(file.source.origin).as_posix()) for file in files}
-    codes = {match[1] for match in found if match}
+    matches = {re.search(pattern, PurePath(file.source.origin).as_posix()) for file in files}
+    codes = {match[1] for match in matches if match}
     return codes.pop() if len(codes) == 1 else ""

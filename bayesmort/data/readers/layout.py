@@ -147,18 +147,21 @@ def _find_axes(
     layout: Layout, below: Block, options: ReadOptions, needs_year: bool, place: str
 ) -> bool:
     roles = _roles(layout, options)
-    found = {axis: [i for i in roles if roles[i] == axis] for axis in ("age", "year")}
-    if not all(found.values()) and _find_wide(layout, roles, found, below):
-        del found[layout.across]
-    for axis, columns in found.items():
+    columns_by_axis = {axis: [i for i in roles if roles[i] == axis] for axis in ("age", "year")}
+    if not all(columns_by_axis.values()) and _find_wide(layout, roles, columns_by_axis, below):
+        del columns_by_axis[layout.across]
+    for axis, columns in columns_by_axis.items():
         columns += [] if columns else _loosely_named(layout, roles, axis, below)
-    if not (needs_year or found.get("year", True)):
-        del found["year"]
-    if not all(found.values()):
+    if not (needs_year or columns_by_axis.get("year", True)):
+        del columns_by_axis["year"]
+    if not all(columns_by_axis.values()):
         return False
     if not any(parse_age(cell) or parse_year(cell) for cell in below.cells[:20].ravel()):
         return False
-    layout.keys = {axis: _best(axis, own, layout, below, place) for axis, own in found.items()}
+    layout.keys = {
+        axis: _best(axis, candidates, layout, below, place)
+        for axis, candidates in columns_by_axis.items()
+    }
     return True
 
 
@@ -182,7 +185,7 @@ def _loosely_named(layout: Layout, roles: dict[int, str], axis: str, below: Bloc
 
 
 def _find_wide(
-    layout: Layout, roles: dict[int, str], found: dict[str, list[int]], below: Block
+    layout: Layout, roles: dict[int, str], columns_by_axis: dict[str, list[int]], below: Block
 ) -> bool:
     """Look for years across with ages down, or the reverse."""
     # Under a year, a name such as "Deaths" is not the whole of a column's name.
@@ -190,16 +193,16 @@ def _find_wide(
     years = {index: group for index, name in free.items() if (group := _year_over(name))}
     if sum(group.start in CALENDAR for group in years.values()) >= max(len(years) / 2, 1):
         across, down, labels = "year", "age", {i: encode(group) for i, group in years.items()}
-    elif not found["age"]:
+    elif not columns_by_axis["age"]:
         across, down = "age", "year"
         codes = ((i, code_label("age", part)) for i, name in free.items() for part in name)
         labels = {index: code for index, code in codes if code >= 0 or code == OLDEST}
     else:
         return False
-    if len(labels) < (1 if found["age"] else 2):
+    if len(labels) < (1 if columns_by_axis["age"] else 2):
         return False
-    columns = found[down] or _labels_beside(layout, roles, min(labels), down, below)
-    if not columns or set(found[across]) - set(columns):
+    columns = columns_by_axis[down] or _labels_beside(layout, roles, min(labels), down, below)
+    if not columns or set(columns_by_axis[across]) - set(columns):
         return False
     if not all(any(map(parse_year, free[index])) for index in years):
         # Words around the years are likelier a title's, if a row of years follows.
@@ -208,7 +211,7 @@ def _find_wide(
                 break
             if any(_fits("year", cell) for cell in cells):
                 return False
-    layout.across, layout.labels, found[down] = across, labels, columns
+    layout.across, layout.labels, columns_by_axis[down] = across, labels, columns
     return True
 
 

@@ -135,10 +135,10 @@ class ReadOptions:
             raise ArgumentError(f"{min(both)!r} is in both add_over and strata. Choose one.")
 
     @classmethod
-    def make(cls, given: Mapping[str, Any]) -> ReadOptions:
-        for name in given:
+    def make(cls, arguments: Mapping[str, Any]) -> ReadOptions:
+        for name in arguments:
             check_choice("The name of an option", name, [field.name for field in fields(cls)])
-        return cls(**given)
+        return cls(**arguments)
 
     @property
     def wants_pool(self) -> bool:
@@ -172,9 +172,9 @@ class ReadOptions:
     @property
     def columns(self) -> dict[str, Any]:
         """The names that the user gave to roles."""
-        given = {role: getattr(self, role) for role in COLUMN_OPTIONS}
-        given["year"] = None if self.only_year else self.year
-        return {role: name for role, name in given.items() if name is not None}
+        by_role = {role: getattr(self, role) for role in COLUMN_OPTIONS}
+        by_role["year"] = None if self.only_year else self.year
+        return {role: name for role, name in by_role.items() if name is not None}
 
     @property
     def shared_column(self) -> Any:

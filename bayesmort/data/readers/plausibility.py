@@ -33,18 +33,18 @@ def doubts(grid: Grid, are_strata: bool = False) -> list[str]:
     dying = deaths > 0
     if (deaths == exposure)[dying].sum() > max(1, dying.sum() / 2):
         return ["The deaths equal the exposure: the same table may have been given for both."]
-    found = _rate_doubts(grid, deaths, exposure)
+    sentences = _rate_doubts(grid, deaths, exposure)
     totals = exposure.sum(axis=0)
     if len(grid.age) > 10 and any(np.allclose(totals, whole, rtol=1e-3) for whole in (1, 100)):
-        found.append(
+        sentences.append(
             f"The exposure adds up to {totals[0]:.0f} in every year: it may be shares or "
             "percentages of the population."
         )
-    elif not found and (deaths[dying] < 1).sum() > max(_ENOUGH_DEATHS, dying.sum() / 2):
-        found.append(
+    elif not sentences and (deaths[dying] < 1).sum() > max(_ENOUGH_DEATHS, dying.sum() / 2):
+        sentences.append(
             "Most deaths are fractions of one: the counts may be in thousands (counts_in=1000)."
         )
-    return found + _jumps(grid, np.where(used, exposure, np.nan))
+    return sentences + _jumps(grid, np.where(used, exposure, np.nan))
 
 
 def _whole(pool: Grid) -> Grid:

@@ -196,8 +196,12 @@ class _Page:
 
     def _is_statistic(self, layout: Layout, codes: np.ndarray, row: int) -> bool:
         """A row such as "Median age", which is computed from the others."""
-        own = zip(layout.down, codes[:, row], strict=True)
-        labels = [self.block.cells[row, layout.keys[axis]] for axis, code in own if code == INVALID]
+        labelled_codes = zip(layout.down, codes[:, row], strict=True)
+        labels = [
+            self.block.cells[row, layout.keys[axis]]
+            for axis, code in labelled_codes
+            if code == INVALID
+        ]
         has_figures = not self._is_note(layout, row) and not any(
             map(year_named, self.block.cells[row, list(layout.labels)])
         )

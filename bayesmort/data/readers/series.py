@@ -81,11 +81,11 @@ class Cells:
         cells = self[~np.isnan(self.values)]
         ages = cells.ages.copy()
         for year in np.unique(cells.years[ages == OLDEST]):
-            own = cells.years == year
-            if (highest := ages[own].max()) >= 0:
+            in_year = cells.years == year
+            if (highest := ages[in_year].max()) >= 0:
                 start, width = decode(highest)
                 after = start + (int(width) if np.isfinite(width) else 1)
-                ages[own & (ages == OLDEST)] = encode(Group(after, np.inf))
+                ages[in_year & (ages == OLDEST)] = encode(Group(after, np.inf))
         return replace(cells, ages=ages)[ages != OLDEST]
 
 

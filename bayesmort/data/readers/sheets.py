@@ -62,8 +62,8 @@ class Sheet:
         if text in (self.name.strip().casefold(), self.origin.casefold()):
             return True
         # Either path may be the shorter, but their folders must not differ.
-        own = PurePath(self.origin.removesuffix(f", sheet {self.name!r}").casefold()).parts
-        pairs = zip(reversed(PurePath(text).parts), reversed(own), strict=False)
+        path_parts = PurePath(self.origin.removesuffix(f", sheet {self.name!r}").casefold()).parts
+        pairs = zip(reversed(PurePath(text).parts), reversed(path_parts), strict=False)
         return bool(PurePath(text).name and self.file_name) and all(a == b for a, b in pairs)
 
     def place(self, line: int) -> str:

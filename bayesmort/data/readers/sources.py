@@ -87,25 +87,25 @@ class Source:
         return not (self.is_workbook or self.is_parquet or self.is_stata)
 
 
-def open_sources(given: Any) -> list[Source]:
+def open_sources(stated: Any) -> list[Source]:
     """The file at a path or behind an open file, or all those in a folder or a zip archive."""
-    if hasattr(given, "read"):
-        return _expand(_from_open_file(given))
-    if not isinstance(given, str | os.PathLike):
+    if hasattr(stated, "read"):
+        return _expand(_from_open_file(stated))
+    if not isinstance(stated, str | os.PathLike):
         raise ArgumentError(
-            f"Expected the path of a file; got {type(given).__name__}. For arrays, use "
+            f"Expected the path of a file; got {type(stated).__name__}. For arrays, use "
             "MortalityData.from_arrays."
         )
-    origin = os.fsdecode(given)
+    origin = os.fsdecode(stated)
     if "://" in origin:
         raise FileError(f"{origin} is an address. Download the file, and give its path.")
     with _reading(origin):
         path = Path(origin).expanduser()
         if origin and path.is_dir():
-            found = sorted(file.relative_to(path) for file in path.rglob("*") if file.is_file())
+            files = sorted(file.relative_to(path) for file in path.rglob("*") if file.is_file())
             return _at_least_one(
                 origin,
-                [_from_path(path / f, str(Path(origin, f)), True) for f in found if _is_shown(f)],
+                [_from_path(path / f, str(Path(origin, f)), True) for f in files if _is_shown(f)],
             )
         if not path.exists() or not origin:
             raise FileError(f"Cannot read {origin!r}: there is no such file. Check the path.")

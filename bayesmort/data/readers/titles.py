@@ -63,7 +63,7 @@ class Titles:
             return min(stated)
         said = [sexes_in(text, with_total=sex_of(text) == "total") for text in self.above]
         said += [in_name := _sexes_in_name(self.sheet.name), _sexes_in_name(self.sheet.file_name)]
-        nearest = next((min(found) for found in said if len(found) == 1), None)
+        nearest = next((min(sexes) for sexes in said if len(sexes) == 1), None)
         if len(in_name) == 1 and nearest not in in_name:
             raise DataError(
                 f"{self.sheet.origin}: the name says {min(in_name)} and the title says {nearest}. "
@@ -73,7 +73,11 @@ class Titles:
 
     def quantity(self) -> tuple[str | None, str]:
         """The quantity, and the text that names it."""
-        said = [(min(found), text) for text in self.all if len(found := quantities_in(text)) == 1]
+        said = [
+            (min(quantities), text)
+            for text in self.all
+            if len(quantities := quantities_in(text)) == 1
+        ]
         if not said:
             return None, ""
         # A title often describes the whole workbook, while a sheet's name is its own.

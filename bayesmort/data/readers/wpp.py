@@ -85,14 +85,14 @@ def read_wpp(
         raise ArgumentError("Give the paths of the file of deaths and the file of exposures.")
     options = ReadOptions(sex=sex, population=population, years=years)
     sheets = [s for path in paths for one in open_sources(path) for s in file_sheets(one, options)]
-    own = [sheet for sheet in sheets if is_wpp(sheet)]
+    wpp_sheets = [sheet for sheet in sheets if is_wpp(sheet)]
     for sheet in sheets:
-        if sheet not in own and not (own and sheet.is_optional):
+        if sheet not in wpp_sheets and not (wpp_sheets and sheet.is_optional):
             raise FileError(
                 f"{sheet.origin} lacks the columns Time, AgeGrpStart and AgeGrpSpan of the World "
                 "Population Prospects. Download a CSV by age, or use bm.read for other layouts."
             )
-    return read_sheets(own, options)
+    return read_sheets(wpp_sheets, options)
 
 
 def is_wpp(sheet: Sheet) -> bool:

@@ -108,27 +108,27 @@ class AgeBands(ValidatedAgeSets):
         return data
 
     def _search(self, data: MortalityData, seed: int) -> tuple[np.ndarray, xr.Dataset]:
-        own, pooled = complete_log_rates(self._own(data)), None
+        target_rates, pooled = complete_log_rates(self._own(data)), None
         if self.traits.takes_pool:
             pooled = fill_cells(pooled_log_rates(log_rates(data), weighted_counts(data)[1]))
 
         def fits(years: np.ndarray | slice) -> BandFits:
             return BandFits(
-                centre(own[:, years]), None if pooled is None else centre(pooled[:, years])
+                centre(target_rates[:, years]), None if pooled is None else centre(pooled[:, years])
             )
 
-        ages = np.arange(len(own))
+        ages = np.arange(len(target_rates))
         errors = np.zeros(1)
         for fold in self._folds(data):
             training = fits(fold.training)
             terms = training.terms(ages[:, None], *self._candidates(training))
-            errors = errors + validation_errors(own[:, None], terms, fold)
+            errors = errors + validation_errors(target_rates[:, None], terms, fold)
         best = errors.argmin(axis=1)
         whole = fits(slice(None))
         lowest, highest = self._candidates(whole)
         chosen = ages, smooth_sizes(best, self.smoothing)
         sizes = highest - lowest + 1
-        found = {
+        choices = {
             "lowest_age": ("age", data.ages[lowest[chosen]]),
             "highest_age": ("age", data.ages[highest[chosen]]),
             "size": ("age", sizes[chosen]),
@@ -136,7 +136,7 @@ class AgeBands(ValidatedAgeSets):
             "candidate_size": (("age", "candidate"), sizes),
             "validation_sse": (("age", "candidate"), errors),
         }
-        return whole.terms(ages, lowest[chosen], highest[chosen]), xr.Dataset(found)
+        return whole.terms(ages, lowest[chosen], highest[chosen]), xr.Dataset(choices)
 
     def _candidates(self, fits: BandFits) -> tuple[np.ndarray, np.ndarray]:
         """The ends (age, candidate) of the bands to try: one for each radius or each length."""
@@ -150,10 +150,10 @@ class AgeBands(ValidatedAgeSets):
         bands = []
         for age, limits in enumerate(zip(lowest[:, -1], highest[:, -1], strict=True)):
             moves = _BandMoves(age, int(limits[0]), int(limits[1]), risks[age].tolist())
-            found = stepwise_search(
+            stepwise = stepwise_search(
                 (age, age), moves, moves.risks, moves.highest - moves.lowest + 1
             )
-            bands.append(found + found[-1:] * (count - len(found)))
+            bands.append(stepwise + stepwise[-1:] * (count - len(stepwise)))
         return np.array(bands)[..., 0], np.array(bands)[..., 1]
 
     def _selection(self, fit: Fit) -> pd.DataFrame:

@@ -72,19 +72,19 @@ class AgeClusters(AgeSets):
         return {"Clusters": f"{count}, by {self.clustering}", **super()._describe()}
 
     def _search(self, data: MortalityData, seed: int) -> tuple[np.ndarray, xr.Dataset]:
-        own = centre(complete_log_rates(data))
-        changes = np.diff(own)
+        target_rates = centre(complete_log_rates(data))
+        changes = np.diff(target_rates)
         points = np.column_stack([changes.mean(axis=1), changes.var(axis=1, ddof=1)])
         clusters = numbered_in_order(self._clusters(points))
-        terms = np.empty_like(own)
+        terms = np.empty_like(target_rates)
         for members in clusters == np.unique(clusters)[:, None]:
-            terms[members] = set_term(own[members], own[members])
-        found = {
+            terms[members] = set_term(target_rates[members], target_rates[members])
+        choices = {
             "cluster": clusters,
             "mean_change": points[:, 0],
             "variance_of_change": points[:, 1],
         }
-        return terms[None], xr.Dataset({name: ("age", values) for name, values in found.items()})
+        return terms[None], xr.Dataset({name: ("age", values) for name, values in choices.items()})
 
     def _clusters(self, points: np.ndarray) -> np.ndarray:
         distinct = len(np.unique(points.round(12), axis=0))

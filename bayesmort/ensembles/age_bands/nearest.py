@@ -116,19 +116,21 @@ class NearestAges(ValidatedAgeSets):
         n_ages, names = len(data.ages), data.populations or (data.label or "own",)
         series = centre(complete_log_rates(data)).reshape(-1, len(data.years))
         target = names.index(target_name(data, self.target)) if data.populations else 0
-        own = target * n_ages + np.arange(n_ages)
-        distances = variance_distances(series[own], series)
+        target_rows = target * n_ages + np.arange(n_ages)
+        distances = variance_distances(series[target_rows], series)
         # An age comes first in its own set, even beside an exact copy.
-        distances[np.arange(n_ages), own] = -1
+        distances[np.arange(n_ages), target_rows] = -1
         nearest = np.argsort(distances, axis=1, kind="stable")[:, : self.max_neighbours + 1]
         if self.n_subsets is None:
-            terms, shares, found = self._validated(series, nearest, self._folds(data))
+            terms, shares, choices = self._validated(series, nearest, self._folds(data))
         else:
             terms, shares = self._averaged(series, nearest, np.random.default_rng(seed))
-            found = xr.Dataset()
+            choices = xr.Dataset()
         dims = ("age", "source_population", "source_age")
-        found["included"] = (dims, shares.reshape(n_ages, len(names), n_ages).astype(np.float32))
-        return terms[None], found.assign_coords(source_population=list(names), source_age=data.ages)
+        choices["included"] = (dims, shares.reshape(n_ages, len(names), n_ages).astype(np.float32))
+        return terms[None], choices.assign_coords(
+            source_population=list(names), source_age=data.ages
+        )
 
     def _validated(
         self, series: np.ndarray, nearest: np.ndarray, folds: list[Fold]
@@ -145,23 +147,26 @@ class NearestAges(ValidatedAgeSets):
         for age, size in enumerate(smooth_sizes(best, self.smoothing)):
             members = nearest[age, :size]
             terms[age], shares[age, members] = set_term(series[members[0]], series[members]), 1
-        found = xr.Dataset(
+        choices = xr.Dataset(
             {"best_size": ("age", best), "validation_sse": (("age", "candidate_size"), errors)},
             {"candidate_size": np.arange(1, nearest.shape[1] + 1)},
         )
-        return terms, shares, found
+        return terms, shares, choices
 
     def _averaged(
         self, series: np.ndarray, nearest: np.ndarray, rng: np.random.Generator
     ) -> tuple[np.ndarray, np.ndarray]:
         """A random walk's forecast is linear in it, so the mean term gives the mean forecast."""
-        own, others = nearest[:, :1], nearest[:, 1:]
+        itself, others = nearest[:, :1], nearest[:, 1:]
         size, count = self.subset_size or round(others.shape[1] * 2 / 3), self.n_subsets or 1
-        terms, times = np.zeros((len(own), series.shape[1])), np.zeros((len(own), len(series)))
+        terms, times = (
+            np.zeros((len(itself), series.shape[1])),
+            np.zeros((len(itself), len(series))),
+        )
         for _ in range(count):
-            members = np.hstack([own, rng.permuted(others, axis=1)[:, :size]])
-            terms += set_term(series[own[:, 0]], series[members])
-            times[np.arange(len(own))[:, None], members] += 1
+            members = np.hstack([itself, rng.permuted(others, axis=1)[:, :size]])
+            terms += set_term(series[itself[:, 0]], series[members])
+            times[np.arange(len(itself))[:, None], members] += 1
         return terms / count, times / count
 
     def _selection(self, fit: Fit) -> pd.DataFrame:
@@ -170,11 +175,11 @@ class NearestAges(ValidatedAgeSets):
             ("source_population", "source_age"),
         )
         size = included.sum(sources)
-        own = included.sel(source_population=fit.data.label or "own").sum("source_age")
+        from_target = included.sel(source_population=fit.data.label or "own").sum("source_age")
         columns = {
             "size": size,
             "best_size": fit.constants.get("best_size", size),
-            "from_others": size - own,
+            "from_others": size - from_target,
             "mean_age": (included * included["source_age"]).sum(sources) / size,
         }
         return pd.DataFrame({name: values.to_series() for name, values in columns.items()})

@@ -119,11 +119,15 @@ class BandFits:
         return np.concatenate(list(self._indices(lowest, highest)), axis=1)
 
     def _indices(self, lowest: np.ndarray, highest: np.ndarray) -> Iterator[np.ndarray]:
-        own, pooled = self.own, self.pooled
-        pairs = [(own, own)] if pooled is None else [(own, own), (own, pooled), (pooled, pooled)]
+        target_series, pooled = self.own, self.pooled
+        pairs = (
+            [(target_series, target_series)]
+            if pooled is None
+            else [(target_series, target_series), (target_series, pooled), (pooled, pooled)]
+        )
         sums = [_running_products(*pair) for pair in pairs]
         # Pieces of a few megabytes stay in the cache, and long series do not fill the memory.
-        step = max(250_000 // own.shape[1] ** 2, 1)
+        step = max(250_000 // target_series.shape[1] ** 2, 1)
         for start in range(0, len(lowest), step):
             low, high = lowest[start : start + step], highest[start : start + step]
             grams = [running[high + 1] - running[low] for running in sums]

@@ -133,9 +133,16 @@ def age_breaks(
         search = _search(data, change, trim)
         cuts = _choose(search, n_breaks, significance)
         for count in range(_most_breaks(search) + 1):
-            own = search.best_cuts(count)
+            best_cuts = search.best_cuts(count)
             test = search.test_one_more(search.best_cuts(count - 1)) if count else (np.nan, np.nan)
-            rows.append((_last_ages(data, own), search.squares(own), search.bic(own), *test))
+            rows.append(
+                (
+                    _last_ages(data, best_cuts),
+                    search.squares(best_cuts),
+                    search.bic(best_cuts),
+                    *test,
+                )
+            )
     else:
         cuts = cuts_at(data, check_breaks(breaks))
     parts = np.split(curve, list(cuts))

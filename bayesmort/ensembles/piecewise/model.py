@@ -35,10 +35,9 @@ from bayesmort.errors import (
     refusals_from,
 )
 from bayesmort.inference.options import FitOptions, fixed_seed
-from bayesmort.models.contract.base import Model, named_models
-from bayesmort.models.contract.seam import fit_quietly
+from bayesmort.models.contract.base import Model, fit_quietly, named_models
 from bayesmort.models.contract.traits import Traits
-from bayesmort.results.draws import BAYESIAN_METHODS, count_draws, statistics_of, with_notes
+from bayesmort.results.draws import BAYESIAN_METHODS, count_draws, with_notes
 from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future
 from bayesmort.results.observation import Observation
@@ -146,8 +145,8 @@ class Piecewise(Composite):
             names = ", ".join(self.candidates or usual_candidates(has_counts=True))
             models = f"picked on the last {self.validation_horizon} years from {names}"
         else:
-            given = [self.models] if isinstance(self.models, Model) else self.models
-            models = ", ".join(model.name for model in given)
+            stated = [self.models] if isinstance(self.models, Model) else self.models
+            models = ", ".join(model.name for model in stated)
         return {
             "Equation": "m(x, t) = that of the model of the segment that holds x",
             "Breaks": breaks,
@@ -167,10 +166,10 @@ class Piecewise(Composite):
         for number, (name, shares) in enumerate(zip(spans, weights, strict=True)):
             ages = data.ages[shares > 0]
             part = data.select(ages=(ages[0], ages[-1]))
-            own = replace(options, seed=fixed_seed(rng))
+            member_options = replace(options, seed=fixed_seed(rng))
             with refusals_from(f"The segment of ages {name}"):
-                choices.append(self._choose(number, part, own.seed))
-                members[name] = _fit_member(choices[-1].model, part, own)
+                choices.append(self._choose(number, part, member_options.seed))
+                members[name] = _fit_member(choices[-1].model, part, member_options)
 
         fits = list(members.values())
         data = data.select(years=(max(fit.data.years[0] for fit in fits), data.years[-1]))
@@ -227,13 +226,13 @@ class Piecewise(Composite):
     def _count_parameters(self, fits: list[Fit], data: MortalityData) -> dict[str, float]:
         """The members' and the breaks found, if the members' likelihoods make up the whole."""
         adds_up = not self.blend and all(
-            set(statistics_of(fit)) == {"n_parameters"} and len(fit.data.years) == len(data.years)
+            set(fit._statistics) == {"n_parameters"} and len(fit.data.years) == len(data.years)
             for fit in fits
         )
         if not adds_up:
             return {}
-        found = len(fits) - 1 if self.breaks is None else 0
-        return {"n_parameters": found + sum(fit.n_parameters for fit in fits)}
+        n_estimated_breaks = len(fits) - 1 if self.breaks is None else 0
+        return {"n_parameters": n_estimated_breaks + sum(fit.n_parameters for fit in fits)}
 
     def _fitted_rates(self, fit: Fit) -> np.ndarray:
         return Segments(fit).fitted_rates()

@@ -14,7 +14,7 @@ from bayesmort.ensembles.piecewise.joining import correlate, join
 from bayesmort.results.draws import SAMPLE_DIMS, count_draws, on_grid, with_paths
 from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future
-from bayesmort.results.hooks import cell_log_likelihood, observation_of
+from bayesmort.results.hooks import cell_log_likelihood
 from bayesmort.results.observation import Observation
 from bayesmort.results.projection import member_paths
 
@@ -35,9 +35,9 @@ class Segments:
     def log_likelihood(self) -> xr.DataArray:
         """Each cell's density under the member whose segment it lies in."""
         parts = []
-        for member, own in zip(self._members, self._owned, strict=True):
+        for member, in_segment in zip(self._members, self._owned, strict=True):
             values = cell_log_likelihood(with_paths(member, count_draws(self.fit)))
-            parts.append(self._by_path(values.sel(age=self.fit.data.ages[own])))
+            parts.append(self._by_path(values.sel(age=self.fit.data.ages[in_segment])))
         joined = by_chain(np.concatenate(parts, axis=1), self.fit)
         return on_grid(self.fit, joined, self.fit.data.years)
 
@@ -58,12 +58,15 @@ class Segments:
         ]
         changes = [path - start for path, start in zip(paths, starts, strict=True)]
         changes = correlate(changes, self.fit.constants["correlation"].to_numpy(), future.rng)
-        moved = [(own + start)[::repeats] for own, start in zip(changes, starts, strict=True)]
+        moved = [(change + start)[::repeats] for change, start in zip(changes, starts, strict=True)]
         return np.exp(self._join(moved))
 
     def shares(self) -> tuple[xr.DataArray, ...]:
         """For each member, 1 at the ages of its own segment and 0 at the others."""
-        return tuple(xr.DataArray(own * 1.0, {"age": self.fit.data.ages}) for own in self._owned)
+        return tuple(
+            xr.DataArray(in_segment * 1.0, {"age": self.fit.data.ages})
+            for in_segment in self._owned
+        )
 
     def observation(self) -> Observation:
         """A mixture in which each age has all its weight on the noise of its own segment."""
@@ -75,7 +78,7 @@ class Segments:
 
         drawn = [with_paths(member, count_draws(self.fit)) for member in self._members]
         return Mixture(
-            tuple(observation_of(member).map(spread_out) for member in drawn),
+            tuple(member._observation.map(spread_out) for member in drawn),
             self.shares(),
             xr.DataArray(self._owned.argmax(axis=0), {"age": ages}),
         )

@@ -10,8 +10,7 @@ from bayesmort._support.parallel import recorded_warnings
 from bayesmort.data import MortalityData
 from bayesmort.errors import BayesmortError, DataError, FitError
 from bayesmort.inference.options import FitOptions
-from bayesmort.models.contract.base import Model
-from bayesmort.models.contract.seam import fit_quietly
+from bayesmort.models.contract.base import Model, fit_quietly
 from bayesmort.models.hyndman_ullah import HyndmanUllah
 from bayesmort.models.lee_carter_svd import BoothMaindonaldSmith, LeeCarterSVD, LeeMiller
 from bayesmort.models.shared.log_rates import observed_log_rates

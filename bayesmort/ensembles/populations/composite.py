@@ -17,8 +17,7 @@ from bayesmort.ensembles.weighted_mean import WeightedMean
 from bayesmort.errors import refusals_from
 from bayesmort.inference.checks.diagnostics import Diagnostics
 from bayesmort.inference.options import FitOptions, fixed_seed
-from bayesmort.models.contract.base import Model
-from bayesmort.models.contract.seam import fit_quietly
+from bayesmort.models.contract.base import Model, fit_quietly
 from bayesmort.models.contract.traits import Traits
 from bayesmort.models.joint.cells import (
     MINIMUM_YEARS,
@@ -73,9 +72,11 @@ class PoolComposite(Composite):
         rng, members = np.random.default_rng(options.seed), {}
         progress = options.method != "ml" and options.progress
         for name, (model, populations) in track(plan.items(), self.name, progress, len(plan)):
-            own = replace(options, seed=fixed_seed(rng), progress=False)
+            member_options = replace(options, seed=fixed_seed(rng), progress=False)
             with refusals_from(f"{self.name}, in its member {name!r}"):
-                members[name] = fit_quietly(model, data.select(population=populations), own)
+                members[name] = fit_quietly(
+                    model, data.select(population=populations), member_options
+                )
 
         checks = gather_diagnostics({name: _own_checks(fit) for name, fit in members.items()})
         largest = max(members.values(), key=count_draws)

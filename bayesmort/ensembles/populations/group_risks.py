@@ -32,14 +32,16 @@ class GroupFits:
     """Fits of one target within any group, from one decomposition of each population."""
 
     def __init__(self, log_rates: np.ndarray, target: int) -> None:
-        own = [decompose(population, 1).with_unit_sum() for population in log_rates]
-        self.n_populations, self.target = len(own), target
-        self._betas = np.concatenate([factors.beta for factors in own])
-        self._kappas = np.concatenate([factors.kappa for factors in own])
+        separate_fits = [decompose(population, 1).with_unit_sum() for population in log_rates]
+        self.n_populations, self.target = len(separate_fits), target
+        self._betas = np.concatenate([factors.beta for factors in separate_fits])
+        self._kappas = np.concatenate([factors.kappa for factors in separate_fits])
         self._log_rates = log_rates[target]
-        self._level = own[target].level[:, None]
+        self._level = separate_fits[target].level[:, None]
         missing = np.isnan(self._log_rates)
-        self._centred = np.where(missing, own[target].changes, self._log_rates - self._level)
+        self._centred = np.where(
+            missing, separate_fits[target].changes, self._log_rates - self._level
+        )
         self._gram = self._centred.T @ self._centred
 
     def risks(self, groups: Sequence[Partners], n_specific: int, risk: str) -> np.ndarray:

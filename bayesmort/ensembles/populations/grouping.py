@@ -61,13 +61,13 @@ def group_populations(
         raise DataError("data must be a pool of deaths and exposures. Make one with bm.combine.")
     names = data.populations
     if isinstance(groups, Mapping):
-        found = {name: group for group, members in groups.items() for name in members}
-        if lacking := [name for name in names if name not in found]:
+        group_of = {name: group for group, members in groups.items() for name in members}
+        if lacking := [name for name in names if name not in group_of]:
             raise DataError(
                 f"groups has no place for {', '.join(lacking)}. Give each population a group, or "
                 "leave it out with data.select(population=[...])."
             )
-        labels = [found[name] for name in names]
+        labels = [group_of[name] for name in names]
     elif groups == "all":
         labels = ["all"] * len(names)
     else:

@@ -14,13 +14,12 @@ from bayesmort.ensembles.populations.composite import Plan, PoolComposite
 from bayesmort.ensembles.populations.grouping import Groups, checked_groups, group_populations
 from bayesmort.errors import ArgumentError
 from bayesmort.models.contract.base import Projection
-from bayesmort.models.contract.seam import description_of
 from bayesmort.models.joint import CommonAgeEffect, LiLee
 from bayesmort.models.joint.cells import least_squares_notes
 from bayesmort.results.draws import SAMPLE_DIMS, count_draws, with_paths
 from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future
-from bayesmort.results.hooks import observation_of, projected
+from bayesmort.results.hooks import projected
 from bayesmort.results.observation import Observation
 
 
@@ -78,11 +77,13 @@ class PopulationGroups(PoolComposite):
 
     def _describe(self) -> dict[str, str]:
         groups = self.groups if isinstance(self.groups, str) else ", ".join(self.groups)
-        return {"Groups": groups, "Model of each": self.model.name, **description_of(self.model)}
+        return {"Groups": groups, "Model of each": self.model.name, **self.model._describe()}
 
     def _prepare(self, data: MortalityData) -> xr.Dataset:
-        found = group_populations(data, self.groups, self.n_groups)
-        return xr.Dataset({"group": ("population", list(found))}, {"population": list(found.index)})
+        grouping = group_populations(data, self.groups, self.n_groups)
+        return xr.Dataset(
+            {"group": ("population", list(grouping))}, {"population": list(grouping.index)}
+        )
 
     def _plan(self, data: MortalityData, constants: xr.Dataset) -> Plan:
         groups = constants["group"].to_series()
@@ -98,13 +99,13 @@ class PopulationGroups(PoolComposite):
         rates, indices = zip(*(projected(member, future) for member in _aligned(fit)), strict=True)
         return _side_by_side(list(rates), fit), {
             f"{name} ({group})": index
-            for group, own in zip(fit.members, indices, strict=True)
-            for name, index in own.items()
+            for group, group_indices in zip(fit.members, indices, strict=True)
+            for name, index in group_indices.items()
         }
 
     def _observation(self, fit: Fit) -> Observation:
-        own = [observation_of(member) for member in _aligned(fit)]
-        return map_arrays(own, lambda parts: _side_by_side(parts, fit))
+        by_group = [member._observation for member in _aligned(fit)]
+        return map_arrays(by_group, lambda parts: _side_by_side(parts, fit))
 
     def _selection(self, fit: Fit) -> pd.DataFrame:
         return fit.constants["group"].to_dataframe()

@@ -16,7 +16,6 @@ from bayesmort.ensembles.target import missing_year_notes, require_same_span
 from bayesmort.ensembles.weighted_mean import member_weights
 from bayesmort.errors import check_choice, check_integer
 from bayesmort.likelihoods import LikelihoodOption
-from bayesmort.models.contract.seam import default_priors_of, description_of
 from bayesmort.models.joint import LiLee
 from bayesmort.models.joint.cells import MINIMUM_YEARS, log_rates, target_name
 from bayesmort.models.joint.shift_search import modelling_years
@@ -99,11 +98,11 @@ class PopulationSearch(TargetComposite):
             "Target": self.target or "the first population",
             "Search": f"groups of up to {self.max_size} and up to {self.max_specific} specific "
             f"terms, by {self.risk} on the last {self.validation_horizon} years",
-            **description_of(self._joint),
+            **self._joint._describe(),
         }
 
     def _default_priors(self) -> dict[str, Prior]:
-        return default_priors_of(self._joint.replace(priors=chosen_level_prior(self.priors)))
+        return self._joint.replace(priors=chosen_level_prior(self.priors))._default_priors()
 
     def _accept(self, data: MortalityData) -> MortalityData:
         data = super()._accept(data)
@@ -135,7 +134,7 @@ class PopulationSearch(TargetComposite):
         best = np.isclose(validation, validation.min(), rtol=1e-9, atol=0)
         row, column = divmod(int(best.argmax()), len(sizes))
         grid = ("n_specific", "size")
-        found = xr.Dataset(
+        constants = xr.Dataset(
             {
                 "included": ((*grid, "population"), included),
                 "risk": (grid, risk),
@@ -145,7 +144,7 @@ class PopulationSearch(TargetComposite):
             },
             {"n_specific": terms, "size": sizes, "population": list(data.populations)},
         )
-        return found.merge(member_weights({"LiLee": 1.0}))
+        return constants.merge(member_weights({"LiLee": 1.0}))
 
     def _notes(self, data: MortalityData, constants: xr.Dataset) -> tuple[str, ...]:
         return super()._notes(data, constants) + missing_year_notes(data)
@@ -158,11 +157,11 @@ class PopulationSearch(TargetComposite):
         return {"LiLee": (self._joint.replace(n_specific=terms, priors=self.priors), group)}
 
     def _selection(self, fit: Fit) -> pd.DataFrame:
-        found = fit.constants
-        table = found[["risk", "validation_risk"]].to_dataframe(["n_specific", "size"])
-        names = found["population"].to_numpy()
-        partners = (found["included"].to_numpy() > 0).reshape(len(table), -1)
+        constants = fit.constants
+        table = constants[["risk", "validation_risk"]].to_dataframe(["n_specific", "size"])
+        names = constants["population"].to_numpy()
+        partners = (constants["included"].to_numpy() > 0).reshape(len(table), -1)
         partners &= names != fit.data.label
         table.insert(0, "partners", [", ".join(names[flags]) for flags in partners])
-        chosen = int(found["chosen_n_specific"]), int(found["chosen_size"])
+        chosen = int(constants["chosen_n_specific"]), int(constants["chosen_size"])
         return table.assign(chosen=table.index.isin([chosen]))

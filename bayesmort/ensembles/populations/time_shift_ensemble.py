@@ -19,7 +19,6 @@ from bayesmort.ensembles.populations.grouping import Groups, checked_groups, gro
 from bayesmort.ensembles.weighted_mean import member_weights
 from bayesmort.errors import ArgumentError, DataError, check_choice
 from bayesmort.likelihoods import LikelihoodOption
-from bayesmort.models.contract.seam import default_priors_of, description_of
 from bayesmort.models.joint import TimeShift
 from bayesmort.models.joint.cells import MINIMUM_YEARS, target_name
 from bayesmort.models.joint.shift_search import ShiftSearch, check_ages, whole_periods
@@ -103,10 +102,10 @@ class TimeShiftEnsemble(TargetComposite):
 
     def _describe(self) -> dict[str, str]:
         target = self.target or "the first population"
-        return {"Target": target, "Weights": self.weights, **description_of(self._pair)}
+        return {"Target": target, "Weights": self.weights, **self._pair._describe()}
 
     def _default_priors(self) -> dict[str, Prior]:
-        return default_priors_of(self._pair.replace(priors=chosen_level_prior(self.priors)))
+        return self._pair.replace(priors=chosen_level_prior(self.priors))._default_priors()
 
     def _accept(self, data: MortalityData) -> MortalityData:
         data = super()._accept(data)
@@ -135,7 +134,7 @@ class TimeShiftEnsemble(TargetComposite):
         ranked = ((np.array(own_errors)[order].cumsum(axis=0) / counts[:, None]) ** 2).sum(axis=1)
         kept = order[: ranked.argmin() + 1] if self.weights == "rank" else order
         shifts = periods * data.year_widths[0]
-        found = xr.Dataset(
+        constants = xr.Dataset(
             {
                 "shift": ("partner", shifts[np.nanargmin(pair_sse, axis=1)]),
                 "validation_sse": ("partner", sse),
@@ -145,7 +144,7 @@ class TimeShiftEnsemble(TargetComposite):
             },
             {"partner": partners, "tried_shift": shifts, "n_partners": counts},
         )
-        return found.merge(member_weights({partners[place]: 1 / len(kept) for place in kept}))
+        return constants.merge(member_weights({partners[place]: 1 / len(kept) for place in kept}))
 
     def _peers(self, data: MortalityData, name: str) -> list[str]:
         if self.weights != "group":

@@ -90,15 +90,17 @@ class MeasurePlan:
         test = test.isel(age=slice(youngest, None))
         options = {
             name: completed
-            for name, given in chosen.items()
-            if (completed := _completed(name, given, data, test)) is not None
+            for name, stated in chosen.items()
+            if (completed := _completed(name, stated, data, test)) is not None
         }
-        found = list(_evaluate(options, test, test["observed"].expand_dims("path")))
+        evaluated = list(_evaluate(options, test, test["observed"].expand_dims("path")))
         rows = {
-            "measure": np.array([name for name, values in found for _ in range(values.size)], str),
-            "year": _joined(values["year"].broadcast_like(values) for _, values in found),
-            "age": _joined(values["age"].broadcast_like(values) for _, values in found),
-            "observed": _joined(values for _, values in found),
+            "measure": np.array(
+                [name for name, values in evaluated for _ in range(values.size)], str
+            ),
+            "year": _joined(values["year"].broadcast_like(values) for _, values in evaluated),
+            "age": _joined(values["age"].broadcast_like(values) for _, values in evaluated),
+            "observed": _joined(values for _, values in evaluated),
         }
         kept = np.isfinite(rows["observed"])
         return cls(options, test, {name: column[kept] for name, column in rows.items()}, kept)
@@ -127,13 +129,13 @@ class MeasurePlan:
         """Each row's value (row, path), from only the cells that were observed."""
         observed = self.test["observed"]
         rates = rates.reset_coords(drop=True).reindex_like(observed).where(observed.notnull())
-        found = _evaluate(self.options, self.test, rates.assign_coords(observed.coords))
-        by_row = [values.to_numpy().reshape(-1, rates.sizes["path"]) for _, values in found]
+        evaluated = _evaluate(self.options, self.test, rates.assign_coords(observed.coords))
+        by_row = [values.to_numpy().reshape(-1, rates.sizes["path"]) for _, values in evaluated]
         return np.concatenate(by_row)[self.kept]
 
 
 def _completed(
-    name: str, given: Mapping[str, Any], data: MortalityData, test: xr.Dataset
+    name: str, stated: Mapping[str, Any], data: MortalityData, test: xr.Dataset
 ) -> dict[str, Any] | None:
     """A measure's options with their defaults, or None if these ages and years cannot check it."""
     if name == "total_deaths":
@@ -143,16 +145,16 @@ def _completed(
     if name == "life_expectancy":
         sex = data.sex if data.sex in ("female", "male") else None
         is_whole = data.open_age or end > LOWEST_CLOSABLE_AGE
-        return {"age": int(ages[0]), "sex": sex, **given} if is_whole else None
+        return {"age": int(ages[0]), "sex": sex, **stated} if is_whole else None
     ends = years + test["year_width"].to_numpy()
     unbroken = int(ends[np.argmax(np.append(ends[:-1] != years[1:], True))] - years[0])
-    wait = check_integer("deferral", given.get("deferral", 0), minimum=0)
+    wait = check_integer("deferral", stated.get("deferral", 0), minimum=0)
     longest = min(unbroken, end - int(ages[0])) - wait
-    term = check_integer("term", given["term"]) if "term" in given else max(longest, 2)
+    term = check_integer("term", stated["term"]) if "term" in stated else max(longest, 2)
     if term > longest:
         return None
     fitting = ages[ages + wait + term <= end].tolist()
-    return {"age": fitting, "interest": _INTEREST, **given, "term": term, "year": int(years[0])}
+    return {"age": fitting, "interest": _INTEREST, **stated, "term": term, "year": int(years[0])}
 
 
 def _evaluate(

@@ -207,8 +207,8 @@ def _run(
     trials: list[Trial], store: Store | None, cores: int | None, executor: Any, progress: Any
 ) -> list[Outcome]:
     paths = [store.path(trial) for trial in trials] if store else []
-    found = {number: store.read(path) for number, path in enumerate(paths)} if store else {}
-    outcomes = {number: outcome for number, outcome in found.items() if outcome is not None}
+    stored = {number: store.read(path) for number, path in enumerate(paths)} if store else {}
+    outcomes = {number: outcome for number, outcome in stored.items() if outcome is not None}
     left = [number for number in range(len(trials)) if number not in outcomes]
     tasks = (trials[number] for number in left)
     refits = sum(_REFITS_IN_A_TRIAL[trials[number].options.method] for number in left)

@@ -8,7 +8,6 @@ import xarray as xr
 
 from bayesmort.errors import FitError
 from bayesmort.results.forecast import Forecast
-from bayesmort.results.hooks import observation_of
 from bayesmort.results.observation import HALF_A_DEATH, log_normal_probability
 from bayesmort.results.scales import SCALES, to_probabilities, to_scale
 
@@ -47,10 +46,8 @@ def score_distribution(
         return paths.transpose("age", "year", ...).to_numpy()[scored].reshape(scored.sum(), -1)
 
     labels = {dim: test[dim].to_numpy() for dim in ("age", "year")}
-    densities = (
-        observation_of(forecast)
-        .select(**labels)
-        .log_density(forecast.death_rates.sel(labels), test["deaths"], test["exposure"])
+    densities = forecast._observation.select(**labels).log_density(
+        forecast.death_rates.sel(labels), test["deaths"], test["exposure"]
     )
     predicted = np.sort(by_cell(simulated), axis=1)
     if not np.isfinite(predicted).all():

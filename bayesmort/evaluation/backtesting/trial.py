@@ -14,8 +14,7 @@ from bayesmort.errors import FitError
 from bayesmort.evaluation.backtesting.measures import Columns, MeasurePlan
 from bayesmort.evaluation.backtesting.scoring import score_distribution
 from bayesmort.inference.options import FitOptions
-from bayesmort.models.contract.base import Model
-from bayesmort.models.contract.seam import fit_quietly
+from bayesmort.models.contract.base import Model, fit_quietly
 from bayesmort.models.relative.hindsight import without_hindsight
 from bayesmort.results.forecast import Forecast
 from bayesmort.results.jump_off import JumpOff

@@ -29,8 +29,8 @@ def power_scaling(draws: np.ndarray, log_density: np.ndarray) -> tuple[np.ndarra
     widths = np.diff(np.take_along_axis(draws, order, axis=1))
     even = np.arange(1, draws.shape[1]) / draws.shape[1]
     distances = []
-    for own in weights / weights.sum(axis=1, keepdims=True):
-        below = own[order].cumsum(axis=1)[:, :-1].clip(0, 1)
+    for shares in weights / weights.sum(axis=1, keepdims=True):
+        below = shares[order].cumsum(axis=1)[:, :-1].clip(0, 1)
         # The distance weighs the two tails unequally, so the larger of both directions counts.
         both = _distance(even, below, widths), _distance(1 - even, 1 - below, widths)
         distances.append(np.maximum(*both))

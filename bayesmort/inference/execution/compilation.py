@@ -55,10 +55,10 @@ def cached_function(
         return _cache[key], [variable.get_value(borrow=True) for variable in shared]
 
 
-def evaluate(outputs: Sequence[Any], given: dict[Any, Any]) -> list[np.ndarray]:
+def evaluate(outputs: Sequence[Any], inputs: dict[Any, Any]) -> list[np.ndarray]:
     """The values of expressions, by NumPy."""
-    function, data = cached_function(list(given), outputs, _as_written)
-    return [np.asarray(value) for value in function(*given.values(), *data)]
+    function, data = cached_function(list(inputs), outputs, _as_written)
+    return [np.asarray(value) for value in function(*inputs.values(), *data)]
 
 
 def _or_public(build: Builder) -> Builder:

@@ -118,12 +118,12 @@ class Density:
         """The named variables at vectors (chain, draw, position), on their own scales."""
         variables, flat = traced_variables(self.graph), points.reshape(-1, points.shape[-1])
         parts = np.split(flat, self._edges[1:-1], axis=1)
-        given = {
+        inputs = {
             value: part.reshape(len(flat), *shape)
             for value, part, shape in zip(self._values, parts, self._shapes, strict=True)
         }
-        values = evaluate_draws(self.graph.replace_rvs_by_values(variables), given)
-        arrays = {variable.name: own for variable, own in zip(variables, values, strict=True)}
+        values = evaluate_draws(self.graph.replace_rvs_by_values(variables), inputs)
+        arrays = {variable.name: array for variable, array in zip(variables, values, strict=True)}
         samples = dict(zip(SAMPLES, map(range, points.shape[:2]), strict=True))
         return labelled(self.graph, arrays, samples)
 

@@ -55,19 +55,19 @@ def split_auxiliary(draws: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
 
 
 @pytensor_settings()
-def evaluate_draws(outputs: Sequence[Any], given: Mapping[Any, np.ndarray]) -> list[np.ndarray]:
+def evaluate_draws(outputs: Sequence[Any], inputs: Mapping[Any, np.ndarray]) -> list[np.ndarray]:
     """Expressions (draw, ...) at the values (draw, ...) of variables that they depend on."""
-    count = len(next(iter(given.values())))
+    count = len(next(iter(inputs.values())))
     # Only the nearest are replaced, since a replaced variable has no need of its parents.
-    reached = set(ancestors(outputs, blockers=given))
+    reached = set(ancestors(outputs, blockers=inputs))
     batches = {
-        v: pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in given if v in reached
+        v: pt.tensor(dtype=v.dtype, shape=(None, *v.type.shape)) for v in inputs if v in reached
     }
     expressions = vectorize_graph(list(outputs), batches) if batches else list(outputs)
     results: list[list[np.ndarray]] = [[] for _ in outputs]
     for first in range(0, count, _DRAWS_AT_ONCE):
         rows = slice(first, min(first + _DRAWS_AT_ONCE, count))
-        values = {batch: np.asarray(given[v][rows], v.dtype) for v, batch in batches.items()}
+        values = {batch: np.asarray(inputs[v][rows], v.dtype) for v, batch in batches.items()}
         for parts, output, part in zip(
             results, outputs, evaluate(expressions, values), strict=True
         ):
@@ -89,9 +89,9 @@ def labelled(
         dims = [named[axis] or f"{name}_dim_{axis}" for axis in range(len(shape))]
         variables[name] = ((*labels, *dims), values.reshape((*leading, *shape)))
     dataset = xr.Dataset(variables, labels)
-    own = {dim: size for dim, size in dataset.sizes.items() if dim not in labels}
+    unlabelled = {dim: size for dim, size in dataset.sizes.items() if dim not in labels}
     return dataset.assign_coords(
-        {dim: np.array(graph.coords.get(dim) or range(size)) for dim, size in own.items()}
+        {dim: np.array(graph.coords.get(dim) or range(size)) for dim, size in unlabelled.items()}
     )
 
 
@@ -132,7 +132,7 @@ def log_densities(
         inputs = variable.owner.inputs
         transformed.append(transform.forward(variable, *inputs) if transform else variable)
     values = evaluate_draws(transformed, free_values(graph, draws))
-    given = {graph.rvs_to_values[v]: own for v, own in zip(graph.free_RVs, values, strict=True)}
+    given = {graph.rvs_to_values[v]: array for v, array in zip(graph.free_RVs, values, strict=True)}
     terms = graph.logp(list(variables), jacobian=jacobian, sum=False)
     if len(values[0]) > _DRAWS_AT_ONCE or set(variables) <= set(graph.free_RVs):
         return evaluate_draws(terms, given)
@@ -186,7 +186,7 @@ def draw_prior(graph: Any, shape: tuple[int, int], rng: np.random.Generator) -> 
             "The prior cannot be simulated, since one of its variables is flat or has no way to "
             "be drawn. Give every variable a proper prior."
         ) from error
-    arrays = {variable.name: own for variable, own in zip(graph.free_RVs, values, strict=True)}
+    arrays = {variable.name: array for variable, array in zip(graph.free_RVs, values, strict=True)}
     draws = labelled(graph, arrays, dict(zip(SAMPLES, map(range, shape), strict=True)))
     derived = traced_variables(graph)[len(graph.free_RVs) :]
     return with_deterministics(graph, draws, [variable.name for variable in derived])

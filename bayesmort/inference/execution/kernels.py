@@ -45,10 +45,12 @@ _DIGAMMA_SERIES = (1 / 132, -1 / 240, 1 / 252, -1 / 120, 1 / 12)
 def _multiply_add(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """a b + c, in one instruction where the processor has it."""
 
-    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
         double = ir.DoubleType()
         kind = ir.FunctionType(double, [double] * 3)
-        return builder.call(builder.module.declare_intrinsic("llvm.fmuladd", [double], kind), given)
+        return builder.call(
+            builder.module.declare_intrinsic("llvm.fmuladd", [double], kind), operands
+        )
 
     return numba.float64(numba.float64, numba.float64, numba.float64), generate
 

@@ -93,8 +93,8 @@ class _IsFromTrace(pytensor.graph.Op):
 
     def perform(self, node: Any, inputs: list[Any], outputs: list[list[Any]]) -> None:
         roots = graph_inputs(node.inputs)
-        given = any(not isinstance(root, Constant | SharedVariable) for root in roots)
-        outputs[0][0] = np.asarray(given, dtype=float)
+        has_inputs = any(not isinstance(root, Constant | SharedVariable) for root in roots)
+        outputs[0][0] = np.asarray(has_inputs, dtype=float)
 
 
 def _pack(density: MarginalDensity, observed: np.ndarray) -> np.ndarray:

@@ -37,10 +37,10 @@ def native_density(
     kernel: Any, arguments: tuple[np.ndarray, ...], transport: AnyTransport
 ) -> Native:
     """`transport.standardise` of the density `kernel(point, *arguments)`, a Numba function."""
-    own = transport.arrays()
-    arrays = (*own, *arguments)
+    transport_arrays = transport.arrays()
+    arrays = (*transport_arrays, *arguments)
     table = np.array([n for array in arrays for n in (array.ctypes.data, *array.shape)], np.intp)
-    kinds = (tuple(map(numba.typeof, group)) for group in (own, arguments))
+    kinds = (tuple(map(numba.typeof, group)) for group in (transport_arrays, arguments))
     return Native(_log_density(kernel, transport.kernels(), *kinds), _copy_draw(), table, arrays)
 
 
@@ -55,14 +55,16 @@ def _log_density(
     @numba.cfunc(types.int64(types.uint64, _DOUBLES, _DOUBLES, _DOUBLES, types.voidptr))
     def log_density(size: int, standard: Any, slopes: Any, total: Any, table: Any) -> int:
         arrays = read(table)
-        own = arrays[:count]
-        failed, (point, log_jacobian, kept) = forward((numba.carray(standard, size), own))
+        transport_arrays = arrays[:count]
+        failed, (point, log_jacobian, kept) = forward(
+            (numba.carray(standard, size), transport_arrays)
+        )
         if failed:
             return _REJECTED
         failed, (value, gradient) = density((point,) + arrays[count:])  # noqa: RUF005
         if failed:
             return _REJECTED
-        failed, result = backward((gradient, kept, own))
+        failed, result = backward((gradient, kept, transport_arrays))
         total[0] = value.item() + log_jacobian
         for i in range(len(result)):
             slopes[i] = result[i]
@@ -87,8 +89,8 @@ def _copy_draw() -> Any:
 def _reader(kinds: tuple[Any, ...]) -> Any:
     """Makes a tuple of C-ordered arrays from a table of each one's address and then its shape."""
 
-    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
-        table = builder.bitcast(given[0], cgutils.intp_t.as_pointer())
+    def generate(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
+        table = builder.bitcast(operands[0], cgutils.intp_t.as_pointer())
         count = sum(1 + kind.ndim for kind in kinds)
         entries = (builder.load(cgutils.gep(builder, table, i)) for i in range(count))
         arrays = []
@@ -114,12 +116,12 @@ def _by_address(kernel: Any) -> Any:
         compiled = kernel.overloads[signature.args]
         address = compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name)
 
-        def generate(context: Any, builder: Any, outer: Any, given: Any) -> Any:
+        def generate(context: Any, builder: Any, outer: Any, operands: Any) -> Any:
             # Numba passes a tuple as it would pass the tuple's items.
             described = signature.return_type, [arguments]
             pointer_type = context.call_conv.get_function_type(*described).as_pointer()
             pointer = builder.inttoptr(cgutils.intp_t(address), pointer_type)
-            status, result = context.call_conv.call_function(builder, pointer, *described, given)
+            status, result = context.call_conv.call_function(builder, pointer, *described, operands)
             return context.make_tuple(builder, outer.return_type, [status.is_error, result])
 
         return types.Tuple([types.boolean, signature.return_type])(arguments), generate

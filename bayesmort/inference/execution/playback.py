@@ -34,16 +34,16 @@ _reordered = numba.njit(fastmath={"reassoc"}, no_cpython_wrapper=True, no_cfunc_
 def _at(typing: Any, address: Any, memory: Any, constants: Any) -> Any:
     """A pointer. Slices would cost a count of references for each instruction."""
 
-    def generate(context: Any, builder: Any, signature: Any, given: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, operands: Any) -> Any:
         own, fixed = (
             context.make_array(kind)(context, builder, array).data
-            for kind, array in zip(signature.args[1:], given[1:], strict=True)
+            for kind, array in zip(signature.args[1:], operands[1:], strict=True)
         )
-        first = given[0].type(CONSTANTS)
+        first = operands[0].type(CONSTANTS)
         return builder.select(
-            builder.icmp_signed("<", given[0], first),
-            builder.gep(own, [given[0]]),
-            builder.gep(fixed, [builder.sub(given[0], first)]),
+            builder.icmp_signed("<", operands[0], first),
+            builder.gep(own, [operands[0]]),
+            builder.gep(fixed, [builder.sub(operands[0], first)]),
         )
 
     return _DOUBLES(address, memory, constants), generate

@@ -66,45 +66,49 @@ def record(
 
     with np.errstate(all="ignore"):
         for node in toposort(outputs, blockers=inputs):
-            given = [value_of(variable) for variable in node.inputs]
-            if any(isinstance(each, Stored) for each in given):
-                results = _record_node(tape, node, given)
+            operands = [value_of(variable) for variable in node.inputs]
+            if any(isinstance(each, Stored) for each in operands):
+                results = _record_node(tape, node, operands)
             else:
-                results = _run(node, given)
+                results = _run(node, operands)
             values.update(zip(node.outputs, results, strict=True))
     return tape.finish(*map(value_of, outputs))
 
 
-def _run(node: Any, given: Sequence[Any]) -> Sequence[Any]:
-    result = implementation(node)(*given)
+def _run(node: Any, operands: Sequence[Any]) -> Sequence[Any]:
+    result = implementation(node)(*operands)
     return [result] if len(node.outputs) == 1 else result
 
 
-def _record_node(tape: Tape, node: Any, given: list[Any]) -> Sequence[Any]:
+def _record_node(tape: Tape, node: Any, operands: list[Any]) -> Sequence[Any]:
     op, name = node.op, type(node.op).__name__
     if name in ("Shape", "Shape_i"):
-        return _run(node, [given[0].addresses])
+        return _run(node, [operands[0].addresses])
     if isinstance(op, Elemwise):
-        return _elementwise(tape, op.scalar_op, node, given)
+        return _elementwise(tape, op.scalar_op, node, operands)
     if isinstance(op, Fused):
         if op.kernel in _KERNELS:
-            return tape.kernel(_KERNELS[op.kernel], 2, given)
-        return tape.kernel(codes.NEGATIVE_BINOMIAL, 3, [given[0], *given[2:]], given[1])
+            return tape.kernel(_KERNELS[op.kernel], 2, operands)
+        return tape.kernel(codes.NEGATIVE_BINOMIAL, 3, [operands[0], *operands[2:]], operands[1])
     if name in _REARRANGING:
-        moved = _run(node, [tape.addresses(given[0]), *_fixed(given[1:])])
+        moved = _run(node, [tape.addresses(operands[0]), *_fixed(operands[1:])])
         return [Stored(np.asarray(each)) for each in moved]
     _check_floats(node)
     if name == "MakeVector":
-        return [Stored(np.array([tape.addresses(each) for each in given]))]
+        return [Stored(np.array([tape.addresses(each) for each in operands]))]
     if name == "Join":
-        axis, parts = (op.axis, given) if hasattr(op, "axis") else (_fixed(given[:1])[0], given[1:])
+        axis, parts = (
+            (op.axis, operands) if hasattr(op, "axis") else (_fixed(operands[:1])[0], operands[1:])
+        )
         return [Stored(np.concatenate([tape.addresses(each) for each in parts], int(axis)))]
     if name == "Sum":
-        return [tape.total(given[0], range(len(given[0].shape)) if op.axis is None else op.axis)]
+        return [
+            tape.total(operands[0], range(len(operands[0].shape)) if op.axis is None else op.axis)
+        ]
     if name == "Dot":
-        return [_dot(tape, *given)]
+        return [_dot(tape, *operands)]
     if name in _CHANGING_A_PART and not getattr(op, "ignore_duplicates", False):
-        return [_change_part(tape, op, *given)]
+        return [_change_part(tape, op, *operands)]
     raise UnsupportedError(name)
 
 
@@ -122,27 +126,31 @@ def _check_floats(node: Any) -> None:
             raise UnsupportedError(f"{node.op} of whole numbers")
 
 
-def _elementwise(tape: Tape, operation: Any, node: Any, given: Sequence[Any]) -> Sequence[Any]:
+def _elementwise(tape: Tape, operation: Any, node: Any, operands: Sequence[Any]) -> Sequence[Any]:
     name = type(operation).__name__.removeprefix("Scalar")
     if isinstance(operation, scalar.Composite):
-        values = dict(zip(operation.inputs, given, strict=True))
+        values = dict(zip(operation.inputs, operands, strict=True))
         for inner in toposort(operation.outputs):
-            own = [v.data if isinstance(v, Constant) else values[v] for v in inner.inputs]
-            values.update(zip(inner.outputs, _elementwise(tape, inner.op, inner, own), strict=True))
+            inner_operands = [
+                v.data if isinstance(v, Constant) else values[v] for v in inner.inputs
+            ]
+            values.update(
+                zip(inner.outputs, _elementwise(tape, inner.op, inner, inner_operands), strict=True)
+            )
         return [values[variable] for variable in operation.outputs]
     if name == "Second":
-        return [Stored(np.broadcast_arrays(*map(tape.addresses, given))[1])]
+        return [Stored(np.broadcast_arrays(*map(tape.addresses, operands))[1])]
     if name not in ("LT", "LE", "GT", "GE", "EQ", "Switch"):
         _check_floats(node)
     if name in _CODES:
-        return [tape.apply(_CODES[name], *given)]
+        return [tape.apply(_CODES[name], *operands)]
     if name in _DERIVED:
-        return [_DERIVED[name](tape.apply, *given)]
+        return [_DERIVED[name](tape.apply, *operands)]
     many = _OF_TRUTH_VALUES if node.outputs[0].dtype == "bool" else _OF_MANY
     if name not in many:
         raise UnsupportedError(name)
     # Small operands combine first, and so only once with a large one.
-    ordered = sorted(given, key=lambda each: tape.addresses(each).size)
+    ordered = sorted(operands, key=lambda each: tape.addresses(each).size)
     return [reduce(lambda first, second: tape.apply(many[name], first, second), ordered)]
 
 

@@ -43,7 +43,7 @@ def recover(graph: Any, hints: Hints, draws: xr.Dataset) -> tuple[xr.Dataset, li
         return targets[target].intersection(missing).difference(known)
 
     tried: list[set[Any]] = [set()]
-    while untried := [own for own in map(unknowns, targets) if own not in tried]:
+    while untried := [unknown for unknown in map(unknowns, targets) if unknown not in tried]:
         tried.append(wanted := min(untried, key=len))
         # Deviations and correlations, for one, determine their variables only together.
         group = [target for target in targets if set() < unknowns(target) <= wanted]
@@ -69,8 +69,8 @@ def _solve(
         return {v: part.reshape(len(points), *start.shape) for (v, start), part in parts}
 
     def image(points: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        given = {v: own[rows] for v, own in known.items()} | unknowns(points)
-        return _side_by_side(evaluate_draws(list(targets), given))
+        inputs = {v: array[rows] for v, array in known.items()} | unknowns(points)
+        return _side_by_side(evaluate_draws(list(targets), inputs))
 
     def jacobians(rows: np.ndarray) -> np.ndarray:
         """(row, unknown, element)"""
@@ -96,8 +96,8 @@ def _solve(
                 return unknowns(points)
             blocks = min(math.ceil(len(unsolved) * first.size / _JACOBIAN_ENTRIES), len(unsolved))
             for rows in np.array_split(unsolved, blocks):
-                own = jacobians(rows)
-                steps = np.linalg.solve(own @ own.mT, own @ residuals[rows, :, None])[..., 0]
+                array = jacobians(rows)
+                steps = np.linalg.solve(array @ array.mT, array @ residuals[rows, :, None])[..., 0]
                 longest = np.abs(steps * positive).max(axis=1, keepdims=True)
                 points[rows] += steps / np.maximum(2 * longest, 1)
     return {}

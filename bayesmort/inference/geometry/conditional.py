@@ -38,7 +38,11 @@ def find_blocks(
     for number, scale in enumerate(scales):
         moved = density(point + 0.5 * (np.arange(len(start)) == scale))[1]
         reached = np.flatnonzero((moved != gradient)[effects])
-        alone = [own for own, others in blocks if len(own) == 1 and np.array_equal(others, reached)]
+        alone = [
+            block_scales
+            for block_scales, others in blocks
+            if len(block_scales) == 1 and np.array_equal(others, reached)
+        ]
         if alone:
             alone[0].append(number)
         else:
@@ -108,8 +112,8 @@ class Conditional:
         regression = np.zeros((len(shares), len(shares)))
         for block, (start, end) in enumerate(pairwise(self.edges)):
             shares[start:end, self.blocks != block] = 0
-            own = self.factors[:, self.blocks[self.owners] == block]
-            regression[start:end, :start] = own[start:end] @ own[:start].T
+            block_factors = self.factors[:, self.blocks[self.owners] == block]
+            regression[start:end, :start] = block_factors[start:end] @ block_factors[:start].T
         regression /= np.maximum(shares.sum(axis=1, keepdims=True), _NEGLIGIBLE_SHARE)
         return Transport(
             self.centre,
@@ -144,11 +148,11 @@ def approximate_conditional(
     whitening = whitening @ np.linalg.qr(whitening[rows].T, mode="complete")[0]
     leading = whitening[:, : len(rows)]
     numbers, powers, factors, gradients = [], [], [], []
-    for number, (own, reached) in enumerate(blocks):
+    for number, (block_scales, reached) in enumerate(blocks):
         # Only the directions that move the reached effects depend on these scales.
         span = np.linalg.qr(leading[reached].T)[0]
         for term, precision, gradient in _terms(
-            density, centre, effects, scales[own], leading @ span
+            density, centre, effects, scales[block_scales], leading @ span
         ):
             values, vectors = np.linalg.eigh(precision)
             kept = values > _NEGLIGIBLE_SHARE

@@ -48,10 +48,10 @@ def climb(
         return origin
     bounds = None if bound is None else optimize.Bounds(-bound, bound)
     options = {"maxiter": 200, "gtol": within / np.sqrt(size), "ftol": 1e-12}
-    found = optimize.minimize(
+    optimum = optimize.minimize(
         loss, origin, jac=True, method="L-BFGS-B", bounds=bounds, options=options
     )
-    return found.x if found.fun <= 0 else origin
+    return optimum.x if optimum.fun <= 0 else origin
 
 
 def precision_along(

@@ -55,9 +55,9 @@ def find_nested(
         nonlocal centre, settled
         part = _Part(density, centre, own, moves)
         own_scales = np.flatnonzero(np.isin(own, scales))
-        found, at_mode = find_transport(part, centre[own], own_scales, averaged=averaged)
-        centre, settled = part.whole(found.centre), settled and at_mode
-        return found
+        transport, at_mode = find_transport(part, centre[own], own_scales, averaged=averaged)
+        centre, settled = part.whole(transport.centre), settled and at_mode
+        return transport
 
     # The first round only brings every part near its centre.
     for last in (False, True):

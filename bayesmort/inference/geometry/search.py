@@ -37,18 +37,18 @@ def find_transport(
     otherwise at its mode.
     """
     _finite_gradient(density, start)
-    found = []
+    candidates = []
     # Along a sharply curved ridge the average can lead the search astray.
     for averages in (_MOST_AVERAGES, 0) if averaged else (0,):
         with suppress(np.linalg.LinAlgError):
-            found.append(_search(density, start, scales, averages))
-            if found[-1][1]:
+            candidates.append(_search(density, start, scales, averages))
+            if candidates[-1][1]:
                 break
-    if not found:
+    if not candidates:
         raise FitError(
             "The search for the posterior's mode broke down. Try tighter priors or a simpler model."
         )
-    return found[-1]
+    return candidates[-1]
 
 
 def transport_around(density: LogDensity, points: np.ndarray, scales: np.ndarray) -> Transport:

@@ -45,12 +45,12 @@ def sample_nuts(
     if density.is_compiled:
         try:
             # A failed attempt must leave the generator as it was.
-            own = copy.deepcopy(rng)
-            result = _sample(_native_model(density, transport), options, own)
+            run_rng = copy.deepcopy(rng)
+            result = _sample(_native_model(density, transport), options, run_rng)
         except (*CONVENTION_GONE, NumbaError) as error:
             report_public_route("nutpie", error)
         else:
-            rng.bit_generator.state = own.bit_generator.state
+            rng.bit_generator.state = run_rng.bit_generator.state
             return result
     return sample_python(standardised, size, options, rng)
 

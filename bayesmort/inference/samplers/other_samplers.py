@@ -79,29 +79,34 @@ def sample_with_pymc(graph: Any, hints: Hints, options: FitOptions) -> Trace:
     return replace(trace, sample_stats=trace.sample_stats.assign_attrs(sampler=sampler))
 
 
-def read_trace(trace: Trace, own: Any, *, may_be_edited: bool = True) -> Posterior:
-    """Check a trace of the model's `own` graph, or of an edited copy, and label it like ours."""
-    _check_same_data(trace, own)
-    draws = _named_draws(trace, own)
+def read_trace(trace: Trace, model_graph: Any, *, may_be_edited: bool = True) -> Posterior:
+    """Check a trace of the model's graph, or of an edited copy, and label it like ours."""
+    _check_same_data(trace, model_graph)
+    draws = _named_draws(trace, model_graph)
     parameters, auxiliary = split_auxiliary(draws)
     statistics = trace.sample_stats
     diagnostics = check_run(parameters, statistics)
     groups = {"auxiliary": auxiliary}
-    if may_be_edited and not _is_unedited(trace, own, draws):
+    if may_be_edited and not _is_unedited(trace, model_graph, draws):
         # An empty group says that the prior is not known to be the model's.
         groups["log_prior"] = xr.Dataset() if trace.graph is None else log_prior(trace.graph, draws)
         diagnostics = replace(
-            diagnostics, notes=diagnostics.notes + _notes_on_edits(trace, own, draws)
+            diagnostics, notes=diagnostics.notes + _notes_on_edits(trace, model_graph, draws)
         )
     sampler = statistics.attrs.get("sampler", "another sampler, whose trace was given to fit_from")
     return Posterior(parameters, diagnostics, statistics, groups).named(sampler)
 
 
-def _check_same_data(trace: Trace, own: Any) -> None:
-    ours = {name: values.to_numpy() for name, values in constant_data(own).data_vars.items()}
-    given = {"exposure": ours["exposure"]} if "exposure" in ours else {}
-    given |= {v.name: pm.pytensorf.extract_obs_data(own.rvs_to_values[v]) for v in own.observed_RVs}
-    for name, values in given.items():
+def _check_same_data(trace: Trace, model_graph: Any) -> None:
+    ours = {
+        name: values.to_numpy() for name, values in constant_data(model_graph).data_vars.items()
+    }
+    inputs = {"exposure": ours["exposure"]} if "exposure" in ours else {}
+    inputs |= {
+        v.name: pm.pytensorf.extract_obs_data(model_graph.rvs_to_values[v])
+        for v in model_graph.observed_RVs
+    }
+    for name, values in inputs.items():
         theirs = trace.data.get(name)
         # A fit's own `idata` lists the deaths by cell.
         if theirs is not None and theirs.ndim == values.ndim and not _same(theirs, values):
@@ -115,9 +120,9 @@ def _same(first: np.ndarray, second: np.ndarray) -> bool:
     return first.shape == second.shape and np.allclose(first, second, 1e-5, equal_nan=True)
 
 
-def _named_draws(trace: Trace, own: Any) -> xr.Dataset:
+def _named_draws(trace: Trace, model_graph: Any) -> xr.Dataset:
     """The trace with every parameter of the model, under the model's dimensions."""
-    source = own if trace.graph is None else trace.graph
+    source = model_graph if trace.graph is None else trace.graph
     draws = trace.posterior
     absent = [variable.name for variable in source.free_RVs if variable.name not in draws]
     if absent and trace.graph is not None:
@@ -125,7 +130,7 @@ def _named_draws(trace: Trace, own: Any) -> xr.Dataset:
             f"The trace lacks {', '.join(absent)} of the graph. Pass the graph that was sampled, "
             "and keep all its free variables in the trace."
         )
-    wanted = [variable.name for variable in traced_variables(own)]
+    wanted = [variable.name for variable in traced_variables(model_graph)]
     if not absent:
         missing = [name for name in wanted if name not in draws and name in source.named_vars]
         draws = with_deterministics(source, draws, missing)
@@ -137,18 +142,18 @@ def _named_draws(trace: Trace, own: Any) -> xr.Dataset:
         )
     arrays = {}
     for name in filter(draws.__contains__, wanted):
-        arrays[name] = rows_of(own, draws, name).astype(float)
-        _check_labels(own, draws[name], arrays[name].shape[1:])
-    ours = labelled(own, arrays, samples_of(draws))
+        arrays[name] = rows_of(model_graph, draws, name).astype(float)
+        _check_labels(model_graph, draws[name], arrays[name].shape[1:])
+    ours = labelled(model_graph, arrays, samples_of(draws))
     others = draws[[name for name in draws.data_vars if name not in ours]]
     return ours.assign(others.drop_vars([dim for dim in ours.dims if dim in others.coords]))
 
 
-def _check_labels(own: Any, values: xr.DataArray, shape: tuple[int, ...]) -> None:
-    dims = own.named_vars_to_dims.get(values.name, [None] * own[values.name].ndim)
+def _check_labels(model_graph: Any, values: xr.DataArray, shape: tuple[int, ...]) -> None:
+    dims = model_graph.named_vars_to_dims.get(values.name, [None] * model_graph[values.name].ndim)
     fits = len(dims) == len(shape)
     for dim, size in zip(dims, shape, strict=False):
-        if labels := own.coords.get(dim):
+        if labels := model_graph.coords.get(dim):
             theirs = values[dim].to_numpy().tolist() if dim in values.coords else None
             fits &= size == len(labels) and theirs in (None, [*labels], [*range(size)])
     if not fits:
@@ -177,14 +182,14 @@ def _has_free_variables(graph: Any, draws: xr.Dataset) -> bool:
     return all(variable.name in draws for variable in graph.free_RVs)
 
 
-def _is_unedited(trace: Trace, own: Any, draws: xr.Dataset) -> bool:
+def _is_unedited(trace: Trace, model_graph: Any, draws: xr.Dataset) -> bool:
     """Whether the density that was sampled is known to be the model's."""
-    if not _has_free_variables(own, draws):
+    if not _has_free_variables(model_graph, draws):
         return False
-    ours = _total(own, draws, own.basic_RVs + own.potentials)
+    ours = _total(model_graph, draws, model_graph.basic_RVs + model_graph.potentials)
     if (graph := trace.graph) is not None:
         theirs = _total(graph, draws, graph.basic_RVs + graph.potentials)
-        same = {v.name for v in graph.free_RVs} == {v.name for v in own.free_RVs}
+        same = {v.name for v in graph.free_RVs} == {v.name for v in model_graph.free_RVs}
         return same and _differ_by_a_constant(ours, theirs)
     if "lp" not in trace.sample_stats:
         return False
@@ -193,14 +198,14 @@ def _is_unedited(trace: Trace, own: Any, draws: xr.Dataset) -> bool:
     return any(_differ_by_a_constant(ours, sign * recorded) for sign in (1, -1))
 
 
-def _notes_on_edits(trace: Trace, own: Any, draws: xr.Dataset) -> tuple[str, ...]:
+def _notes_on_edits(trace: Trace, model_graph: Any, draws: xr.Dataset) -> tuple[str, ...]:
     """A changed prior needs no word, but the fit cannot follow a changed likelihood."""
     if (graph := trace.graph) is None:
-        added = [str(name) for name in draws.data_vars if name not in own.named_vars]
+        added = [str(name) for name in draws.data_vars if name not in model_graph.named_vars]
         return (_UNKNOWN_ROLE.format(", ".join(added)),) if added else ()
-    theirs = [v for v in graph.observed_RVs if v.name in own.named_vars]
-    if len(theirs) == len(own.observed_RVs) and _has_free_variables(own, draws):
-        ours = _total(own, draws, own.observed_RVs)
+    theirs = [v for v in graph.observed_RVs if v.name in model_graph.named_vars]
+    if len(theirs) == len(model_graph.observed_RVs) and _has_free_variables(model_graph, draws):
+        ours = _total(model_graph, draws, model_graph.observed_RVs)
         if _differ_by_a_constant(ours, _total(graph, draws, theirs)):
             return ()
     return (_OWN_LIKELIHOOD,)

@@ -119,8 +119,8 @@ def sample_surrogate(
     from bayesmort.inference.samplers.nuts import sample_python
 
     for depth, thinning in _DEPTHS_AND_THINNINGS:
-        own = replace(settings, max_depth=depth, thinning=thinning, progress=False)
-        standard, statistics = sample_python(surrogate, size, own, rng)
+        run_settings = replace(settings, max_depth=depth, thinning=thinning, progress=False)
+        standard, statistics = sample_python(surrogate, size, run_settings, rng)
         r_hat, ess = r_hat_and_ess(np.moveaxis(standard, -1, 0))
         count = standard[..., 0].size
         # R-hat exceeds 1 by chance, in inverse proportion to the draws.

@@ -28,15 +28,15 @@ def flags_as_traits(model: object) -> dict[str, Any]:
 
 def undeclared_components(fit: Fit) -> list[Component]:
     """The terms of a user's model with the names beta, kappa and gamma, or none."""
-    found = {**fit.constants.data_vars, **fit.parameters.data_vars}
+    variables = {**fit.constants.data_vars, **fit.parameters.data_vars}
     ours = type(fit.model).__module__.partition(".")[0] == "bayesmort"
-    if ours or fit.data.populations or not {"beta", "kappa"} <= set(found):
+    if ours or fit.data.populations or not {"beta", "kappa"} <= set(variables):
         return []
-    if "year" not in found["kappa"].dims:
+    if "year" not in variables["kappa"].dims:
         return []
     warn(
         f"{fit.model.name} declares no components, so they are taken to be beta times kappa, and "
         "any gamma. Give it the method _components to say what they are.",
         ModelWarning,
     )
-    return bilinear_components(fit, cohort="gamma" in found)
+    return bilinear_components(fit, cohort="gamma" in variables)

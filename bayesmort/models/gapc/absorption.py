@@ -37,15 +37,15 @@ class Imitation:
         loading = np.ones(len(plain.ages)) if plain.loading is None else plain.loading
         effects, remainders = [], []
         for values in covariates:
-            own = linear_fit(plain, values, used.astype(float), plain.beta, loading)
-            left = values - plain.predictor(own)
+            imitation = linear_fit(plain, values, used.astype(float), plain.beta, loading)
+            left = values - plain.predictor(imitation)
             if structure.has_alpha:
                 # Ages without data have no alpha yet.
                 level = np.where(
                     used.any(axis=1), 0.0, np.median(left[:, used.any(axis=0)], axis=1)
                 )
-                own = replace(own, alpha=own.alpha + level)
-            effects.append(own)
+                imitation = replace(imitation, alpha=imitation.alpha + level)
+            effects.append(imitation)
             remainders.append(left[used])
         return cls(effects, np.array(remainders), covariates[:, used].std(axis=1))
 
@@ -55,11 +55,13 @@ class Imitation:
         plain = structure.with_arbitrary_age_functions()
         evidence: dict[bool, list[np.ndarray]] = {True: [], False: []}
         for row, name in enumerate(names):
-            own = (
+            indices_part = (
                 _off_line(plain, self.effects[row], used) if absorbed[row] else self.remainders[row]
             )
             columns = evidence[bool(absorbed[row])]
-            columns.append(own / (self.spreads[row] * np.sqrt(len(own)) or np.inf))
+            columns.append(
+                indices_part / (self.spreads[row] * np.sqrt(len(indices_part)) or np.inf)
+            )
             if np.linalg.matrix_rank(np.array(columns), _NEGLIGIBLE) < len(columns):
                 raise DataError(
                     f"The effect of covariates[{name!r}] cannot be estimated: in the fitted cells "
@@ -70,12 +72,12 @@ class Imitation:
 
     def added(self, effects: Effects, coefficients: np.ndarray) -> Effects:
         """The effects with each imitation added, times its coefficient."""
-        for own, size in zip(self.effects, coefficients, strict=True):
+        for imitation, size in zip(self.effects, coefficients, strict=True):
             effects = replace(
                 effects,
-                alpha=effects.alpha + size * own.alpha,
-                kappa=effects.kappa + size * own.kappa,
-                gamma=effects.gamma + size * own.gamma,
+                alpha=effects.alpha + size * imitation.alpha,
+                kappa=effects.kappa + size * imitation.kappa,
+                gamma=effects.gamma + size * imitation.gamma,
             )
         return effects
 
@@ -90,7 +92,9 @@ class Imitation:
                 process = index.estimate(rest.index(index.name), chosen[number])
                 # An automatic order is chosen with the covariates allowed for, and then kept.
                 chosen[number] = process if round_ else like
-                versions = np.array([own.index(index.name) for own in (rest, *self.effects)])
+                versions = np.array(
+                    [imitation.index(index.name) for imitation in (rest, *self.effects)]
+                )
                 rows.append(index.innovations(process, versions))
             errors, regressors = np.split(np.vstack(rows), [1], axis=1)
             if np.linalg.matrix_rank(regressors / self.spreads, _NEGLIGIBLE) < len(coefficients):

@@ -56,9 +56,9 @@ def _cohort_term(form: Form, data: MortalityData) -> xr.Dataset:
     assert form.cohort_term is not None
     born = data.cohorts.to_numpy()
     seen, every = born[data.weights.to_numpy() > 0], np.unique(born)
-    found = xr.Dataset(coords={"cohort": every[(every >= seen.min()) & (every <= seen.max())]})
+    term = xr.Dataset(coords={"cohort": every[(every >= seen.min()) & (every <= seen.max())]})
     fewest = max(3, len(form.period_terms) + 1)
-    if len(data.ages) < fewest or found.sizes["cohort"] < 6:
+    if len(data.ages) < fewest or term.sizes["cohort"] < 6:
         raise DataError(
             f"{form.name} has a cohort effect, which needs at least {fewest} "
             "ages and 6 cohorts with data. Select more ages and years, or clip fewer cohorts."
@@ -67,22 +67,24 @@ def _cohort_term(form: Form, data: MortalityData) -> xr.Dataset:
     if not loading.any():
         raise DataError("cohort_term is zero at every age. Give another, or None.")
     if np.isfinite(loading).all():
-        found["cohort_loading"] = "age", loading
-    return found
+        term["cohort_loading"] = "age", loading
+    return term
 
 
 def _covariates(layout: Layout) -> xr.Dataset:
-    data, given = layout.data, layout.form.covariates
-    values = np.array([fitted_values(name, own, data) for name, own in given.items()])
+    data, covariates = layout.data, layout.form.covariates
+    values = np.array(
+        [fitted_values(name, covariate, data) for name, covariate in covariates.items()]
+    )
     used = layout.ordinary_counts.weights > 0
     means = values[:, used].mean(axis=1)
     imitation = Imitation.of(layout.structure, values - means[:, None, None], used)
-    absorbed = imitation.absorbed(list(given), layout.structure, used)
+    absorbed = imitation.absorbed(list(covariates), layout.structure, used)
     return xr.Dataset(
         {
             "covariate_values": (("covariate", "age", "year"), values),
             "covariate_mean": ("covariate", means),
             "covariate_absorbed": ("covariate", absorbed.astype(int)),
         },
-        {"covariate": list(given)},
+        {"covariate": list(covariates)},
     )

@@ -28,10 +28,10 @@ class LabelledValues(Specification):
     values: tuple[float | None, ...]
 
     @classmethod
-    def of(cls, option: str, given: Any) -> LabelledValues:
-        if isinstance(given, LabelledValues):
-            return given
-        array = _as_array(option, given)
+    def of(cls, option: str, stated: Any) -> LabelledValues:
+        if isinstance(stated, LabelledValues):
+            return stated
+        array = _as_array(option, stated)
         return cls(
             tuple(map(str, array.dims)),
             tuple(tuple(array[dim].values.tolist()) for dim in array.dims),
@@ -55,19 +55,19 @@ class LabelledValues(Specification):
         return np.broadcast_to(padded[positions], cells["age"].shape)
 
 
-def checked_covariates(given: Any) -> dict[str, LabelledValues]:
+def checked_covariates(stated: Any) -> dict[str, LabelledValues]:
     """The option `covariates` as values that can be saved, or a refusal."""
-    if not isinstance(given, Mapping) or not all(isinstance(name, str) for name in given):
+    if not isinstance(stated, Mapping) or not all(isinstance(name, str) for name in stated):
         raise ArgumentError(
             'covariates must be a dictionary of name and values, such as {"smoking": series}; '
-            f"got {type(given).__name__}. For the columns of a DataFrame, pass dict(frame)."
+            f"got {type(stated).__name__}. For the columns of a DataFrame, pass dict(frame)."
         )
-    if OFFSET in given:
+    if OFFSET in stated:
         raise ArgumentError(
             f"The name {OFFSET!r} is kept for the option offset=, whose effect is fixed at 1. "
             "Use that option, or give the covariate another name."
         )
-    return {name: LabelledValues.of(option_of(name), values) for name, values in given.items()}
+    return {name: LabelledValues.of(option_of(name), values) for name, values in stated.items()}
 
 
 def option_of(name: str) -> str:
@@ -84,28 +84,28 @@ def fitted_values(name: str, values: LabelledValues, data: MortalityData) -> np.
 
 
 def future_values(
-    name: str, values: LabelledValues, given: Any, data: MortalityData, years: np.ndarray
+    name: str, values: LabelledValues, stated: Any, data: MortalityData, years: np.ndarray
 ) -> np.ndarray:
-    """The values (age, year) in future years: those `given`, or else the last fitted ones.
+    """The values (age, year) in future years: those `stated`, or else the last fitted ones.
 
     Whatever the model holds for later years and cohorts is never read, so no backtest can leak.
     """
     cells = _cells(data.ages, years)
     last = {"age": data.ages[-1], "year": data.years[-1], "cohort": data.years[-1] - data.ages[0]}
     held = values.at({dim: np.minimum(cells[dim], last[dim]) for dim in _DIMS})
-    if given is None:
+    if stated is None:
         return held
     option = f"covariates[{name!r}]"
-    if not (isinstance(given, pd.Series) and given.index.name == "cohort"):
+    if not (isinstance(stated, pd.Series) and stated.index.name == "cohort"):
         grid = xr.DataArray(held, {"age": data.ages, "year": years})
-        given = with_labels(option, given, grid)
-    new = LabelledValues.of(option, given)
+        stated = with_labels(option, stated, grid)
+    new = LabelledValues.of(option, stated)
     _check_groups(name, new, data, years)
-    found = new.at(cells)
+    cell_values = new.at(cells)
     if "year" not in values.dims:
         seen = cells["cohort"] <= last["cohort"] if "cohort" in values.dims else True
-        found = np.where(np.isnan(found) & seen, held, found)
-    return _complete(name, new, found, cells, "Give them all, or shorten the horizon")
+        cell_values = np.where(np.isnan(cell_values) & seen, held, cell_values)
+    return _complete(name, new, cell_values, cells, "Give them all, or shorten the horizon")
 
 
 def _cells(ages: np.ndarray, years: np.ndarray) -> dict[str, np.ndarray]:
@@ -114,15 +114,19 @@ def _cells(ages: np.ndarray, years: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _complete(
-    name: str, values: LabelledValues, found: np.ndarray, cells: dict[str, np.ndarray], advice: str
+    name: str,
+    values: LabelledValues,
+    cell_values: np.ndarray,
+    cells: dict[str, np.ndarray],
+    advice: str,
 ) -> np.ndarray:
-    if (missing := ~np.isfinite(found)).any():
+    if (missing := ~np.isfinite(cell_values)).any():
         first = ", ".join(f"{dim} {cells[dim][missing][0]}" for dim in values.dims)
         raise DataError(
             f"{option_of(name)} has no finite value for {missing.sum():,} of {missing.size:,} "
             f"cells{first and f', such as {first}'}. {advice}."
         )
-    return found
+    return cell_values
 
 
 def _check_groups(
@@ -141,31 +145,37 @@ def _check_groups(
             )
 
 
-def _as_array(option: str, given: Any) -> xr.DataArray:
-    if is_number(given):
-        return xr.DataArray(float(given))
-    if isinstance(given, pd.DataFrame):
-        names = (given.index.name or "age", given.columns.name or "year")
-        given = given.rename_axis(index=names[0], columns=names[1])
-    elif isinstance(given, pd.Series) and all(name in _DIMS for name in given.index.names):
-        if given.index.nlevels > 1 and given.index.is_unique:
-            given = given.to_xarray()
-    elif not isinstance(given, xr.DataArray):
+def _as_array(option: str, stated: Any) -> xr.DataArray:
+    if is_number(stated):
+        return xr.DataArray(float(stated))
+    if isinstance(stated, pd.DataFrame):
+        names = (stated.index.name or "age", stated.columns.name or "year")
+        stated = stated.rename_axis(index=names[0], columns=names[1])
+    elif isinstance(stated, pd.Series) and all(name in _DIMS for name in stated.index.names):
+        if stated.index.nlevels > 1 and stated.index.is_unique:
+            stated = stated.to_xarray()
+    elif not isinstance(stated, xr.DataArray):
         raise ArgumentError(
             f"{option} needs labels, so that it can follow any selection of the data. Give a "
             'Series whose index is named "age", "year" or "cohort" (series.rename_axis("year")), '
             "a DataFrame of ages by years, or a DataArray with those coordinates."
         )
     try:
-        array = given if isinstance(given, xr.DataArray) else xr.DataArray(given)
-        numbers = as_floats(given)
+        array = stated if isinstance(stated, xr.DataArray) else xr.DataArray(stated)
+        numbers = as_floats(stated)
         labels = {dim: np.asarray(pd.to_numeric(array.indexes[dim]), float) for dim in array.dims}
     except (KeyError, TypeError, ValueError) as error:
         raise ArgumentError(
             f"{option} must hold numbers, labelled by numeric ages, years or cohorts."
         ) from error
-    for dim, own in labels.items():
+    for dim, dim_labels in labels.items():
         check_choice(f"A dimension of {option}", dim, _DIMS)
-        if not own.size or len(np.unique(own)) < len(own) or (own != np.round(own)).any():
+        if (
+            not dim_labels.size
+            or len(np.unique(dim_labels)) < len(dim_labels)
+            or (dim_labels != np.round(dim_labels)).any()
+        ):
             raise ArgumentError(f"The {dim}s of {option} must be whole numbers, each given once.")
-    return xr.DataArray(numbers, {dim: own.astype(int) for dim, own in labels.items()}, array.dims)
+    return xr.DataArray(
+        numbers, {dim: dim_labels.astype(int) for dim, dim_labels in labels.items()}, array.dims
+    )

@@ -28,9 +28,9 @@ def describe(form: Form) -> dict[str, str]:
     }
     if form.cohort_term is not None:
         facts["Cohort"] = str(form.cohort)
-    given = {**form.covariates, **({} if form.offset is None else {"offset": form.offset})}
-    if given:
-        facts["Covariates"] = "\n".join(f"{name}: {values}" for name, values in given.items())
+    covariates = {**form.covariates, **({} if form.offset is None else {"offset": form.offset})}
+    if covariates:
+        facts["Covariates"] = "\n".join(f"{name}: {values}" for name, values in covariates.items())
     facts["Scaled"] = (
         'priors named "scaled" are on an index times the root mean square of its age function'
     )

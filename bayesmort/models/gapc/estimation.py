@@ -29,8 +29,8 @@ def estimate(layout: Layout, earlier: xr.Dataset | None = None) -> Estimate:
         if imitation is not None:
             start = imitation.added(start, _first(earlier, "covariate_effect")[absorbed])
         counts = replace(counts, likelihood=counts.likelihood.at_first_draw(earlier))
-    found = find_maximum(structure, counts.only(~layout.shocks), layout.data, start)
-    effects, n_parameters = found.effects, float(found.n_parameters)
+    maximum = find_maximum(structure, counts.only(~layout.shocks), layout.data, start)
+    effects, n_parameters = maximum.effects, float(maximum.n_parameters)
     if layout.open_group_follows:
         n_parameters += 2  # Its level, and how far it follows.
     coefficients[~absorbed] = effects.coefficients[:, 0]
@@ -45,14 +45,14 @@ def estimate(layout: Layout, earlier: xr.Dataset | None = None) -> Estimate:
     if layout.shocks.any():
         trend = structure.predictor(effects)
         trend += np.tensordot(coefficients * absorbed, layout.covariates, 1)
-        counts = replace(counts, likelihood=found.likelihood)
+        counts = replace(counts, likelihood=maximum.likelihood)
         shocks, count = estimate_shocks(counts, trend, layout.shocks, structure.ages)
         variables["shock"] = ("shock_year", "age"), shocks
         n_parameters += count
-    variables |= found.likelihood.parameters
+    variables |= maximum.likelihood.parameters
     parameters = xr.Dataset(variables, layout.constants.coords)
     count = int(n_parameters) if n_parameters.is_integer() else n_parameters
-    return Estimate(parameters, count, found.problems)
+    return Estimate(parameters, count, maximum.problems)
 
 
 def deathless_notes(layout: Layout) -> tuple[str, ...]:

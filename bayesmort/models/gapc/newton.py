@@ -85,10 +85,10 @@ def maximise(
             if step.gain < _NO_GAIN:
                 status = "unbounded"
                 break
-        found = _search(structure, counts, effects, value, step, curved)
-        if found is None:
+        accepted = _search(structure, counts, effects, value, step, curved)
+        if accepted is None:
             break
-        effects, predictor, value = found
+        effects, predictor, value = accepted
     return Solution(effects, value, status, step.n_parameters)
 
 
@@ -229,21 +229,21 @@ def _constraints(
     for block in blocks:
         length = block.span.stop - block.span.start
         if block.name == "beta":
-            own = effects.beta
+            loadings = effects.beta
         elif block.name == "kappa":
-            own = np.ones((int(structure.has_alpha), length))
+            loadings = np.ones((int(structure.has_alpha), length))
         elif block.name == "gamma":
-            own = polynomials(length, structure.cohort_constraints).T
+            loadings = polynomials(length, structure.cohort_constraints).T
         elif block.name == "loading":
-            own = effects.loading[None]
+            loadings = effects.loading[None]
             if structure.linear_loading:
                 seen = informed[block.span]
                 curves = complement(polynomials(length, 2)[seen]) @ np.eye(length)[seen]
-                own = np.vstack([own, curves])
+                loadings = np.vstack([loadings, curves])
         else:
             continue
-        rows.append(np.zeros((len(own), size)))
-        rows[-1][:, block.span] = own
+        rows.append(np.zeros((len(loadings), size)))
+        rows[-1][:, block.span] = loadings
     return np.vstack(rows)
 
 

@@ -15,14 +15,14 @@ def estimate_shocks(
     counts: Counts, trend: np.ndarray, years: np.ndarray, ages: np.ndarray
 ) -> tuple[np.ndarray, float]:
     """Each marked year's smooth departure (year, age) from the trend, and the effective count."""
-    own = replace(
+    marked_counts = replace(
         counts,
         deaths=counts.deaths[:, years],
         exposure=counts.exposure[:, years],
         weights=counts.weights[:, years],
     )
     return smooth_in_age(
-        lambda shocks: own.derivatives(trend[:, years] + shocks), int(years.sum()), ages
+        lambda shocks: marked_counts.derivatives(trend[:, years] + shocks), int(years.sum()), ages
     )
 
 

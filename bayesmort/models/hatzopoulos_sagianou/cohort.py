@@ -64,12 +64,14 @@ class Diagonals:
         variance = np.maximum(gamma.var(axis=1), 1e-12)
         for _ in range(_VARIANCE_ROUNDS):
             penalty = np.diag(1 / variance)
-            found = self.cells.regress(loadings.T, self.offset + level[:, None], penalty, gamma.T)
-            gamma = found.coefficients.T
-            learnt = 1 - np.einsum("cii->ic", np.linalg.inv(found.curvatures) @ penalty)
+            regression = self.cells.regress(
+                loadings.T, self.offset + level[:, None], penalty, gamma.T
+            )
+            gamma = regression.coefficients.T
+            learnt = 1 - np.einsum("cii->ic", np.linalg.inv(regression.curvatures) @ penalty)
             variance = np.maximum((gamma**2).sum(axis=1) / learnt.sum(axis=1).clip(1e-9), 1e-12)
         estimated = learnt.max(axis=0) > learnt.max() / 2
-        return CohortTerms(level, loadings, gamma, estimated, found.converged)
+        return CohortTerms(level, loadings, gamma, estimated, regression.converged)
 
     def _by_cohort(self, values: np.ndarray, gap: float) -> np.ndarray:
         laid_out = np.full((len(values), self.positions.max() + 1), gap)

@@ -143,8 +143,8 @@ def checked_link(link: Any, shapes: Any) -> tuple[Any, tuple[float, ...] | None]
             raise ArgumentError("link is a frozen distribution, so leave out link_parameters.")
         # Location and scale only shift or stretch the predictor, which changes no fit.
         names = (link.dist.shapes or "").replace(",", " ").split()
-        given = dict(zip(names, link.args, strict=False)) | link.kwds
-        link, shapes = link.dist, tuple(given[name] for name in names)
+        link_arguments = dict(zip(names, link.args, strict=False)) | link.kwds
+        link, shapes = link.dist, tuple(link_arguments[name] for name in names)
     if not isinstance(link, str | stats.rv_continuous):
         raise ArgumentError(
             f"link must be one of {', '.join(DISTRIBUTIONS)}, or a continuous SciPy distribution "

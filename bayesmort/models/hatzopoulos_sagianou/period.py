@@ -30,12 +30,16 @@ class Graduation:
         profile = basis @ (basis.T @ cells.by_age(np.nanmean, cells.observed))
         precision = _precision(cells, basis, profile)
         deviations = np.nan_to_num(cells.observed - profile[:, None])
-        found = cells.regress(basis, profile[:, None], precision, deviations.T @ basis)
-        known = found.coefficients[cells.used.any(axis=0)]
+        regression = cells.regress(basis, profile[:, None], precision, deviations.T @ basis)
+        known = regression.coefficients[cells.used.any(axis=0)]
         mean = known.mean(axis=0)
         covariance = np.atleast_2d(np.cov(known.T))
         return cls(
-            basis, profile + basis @ mean, found.coefficients - mean, covariance, found.converged
+            basis,
+            profile + basis @ mean,
+            regression.coefficients - mean,
+            covariance,
+            regression.converged,
         )
 
     @property
@@ -67,10 +71,10 @@ class PeriodTerms:
         """The indices of greatest quasi-likelihood for the given age functions."""
         level, start = graduation.level, graduation.scores(beta).T
         cells = cells.discounted(level[:, None] + beta.T @ start.T)
-        found = cells.regress(beta.T, level[:, None], _precision(cells, beta.T, level), start)
-        mean = found.coefficients[cells.used.any(axis=0)].mean(axis=0)
-        converged = found.converged and graduation.converged
-        return cls(level + mean @ beta, beta, (found.coefficients - mean).T, converged)
+        regression = cells.regress(beta.T, level[:, None], _precision(cells, beta.T, level), start)
+        mean = regression.coefficients[cells.used.any(axis=0)].mean(axis=0)
+        converged = regression.converged and graduation.converged
+        return cls(level + mean @ beta, beta, (regression.coefficients - mean).T, converged)
 
     @property
     def predictor(self) -> np.ndarray:

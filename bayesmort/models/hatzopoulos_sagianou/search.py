@@ -45,8 +45,8 @@ class Search:
         self.sizes = [settings.n_polynomials] if settings.n_polynomials else range(least, most + 1)
         least = max(settings.n_cohort_terms or 1, 1)
         most = max(min(_MOST_COHORT_POLYNOMIALS, n_ages // 3), least)
-        given = settings.n_cohort_polynomials
-        self.cohort_sizes = [given] if given else range(least, most + 1)
+        n_stated = settings.n_cohort_polynomials
+        self.cohort_sizes = [n_stated] if n_stated else range(least, most + 1)
         self.basis = orthonormal_polynomials(data.ages, max(*self.sizes, *self.cohort_sizes))
 
     def run(self) -> xr.Dataset:
@@ -60,17 +60,17 @@ class Search:
         k1 = graduation.basis.shape[1]
         k2, loadings = self._cohort_loadings(cells, period, k1)
 
-        found = cells.link.labelled().assign(
+        constants = cells.link.labelled().assign(
             n_polynomials=k1, n_cohort_polynomials=k2, sparsity=sparsity
         )
-        found["beta"] = self._by_age(period.beta, "term")
+        constants["beta"] = self._by_age(period.beta, "term")
         if k2:
-            found["cohort_loading"] = self._by_age(loadings, "cohort_term")
-            found.coords["cohort"] = np.unique(self.data.cohorts)
+            constants["cohort_loading"] = self._by_age(loadings, "cohort_term")
+            constants.coords["cohort"] = np.unique(self.data.cohorts)
         if shapes:
             names = [name.strip() for name in family.shapes.split(",")]
-            found["link_parameters"] = xr.DataArray(list(shapes), {"link_parameter": names})
-        return found
+            constants["link_parameters"] = xr.DataArray(list(shapes), {"link_parameter": names})
+        return constants
 
     def _by_age(self, loadings: np.ndarray, dim: str) -> xr.DataArray:
         return xr.DataArray(loadings, {dim: np.arange(len(loadings)) + 1, "age": self.data.ages})
@@ -94,8 +94,10 @@ class Search:
             options[sparsity] = loadings, graduation.ratios(cells, loadings)
         if others is not None:
             # A given number of terms is to hold as many clusters as any sparsity reveals.
-            found = {s: len(self.rule.choose(ratios, None)) for s, (_, ratios) in options.items()}
-            sparsities = [s for s in options if found[s] >= min(others, max(found.values()))]
+            n_chosen = {
+                s: len(self.rule.choose(ratios, None)) for s, (_, ratios) in options.items()
+            }
+            sparsities = [s for s in options if n_chosen[s] >= min(others, max(n_chosen.values()))]
         fits, rows = [], []
         for sparsity in sparsities:
             loadings, ratios = options[sparsity]

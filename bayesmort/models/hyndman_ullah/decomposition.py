@@ -62,10 +62,10 @@ def choose_decay(curves: np.ndarray, usable: np.ndarray, count: int) -> float:
         past, later = years[:split], years[split:]
         for position, decay in enumerate(_DECAYS):
             weights = geometric_weights(past[-1] + 1, decay) * usable[: past[-1] + 1]
-            found = principal_components(curves[:, past], weights[past], min(count, split - 1))
-            drift = found.scores @ drift_estimator(weights)[0]
-            scores = found.scores[:, -1:] + np.outer(drift, later - past[-1])
-            forecast = Components(found.mean, found.loadings, scores).curves()
+            components = principal_components(curves[:, past], weights[past], min(count, split - 1))
+            drift = components.scores @ drift_estimator(weights)[0]
+            scores = components.scores[:, -1:] + np.outer(drift, later - past[-1])
+            forecast = Components(components.mean, components.loadings, scores).curves()
             errors[position] += ((curves[:, later] - forecast) ** 2).sum()
     return _DECAYS[errors.argmin()]
 

@@ -81,8 +81,8 @@ def smooth_curves(data: MortalityData, monotone_from: int | None) -> SmoothCurve
     curves = np.full(logs.shape, np.nan)
     covariances = np.zeros((logs.shape[1], *shared.shape))
     for year in np.flatnonzero(smoothable_years(data)):
-        own = (values[:, year] for values in cells)
-        coefficients, covariances[year] = smoother(basis, centre, rises, *own)
+        year_cells = (values[:, year] for values in cells)
+        coefficients, covariances[year] = smoother(basis, centre, rises, *year_cells)
         curves[:, year] = basis @ coefficients
     return SmoothCurves(curves, covariances, shared)
 

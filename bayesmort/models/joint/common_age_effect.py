@@ -110,8 +110,8 @@ class _SharedLoadings(Structure):
     def estimate(self, data: MortalityData) -> Estimate:
         used = years_with_data(data)
         blocks = [
-            fill_cells(own[:, years], self.n_terms)
-            for own, years in zip(log_rates(data), used, strict=True)
+            fill_cells(population_rates[:, years], self.n_terms)
+            for population_rates, years in zip(log_rates(data), used, strict=True)
         ]
         alpha = np.stack([block.mean(axis=1) for block in blocks])
         side_by_side = np.hstack([block - block.mean(axis=1, keepdims=True) for block in blocks])

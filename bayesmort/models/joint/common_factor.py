@@ -76,17 +76,20 @@ class CommonFactor(Structure):
             common = averaged_factor(values)
         else:
             common = pooled_factor(values, weighted_counts(data)[1], offsets)
-        own = specific_factors(values, common, offsets, self.n_specific)
+        specific_terms = specific_factors(values, common, offsets, self.n_specific)
         variables = {
-            "alpha": (("population", "age"), np.stack([factors.level for factors in own])),
+            "alpha": (
+                ("population", "age"),
+                np.stack([factors.level for factors in specific_terms]),
+            ),
             "beta": (("term", "age"), common.beta),
             **self._common.estimate(common.kappa),
         }
         coords = {**self.timeline.coords(data), "age": data.ages, "term": [1]}
         if any(self.n_specific):
-            loadings = np.concatenate([factors.beta for factors in own])
+            loadings = np.concatenate([factors.beta for factors in specific_terms])
             variables["specific_beta"] = (("specific_term", "age"), loadings)
-            indices = np.concatenate([factors.kappa for factors in own])
+            indices = np.concatenate([factors.kappa for factors in specific_terms])
             variables |= _specific_index(self.coherent).estimate(indices)
             coords["specific_term"] = [
                 name if number == 1 else f"{name} ({number})"
@@ -94,7 +97,7 @@ class CommonFactor(Structure):
                 for number in range(1, count + 1)
             ]
         n_ages, terms = int(ages_with_data(data).any(axis=0).sum()), np.array(self.n_specific)
-        count = (len(own) + 1) * n_ages + np.isfinite(common.kappa).sum() - 2
+        count = (len(specific_terms) + 1) * n_ages + np.isfinite(common.kappa).sum() - 2
         count += terms @ (n_ages + years_with_data(data).sum(axis=1) - 1 - terms)
         return Estimate(xr.Dataset(variables, coords), int(min(count, np.isfinite(values).sum())))
 
@@ -149,8 +152,10 @@ class CommonFactor(Structure):
             np.vstack([shape, anchors[self._owners == owner], gap_constraints(known[owner])])
             for owner in self._owners
         ]
-        own, own_starts = define_loadings("specific_beta", "specific_term", anchors, held, priors)
-        return [beta, own], starts | own_starts
+        specific_loadings, own_starts = define_loadings(
+            "specific_beta", "specific_term", anchors, held, priors
+        )
+        return [beta, specific_loadings], starts | own_starts
 
     def _smooth_loadings(
         self, data: MortalityData, start: xr.Dataset, priors: Mapping[str, Prior]
@@ -165,10 +170,10 @@ class CommonFactor(Structure):
             return [beta], starts
         profiles, guess = self._own_profiles(len(ages)), start["specific_beta"].values
         held = [profiles[self._owners == owner] for owner in self._owners]
-        own, own_starts = define_smooth_loadings(
+        specific_loadings, own_starts = define_smooth_loadings(
             "specific_beta", "specific_term", profiles, held, ages, priors, guess
         )
-        return [beta, own], starts | own_starts
+        return [beta, specific_loadings], starts | own_starts
 
     def _own_profiles(self, n_ages: int) -> np.ndarray:
         return np.concatenate([polynomial_profiles(n_ages, count) for count in self.n_specific])
@@ -186,11 +191,11 @@ class CommonFactor(Structure):
 
     def indices(self, fit: Fit, future: Future | None) -> dict[str, np.ndarray]:
         used = years_with_data(fit.data)
-        found = {"kappa": self._common.values(fit, future, self.timeline.covered(used))}
+        by_name = {"kappa": self._common.values(fit, future, self.timeline.covered(used))}
         if any(self.n_specific):
-            own = _specific_index(self.coherent)
-            found[own.name] = own.values(fit, future, used[self._owners])
-        return found
+            specific_index = _specific_index(self.coherent)
+            by_name[specific_index.name] = specific_index.values(fit, future, used[self._owners])
+        return by_name
 
     def in_calendar_years(self, indices: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         return indices | {"kappa": self.timeline.in_reference_years(indices["kappa"])}

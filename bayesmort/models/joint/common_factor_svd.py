@@ -18,8 +18,8 @@ def pooled_factor(log_rates: np.ndarray, exposure: np.ndarray, offsets: Sequence
 
 def averaged_factor(log_rates: np.ndarray) -> Factors:
     """The mean of the populations' own Lee-Carter terms (Meng, equation 2.3)."""
-    own = [decompose(population, 1).with_unit_sum() for population in log_rates]
-    level, beta, kappa, _ = (np.stack(parts) for parts in zip(*own, strict=True))
+    separate_fits = [decompose(population, 1).with_unit_sum() for population in log_rates]
+    level, beta, kappa, _ = (np.stack(parts) for parts in zip(*separate_fits, strict=True))
     # Each index is centred on its own years, so it is their steps that can be averaged.
     steps = np.ma.masked_invalid(np.diff(kappa[:, 0])).mean(axis=0)
     common = np.append(0.0, steps.filled(steps.mean()).cumsum())
@@ -31,4 +31,4 @@ def specific_factors(
 ) -> list[Factors]:
     """The level and own terms of each population, from what the common term leaves."""
     residuals = log_rates - common.beta.T * by_population(common.kappa[0], offsets)[:, None, :]
-    return [decompose(own, count) for own, count in zip(residuals, n_terms, strict=True)]
+    return [decompose(residual, count) for residual, count in zip(residuals, n_terms, strict=True)]

@@ -92,12 +92,12 @@ class ShiftSearch:
     def _acf(self, pair: list[int], offsets: list[tuple[int, int]]) -> np.ndarray:
         values, exposure = self.log_rates[pair], self.exposure[pair]
         common = [pooled_factor(values, exposure, each) for each in offsets]
-        own = [
+        by_population = [
             specific_factors(values, factors, each, (1, 1))
             for factors, each in zip(common, offsets, strict=True)
         ]
         alpha, loadings, indices = (
-            np.array([[f[part] for f in two] for two in own]) for part in range(3)
+            np.array([[f[part] for f in two] for two in by_population]) for part in range(3)
         )
         beta = np.array([factors.beta for factors in common])
         level = self._common_ahead([factors.kappa[0] for factors in common], offsets)

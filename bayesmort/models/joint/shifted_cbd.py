@@ -54,20 +54,20 @@ class ShiftedCBD(Structure):
         return JointIndex("kappa", ("term", self.timeline.dim), "walk", centred=False)
 
     def estimate(self, data: MortalityData) -> Estimate:
-        found = fit_shifted_cbd(
+        maximum = fit_shifted_cbd(
             *weighted_counts(data), centred_ages(data), self.timeline.offsets, cohorts=self.cohorts
         )
-        variables = self._common.estimate(found.kappa[None]) | SLOPE.estimate(found.slope)
+        variables = self._common.estimate(maximum.kappa[None]) | SLOPE.estimate(maximum.slope)
         coords = {**self.timeline.coords(data), "term": [1]}
-        if found.gamma is not None:
-            variables |= COHORT.estimate(found.gamma)
+        if maximum.gamma is not None:
+            variables |= COHORT.estimate(maximum.gamma)
             coords["cohort"] = np.unique(data.cohorts)
         problem = (
             "The likelihood has no clear maximum, as when a year or a cohort has no deaths. Select "
             "ages with more deaths, or use data.clip_cohorts."
         )
-        problems = () if found.converged else (problem,)
-        return Estimate(xr.Dataset(variables, coords), found.n_parameters, problems)
+        problems = () if maximum.converged else (problem,)
+        return Estimate(xr.Dataset(variables, coords), maximum.n_parameters, problems)
 
     def define(
         self, data: MortalityData, start: xr.Dataset, priors: Mapping[str, Prior]
@@ -93,14 +93,14 @@ class ShiftedCBD(Structure):
 
     def indices(self, fit: Fit, future: Future | None) -> dict[str, np.ndarray]:
         data, used = fit.data, years_with_data(fit.data)
-        found = {"kappa": self._common.values(fit, future, self.timeline.covered(used))}
-        found["slope"] = SLOPE.values(fit, future, used)
+        by_name = {"kappa": self._common.values(fit, future, self.timeline.covered(used))}
+        by_name["slope"] = SLOPE.values(fit, future, used)
         if self.cohorts:
             positions = cohort_positions(len(data.ages), len(data.years))
             born = np.arange(positions.max() + 1)
             seen = [np.isin(born, positions[cells]) for cells in data.weights.to_numpy() > 0]
-            found["gamma"] = COHORT.values(fit, future, np.array(seen))
-        return found
+            by_name["gamma"] = COHORT.values(fit, future, np.array(seen))
+        return by_name
 
     def in_calendar_years(self, indices: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         return indices | {"kappa": self.timeline.in_reference_years(indices["kappa"])}

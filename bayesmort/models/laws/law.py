@@ -143,9 +143,9 @@ class Law(Model):
         import pymc as pm
 
         priors, level = self._priors, self._level
-        given = [name for name in self._parameters if name in priors]
-        variables = {name: priors[name].variable(name, dims="year") for name in given}
-        guess = {name: _typical(priors[name], start[name]) for name in given}
+        with_priors = [name for name in self._parameters if name in priors]
+        variables = {name: priors[name].variable(name, dims="year") for name in with_priors}
+        guess = {name: _typical(priors[name], start[name]) for name in with_priors}
         if "rate_at_70" not in priors:
             return variables, Hints(guess)
         prior, growth = priors["rate_at_70"], self._log_growth(pm.math, variables)

@@ -53,8 +53,8 @@ def measured_ages(data: MortalityData) -> np.ndarray:
 def first_stage(data: MortalityData) -> Decomposition:
     """The weighted least-squares fit of the log rates, with beta summing to one."""
     logs, weights = log_rates_to_fit(data)
-    found = decompose(np.where(weights > 0, logs, np.nan), 1, weights)
-    (beta,), (kappa,) = found.beta, found.kappa
+    decomposition = decompose(np.where(weights > 0, logs, np.nan), 1, weights)
+    (beta,), (kappa,) = decomposition.beta, decomposition.kappa
     if beta.sum() < 1e-9 * np.abs(beta).sum():
         raise FitError(
             "The ages' loadings sum to zero, so they cannot be scaled to sum to one. Mortality "
@@ -62,7 +62,10 @@ def first_stage(data: MortalityData) -> Decomposition:
         )
     problem = "Least squares was still moving. Select the ages and years with few gaps."
     return Decomposition(
-        found.level, beta / beta.sum(), kappa * beta.sum(), () if found.converged else (problem,)
+        decomposition.level,
+        beta / beta.sum(),
+        kappa * beta.sum(),
+        () if decomposition.converged else (problem,),
     )
 
 

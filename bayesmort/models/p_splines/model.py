@@ -169,10 +169,10 @@ class PSplines(Model):
         )
 
     def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:
-        given = self.age_penalty, self.year_penalty
+        stated = self.age_penalty, self.year_penalty
         regression = self._regression(data, constants)
-        found = choose_penalties(regression, given, self.criterion, self._count_likelihood)
-        return self._as_estimate(constants, *found)
+        best = choose_penalties(regression, stated, self.criterion, self._count_likelihood)
+        return self._as_estimate(constants, *best)
 
     def _reestimate(self, data: MortalityData, fit: Fit) -> Estimate:
         """Refit at the penalties and dispersion of the original fit."""
@@ -191,17 +191,17 @@ class PSplines(Model):
         regression, priors = self._regression(data, constants), self._priors
         penalties = []
         for axis in ("age", "year"):
-            given = getattr(self, f"{axis}_penalty")
-            if given is None:
+            stated = getattr(self, f"{axis}_penalty")
+            if stated is None:
                 value = priors[f"{axis}_sd"].variable(f"{axis}_sd") ** -2
             else:
-                value = pm.Data(f"given_{axis}_penalty", float(given))
+                value = pm.Data(f"given_{axis}_penalty", float(stated))
             penalties.append(pm.Deterministic(f"{axis}_penalty", value))
 
-        given = self.age_penalty, self.year_penalty
-        guess, likelihood, _ = choose_penalties(regression, given, "reml", self._count_likelihood)
+        stated = self.age_penalty, self.year_penalty
+        guess, likelihood, _ = choose_penalties(regression, stated, "reml", self._count_likelihood)
         names = [name for name in ("age_sd", "year_sd") if name in priors]
-        free = [value is None for value in given]
+        free = [value is None for value in stated]
         guess[free] = np.clip(guess[free], *_PLAUSIBLE_PENALTIES)
         log_rates, start = define_surface(regression, penalties, guess, likelihood)
         observe_deaths(log_rates, data, with_variables(likelihood, priors))

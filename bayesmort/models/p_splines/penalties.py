@@ -15,7 +15,7 @@ _LOG10_RANGE = (-4.0, 8.0)
 
 def choose_penalties(
     regression: SplineRegression,
-    given: tuple[float | None, float | None],
+    stated: tuple[float | None, float | None],
     criterion: str,
     likelihood: Likelihood,
 ) -> tuple[np.ndarray, Likelihood, Smooth]:
@@ -31,8 +31,8 @@ def choose_penalties(
         cost = np.log(n_cells) if criterion == "bic" else 2.0
         return 2 * smooth.loss + cost * smooth.effective_dimension
 
-    free = np.array([value is None for value in given])
-    penalties = np.array([100.0 if value is None else value for value in given])
+    free = np.array([value is None for value in stated])
+    penalties = np.array([100.0 if value is None else value for value in stated])
     for attempt in range(10):
         penalties, smooth = _search(
             regression, penalties, free, likelihood, score, scan=attempt == 0

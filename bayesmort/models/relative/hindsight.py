@@ -8,8 +8,7 @@ from typing import Any
 
 from bayesmort.errors import DataError
 from bayesmort.inference.options import FitOptions
-from bayesmort.models.contract.base import Model
-from bayesmort.models.contract.seam import fit_quietly
+from bayesmort.models.contract.base import Model, fit_quietly
 from bayesmort.results.fit import Fit
 from bayesmort.specification import Specification
 
@@ -30,8 +29,10 @@ def without_hindsight(model: Model, last_year: int, options: FitOptions) -> Mode
                 "Choose later origins."
             )
         data = fit.data.select(years=(None, int(ends[ends <= last_year][-1])))
-        own = FitOptions("ml", options.seed) if fit.method == "ml" else options
-        return fit_quietly(without_hindsight(fit.model, last_year, own), data, own)
+        refit_options = FitOptions("ml", options.seed) if fit.method == "ml" else options
+        return fit_quietly(
+            without_hindsight(fit.model, last_year, refit_options), data, refit_options
+        )
 
     return with_fits(model, refitted)
 

@@ -101,10 +101,10 @@ class RatioDesign:
             objective = self._objective(mode.coefficients, penalty)
             return float((volumes / 2 - objective).sum() + standardised @ standardised / 2)
 
-        found = optimize.minimize(
+        optimum = optimize.minimize(
             loss, np.zeros(len(medians)), bounds=[(-8, 8)] * len(medians), options={"eps": 1e-5}
         )
-        sds = medians * np.exp(spreads * found.x)
+        sds = medians * np.exp(spreads * optimum.x)
         return self.mode_given(dict(zip(self.sd_names, sds.tolist(), strict=True)))
 
     def mode_given(self, sds: dict[str, float]) -> Mode:
@@ -143,7 +143,7 @@ class RatioDesign:
     def _objective(self, coefficients: np.ndarray, penalty: np.ndarray) -> np.ndarray:
         means = self._expected * np.exp(coefficients @ self._design.T)
         # Counted from a perfect fit, which keeps the sum small enough for finite differences.
-        own, least = (
+        losses, least = (
             self._likelihood.loss(each, self._deaths, 1.0) for each in (means, self._deaths)
         )
-        return (self._weights * (least - own)).sum(axis=1) - coefficients**2 @ penalty / 2
+        return (self._weights * (least - losses)).sum(axis=1) - coefficients**2 @ penalty / 2

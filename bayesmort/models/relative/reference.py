@@ -135,18 +135,18 @@ class Reference:
     def cover(self, data: MortalityData) -> MortalityData:
         """The data on all the reference's ages, less any cells for which it has no rate."""
         self._rows(data)
-        edges, own = self._age_edges, _edges(data.weights, "age")
+        edges, data_edges = self._age_edges, _edges(data.weights, "age")
         last_closed = edges[-2] if np.isinf(edges[-1]) else edges[-1]
         takes_open = np.isinf(edges[-1]) or edges[-1] >= _OLDEST_CLOSED_AGE
-        ends_inside = (own[1:] <= last_closed) | (np.isinf(own[1:]) & takes_open)
-        ages = (own[:-1] >= edges[0]) & (own[:-1] <= edges[-2]) & ends_inside
+        ends_inside = (data_edges[1:] <= last_closed) | (np.isinf(data_edges[1:]) & takes_open)
+        ages = (data_edges[:-1] >= edges[0]) & (data_edges[:-1] <= edges[-2]) & ends_inside
         years = data.years >= self._year_edges[0]
         if not (data.weights[..., ages, years] > 0).any():
             raise DataError(
                 f"The data have no cell within the reference, which is {self}. Choose a reference "
                 "that covers their ages and years."
             )
-        kept = np.union1d(own[:-1][ages], own[1:][ages])
+        kept = np.union1d(data_edges[:-1][ages], data_edges[1:][ages])
         if (split := np.setdiff1d(kept[np.isfinite(kept)], edges)).size:
             raise DataError(
                 f"An age group of the data starts at {split[0]:g}, within one of the reference's. "

@@ -48,10 +48,10 @@ def find_cluster(ratios: np.ndarray, threshold: float | str, fewest: int) -> sli
 def distinct_clusters(ratios: np.ndarray, threshold: float | str, fewest: int) -> dict[int, slice]:
     """The clusters by row of `ratios`, less any that shares half its union with an earlier one."""
     kept: dict[int, slice] = {}
-    for row, own in enumerate(ratios):
-        found = find_cluster(own, threshold, fewest)
-        if found is not None and all(_overlap(found, other) < 0.5 for other in kept.values()):
-            kept[row] = found
+    for row, row_ratios in enumerate(ratios):
+        cluster = find_cluster(row_ratios, threshold, fewest)
+        if cluster is not None and all(_overlap(cluster, other) < 0.5 for other in kept.values()):
+            kept[row] = cluster
     return kept
 
 

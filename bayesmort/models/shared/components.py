@@ -120,12 +120,12 @@ def cohort_positions(n_ages: int, n_years: int) -> np.ndarray:
 
 def bilinear_components(fit: Fit, *, cohort: bool = False) -> list[Component]:
     """The components of a model made of beta times kappa, and of cohort_loading times gamma."""
-    found = {**fit.constants.data_vars, **thinned(fit, 500).parameters.data_vars}
+    variables = {**fit.constants.data_vars, **thinned(fit, 500).parameters.data_vars}
     year = fit.data.weights["year"].reset_coords(drop=True)
-    parts = _split("period", found["beta"], found["kappa"], year, fit)
+    parts = _split("period", variables["beta"], variables["kappa"], year, fit)
     if cohort:
-        loading = found.get("cohort_loading", xr.DataArray(1.0))
-        parts += _split("cohort", loading, found["gamma"], fit.data.cohorts, fit)
+        loading = variables.get("cohort_loading", xr.DataArray(1.0))
+        parts += _split("cohort", loading, variables["gamma"], fit.data.cohorts, fit)
     return parts
 
 
@@ -140,8 +140,8 @@ def _split(
     series = [dim for dim in indices.dims if dim not in (*SAMPLE_DIMS, time)]
     parts = []
     for number in range(indices.sizes[series[0]] if series else 1):
-        own = dict.fromkeys(series, number)
-        loading, index = loadings.isel(own).broadcast_like(ages), indices.isel(own)
+        one_term = dict.fromkeys(series, number)
+        loading, index = loadings.isel(one_term).broadcast_like(ages), indices.isel(one_term)
         samples = [dim for dim in SAMPLE_DIMS if dim in index.dims]
         product = xr.dot(loading, index, dim=samples) / np.prod([index.sizes[d] for d in samples])
         product = product.reindex({time: np.unique(times)}, fill_value=0.0)

@@ -49,18 +49,18 @@ def decompose(values: np.ndarray, n_terms: int, weights: np.ndarray | None = Non
     ages, years = known.any(axis=1), known.any(axis=0)
     cells = np.ix_(ages, years)
     if weights is None or not np.ptp(weights := np.where(known, weights, 0.0)[cells]):
-        found = _singular_terms(fill_cells(values[cells], n_terms), n_terms)
+        decomposition = _singular_terms(fill_cells(values[cells], n_terms), n_terms)
     else:
         assert n_terms == 1, "only one term can be weighted"
-        found = _alternate(np.nan_to_num(values[cells]), weights)
+        decomposition = _alternate(np.nan_to_num(values[cells]), weights)
     by_age = np.full((1 + n_terms, len(ages)), np.nan)
-    by_age[:, ages] = found.level, *found.beta
+    by_age[:, ages] = decomposition.level, *decomposition.beta
     by_age = bridge(by_age)
     level, beta = by_age[0], by_age[1:]
     size = np.linalg.norm(beta, axis=1) * np.where(beta.sum(axis=1) < 0, -1.0, 1.0)
     kappa = np.full((n_terms, len(years)), np.nan)
-    kappa[:, years] = found.kappa * size[:, None]
-    return Factors(level, beta / size[:, None], kappa, found.converged)
+    kappa[:, years] = decomposition.kappa * size[:, None]
+    return Factors(level, beta / size[:, None], kappa, decomposition.converged)
 
 
 def _singular_terms(values: np.ndarray, n_terms: int) -> Factors:

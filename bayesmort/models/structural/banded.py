@@ -55,22 +55,22 @@ class BandedCholesky:
     def whiten(self, columns: np.ndarray) -> np.ndarray:
         """L^-1 times columns (year, row of a block, column)."""
         result = np.empty(columns.shape)
-        given, found = self._as_panels(columns), self._as_panels(result)
-        for k, panel in enumerate(given):
+        right_side, solved = self._as_panels(columns), self._as_panels(result)
+        for k, panel in enumerate(right_side):
             rows = len(panel)
-            left = panel - self._below[k, :rows] @ found[k - 1] if k else panel
-            np.matmul(self._inverse[k, :rows, :rows], left, out=found[k])
+            left = panel - self._below[k, :rows] @ solved[k - 1] if k else panel
+            np.matmul(self._inverse[k, :rows, :rows], left, out=solved[k])
         return result
 
     def finish_solve(self, whitened: np.ndarray) -> np.ndarray:
         """L'^-1 times the columns, which after `whiten` makes M^-1."""
         result = np.empty(whitened.shape)
-        given, found = self._as_panels(whitened), self._as_panels(result)
-        for k in reversed(range(len(given))):
-            left, rows = given[k], len(given[k])
-            if k + 1 < len(given):
-                left = left - self._below[k + 1, : len(found[k + 1])].T @ found[k + 1]
-            np.matmul(self._inverse[k, :rows, :rows].T, left, out=found[k])
+        right_side, solved = self._as_panels(whitened), self._as_panels(result)
+        for k in reversed(range(len(right_side))):
+            left, rows = right_side[k], len(right_side[k])
+            if k + 1 < len(right_side):
+                left = left - self._below[k + 1, : len(solved[k + 1])].T @ solved[k + 1]
+            np.matmul(self._inverse[k, :rows, :rows].T, left, out=solved[k])
         return result
 
     def inverse_band(self) -> np.ndarray:

@@ -117,7 +117,11 @@ def effect_dims(design: Design, constants: xr.Dataset) -> dict[str, tuple[str, .
         "shock_pulse": bool(design.excess.years),
     }
     pool = ("population",) if design.data.populations else ()
-    dims = {name: (*pool, *own) for name, own in _DIMS.items() if present.get(name, True)}
+    dims = {
+        name: (*pool, *effect_axes)
+        for name, effect_axes in _DIMS.items()
+        if present.get(name, True)
+    }
     shared = design.cohort_effects if design.pooled and present["gamma"] else ()
     return dims | {f"common_{each.name}": (each.dim,) for each in shared}
 

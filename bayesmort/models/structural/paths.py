@@ -44,20 +44,27 @@ def prior_log_rates(
     common = {kind: draw(covariance) for kind, covariance in shared.items()}
     populations = []
     for each in cells:
-        own = {kind: draw(prior) + common.get(kind, 0) for kind, prior in design.own_priors.items()}
+        population_effects = {
+            kind: draw(prior) + common.get(kind, 0) for kind, prior in design.own_priors.items()
+        }
         kappa = draw(design.over_ages["passing"], len(design.years))
         kappa *= design.passing_size(each.shocked)[:, None]
         for term in design.period_terms:
             kappa += design.time_roots[term][:-1] @ draw(design.over_ages[term], len(kappa))
         if design.pooled:
             kappa += design.period_loadings @ common["period"]
-        if "pulse" in own:
-            pulses = own["pulse"].reshape(-1, design.n_terms)
+        if "pulse" in population_effects:
+            pulses = population_effects["pulse"].reshape(-1, design.n_terms)
             kappa += design.pulse_loadings @ pulses
-        own["alpha"] += design.usual_level
-        own["slope"] = design.usual_slope + design.basis @ own["slope"]
-        populations.append(own | {"kappa": kappa.T})
-    effects = {name: np.stack([own[name] for own in populations])[None] for name in populations[0]}
+        population_effects["alpha"] += design.usual_level
+        population_effects["slope"] = (
+            design.usual_slope + design.basis @ population_effects["slope"]
+        )
+        populations.append(population_effects | {"kappa": kappa.T})
+    effects = {
+        name: np.stack([population_effects[name] for population_effects in populations])[None]
+        for name in populations[0]
+    }
     return fitted_log_rates(design, effects)[0]
 
 

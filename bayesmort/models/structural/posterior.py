@@ -81,15 +81,19 @@ class Posterior:
 
         def condition(own_cells: Cells) -> tuple[PopulationLikelihood, _Conditional, Any]:
             likelihood = PopulationLikelihood(design, own_cells, amplitudes)
-            own = _Conditional(information := likelihood.information(), self._prior)
-            return likelihood, own, own.integrate_out(information) if design.pooled else 0.0
+            conditional = _Conditional(information := likelihood.information(), self._prior)
+            return (
+                likelihood,
+                conditional,
+                conditional.integrate_out(information) if design.pooled else 0.0,
+            )
 
         self.likelihoods: list[PopulationLikelihood] = []
         self._own: list[_Conditional] = []
         shared = np.zeros(())
-        for likelihood, own, left in map_in_threads(condition, cells):
+        for likelihood, conditional, left in map_in_threads(condition, cells):
             self.likelihoods.append(likelihood)
-            self._own.append(own)
+            self._own.append(conditional)
             shared = shared + left
         if design.pooled:
             self._common_prior = _Prior(design.common_priors, design, amplitudes)
@@ -106,9 +110,15 @@ class Posterior:
             common = self._common_mean
             total += self._common_log_determinant + self._common_prior.log_determinant
             total += common @ self._common_prior.precision @ common
-        for likelihood, own in zip(self.likelihoods, self._own, strict=True):
-            mean = own.mean if common is None else own.mean - own.gain @ common
-            total += likelihood.log_determinant + own.log_determinant + self._prior.log_determinant
+        for likelihood, conditional in zip(self.likelihoods, self._own, strict=True):
+            mean = (
+                conditional.mean if common is None else conditional.mean - conditional.gain @ common
+            )
+            total += (
+                likelihood.log_determinant
+                + conditional.log_determinant
+                + self._prior.log_determinant
+            )
             total += mean @ self._prior.precision @ mean + likelihood.misfit(_plus(mean, common))
         return -float(total) / 2
 
@@ -134,9 +144,11 @@ class Posterior:
             common = self._common_mean[:, None] + self._common_root @ normals(self._common_mean)
         shocked = np.any([likelihood.cells.shocked for likelihood in self.likelihoods], axis=0)
         populations = []
-        for likelihood, own in zip(self.likelihoods, self._own, strict=True):
-            drawn = own.mean[:, None] + own.times_root(normals(own.mean))
-            coefficients = drawn if common is None else _plus(drawn - own.gain @ common, common)
+        for likelihood, conditional in zip(self.likelihoods, self._own, strict=True):
+            drawn = conditional.mean[:, None] + conditional.times_root(normals(conditional.mean))
+            coefficients = (
+                drawn if common is None else _plus(drawn - conditional.gain @ common, common)
+            )
             periods = likelihood.period_effects(coefficients, rng)
             populations.append(_named_effects(self.design, coefficients, periods, shocked))
         effects = {name: np.stack([p[name] for p in populations], 1) for name in populations[0]}
@@ -154,14 +166,14 @@ class Posterior:
             gradient.update(self._common_prior.gradient(self._common_mean[None], common))
 
         def smooth(number: int) -> tuple[np.ndarray, np.ndarray, Smoothed]:
-            own = self._own[number]
-            mean = total = own.mean
-            covariance = joint = own.root @ own.root.T
+            conditional = self._own[number]
+            mean = total = conditional.mean
+            covariance = joint = conditional.root @ conditional.root.T
             if self.design.pooled:
-                mean = mean - own.gain @ self._common_mean
+                mean = mean - conditional.gain @ self._common_mean
                 total = _plus(mean, self._common_mean)
-                cross = -own.gain @ common
-                covariance = covariance - cross @ own.gain.T
+                cross = -conditional.gain @ common
+                covariance = covariance - cross @ conditional.gain.T
                 joint = _plus(cross, _plus(cross, common).T)
                 joint[: len(mean), : len(mean)] += covariance
             return mean, covariance, self.likelihoods[number].smooth(total, joint)
@@ -175,11 +187,11 @@ class Posterior:
         return smoothed, dict(gradient)
 
 
-def _plus(own: np.ndarray, common: np.ndarray | None) -> np.ndarray:
+def _plus(specific: np.ndarray, common: np.ndarray | None) -> np.ndarray:
     if common is None:
-        return own
+        return specific
     total = common.copy()
-    total[: len(own)] += own
+    total[: len(specific)] += specific
     return total
 
 
