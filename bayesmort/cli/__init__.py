@@ -29,9 +29,11 @@ _AS_OPTIONS: tuple[tuple[str, Any], ...] = (
     (r"^(level|seed|draws|tune|target_accept|out|long_term_rate) must", r"\1= must"),
     (r'(?<![\w(])where=\{"column": (.*?)\}', r"--where COLUMN=\1"),
     (
-        rf"(?<![\w(])(missing|zero|add_over|where)=([\[{{](?:{_QUOTED}|[^'\"\]}}])*[\]}}])",
+        rf"(?<![\w(])(missing|zero|add_over|strata|where)=([\[{{](?:{_QUOTED}|[^'\"\]}}])*[\]}}])",
         lambda match: _repeated(*match.groups()),
     ),
+    (r"\b(suppressed_counts|header)=\((\d+), (\d+)\)", r"\1=\2,\3"),
+    (r"\b(meanings|counts_in)=(\{(?:[^{}]|\{[^{}]*\})*\})", r'\1="\2"'),
     (r"data\.select\(ages=\.\.\.\)", "--ages"),
     (r"(?<![\w(])open_age=True", "--open-age"),
     (r"(?<![\w(])open_age=False", "--no-open-age"),

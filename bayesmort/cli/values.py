@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import ast
 import re
 from argparse import ArgumentTypeError
+from typing import Any
 
 _EARLIEST_CALENDAR_YEAR = 1000
 
@@ -46,6 +48,16 @@ def column(text: str) -> str:
     if re.fullmatch(r"\d*-\d*|all", text):
         raise ArgumentTypeError(f"names a column. To choose {text}, use --ages or --years")
     return text
+
+
+def literal(text: str) -> Any:
+    """A number, a pair or a dict, as Python writes them."""
+    try:
+        return ast.literal_eval(text)
+    except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError) as error:
+        raise ArgumentTypeError(
+            f"expected a number, a pair such as 0,9 or a dict in quotes, not {text!r}"
+        ) from error
 
 
 def long_term_rate(text: str) -> float | dict[int, float]:

@@ -107,7 +107,8 @@ def _meaning_of(name: str) -> Meaning:
     moment, text = split_date(name)
     if (role := role_of(name)) in (*QUANTITIES, "value"):
         return Meaning(None if role == "value" else role, None, moment)
-    parts = words(text)
+    # The m of m(x) is no sex.
+    parts = words(re.sub(r"\bm ?\(x", "mx(", text))
     for sex, others in ((parts[:1], parts[1:]), (parts[-1:], parts[:-1])):
         if (role := tag_of("".join(others))) in QUANTITIES and sex_of("".join(sex)):
             return Meaning(role, sex_of("".join(sex)), moment)

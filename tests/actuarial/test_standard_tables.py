@@ -132,7 +132,7 @@ def test_select_rates_are_not_dropped_in_silence():
         ("age,qx\n60,0.01\n60,0.02\n", {}, "age 60 twice"),
         ("age,qx\n60-64,0.01\n", {}, "line 2: '60-64' is not a single age"),
         ("age,qx\n60,0.01\n61,low\n", {}, "line 3"),
-        ("age,mx\n60,0.01\n", {}, "no tables of death probabilities. It holds: 1. mx"),
+        ("age,ex\n60,20\n", {}, "no tables of death probabilities. It holds: 1. ex"),
         ("year,qx\n2020,0.01\n", {}, "no table by age"),
         ("age,male,female\n60,0.02,0.01\n", {}, "2 tables.*sex="),
         (CSV, {"table": 7}, "no tables"),

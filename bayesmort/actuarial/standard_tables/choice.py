@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from numbers import Real
 from typing import IO, Any, TypeAlias
 
@@ -13,7 +14,8 @@ import xarray as xr
 
 from bayesmort.actuarial.standard_tables.published import Content, Published
 from bayesmort.actuarial.standard_tables.sheets import sheet_tables
-from bayesmort.actuarial.standard_tables.xtbml import is_xml, xtbml_tables
+from bayesmort.actuarial.standard_tables.soa_csv import as_xtbml, is_soa_csv
+from bayesmort.actuarial.standard_tables.xtbml import is_xml, tables_under, xtbml_tables
 from bayesmort.data.alignment import as_series, is_labelled
 from bayesmort.data.names import key, role_of, words
 from bayesmort.data.readers.options import ReadOptions
@@ -29,17 +31,31 @@ Table: TypeAlias = (
 _FEWEST_AGES_FROM_BIRTH = 100
 
 
-def tables_in(argument: str, source: Any) -> list[Published]:
+def tables_in(argument: str, source: Any, options: ReadOptions | None = None) -> list[Published]:
     """Every table that the user's `argument` holds."""
+    options = options or ReadOptions()
     if isinstance(source, pd.DataFrame | pd.Series | xr.DataArray | Mapping) or _is_numbers(source):
-        return sheet_tables(frame_sheet(_as_frame(argument, source), "", ReadOptions()))
-    tables = []
+        is_stated = isinstance(source, pd.DataFrame) and options.states_layout
+        frame = source if is_stated else _as_frame(argument, source)
+        return sheet_tables([frame_sheet(frame, "", options)], options)
+    tables, sheets = [], []
     for opened in open_sources(source):
         if is_xml(opened):
             tables += xtbml_tables(opened)
-        else:
-            sheets = file_sheets(opened, ReadOptions())
-            tables += [table for sheet in sheets for table in sheet_tables(sheet)]
+            continue
+        for sheet in file_sheets(opened, options):
+            if is_soa_csv(sheet) and not options.states_layout:
+                tables += tables_under(as_xtbml(sheet), sheet.origin)
+            else:
+                sheets.append(sheet)
+    if not sheets:
+        options.only("the Society of Actuaries' tables")
+    elif not (tables and all(sheet.is_optional for sheet in sheets)):
+        tables += sheet_tables(sheets, options)
+    else:
+        # Beside the Society's tables, a folder may hold documents.
+        with suppress(DataError):
+            tables += sheet_tables(sheets, options)
     if not tables:
         raise DataError(f"{source} holds no table by age. It needs a header such as age,qx.")
     return tables
@@ -117,7 +133,10 @@ def choose(
         listed = "; ".join(f"{n}. {each.name[:120]}" for n, each in enumerate(tables[:12], 1))
         what = "death probabilities" if content == "probabilities" else "improvement rates"
         count = len(matches) if len(matches) > 1 else "no"
-        way_out = "sex= or table=" if content == "probabilities" else "sex=, or pass it alone"
+        example = repr(matches[0].name) if matches else ""
+        way_out = (
+            f"sex= or table={example}" if content == "probabilities" else "sex=, or pass it alone"
+        )
         raise DataError(
             f"{tables[0].origin if tables else 'The frame'} has {count} tables of "
             f"{what}{f' for the sex {sex}' * bool(sex)}. It holds: {listed or 'nothing'}. Choose "

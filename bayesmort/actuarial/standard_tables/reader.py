@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from bayesmort.actuarial.standard_tables.select_rates import (
 from bayesmort.data.limits import MAX_YEAR
 from bayesmort.data.names import check_sex
 from bayesmort.data.probabilities import female_weights
+from bayesmort.data.readers.options import ReadOptions
 from bayesmort.errors import (
     ArgumentError,
     DataError,
@@ -31,6 +32,10 @@ from bayesmort.errors import (
 )
 from bayesmort.results.scales import RATE_FOR_CERTAINTY, check_factor, yearly_rates
 
+_READ_OPTIONS = (
+    *("header", "meanings", "age", "sheet", "where", "rates_per"),
+    *("missing", "zero", "decimal", "separator", "encoding"),
+)
 _YEARS_BEFORE, _YEARS_AFTER = 50, 200
 
 
@@ -44,6 +49,7 @@ def read_standard_table(
     select: bool = False,
     factor: float = 1.0,
     on: Literal["q", "m"] | None = None,
+    **options: Any,
 ) -> xr.DataArray:
     """Read a table of death probabilities by single age, for prices or as a reference.
 
@@ -53,9 +59,9 @@ def read_standard_table(
     Parameters
     ----------
     source
-        A file in the Society of Actuaries' XTbML; or a text file, workbook or frame with the
-        columns `age` and `qx`, and perhaps `improvement`. A table with a column for each calendar
-        year keeps those years.
+        A file of the Society of Actuaries, in XTbML or CSV; or a text file, workbook or frame with
+        ages and `qx`, or else `mx` or `lx`, and perhaps `improvement`. Its layout is found as
+        `read` finds it. A table with figures for several calendar years keeps those years.
     year
         The calendar year to which the probabilities apply.
     improvement
@@ -74,6 +80,9 @@ def read_standard_table(
     on
         What `factor` and `improvement` multiply: the probability "q", which is the default, or
         the central rate "m".
+    options
+        Those of `read_table` that settle the layout of `source`: `header`, `meanings`, `age`,
+        `sheet`, `where`, `rates_per`, `missing`, `zero`, `decimal`, `separator` and `encoding`.
 
     Returns
     -------
@@ -102,7 +111,9 @@ def read_standard_table(
     check_choice("select", select, (True, False))
     check_choice("on", on, ("q", "m", None))
     factor, sex = check_factor(factor), None if sex is None else check_sex(sex)
-    tables = tables_in("source", source)
+    for name in options:
+        check_choice("The name of an option", name, _READ_OPTIONS)
+    tables = tables_in("source", source, ReadOptions(sex=sex, **options))
     base = choose(tables, "probabilities", sex, table)
     sex = sex or base.sex
     by_entry = select_figures(tables, base, required=select)
@@ -162,6 +173,6 @@ def _up_to_certain_death(table: Published, q: pd.DataFrame) -> pd.DataFrame:
         age = outside.idxmax()
         raise DataError(
             f"{table.place} has {q.loc[age].max():g} at age {age}, which is no probability. If the "
-            "figures are per 1,000 or in percent, divide them first."
+            "figures are per 1,000 or in percent, say so, as with rates_per=1000."
         )
     return q

@@ -1,99 +1,161 @@
-"""Tables by age in text files, workbooks and frames."""
+"""Tables by age in text files, workbooks and frames, which are found as `read` finds them."""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
 from bayesmort.actuarial.standard_tables.published import Content, Published
-from bayesmort.data.labels import parse_age, parse_year
-from bayesmort.data.names import role_of, sex_of, words
-from bayesmort.data.readers.numbers import parse_numbers
+from bayesmort.data.axis import Axis, group_label
+from bayesmort.data.names import meaning_of, sex_in_name, sex_of, words
+from bayesmort.data.probabilities import female_weights, probabilities_from_rates
+from bayesmort.data.readers.columns import every_value
+from bayesmort.data.readers.life_tables import probabilities_from_survivors
 from bayesmort.data.readers.options import ReadOptions
-from bayesmort.data.readers.sheets import Block, Sheet, as_text
-from bayesmort.errors import DataError, DataWarning, warn
+from bayesmort.data.readers.sections import sections
+from bayesmort.data.readers.series import are_open, code_labels, decode, starts_of
+from bayesmort.data.readers.sheets import Sheet
+from bayesmort.data.readers.table import blocks_of, check_names, chosen_sheets
+from bayesmort.data.readers.table_cells import parse
+from bayesmort.data.readers.table_series import row_groups
+from bayesmort.data.readers.tabular import Table
+from bayesmort.errors import DataError, DataWarning, refusals_from, warn
 
-_TITLE_ROWS = 50
 _NAMES: dict[Content, str] = {
-    "probabilities": r"1?qx?|deathprobabilit(y|ies)|probabilityof(death|dying)",
     "improvement": r"(mortality)?improvement(rates?|scale)?|scale",
     "unstated": r"|rates?|values?",
 }
+# The columns that can give q, from the most exact.
+_SOURCES = ("probabilities", "unstated", "death_rates", "survivors")
 
 
-def sheet_tables(sheet: Sheet) -> list[Published]:
-    """Each column of figures, for each sex in a column of sexes. Columns of years are one table."""
-    block = sheet.block()
-    roles = [[role_of(cell) for cell in row] for row in block.cells[:_TITLE_ROWS]]
-    top = next((number for number, row in enumerate(roles) if "age" in row), None)
-    if top is None or top + 1 == len(block):
-        return []
-    header, body, own = list(block.cells[top]), block[top + 1 :], roles[top]
-    body.check_lengths(header, needed=1)
-    named = [n for n, name in enumerate(header) if name != "" and own[n] not in ("age", "sex")]
-    years = {n: year.start for n in named if (year := parse_year(header[n])) is not None}
-    columns = [(as_text(header[n]), {n: 0}) for n in named if n not in years]
-    columns += [("", years)] if years else []
-    parts = {"": body}
-    if "sex" in own:
-        labels = body.cells[:, own.index("sex")]
-        parts = {sex_of(one) or as_text(one): body[labels == one] for one in dict.fromkeys(labels)}
-    tables = []
-    for sex, part in parts.items():
-        for name, labelled in columns:
-            last = parse_age(part.cells[-1, own.index("age")])
-            is_open = last is not None and np.isinf(last.width)
-            tables.append(
-                Published(
-                    sheet.origin,
-                    " ".join(filter(None, [sheet.name, _spelt_out(name), sex])) or "by year",
-                    _content(name),
-                    partial(_figures, part, own.index("age"), labelled),
-                    last.start if last is not None and is_open else None,
-                )
-            )
-    return tables
+def sheet_tables(sheets: Sequence[Sheet], options: ReadOptions) -> list[Published]:
+    """Each column of figures, for each sex and population. Columns of years are one table."""
+    notes: list[str] = []
+    tables, refusals = [], {}
+    for block in blocks_of(chosen_sheets(sheets, options), options):
+        try:
+            tables += [Table(one, options) for one in sections(block, options, notes, every_value)]
+        except DataError as refusal:
+            refusals[refusal] = len(block)
+    if not tables:
+        refusal = max(refusals, key=refusals.__getitem__)
+        raise DataError(f"There is no table by age, with a header such as age,qx. {refusal}")
+    check_names(tables, options)
+    return [published for table in tables for published in _published(table, notes)]
+
+
+def _published(table: Table, notes: list[str]) -> Iterator[Published]:
+    layout = table.layout
+    table.body.check_lengths(layout.header, needed=1)
+    by_name: dict[str, list[int]] = {}
+    for column, meaning in layout.values.items():
+        beside = " ".join(filter(None, [meaning.quantity, meaning.sex, meaning.rest]))
+        is_across = column in layout.labels
+        by_name.setdefault(beside if is_across else layout.header[column], []).append(column)
+    period = group_label(table.year) if layout.lacks_year and table.year else ""
+    parts = []
+    for (measure, sex, place, *_), rows in row_groups(table):
+        for name, columns in by_name.items():
+            labels = [table.sheet.name, period * (period not in table.sheet.name), place, measure]
+            title = " ".join(filter(None, [*labels, _spelt_out(name), sex]))
+            title += f" {table.sex}" if table.sex and not sex_in_name(title) else ""
+            kind = _kind(f"{measure} {name}" if name not in ("value", "") else measure, table)
+            parts.append((title.strip() or "by year", place, kind, _part(table, rows, columns)))
+    for title, place, kind, part in parts:
+        kinds = {k for t, p, k, _ in parts if (sex_in_name(t), p) == (sex_in_name(title), place)}
+        content = kind
+        if kind in ("death_rates", "survivors"):
+            best = next(source for source in _SOURCES if source in kinds)
+            content = "probabilities" if kind == best else "other"
+        read = partial(_figures, part, kind, sex_in_name(title) or table.options.sex, notes)
+        yield Published(table.sheet.origin, title, content, read, _open_age(part))  # type: ignore[arg-type]
+
+
+def _part(table: Table, rows: np.ndarray, columns: list[int]) -> Table:
+    layout = replace(table.layout, values={i: table.layout.values[i] for i in columns})
+    if columns[0] not in layout.labels:
+        layout = replace(layout, across="")
+    return Table(replace(table.section, layout=layout, body=table.body[rows]), table.options)
+
+
+def _open_age(table: Table) -> int | None:
+    if "age" in table.layout.keys:
+        ages = code_labels("age", table.body.cells[:, table.layout.keys["age"]])
+    else:
+        ages = np.array(list(table.layout.labels.values()))
+    return int(starts_of(ages.max())) if ages.max() > 0 and are_open(ages.max()) else None
 
 
 def _spelt_out(name: str) -> str:
     """A name such as "qx_f" with its sex in full."""
     letters = [word for word in words(name) if word in ("f", "m")]
-    return f"{name} {sex_of(letters[0])}" if letters else name
+    is_symbol = re.search(r"\bm ?\(x", name, re.IGNORECASE)
+    return f"{name} {sex_of(letters[0])}" if letters and not is_symbol else name
 
 
-def _content(name: str) -> Content:
+def _kind(name: str, table: Table) -> str:
+    """A `Content`, or the quantity from which q can be worked out."""
     if words(name) == ["m"]:
         return "other"  # either males or central rates
     rest = "".join(word for word in words(name) if not sex_of(word))
-    return next((kind for kind, names in _NAMES.items() if re.fullmatch(names, rest)), "other")
+    kind = next((kind for kind, names in _NAMES.items() if re.fullmatch(names, rest)), "other")
+    meaning = meaning_of(name.strip())
+    quantity = None if meaning.rest else meaning.quantity
+    if kind == "unstated":
+        quantity, name = table.titles.quantity()
+    # Actuaries call q a rate too, so only the symbol or the word "central" makes it m.
+    is_central = quantity == "death_rates" and re.search(r"(?i)\bn?m ?\(?x|central", name)
+    if is_central or quantity == "survivors":
+        return str(quantity)
+    is_named_q = quantity == "death_probabilities" or re.fullmatch(r"1?qx?", rest)
+    return "probabilities" if is_named_q and kind == "other" else kind
 
 
-def _figures(body: Block, age_column: int, labels: dict[int, int]) -> pd.DataFrame:
-    ages = []
-    for row, label in enumerate(body.cells[:, age_column]):
-        age = parse_age(label)
-        if age is None or 1 < age.width < np.inf:
+def _figures(table: Table, kind: str, sex: str | None, notes: list[str]) -> pd.DataFrame:
+    """A row for each age, and a column for each year. Mortality may worsen, so signs are kept."""
+    ages, years, values = parse(table, signed=True)
+    for code in np.unique(ages):
+        if code >= 0 and 1 < decode(code).width < np.inf:
             raise DataError(
-                f"{body.place(row)}: {as_text(label)[:40]!r} is not a single age. Keep only rows "
-                "for single ages below the header."
+                f"{table.body.place(int((ages == code).any(axis=1).argmax()))}: "
+                f"{group_label(decode(code))!r} is not a single age. Read a table of age groups "
+                "with bm.read; prices and life tables take that too."
             )
-        ages.append(age.start)
-    cells = body.cells[:, list(labels)]
-    # Mortality may worsen, and the reader of numbers takes none below zero.
-    negative = np.vectorize(lambda cell: str(cell).startswith(("-", "\u2212")))(cells)
-    unsigned = [cell[1:] if isinstance(cell, str) else abs(cell) for cell in cells[negative]]
-    cells[negative] = np.array(unsigned, dtype=object)
-    notes: list[str] = []
-    figures = parse_numbers(
-        cells,
-        lambda index: body.place(index // len(labels)),
-        ReadOptions(),
-        notes,
-        body.sheet.separator,
-    )
-    for note in notes:
-        warn(note, DataWarning)
-    return pd.DataFrame(np.where(negative, -figures, figures), ages, list(labels.values()))
+    if kind in _SOURCES[:3] or (kind == "other" and table.options.rates_per):
+        names = [table.layout.header[min(table.layout.values)]]
+        notes = [*notes, *table.titles.check("death_probabilities", names, table.options)]
+        try:
+            values = table.titles.in_plain_units(values, "death_rates", names, table.options, notes)
+        except DataError:
+            # A unit whose subject is unclear is that of another column, if these are fractions.
+            if (values > 1).any():
+                raise
+    is_age = ages >= 0
+    labels = [starts_of(codes[is_age]) for codes in (ages, years)]
+    figures = pd.Series(values[is_age], pd.MultiIndex.from_arrays(labels))
+    if figures.index.has_duplicates:
+        raise DataError(
+            f"{table.sheet.origin} has the age {figures.index[figures.index.duplicated()][0][0]} "
+            "twice. Keep one, or choose the rows by another column with where={column: label}."
+        )
+    if sentences := dict.fromkeys([*notes, *table.notes]):
+        warn(" ".join(sentences), DataWarning)
+    with refusals_from(table.sheet.origin):
+        return _as_probabilities(figures.unstack(), kind, sex)
+
+
+def _as_probabilities(figures: pd.DataFrame, kind: str, sex: str | None) -> pd.DataFrame:
+    starts, widths = figures.index.to_numpy(copy=True), np.ones(len(figures))
+    if kind == "survivors":
+        age, q = probabilities_from_survivors(Axis("age", starts, widths), figures.to_numpy())
+        return pd.DataFrame(q, age.starts, figures.columns)
+    if kind == "death_rates":
+        q = probabilities_from_rates(figures.to_numpy().T, starts, widths, female_weights([sex])[0])
+        return pd.DataFrame(q.T, starts, figures.columns)
+    return figures

@@ -30,12 +30,15 @@ def is_xml(source: Source) -> bool:
 
 def xtbml_tables(source: Source) -> list[Published]:
     """Each table of a file."""
-    root = _parse(source)
+    return tables_under(_parse(source), source.origin)
+
+
+def tables_under(root: Element, origin: str) -> list[Published]:
     kind = root.find("{*}ContentClassification/{*}ContentType")
     content = "unstated" if kind is None else _CONTENTS.get(kind.get("tc", ""))
     if kind is not None and content is None:
         raise DataError(
-            f"{source.origin} holds rates of {(kind.text or 'another kind')[:60]!r}, not of "
+            f"{origin} holds rates of {(kind.text or 'another kind')[:60]!r}, not of "
             "mortality or its improvement. Choose another table."
         )
     title = " ".join(root.findtext("{*}ContentClassification/{*}TableName", "").split())
@@ -48,10 +51,10 @@ def xtbml_tables(source: Source) -> list[Published]:
         ]
         # Some ultimate tables name the one duration from which they apply, and do not nest by it.
         axes = axes if table.find("{*}Values/{*}Axis/{*}Axis") is not None else axes[:1]
-        read = partial(_figures, f"{source.origin}, table {number}", table, axes)
+        read = partial(_figures, f"{origin}, table {number}", table, axes)
         own = "select" if axes == ["age", "duration"] else content
         name = name or f"table {number}"
-        tables.append(Published(source.origin, name, own or "other", read, title=title))
+        tables.append(Published(origin, name, own or "other", read, title=title))
     return tables
 
 

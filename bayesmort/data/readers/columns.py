@@ -51,6 +51,18 @@ def find_values(layout: Layout, below: Block, options: ReadOptions, place: str) 
     _refuse_unclear(layout, given, options, place)
 
 
+def every_value(layout: Layout, below: Block, options: ReadOptions, place: str) -> None:
+    """Take every column that may hold figures, for a caller that lets the user choose one."""
+    sample = below[:SAMPLE_ROWS].cells
+    for index in sorted([*layout.labels, *layout.others]):
+        name = _beside_label(layout, index) if index in layout.labels else layout.header[index]
+        meaning = meaning_of(name)
+        if layout.names[index] and (meaning.quantity or are_figures(sample[:, index])):
+            layout.values[index] = meaning
+    if not layout.values:
+        raise DataError(f"{place}: none of the columns ({layout.listed}) holds figures by age.")
+
+
 def _candidates(
     layout: Layout,
     names: dict[int, str],
@@ -172,8 +184,12 @@ def _known(
             plain[index] = one
         elif are_figures(sample[:, index]):
             longer[index] = one
-    if usable({one.quantity for one in plain.values()} - {"survivors"}):
-        return plain
+    quantities = {one.quantity for one in plain.values()}
+    if usable(quantities - {"survivors"}):
+        if quantities & {*RATES} or not quantities & {*LIFE_TABLE}:
+            return plain
+        # A life table's dx and ex only look like counts, so its rates are still to be found.
+        longer = {i: one for i, one in longer.items() if one.quantity in (*RATES, "survivors")}
     return plain | {index: one for index, one in longer.items() if one not in plain.values()}
 
 

@@ -54,11 +54,13 @@ def parse_numbers(
     notes: list[str],
     separator: str = "",
     quantities: int = 1,
+    signed: bool = False,
 ) -> np.ndarray:
     """Floats with NaN for missing cells. `place` describes a cell from its flat index.
 
     All the cells share one decimal mark. It is `options.decimal`, or else the one that they show.
-    `quantities` is the number of columns, if these hold different things.
+    `quantities` is the number of columns, if these hold different things. Only `signed` figures
+    may be negative.
     """
     flat = cells.ravel().tolist()
     plain = [_plain_numbers(flat[column::quantities], options) for column in range(quantities)]
@@ -73,7 +75,7 @@ def parse_numbers(
     hidden = [mark for mark in options.listed("missing") if _SUPPRESSED.fullmatch(mark)]
     if hidden and options.suppressed_counts is None and np.isnan(values).any():
         notes.append(f"{hidden[0]!r} counts as missing. {_suppression_advice(hidden[0])}")
-    bad = (values < 0) | (values > MAX_VALUE)
+    bad = (np.abs(values) > MAX_VALUE) | ((values < 0) & (not signed))
     if bad.sum() > max(1, np.isfinite(values).sum() / 2) and len(set(values[bad])) > 1:
         raise DataError(
             f"{place(int(bad.argmax()))}: most figures are negative or too large. If they are "

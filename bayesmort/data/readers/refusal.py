@@ -4,6 +4,9 @@ from __future__ import annotations
 
 import re
 
+import numpy as np
+
+from bayesmort.data.axis import PARSERS
 from bayesmort.data.labels import parse_age, split_year
 from bayesmort.data.names import key_in, meaning_of, role_of
 from bayesmort.data.readers.columns import are_figures
@@ -74,14 +77,19 @@ def _unknown_words(block: Block, header: Header) -> dict[str, str]:
     for index, name in enumerate(header.names):
         if name and (key_in(as_text(name[-1])) or role_of(name[-1])):
             continue
-        whole = as_text(name[-1]) if name else f"column {index + 1}"
-        if (axis := axis_of(sample[:, index])) and axis not in axes and not parse_age(whole):
+        whole = (
+            as_text(name[-1]) if name and not as_text(name[-1]).isdigit() else f"column {index + 1}"
+        )
+        labels = [as_text(cell) for cell in sample[:, index] if cell != ""]
+        # Words that are not known may stand beside each age, as "years" does.
+        bare = [re.sub(r"[^\W\d_]+", "", label).strip() for label in labels]
+        axis = axis_of(sample[:, index]) or axis_of(np.array(bare, dtype=object))
+        if axis and axis not in axes:
             axes.add(axis)
-            unknown[whole if not whole.isdigit() else f"column {index + 1}"] = repr(axis)
-            if axis == "age":
-                labels = (as_text(cell) for cell in sample[:, index] if cell != "")
-                strange = (one for one in labels if not parse_age(one) and None in tags_in(one))
-                unknown |= dict.fromkeys(strange, "...")
+            unknown[whole] = repr(axis)
+            for label in labels:
+                if not PARSERS[axis](label) and None in tags_in(label):
+                    unknown |= dict.fromkeys(re.findall(r"[^\W\d_]+", label), "...")
         elif are_figures(sample[:, index]):
             if not re.search(r"[^\W\d_]|\d{4}", " ".join(map(as_text, name))) and not name[1:]:
                 unknown[f"column {index + 1}"] = "..."

@@ -99,7 +99,7 @@ def read_sheets(sheets: Sequence[Sheet], options: ReadOptions) -> MortalityData:
 
 def _read(sheets: Sequence[Sheet], options: ReadOptions, notes: list[str]) -> MortalityData:
     tables, unread = _tables(sheets, options, notes)
-    _check_names(tables, options)
+    check_names(tables, options)
     unnamed = [table for table in tables if table.is_unnamed]
     worked = life_table_parts({table: table.subject for table in unnamed}, Table.figures)
     worked = {table for table in worked if table.subject[0]}  # what the user named stands
@@ -206,7 +206,7 @@ def chosen_sheets(sheets: Sequence[Sheet], options: ReadOptions) -> Sequence[She
     ]
 
 
-def _check_names(tables: list[Table], options: ReadOptions) -> None:
+def check_names(tables: list[Table], options: ReadOptions) -> None:
     """Refuse an argument that names nothing, rather than fall back on a guess."""
     origin = tables[0].sheet.origin
     if options.only_year and not any(table.layout.lacks_year for table in tables):

@@ -8,18 +8,14 @@ from dataclasses import replace
 import numpy as np
 
 from bayesmort.data.dates import Moment, split_date
-from bayesmort.data.labels import parse_year
-from bayesmort.data.names import key_in, meaning_of, role_of, sexes_in
-from bayesmort.data.readers.columns import are_figures
+from bayesmort.data.labels import Group, parse_year
+from bayesmort.data.names import key_in, meaning_of
 from bayesmort.data.readers.header import find_column
-from bayesmort.data.readers.layout import SAMPLE_ROWS
-from bayesmort.data.readers.numbers import parse_numbers, rough_numbers
+from bayesmort.data.readers.numbers import parse_numbers
 from bayesmort.data.readers.segments import with_segments
 from bayesmort.data.readers.series import (
-    TOTAL,
     Cells,
     check_labels,
-    code_label,
     code_labels,
     encode,
     factorize,
@@ -29,9 +25,7 @@ from bayesmort.data.readers.series import (
 )
 from bayesmort.data.readers.sheets import as_text
 from bayesmort.data.readers.tabular import Table
-from bayesmort.data.strata import is_constant_within
-from bayesmort.data.vocabulary import key, tags_in
-from bayesmort.errors import DataError
+from bayesmort.data.vocabulary import key
 
 
 def table_cells(
@@ -99,11 +93,11 @@ def _date_column(table: Table) -> int:
     return year
 
 
-def parse(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def parse(table: Table, signed: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The ages, years and values of all cells (row, column)."""
     layout, body, header = table.layout, table.body, table.layout.header
     columns = list(layout.values)
-    codes = {"year": np.array(encode(table.year))} if layout.lacks_year and table.year else {}
+    codes = {"year": np.array(encode(table.year or Group(0)))} if layout.lacks_year else {}
     for name in layout.down:
         down = read_labels(name, body.cells[:, layout.keys[name]], body.place)
         if f"{name}_width" in layout.keys:
@@ -118,16 +112,14 @@ def parse(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         codes[layout.across] = across = np.array([layout.labels[i] for i in columns])
         labels = [header[column] for column in columns]
         check_labels(layout.across, across, labels, lambda _: f"{body.sheet.origin}, header")
-        _note_unread_columns(table)
-    else:
-        _note_unused_columns(table)
 
     def place(index: int) -> str:
         row, column = divmod(index, len(columns))
         return f"{body.place(row)}, column {header[columns[column]]}"
 
     cells, kinds = body.cells[:, columns], 1 if layout.across else len(columns)
-    values = parse_numbers(cells, place, table.options, table.notes, body.sheet.separator, kinds)
+    separator = body.sheet.separator
+    values = parse_numbers(cells, place, table.options, table.notes, separator, kinds, signed)
     strata = [find_column(layout.names, name) for name in table.options.kept_apart]
     if body.sheet.guessed_encoding:
         names = [name for column in [*layout.places, *strata] for name in table.labels(column)[1]]
@@ -138,59 +130,3 @@ def parse(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
             )
     ages, years = (np.broadcast_to(codes[name], values.shape) for name in ("age", "year"))
     return ages, years, values
-
-
-def _note_unread_columns(table: Table) -> None:
-    """Columns of numbers among those of a wide table whose headers are not understood."""
-    layout, header = table.layout, table.layout.header
-    unread = [
-        header[column]
-        for column in sorted([*layout.others, *layout.unclear])
-        if column > min(layout.labels)
-        and code_label(layout.across, header[column]) != TOTAL
-        and np.isfinite(rough_numbers(table.body.cells[:, column])).any()
-    ]
-    if "" in unread and any(len(sexes_in(text)) > 1 for text in table.section.titles[:2]):
-        raise DataError(
-            f"{table.sheet.origin} has columns of figures with no name, under a row of several "
-            "sexes. Put the rows of the header right under each other, with no text between, or "
-            "name them with header=(first, last)."
-        )
-    if unread:
-        more = f", as are {len(unread) - 1} more" * (len(unread) > 1)
-        table.notes.append(
-            f"The column {unread[0]!r} names no {layout.across} alone and is left out{more}; "
-            f"meanings={{{unread[0]!r}: ...}} says which it is, or with None that it is not needed."
-        )
-
-
-def _note_unused_columns(table: Table) -> None:
-    """Columns of a long table whose figures nothing explains, and that may have been meant."""
-    layout, options, sample = table.layout, table.options, table.body.cells[:SAMPLE_ROWS]
-    if layout.is_life_table:
-        return
-    named = [
-        find_column(layout.names, name) for name in [*options.segments, *(options.where or {})]
-    ]
-    labels = [*layout.places, *named, layout.keys.get("sex"), layout.keys.get("measure")]
-    unused = []
-    for column in layout.others:
-        name = layout.header[column]
-        is_explained = key_in(name) or meaning_of(name).quantity or "aside" in tags_in(name)
-        if not name or column in named or is_explained or not are_figures(sample[:, column]):
-            continue
-        if (np.diff(rough_numbers(sample[:, column])) == 1).all():
-            continue  # the numbers of the rows
-        # One figure throughout, or one for each place, is a code.
-        index = table.labels(column)[0]
-        if not any(is_constant_within(index, table.labels(label)[0]) for label in labels):
-            unused.append(name)
-    if unused:
-        weights = [
-            f"weights={name!r} uses it, and " for name in unused if role_of(name) == "weights"
-        ]
-        table.notes.append(
-            f"The figures under {', '.join(map(repr, unused[:6]))} are not used; "
-            f"{''.join(weights[:1])}meanings={dict.fromkeys(unused[:6])!r} says that they are not "
-            "needed."
-        )

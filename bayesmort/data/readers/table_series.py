@@ -13,6 +13,7 @@ from bayesmort.data.labels import CALENDAR, Group, parse_year, split_year
 from bayesmort.data.names import Meaning, folded, sex_of, sexes_in
 from bayesmort.data.readers.eurostat import refuse_age_reached
 from bayesmort.data.readers.header import find_column
+from bayesmort.data.readers.leftovers import note_leftovers
 from bayesmort.data.readers.series import (
     Series,
     combinations,
@@ -29,7 +30,7 @@ _MOST_SERIES = 100_000
 
 def table_series(table: Table) -> list[Series]:
     """What the table offers. Its figures are parsed once, when the first series is loaded."""
-    layout, parsed = table.layout, cache(partial(parse, table))
+    layout, parsed = table.layout, cache(partial(_parse, table))
     table.body.check_lengths(
         layout.header, 1 + max([*layout.keys.values(), *layout.places, *layout.values])
     )
@@ -71,6 +72,11 @@ def table_series(table: Table) -> list[Series]:
             f"those of sex={table.options.sex!r}."
         )
     return series
+
+
+def _parse(table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    note_leftovers(table)
+    return parse(table)
 
 
 def _no_year(table: Table) -> DataError:

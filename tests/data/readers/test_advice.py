@@ -1,15 +1,16 @@
 """Passing the argument that a refusal suggests gives the right data."""
 
 import ast
+import contextlib
 import re
 
+import numpy as np
 import pytest
 
 import bayesmort as bm
 
 HEADER = "year,age,deaths,exposure"
 WIDE = "Age,2020,2021"
-SUGGESTION = re.compile(r"""\b(\w+)=('[^']*'|"[^"]*"|\d+|\[.*?\]|\(.*?\)|\{.*?\})""")
 
 # Files, the option to take from each refusal in turn, and the deaths and exposure that are due.
 ADVICE = {
@@ -113,6 +114,132 @@ ADVICE = {
         2,
         100,
     ),
+    "populations in thousands": (
+        {"a": ["year,age,deaths,Population (thousands)", "2020,60,2,0.25"]},
+        ["counts_in"],
+        2,
+        250,
+    ),
+    "both in thousands": (
+        {"a": ["In thousands", HEADER, "2020,60,0.25,20.5"]},
+        ["counts_in", "counts_in"],
+        250,
+        20_500,
+    ),
+    "rates in a unit of their own line": (
+        {"a": ["per 1000", "year,age,deaths,rate", "2020,60,2,10"]},
+        ["rates_per"],
+        2,
+        200,
+    ),
+    "an exposure by another name": (
+        {"a": ["year,age,deaths,Lives", "2020,60,2,100"]},
+        ["exposure"],
+        2,
+        100,
+    ),
+    "a column twice": (
+        {"a": [HEADER + ",deaths", "2020,60,2,100,7"]},
+        ["meanings"],
+        2,
+        100,
+    ),
+    "ages under no name": (
+        {"a": [",year,deaths,exposure", "60,2020,2,100", "61,2020,3,90"]},
+        ["meanings"],
+        5,
+        190,
+    ),
+    "an age written in two ways": (
+        {"a": [HEADER, "2020,0,2,100", "2021,<1,3,100"]},
+        ["meanings"],
+        5,
+        200,
+    ),
+    "a segment without a label": (
+        {"a": [HEADER + ",Plan", "2020,60,2,100,A", "2020,60,3,90,"]},
+        ["strata", "meanings"],
+        5,
+        190,
+    ),
+    "a pool of places": (
+        {"a": [HEADER + ",Region", "2020,60,2,100,N", "2020,60,3,90,S"]},
+        ["strata"],
+        5,
+        190,
+    ),
+    "causes": (
+        {"a": [HEADER + ",Cause", "2020,60,2,100,A", "2020,60,3,100,B"]},
+        ["causes"],
+        5,
+        200,
+    ),
+    "a count that is hidden": (
+        {"a": [HEADER, "2020,60,<5,100", "2020,61,6,90"]},
+        ["suppressed_counts"],
+        6,
+        190,
+    ),
+    "deaths by region beside the people of all": (
+        {
+            "d": ["region,year,age,deaths", "N,2020,60,2", "S,2020,60,3"],
+            "p": ["year,age,population", "2020,60,500"],
+        },
+        ["population", "add_over -population"],
+        5,
+        500,
+    ),
+    "deaths by region beside the people of one": (
+        {
+            "d": ["region,year,age,deaths", "N,2020,60,2", "S,2020,60,3"],
+            "p": ["year,age,population", "2020,60,200"],
+        },
+        ["population", "where -population"],
+        2,
+        200,
+    ),
+    "deaths by sex beside the people of one": (
+        {
+            "d": ["sex,year,age,deaths", "female,2020,60,2", "male,2020,60,3"],
+            "p": ["year,age,population", "2020,60,200"],
+        },
+        ["sex", "meanings"],
+        2,
+        200,
+    ),
+    "counts of periods that overlap": (
+        {"a": [HEADER, "2016-2018,60,6,600", "2017-2019,60,9,600"]},
+        ["year_widths"],
+        15,
+        1200,
+    ),
+    "a period in a long title": (
+        {"a": ["Experience of the scheme in 2015-2019", "age,deaths,exposure", "60,6,600"]},
+        ["year"],
+        6,
+        600,
+    ),
+    "a period table that names a cohort": (
+        {"a": ["Life table of the study cohort", HEADER, "2020,60,6,600"]},
+        ["meanings"],
+        6,
+        600,
+    ),
+    "open groups that overlap": (
+        {"a": [HEADER, "2020,60,1,50", "2020,61,1,40", "2020,63,1,30", "2020,62+,9,200"]},
+        ["meanings"],
+        3,
+        120,
+    ),
+    "Eurostat's deaths by age reached": (
+        {
+            "demo_mager.csv": ["year,age,deaths", *(f"2020,{age},4" for age in (60, 61, 62))],
+            "p": ["year,age,population", "2020,60,200", "2020,61,200"],
+        },
+        ["age_type"],
+        8,
+        400,
+    ),
     "a revision that is not named": (
         {
             "a.csv": [
@@ -127,19 +254,91 @@ ADVICE = {
 }
 
 
-def follow(told, paths, steps, **options):
+def suggestion(message, name):
+    """The value that the message first gives for an argument."""
+    for match in re.finditer(rf"\b{name}=(?=\S)", message):
+        for end in re.finditer(r"""[\]})'"]|\d(?![\d_])""", message[match.end() :]):
+            with contextlib.suppress(SyntaxError, ValueError):
+                return ast.literal_eval(message[match.end() :][: end.end()])
+    pytest.fail(f"no {name}= in {message}")
+
+
+def follow(told, paths, steps, answers=None, **options):
+    """Take the arguments of each step from a refusal. `answers` stand for the words left open."""
     for step in steps:
         with pytest.raises(bm.BayesmortError) as refusal:
             bm.read(*paths, **options)
-        suggested = dict(reversed(SUGGESTION.findall(str(refusal.value))))
-        options |= {name: ast.literal_eval(suggested[name]) for name in step.split()}
+        for name in step.split():
+            if name.startswith("-"):
+                del options[name[1:]]
+            else:
+                options[name] = filled_in(suggestion(str(refusal.value), name), answers)
     return told(*paths, **options)[0]
+
+
+def filled_in(value, answers):
+    if not isinstance(value, dict):
+        return value
+    return {
+        word: answers[word] if meaning is ... else filled_in(meaning, answers)
+        for word, meaning in value.items()
+    }
 
 
 @pytest.mark.parametrize(("files", "steps", "deaths", "exposure"), ADVICE.values(), ids=ADVICE)
 def test_advice(write, told, files, steps, deaths, exposure):
     data = follow(told, [write(lines, name) for name, lines in files.items()], steps)
     assert (data.deaths.sum(), data.exposure.sum()) == (deaths, exposure)
+
+
+@pytest.mark.parametrize(
+    ("lines", "steps", "answers"),
+    [
+        (
+            ["Rok;Wiek;Zgony;Ludność", "2020;60;2;100", "2020;61;3;90"],
+            ["meanings"],
+            {"Rok": "year", "Zgony": "deaths", "Ludność": "population"},
+        ),
+        (
+            ["2020,60,2,100", "2020,61,3,90", "2021,60,0,0", "2021,61,0,0"],
+            ["header meanings"],
+            {"column 3": "deaths", "column 4": "exposure"},
+        ),
+        ([HEADER, "2020,Newborn,2,100", "2020,1,3,90"], ["meanings"], {"Newborn": "0"}),
+        (
+            ["年,年齢,男性死亡数,男性人口", "2020,0歳,2,100", "2020,1歳,3,90"],
+            ["meanings"],
+            {
+                "年": "year",
+                "年齢": "age",
+                "歳": "",
+                "男性死亡数": "male deaths",
+                "男性人口": "male population",
+            },
+        ),
+    ],
+    ids=["Polish", "no header", "a label", "Japanese"],
+)
+def test_the_user_fills_in_the_words_that_are_unknown(write, told, lines, steps, answers):
+    data = follow(told, [write(lines)], steps, answers)
+    assert (data.deaths.sum(), data.exposure.sum()) == (5, 190)
+
+
+def test_codes_for_the_sexes(write, told):
+    path = write([HEADER + ",Sex", "2020,60,2,100,1", "2020,60,3,90,2"])
+    data = follow(told, [path], ["meanings"], {"1": "male", "2": "female"}, strata="Sex")
+    assert data.select(where={"sex": "female"}).deaths.item() == 3
+
+
+def test_a_life_table_in_another_language(cases, told):
+    words = {"이상": "+", "생존자": "lx", "남자": "male", "여자": "female", "명": ""}
+    data = follow(told, [cases / "kosis-survivors"], ["meanings"], words, sex="male")
+    assert data.death_rates.sel(age=0, year=2010) == pytest.approx(0.004, rel=0.004)
+
+
+def test_probabilities_in_a_unit_that_nothing_states(write, told):
+    data = follow(told, [write(["year,age,qx", "2020,60,10"])], ["rates_per"])
+    assert data.death_rates.item() == pytest.approx(-np.log(0.99))
 
 
 def test_one_name_for_two_columns(cases, told):

@@ -142,7 +142,7 @@ def test_probabilities_by_age_reached_are_told(cases, told):
 @pytest.mark.parametrize(
     ("names", "options", "message"),
     [
-        ("kosis-survivors", MALE, "unknown.*'연령별': 'age', '10이상': ..., '생존자': ..., '남자'"),
+        ("kosis-survivors", MALE, "unknown.*'연령별': 'age', '이상': ..., '생존자': ..., '남자'"),
         ("cohort-sheets", {"sheet": "1900"}, "is a cohort table"),
         ("exposure-without-region", {"population": "North"}, "populations name no region"),
     ],

@@ -96,6 +96,9 @@ def draw(rng):
     values, years, day = rng.choice(
         [(exposure, YEARS, ""), (counts, [*YEARS, 2021], start), (counts, [2017, *YEARS], end)]
     )
+    if rng.random() < 0.25:
+        values, options["counts_in"] = values / 8, {"exposure": 8}
+        options["decimal"] = "."
     files = [
         lay_out(died, deaths, YEARS, death_ages, "", segments),
         lay_out(people, values, years, ages, day),
@@ -108,6 +111,69 @@ def sparse(labels):
     return [
         one if one != before else "" for one, before in zip(labels, [None, *labels], strict=False)
     ]
+
+
+# Age, the words for m, q and l, women, men, and "per".
+LIFE_TABLE_WORDS = [
+    "Age|Central death rate|Probability of dying|Survivors|Females|Males|per",
+    "x|mx|qx|lx|Women|Men|per",
+    "Age x|m(x)|Q(x, x+1)|l(x)|Female|Male|per",
+    "Alter|Sterbeziffer|Sterbewahrscheinlichkeit [q(x)]|Überlebende|weiblich|männlich|je",
+    "Âge|Taux de mortalité|Quotient de mortalité|Survivants|Femmes|Hommes|pour",
+]
+
+
+def draw_life_table(rng):
+    """A file of life tables, the options to read it, and the women's central rates."""
+    age, *words, women, men, per = rng.choice(LIFE_TABLE_WORDS).split("|")
+    rates = np.random.default_rng(rng.getrandbits(32)).uniform(0.01, 0.03, (2, 3, 5))
+    unit, stated_in = rng.choice([1, 100, 1000, 100_000]), rng.choice(["name", "title", "call"])
+    survivors = 100_000 * np.exp(rates - rates.cumsum(axis=-1))
+    figures = [unit * rates, -unit * np.expm1(-rates), survivors]
+    chosen = rng.sample(range(3), rng.randint(1, 3))
+    options, titles = {"sex": "female"}, ["Life table"] * rng.randint(0, 1)
+    if unit > 1 and chosen != [2]:
+        if stated_in == "call":
+            options["rates_per"] = unit
+        elif stated_in == "title":
+            titles.append(f"{words[min(chosen)]} {per} {unit}")
+        else:
+            words[:2] = [f"{word} ({per} {unit})" for word in words[:2]]
+    columns = {words[index]: figures[index] for index in chosen}
+    if rng.random() < 0.5:
+        columns |= {"dx": survivors * rates, "Lx": 0.99 * survivors, "ex": np.full_like(rates, 20)}
+    periods = rng.choice([YEARS, [f"{year - 1}-{year + 1}" for year in YEARS]])
+    sexes, ages = list(enumerate([women, men])), list(enumerate(range(60, 65)))
+
+    def row(sex, period, x):
+        return [f"{values[sex, period, x]:.12g}" for values in columns.values()]
+
+    layout = rng.choice(["long", "sexes across", "a block each"])
+    lines = [[title] for title in titles]
+    if layout == "long":
+        lines.append(["Year", "Sex", age, *columns])
+        for (s, sex), (p, period), (x, label) in itertools.product(sexes, enumerate(periods), ages):
+            lines.append([period, sex, label, *row(s, p, x)])
+    elif layout == "sexes across":
+        lines.append(["", *sparse([sex for _, sex in sexes for _ in columns])])
+        lines.append([age, *columns, *columns])
+        for p, period in enumerate(periods):
+            lines += [[period], *([label, *row(0, p, x), *row(1, p, x)] for x, label in ages)]
+    else:
+        for (s, sex), (p, period) in itertools.product(sexes, enumerate(periods)):
+            lines += [[], [f"{sex} {period}"], [age, *columns]]
+            lines += [[label, *row(s, p, x)] for x, label in ages]
+    text = "\n".join("\t".join(map(str, line)) for line in lines)
+    return io.BytesIO(text.encode()), options, rates[0].T[: 4 if chosen == [2] else 5]
+
+
+@pytest.mark.filterwarnings("ignore::bayesmort.errors.DataWarning")
+def test_life_tables_in_any_unit_give_the_same_rates():
+    for seed in range(120):
+        file, options, rates = draw_life_table(random.Random(seed))
+        data = bm.read(file, **options)
+        assert data.years.tolist() == YEARS and not data.has_counts, seed
+        np.testing.assert_allclose(data.death_rates, rates, rtol=1e-8, err_msg=f"seed {seed}")
 
 
 @pytest.mark.filterwarnings("ignore::bayesmort.errors.DataWarning")
