@@ -55,7 +55,7 @@ nav:
       - Backtests: backtests.md
       - Life tables: actuarial.md
       - Prices and pension schemes: prices.md
-      - Decompositions, totals and excess deaths: demography.md
+      - Totals, areas, decompositions and excess deaths: demography.md
       - Plots: plots.md
       - The report and the command line: report.md
       - Coming from R: from-r.md

@@ -6,11 +6,14 @@ from .actuarial import life_expectancy as life_expectancy
 from .actuarial import life_table as life_table
 from .actuarial import pure_endowment as pure_endowment
 from .actuarial import value_at_risk as value_at_risk
+from .actuarial.areas import probability_above as probability_above
+from .actuarial.areas import resample_rates as resample_rates
 from .actuarial.decomposition import decompose_life_expectancy as decompose_life_expectancy
 from .actuarial.experience import actual_over_expected as actual_over_expected
 from .actuarial.life_tables import lifespan_disparity as lifespan_disparity
 from .actuarial.one_year import one_year_value_at_risk as one_year_value_at_risk
 from .actuarial.standard_tables import read_standard_table as read_standard_table
+from .actuarial.standardised import standardised_rate as standardised_rate
 from .actuarial.valuation import Valuation as Valuation
 from .actuarial.valuation import value_members as value_members
 from .data import MortalityData as MortalityData

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.actuarial import table_columns
+from bayesmort.actuarial.blocks import by_population_blocks
 from bayesmort.actuarial.closure import DEFAULT_CLOSURE, ClosureChoice
 from bayesmort.actuarial.lives import Lives
 from bayesmort.actuarial.source import Numbers, Source, SourceRates, whole_numbers
@@ -38,6 +39,7 @@ _COLUMNS = {
 }
 
 
+@by_population_blocks
 def life_table(
     source: Source,
     *,
@@ -134,6 +136,7 @@ def life_table(
     return lives.stating_assumptions(table.assign_coords(age_width=widths))
 
 
+@by_population_blocks
 def life_expectancy(
     source: Source,
     age: float | Sequence[float] | np.ndarray | None = None,
@@ -198,6 +201,7 @@ def life_expectancy(
     return lives.stating_assumptions(expectancy.rename("life_expectancy"))
 
 
+@by_population_blocks
 def lifespan_disparity(
     source: Source,
     age: Numbers | None = None,

@@ -14,6 +14,7 @@ from bayesmort.data.age_groups import split_groups
 from bayesmort.data.names import sex_of
 from bayesmort.data.pooling import sexes_of
 from bayesmort.data.probabilities import female_weights, rates_from_probabilities
+from bayesmort.data.usage import refuse_ranges
 from bayesmort.errors import ArgumentError, DataError, DataWarning, warn
 from bayesmort.results.draws import SAMPLE_DIMS
 from bayesmort.results.fit import Fit
@@ -100,11 +101,15 @@ class SourceRates:
             )
         return found
 
+    def in_own_groups(self, column: int) -> np.ndarray:
+        """One period's rates (..., age)."""
+        return np.asarray(self._columns[column], dtype=float)
+
     def single_ages(self, column: int) -> np.ndarray:
         """One period's rates (..., age) in single years of age, then any open group."""
         # The closure asks for the same period straight after its caller has.
         if column not in self._latest:
-            self._latest = {column: split_groups(self._columns[column], self.age_widths)}
+            self._latest = {column: split_groups(self.in_own_groups(column), self.age_widths)}
         return self._latest[column]
 
     def exposure(self, column: int) -> np.ndarray | None:
@@ -183,6 +188,7 @@ def _rate_blocks(source: Source) -> list[xr.DataArray]:
     if isinstance(source, Fit):
         return [source.fitted_rates]
     if isinstance(source, MortalityData):
+        refuse_ranges("A table of observed rates", source)
         return [source.death_rates]
     if not isinstance(source, xr.DataArray):
         raise ArgumentError(

@@ -2,6 +2,8 @@ from .actuarial import life_expectancy as life_expectancy
 from .actuarial import price_distribution as price_distribution
 from .age_components import components as components
 from .animation import animate as animate
+from .areas import choropleth as choropleth
+from .areas import ranking as ranking
 from .backtests import calibration as calibration
 from .backtests import error_boxes as error_boxes
 from .backtests import error_by_horizon as error_by_horizon
