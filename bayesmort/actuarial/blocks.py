@@ -34,7 +34,7 @@ def by_population_blocks(function: Function) -> Function:
         if len(names) < 2 or len(names) * n_paths <= _MOST_CURVES_AT_ONCE:
             return function(source, *args, **kwargs)
         results, troubled = [], _Troubled()
-        for block in population_blocks(len(names), 4 * HIGHEST_AGE * n_paths):
+        for block in population_blocks(len(names), 8 * HIGHEST_AGE * n_paths):
             chosen = names[block[0] : block[-1] + 1]
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", BayesmortWarning)

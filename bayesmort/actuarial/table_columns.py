@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
+from bayesmort.data.age_groups import years_lived
 from bayesmort.data.probabilities import infant_probability, infant_years_lived
 
 
@@ -15,7 +16,7 @@ def single_years(
 
     The last step is open. `female_weight` mixes the two infant rules, for each curve.
     """
-    surviving, lived = np.exp(-rates), special.exprel(-rates)
+    surviving, lived = np.exp(-rates), years_lived(rates)
     if infants.any():
         rate = rates[infants]
         share = infant_years_lived(rate, female_weight)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import numpy as np
-from scipy import special
 
 # In log rate per year of age. Only early childhood comes near it; noise in thin data exceeds it.
 _STEEPEST = 0.6
@@ -23,7 +22,8 @@ def split_groups(rates: np.ndarray, widths: np.ndarray) -> np.ndarray:
     parts = [
         _split(rates[..., group], slopes[..., group], width) for group, width in enumerate(closed)
     ]
-    return np.concatenate([*parts, rates[..., len(closed) :]], axis=-1)
+    by_age = np.concatenate([*parts, np.moveaxis(rates[..., len(closed) :], -1, 0)])
+    return np.moveaxis(by_age, 0, -1)
 
 
 def _slopes(rates: np.ndarray, middles: np.ndarray) -> np.ndarray:
@@ -35,25 +35,35 @@ def _slopes(rates: np.ndarray, middles: np.ndarray) -> np.ndarray:
 
 
 def _split(rate: np.ndarray, slope: np.ndarray, width: int) -> np.ndarray:
-    # Age comes first while iterating, since NumPy sums slowly along a short last axis.
+    # Age comes first, since NumPy sums slowly along a short last axis.
+    rate = np.array(rate)
     shape = np.exp(np.multiply.outer(np.arange(width), slope))
     weighted = shape.mean(axis=0)
     for _ in range(_MOST_ITERATIONS):
         single = rate * shape / weighted
-        lived = np.exp(single - np.cumsum(single, axis=0)) * special.exprel(-single)
+        lived, alive = years_lived(single), np.ones_like(weighted)
+        for age in range(1, width):
+            alive = alive * np.exp(-single[age - 1])
+            lived[age] *= alive
         previous, weighted = weighted, (lived * shape).sum(axis=0) / lived.sum(axis=0)
         if not (np.abs(weighted / previous - 1) > _TOLERANCE).any():
             break
-    return np.moveaxis(rate * shape / weighted, 0, -1)
+    return np.asarray(rate * shape / weighted)
+
+
+def years_lived(rates: np.ndarray) -> np.ndarray:
+    """The part of a year that is lived on average under a constant force, (1 - exp(-m)) / m."""
+    # Several times as fast as scipy.special.exprel.
+    exponent = np.minimum(-rates, -1e-300)
+    return np.asarray(np.expm1(exponent) / exponent)
 
 
 def open_group_rate(rates: np.ndarray) -> np.ndarray:
     """The life-table rate, 1 / e, of positive rates at single ages (..., age), the last open."""
-    rates = np.ascontiguousarray(np.moveaxis(rates, -1, 0))
-    surviving = np.exp(-rates)
-    lived, left = (1 - surviving) / rates, 1 / rates[-1]
-    for age in range(len(rates) - 2, -1, -1):
-        left = lived[age] + surviving[age] * left
+    left = 1 / rates[..., -1]
+    for age in range(rates.shape[-1] - 2, -1, -1):
+        surviving = np.exp(-rates[..., age])
+        left = (1 - surviving) / rates[..., age] + surviving * left
     return 1 / left
 
 
@@ -62,6 +72,8 @@ def split_open_group(rate: np.ndarray, shape: np.ndarray, before: np.ndarray) ->
 
     Where that would start below the rate `before`, they start there and rise more slowly.
     """
+    # Each age's rates lie together in memory, since `open_group_rate` takes an age at a time.
+    shape = np.moveaxis(np.ascontiguousarray(np.moveaxis(shape, -1, 0)), 0, -1)
     scale = rate / open_group_rate(shape)
     start = np.minimum(np.fmax(scale * shape[..., 0], before), rate)
     rise = shape - shape[..., :1]

@@ -31,6 +31,7 @@ class DataSummary:
         Numbers of cells.
     shock_years
         Years whose mortality stands well above that of the years around them, in any population.
+        Of over 40 populations, they are those of all together.
 
     See Also
     --------
@@ -129,8 +130,10 @@ def summarise(grid: Grid, title: str) -> DataSummary:
     facts["Implausible rates"] = (
         f"{rates[implausible][0]:.3g} at {grid.place(implausible)}" if implausible.any() else "none"
     )
-    shocks = _shocks(grid)
-    named = zip([f"{name}: " for name in grid.populations] or [""], shocks, strict=True)
+    is_large = len(grid.populations) > _MOST_NAMED and grid.has_counts
+    shocks = _shocks(grid, together=is_large)
+    names = ["All together"] if is_large else grid.populations
+    named = zip([f"{name}: " for name in names] or [""], shocks, strict=True)
     lines = [name + grid.year.runs(years, 12) for name, years in named if years.any()]
     facts["Likely shock years"] = "\n".join(lines) or "none"
     if grid.reading:
@@ -189,10 +192,12 @@ def _implausible(grid: Grid, rates: np.ndarray) -> np.ndarray:
     return found | spike | hole
 
 
-def _shocks(grid: Grid) -> np.ndarray:
+def _shocks(grid: Grid, together: bool) -> np.ndarray:
     """Whether each year (population, year) is one that `shocks="auto"` would mark."""
     cells = [grid.values(name) for name in ("deaths", "exposure", "death_rates")]
     cells.append(np.where(grid.ranged, 0.0, grid.arrays["weights"]))
     pandemic = holds_years(grid.year.starts, grid.year.widths, PANDEMIC_YEARS)
-    populations = zip(*counts_for_shocks(*cells), strict=True)
-    return np.array([find_shocks(*own, pandemic) for own in populations])
+    deaths, exposure = counts_for_shocks(*cells)
+    if together:
+        deaths, exposure = deaths.sum(axis=0, keepdims=True), exposure.sum(axis=0, keepdims=True)
+    return np.array([find_shocks(*cells, pandemic) for cells in zip(deaths, exposure, strict=True)])

@@ -33,11 +33,12 @@ from bayesmort.results.draws import SAMPLE_DIMS
 from bayesmort.results.summaries import summarise
 
 _MOST_NAMED, _MOST_PANELS = 120, 12
+# Rates have no unit here, since users often multiply them by 100,000.
 _QUANTITIES = {
     "life_expectancy": "Life expectancy{age}{year} (years)",
     "lifespan_disparity": "Lifespan disparity{age}{year} (years)",
-    "standardised_rate": "Standardised death rate{year} (per person-year)",
-    "death_rates": "Death rate{age}{year} (per person-year)",
+    "standardised_rate": "Standardised death rate{year}",
+    "death_rates": "Death rate{age}{year}",
     "probability_above": "Probability of being above the reference",
 }
 
@@ -117,7 +118,7 @@ def ranking(
     parts = dict(list(table.groupby("panel", sort=False)))
     longest = max(map(len, parts.values()))
     height = 6.0 if longest > _MOST_NAMED else max(1.5 + 0.14 * longest, 2.6)
-    figure, axes = panels(len(parts), ax, size=(6.4 if len(parts) == 1 else 4.8, height))
+    figure, axes = panels(len(parts), ax, size=(6.4 if len(parts) == 1 else 5.8, height))
     for panel, (title, rows) in zip(axes, parts.items(), strict=True):
         _draw_ranks(panel, rows.dropna(subset="central"), level)
         label(panel, _quantity(result), title=str(title) or None)
@@ -314,5 +315,7 @@ def _quantity(result: xr.DataArray) -> str:
         dim: text.format(result[dim].item()) if dim in result.coords else ""
         for dim, text in words.items()
     }
+    if places["age"] == " at age 0" and result.name != "death_rates":
+        places["age"] = " at birth"
     name = str(result.name or "Value")
     return _QUANTITIES[name].format(**places) if name in _QUANTITIES else name.replace("_", " ")
