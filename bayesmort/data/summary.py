@@ -99,11 +99,11 @@ def _labels(values: np.ndarray) -> str:
     return str(distinct[0]) if len(distinct) == 1 else f"{len(distinct):,} values"
 
 
-def named_briefly(names: Sequence[str]) -> str:
+def named_briefly(names: Sequence[str], separator: str = ", ") -> str:
     """All the names, or if they are many, their number and the first few."""
     if len(names) <= _MOST_NAMED:
-        return ", ".join(names)
-    return f"{len(names):,}: {', '.join(names[:3])}, ..., {names[-1]}"
+        return separator.join(names)
+    return f"{len(names):,}: {separator.join([*names[:3], '...', names[-1]])}"
 
 
 def summarise(grid: Grid, title: str) -> DataSummary:

@@ -19,6 +19,17 @@ def known_cells(data: MortalityData) -> np.ndarray:
     return np.asarray((grid.arrays["weights"] > 0) & ~grid.ranged)
 
 
+def without_suppressed_ages(data: MortalityData) -> MortalityData:
+    """Zero weight at each age of a population that has a suppressed count in any year.
+
+    The other counts there are the high ones, so they are no fair sample to judge a model by.
+    """
+    if not data.has_ranges:
+        return data
+    ranged = (data.weights.to_numpy() > 0) & ~known_cells(data)
+    return data.with_weights(~ranged.any(axis=-1, keepdims=True))
+
+
 def refuse_ranges(subject: str, data: MortalityData) -> None:
     """Refuse suppressed counts for what needs every count, rather than leave them out."""
     if data.has_ranges:

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.data import MortalityData
+from bayesmort.data.usage import refuse_ranges
 from bayesmort.errors import ArgumentError, DataError, DataWarning, check_choice, warn
 from bayesmort.inference.options import Seed
 from bayesmort.results.forecast import Forecast
@@ -69,6 +70,8 @@ def excess_deaths(
     for dim in kept:
         check_choice("by", dim, dims)
     cells = _shared_cells(forecast, data)
+    compared = xr.ones_like(data.weights).sel(cells).reindex_like(data.weights, fill_value=0)
+    refuse_ranges("excess_deaths", data.with_weights(compared))
     observed = data.deaths.sel(cells)
     expected = forecast.predict_deaths(data.exposure.sel(cells), seed=seed)
     if (missing := observed.isnull()).any():

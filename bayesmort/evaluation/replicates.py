@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesmort.data.usage import without_suppressed_ages
 from bayesmort.errors import ArgumentError
 from bayesmort.results.draws import SAMPLE_DIMS
 from bayesmort.results.fit import Fit
@@ -26,11 +27,11 @@ def check_fit(name: str, fit: Any, methods: tuple[str, ...] = (), way_out: str =
 
 
 def observed_counts(fit: Fit) -> tuple[xr.DataArray, xr.DataArray]:
-    """Deaths and exposures, NaN in cells of zero weight.
+    """Deaths and exposures, NaN in cells of zero weight and at ages with suppressed counts.
 
     Where the data hold rates alone, each stands as the deaths of one person-year.
     """
-    data = fit.data
+    data = without_suppressed_ages(fit.data)
     used = data.weights > 0
     if data.has_counts:
         return data.deaths.where(used), data.exposure.where(used)

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.data import MortalityData
+from bayesmort.data.usage import refuse_ranges
 from bayesmort.evaluation.replicates import central_observation, observed_counts, replicate
 from bayesmort.evaluation.residuals import residuals
 from bayesmort.results.fit import Fit
@@ -20,6 +21,7 @@ class Resampler:
     """Makes data like those of an "ml" fit. Cells of zero weight keep what they hold."""
 
     def __init__(self, fit: Fit, kind: str) -> None:
+        refuse_ranges("A bootstrap", fit.data)
         self._data = fit.data
         self._observation = central_observation(fit)
         self._deaths, self._exposure = observed_counts(fit)

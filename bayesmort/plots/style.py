@@ -22,7 +22,7 @@ from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormat
 
 from bayesmort._support.naming import by_name
 from bayesmort.data import MortalityData
-from bayesmort.errors import ArgumentError
+from bayesmort.errors import ArgumentError, LimitError
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
 
@@ -46,6 +46,7 @@ LABELS = {
 
 AxesLike = Axes | Sequence[Axes] | np.ndarray | None
 
+_MOST_PANELS = 400
 _LINE_STYLES = ("-", "--", ":", "-.")
 _WHOLE_NUMBERS = ("age", "year", "cohort", "horizon")
 # Matplotlib keeps a label that starts with "_" out of legends, but a model may be named so. Of the
@@ -112,6 +113,12 @@ def panels(
 def _new_axes(
     count: int, columns: int, size: tuple[float, float] | None, shared: Mapping[str, Any]
 ) -> list[Axes]:
+    if count > _MOST_PANELS:
+        raise LimitError(
+            f"This plot would have {count:,} panels, past the limit of {_MOST_PANELS}. Choose "
+            "populations with select(where=...), add them with total(by=...), or show one figure "
+            "for each with plots.ranking."
+        )
     rows = math.ceil(count / columns)
     columns = math.ceil(count / rows)
     width, height = size or {1: (7.0, 4.2), 2: (4.8, 3.5)}.get(columns, (3.6, 3.1))

@@ -182,3 +182,12 @@ def test_headers_say_where_the_last_group_ends():
     fit = bm.LeeCarter().fit(data, "ml")
     assert "20-44" in repr(fit)
     assert "20-44" in repr(fit.forecast(1, n_paths=5, seed=1))
+
+
+def test_a_backtest_is_scored_by_strata():
+    terms = {"origins": 2010, "horizon": 2, "method": "ml", "n_paths": 50, "seed": 1}
+    result = bm.backtest(bm.LiLee(), REGIONS, measures=["total_deaths"], **terms)
+    by_sex = result.scores("sex").loc["LiLee"]
+    men = result.select(population=[name for name in REGIONS.populations if " male" in name])
+    assert by_sex.loc["male", "rmse"] == pytest.approx(men.scores()["rmse"].item())
+    assert result.measure_scores("region")["n_values"].tolist() == [4, 4, 4]

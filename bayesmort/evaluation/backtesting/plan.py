@@ -13,7 +13,7 @@ import xarray as xr
 from bayesmort._support.naming import by_name
 from bayesmort.data import MortalityData
 from bayesmort.data.axis import is_pair
-from bayesmort.data.usage import used_years
+from bayesmort.data.usage import used_years, without_suppressed_ages
 from bayesmort.errors import ArgumentError, DataError, check_choice, check_integer
 from bayesmort.evaluation.backtesting.measures import MeasurePlan
 from bayesmort.evaluation.backtesting.trial import Settings, Trial, held_out_cells
@@ -152,13 +152,14 @@ def plan_trials(
     measures: Mapping[str, Mapping[str, Any]],
 ) -> Iterator[tuple[str, int, Trial]]:
     """The model's name, the origin and the trial of every fit. Models share the cut data."""
+    counted = {name: without_suppressed_ages(part) for name, part in populations.items()}
     for origin in schedule.origins:
         years = {name: schedule.scored_years(part, origin) for name, part in populations.items()}
-        tests = {name: held_out_cells(part, years[name]) for name, part in populations.items()}
+        tests = {name: held_out_cells(part, years[name]) for name, part in counted.items()}
         tests = {name: test for name, test in tests.items() if test["scored"].to_numpy().any()}
         training = {name: schedule.training(populations[name], origin) for name in tests}
         plans = {
-            name: MeasurePlan.make(measures, populations[name], years[name])
+            name: MeasurePlan.make(measures, counted[name], years[name])
             for name in (tests if measures else ())
         }
         cut_pool = None if pool is None else schedule.training(pool, origin)

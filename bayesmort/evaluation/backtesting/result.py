@@ -14,6 +14,7 @@ import pandas as pd
 from bayesmort._support.display import as_html, as_text
 from bayesmort.data.container import Span
 from bayesmort.data.pairs import warn_of_pair
+from bayesmort.data.summary import named_briefly
 from bayesmort.errors import (
     ArgumentError,
     ConvergenceWarning,
@@ -75,6 +76,7 @@ class Backtest:
     levels: tuple[float, ...]
     seed: int
     measures: pd.DataFrame | None = None
+    _strata: tuple[str, ...] = ()
 
     @property
     def models(self) -> tuple[str, ...]:
@@ -181,7 +183,8 @@ class Backtest:
         Parameters
         ----------
         by
-            Any of "population", "origin", "horizon", "year" and "age". Models are always apart.
+            Any of "population", "origin", "horizon", "year", "age" and the pool's strata. Models
+            are always apart.
         scale
             "m", "log_m", "q" or "logit_q".
         level
@@ -207,7 +210,7 @@ class Backtest:
         >>> result.scores("horizon", scale="q")["n_cells"].tolist()
         [60, 60, 60, 60]
         """
-        keys = list(dict.fromkeys(["model", *_choices("by", by, _GROUPS)]))
+        keys = list(dict.fromkeys(["model", *self._groups(by)]))
         self._warn_of_unlike_populations(keys)
         groups = [self.cells[key] for key in keys]
         terms = self._losses(scale, level).groupby(groups, observed=True)
@@ -262,7 +265,7 @@ class Backtest:
                 "This backtest has no measures. Run it with measures=True, on ages and years that "
                 "can check them."
             )
-        keys = list(dict.fromkeys(["measure", "model", *_choices("by", by, _GROUPS)]))
+        keys = list(dict.fromkeys(["measure", "model", *self._groups(by)]))
         self._warn_of_unlike_populations(keys)
         terms = measure_losses(self.measures, limit_names(self._level(level)))
         groups = terms.groupby([self.measures[key] for key in keys], observed=True, dropna=False)
@@ -436,6 +439,9 @@ class Backtest:
             )
         return tests.rank_test(table, control, significance)
 
+    def _groups(self, by: str | Sequence[str]) -> list[str]:
+        return _choices("by", by, (*_GROUPS, *self._strata))
+
     def _keep(self, kept: np.ndarray, measures: pd.DataFrame | None) -> Backtest:
         cells = self.cells[kept].reset_index(drop=True)
         chosen = cells[_FIT].drop_duplicates()
@@ -528,7 +534,7 @@ class Backtest:
         failed = fits["failed"].sum()
         return {
             "Models": ", ".join(self.models),
-            "Data": "; ".join(fits["population"].unique()),
+            "Data": named_briefly(list(fits["population"].unique()), "; "),
             "Origins": f"{fits['origin'].min()}-{fits['origin'].max()}",
             "Horizons": f"{cells['horizon'].min()}-{cells['horizon'].max()}",
             "Fits": f"{len(fits):,}, of which {failed} failed and "

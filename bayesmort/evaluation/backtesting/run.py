@@ -17,9 +17,11 @@ from bayesmort._support.progress import track
 from bayesmort.data import MortalityData
 from bayesmort.data.container import Span
 from bayesmort.data.pairs import warn_of_pair
+from bayesmort.data.pooling import strata_coordinates
 from bayesmort.errors import (
     ArgumentError,
     ConvergenceWarning,
+    DataWarning,
     ModelWarning,
     check_choice,
     check_fraction,
@@ -165,6 +167,12 @@ def backtest(
 
     pool = data if isinstance(data, MortalityData) and data.populations else None
     planned = list(plan.plan_trials(named, pool, parts, schedule, options, settings, wanted))
+    if any(part.has_ranges for part in parts.values()):
+        warn(
+            "A population is scored only at the ages at which none of its counts is suppressed, "
+            "since the other counts at such an age are the high ones.",
+            DataWarning,
+        )
     if not planned:
         raise ArgumentError(
             "No cell with data lies at the given horizons from the origins and within test_years. "
@@ -177,7 +185,19 @@ def backtest(
     _warn_of_trouble(fits)
     figures = _measures_table(planned, outcomes, fits) if wanted else None
     used = method if isinstance(method, str) else methods
-    return Backtest(fits, cells, used, settings.levels, common.seed, figures)
+    result = Backtest(fits, cells, used, settings.levels, common.seed, figures)
+    return _with_strata(result, pool.strata) if pool and strata_coordinates(pool) else result
+
+
+def _with_strata(result: Backtest, strata: pd.DataFrame) -> Backtest:
+    """The strata as last columns, but for any with the name of a column that is there."""
+    strata = strata.drop(columns=[*result.cells, *result.fits, "measure", "crps"], errors="ignore")
+
+    def labelled(table: pd.DataFrame) -> pd.DataFrame:
+        return table.join(strata.loc[table["population"].astype(str)].set_axis(table.index))
+
+    measures = None if result.measures is None else labelled(result.measures)
+    return replace(result, cells=labelled(result.cells), measures=measures, _strata=tuple(strata))
 
 
 def _require_measures(wanted: Iterable[str], trials: list[Trial]) -> None:
