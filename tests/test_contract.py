@@ -15,6 +15,7 @@ from matplotlib import pyplot as plt
 from scipy import stats
 
 import bayesmort as bm
+from bayesmort.evaluation.held_out import Running, score_held_out
 
 # Short chains on small grids warn, rightly; convergence is tested model by model.
 pytestmark = pytest.mark.filterwarnings("ignore::bayesmort.errors.BayesmortWarning")
@@ -51,6 +52,8 @@ WITH_A_SELECTION = {
     "AgeBands", "AgeClusters", "NearestAges", "PopulationGroups", "PopulationSearch", "TimeShift",
     "TimeShiftEnsemble",
 }  # fmt: skip
+# Their graphs read the deaths outside the likelihood; that of Piecewise through a member.
+WITHOUT_LOO = {"AgeBands", "AgeClusters", "HatzopoulosSagianou", "NearestAges", "Piecewise"}
 SAMPLES = ("chain", "draw")
 
 
@@ -157,9 +160,34 @@ def test_it_is_steered_to_a_long_term_rate(classical):
 
 def test_it_is_compared_on_the_scale_of_deaths(name, fit):
     row = bm.compare({name: fit}).loc[name]
-    per_cell = row["log_likelihood" if fit.method == "ml" else "elpd_loo"] / fit.n_cells
+    total = row["log_likelihood" if fit.method == "ml" else "elpd_loo"]
+    if fit.method != "ml" and "no LOO" in row.get("note", ""):
+        assert name in WITHOUT_LOO and np.isnan(total)
+        total = fit.pointwise_log_likelihood.mean(SAMPLES).sum()
+    per_cell = total / fit.n_cells
     # No probability is above 1, and Poisson noise alone costs about 4.5 a cell here.
     assert -200 < per_cell < -2
+
+
+@pytest.mark.slow
+def test_a_refit_sees_nothing_of_the_cells_that_are_held_out(name, classical):
+    if name == "CommonTrend":
+        assert "a refit failed" in bm.compare(classical, folds=2, seed=1)["note"].item()
+        return
+    data, scored = data_for(name), classical.data.weights
+    changed = (data.weights["age"] == 75) & (data.weights["year"] == 2010)
+    if not classical.data.populations and data.populations:
+        changed = changed & (data.weights["population"] == classical.data.label)
+    other = data.with_deaths(data.deaths.where(~changed, 1.2 * data.deaths))
+    fold = np.flatnonzero(((scored["age"] - scored["year"]) % 9 == 0).broadcast_like(scored))
+    other_fit = model_for(name).fit(other, "ml", seed=1)
+    before, after = (
+        score_held_out(name, fit, [fold], Running(1, 1, None, False)).densities[fold]
+        for fit in (classical, other_fit)
+    )
+    differs = (classical.data.deaths != other_fit.data.deaths).to_numpy().ravel()[fold]
+    assert differs.any() and np.isfinite(before).all()
+    np.testing.assert_array_equal(before != after, differs)
 
 
 def test_residuals_have_the_sign_of_the_error(fit):

@@ -3,31 +3,52 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesmort._support.naming import by_name
+from bayesmort._support.parallel import check_executor
 from bayesmort.data import MortalityData
-from bayesmort.errors import ConvergenceWarning, DataError, ModelWarning, warn
-from bayesmort.evaluation.pointwise import criteria_by_cell, criteria_on_grid
+from bayesmort.errors import (
+    ArgumentError,
+    ConvergenceWarning,
+    DataError,
+    ModelWarning,
+    check_choice,
+    check_integer,
+    warn,
+)
+from bayesmort.evaluation.cross_validation import k_fold, leave_one_out
+from bayesmort.evaluation.held_out import Running, assign_folds
+from bayesmort.evaluation.pointwise import as_grid, check_posterior
 from bayesmort.evaluation.replicates import check_fit
-from bayesmort.inference.checks.diagnostics import HIGH_PARETO_K
-from bayesmort.results.draws import statistics_of
+from bayesmort.inference.options import Seed, fixed_seed
 from bayesmort.results.fit import Fit
 from bayesmort.results.likelihoods import comparable_log_likelihood
 
-# A few high values, such as those of corner cohorts, are shown but do not sway the total.
-_TOLERATED_SHARE = 0.02
 _BAYESIAN_COLUMNS = (
     "elpd_loo", "se_loo", "elpd_diff", "se_diff", "p_loo", "weights",
     "elpd_waic", "se_waic", "p_waic", "max_pareto_k", "n_high_pareto_k",
 )  # fmt: skip
 _CLASSICAL_COLUMNS = ("log_likelihood", "n_parameters", "aic", "aicc", "bic")
+_FOLD_COLUMNS = ("elpd_kfold", "se_kfold", "elpd_diff_kfold", "se_diff_kfold")
+_POINTWISE = ("elpd_loo", "p_loo", "pareto_k", "elpd_waic", "p_waic")
+_MARGINAL = "marginal likelihood: its AIC and BIC compare only with those of other marginal ones"
 
 
-def compare(fits: Fit | Sequence[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
+def compare(
+    fits: Fit | Sequence[Fit] | Mapping[str, Fit],
+    *,
+    refit: bool = False,
+    folds: int | None = None,
+    seed: Seed = None,
+    cores: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
     """Rank fits to the same cells: Bayesian ones by PSIS-LOO, then classical ones by BIC.
 
     Every density is a probability of the deaths given the central exposure, so Poisson, binomial
@@ -38,6 +59,19 @@ def compare(fits: Fit | Sequence[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
     ----------
     fits
         A dictionary of name and fit; or one fit or a list, which take their models' names.
+    refit
+        Whether to fit a Bayesian model again without each cell whose Pareto k is high, which gives
+        the exact density of that cell. At most 200 cells of a fit are refitted.
+    folds
+        Split the cells into this many groups, and score each by a fit to the others. It serves any
+        model by "ml", "laplace" or "nuts", and then ranks the table.
+    seed
+        Of the folds and the refits.
+    cores, executor
+        Processes for the refits, by default every core if the job is long enough to gain; or a
+        `concurrent.futures` executor or a Dask client. The result depends on neither.
+    progress
+        Whether refits show a progress bar; by default, in terminals and notebooks.
 
     Returns
     -------
@@ -49,10 +83,13 @@ def compare(fits: Fit | Sequence[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
           (Vehtari, Gelman and Gabry, 2017).
         - `elpd_diff`, `se_diff`: the shortfall from the best `elpd_loo`, and its standard error.
         - `weights`: the stacking weights of the leave-one-out densities.
-        - `max_pareto_k`, `n_high_pareto_k`: the worst k, and the cells with k above 0.7.
-          `pointwise_loo` shows where they are.
+        - `max_pareto_k`, `n_high_pareto_k`: the worst k, and the cells with k above ArviZ's limit,
+          min(1 - 1 / log10 S, 0.7) for S draws. `pointwise_loo` shows where they are.
         - `log_likelihood`, `n_parameters`, `aic`, `aicc`, `bic` (lower is better). For a binomial
           or Gaussian model the first differs from the textbook `fit.log_likelihood`.
+        - With `refit`, `n_refits`. With `folds`, `elpd_kfold`, `se_kfold`, and the shortfall from
+          the best, `elpd_diff_kfold` and `se_diff_kfold`.
+        - `note`, if any row needs one: why a figure is missing, or cannot be set beside the others.
 
     See Also
     --------
@@ -74,45 +111,80 @@ def compare(fits: Fit | Sequence[Fit] | Mapping[str, Fit]) -> pd.DataFrame:
     [78, 97]
     """
     named = by_name("fits", fits, Fit, "a fit from model.fit(data)", lambda fit: fit.model.name)
-    _check_comparable(named)
-    rows: dict[str, dict[str, object]] = {}
-    densities = {}
+    running = _running(refit, seed, cores, executor, progress)
+    orders = _common_order(named)
+    for fit in named.values():
+        if fit.method != "ml":
+            check_posterior(fit)
+    fold_of = None if folds is None else _folds(next(iter(named.values())), folds, running.seed)
+
+    rows: dict[str, dict[str, Any]] = {}
+    by_loo, by_folds = {}, {}
     for name, fit in named.items():
-        rows[name] = {"method": fit.method, "converged": fit.converged}
+        row, notes = {"method": fit.method, "converged": fit.converged}, []
         if not fit.converged:
             warn(f"{name!r} did not converge, so its row is unreliable.", ConvergenceWarning)
         if fit.method == "ml":
-            rows[name] |= _classical(fit)
+            row |= _classical(fit)
+            notes += [_MARGINAL] if _is_marginal(fit) else []
         else:
-            cells = criteria_by_cell(fit)
-            densities[name] = cells["elpd_loo"]
-            rows[name] |= _totals(name, cells)
-    if densities:
-        best = max(densities.values(), key=np.sum)
-        weights = stacking_weights(np.array(list(densities.values())))
-        for (name, cells_loo), weight in zip(densities.items(), weights, strict=True):
-            gap = cells_loo - best
-            rows[name] |= {"elpd_diff": gap.sum(), "se_diff": _error(gap), "weights": weight}
-    columns = ["method", *_BAYESIAN_COLUMNS, *_CLASSICAL_COLUMNS, "converged"]
-    table = pd.DataFrame.from_dict(rows, orient="index").reindex(columns=columns)
-    return table.rename_axis("model").sort_values(["elpd_loo", "bic"], ascending=[False, True])
+            loo = leave_one_out(name, fit, running if refit else None, quiet=folds is not None)
+            by_loo[name] = loo.values["elpd_loo"][orders[name]]
+            row |= _totals(loo.values)
+            notes += loo.notes
+        if fold_of is not None:
+            scores = k_fold(name, fit, fold_of[np.argsort(orders[name])], running)
+            by_folds[name] = cells = scores.values["elpd_kfold"][orders[name]]
+            row |= {"elpd_kfold": cells.sum(), "se_kfold": _error(cells)}
+            notes += scores.notes
+        rows[name] = row | {"note": "; ".join(dict.fromkeys(notes))}
+
+    by_loo, by_folds = _complete(by_loo), _complete(by_folds)
+    _add_shortfalls(rows, by_loo, "")
+    _add_shortfalls(rows, by_folds, "_kfold")
+    if by_loo:
+        weights = stacking_weights(np.array(list(by_loo.values())))
+        for name, weight in zip(by_loo, weights, strict=True):
+            rows[name]["weights"] = weight
+    if folds is None:
+        _warn_of_marginal(named)
+    return _table(rows, named, refit, folds is not None)
 
 
-def pointwise_loo(fit: Fit) -> xr.Dataset:
+def pointwise_loo(
+    fit: Fit,
+    *,
+    refit: bool = False,
+    seed: Seed = None,
+    cores: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
     """`elpd_loo`, `p_loo`, `pareto_k`, `elpd_waic` and `p_waic` of each cell (age, year).
 
-    Cells of zero weight hold NaN. An ensemble with weights w has the density sum_k w_k p_k, where
-    p_k is its member's, and the worst of their Pareto k.
+    Cells of zero weight hold NaN, and so do those whose deaths shaped the fit outside its
+    likelihood. An ensemble with weights w has the density sum_k w_k p_k, where p_k is its
+    member's, and the worst of their Pareto k.
 
     Parameters
     ----------
     fit
         A fit by "nuts" or "laplace".
+    refit
+        Whether to refit without each cell whose k is high, as `compare` does. Its k is then 0.
+    seed
+        Of the refits.
+    cores, executor
+        Processes for the refits, by default every core if the job is long enough to gain; or a
+        `concurrent.futures` executor or a Dask client. The result depends on neither.
+    progress
+        Whether refits show a progress bar; by default, in terminals and notebooks.
 
     Returns
     -------
     xarray.Dataset
-        The five variables. Those but `pareto_k` sum to the columns of `compare`.
+        The five variables. Those but `pareto_k` sum to the columns of `compare`. The coordinate
+        `high_pareto_k` marks the cells whose k is above the limit.
 
     See Also
     --------
@@ -127,7 +199,14 @@ def pointwise_loo(fit: Fit) -> xr.Dataset:
     (10, 20)
     """
     check_fit("fit", fit)
-    return criteria_on_grid(fit)
+    check_posterior(fit)
+    running = _running(refit, seed, cores, executor, progress)
+    loo = leave_one_out(fit.model.name, fit, running if refit else None, quiet=not refit)
+    if loo.notes and not refit:
+        warn(f"{fit.model.name} has {loo.notes[0]}. Use bm.compare(fit, folds=10).", ModelWarning)
+    grids = {name: as_grid(loo.values[name], fit.data) for name in _POINTWISE}
+    high = as_grid(loo.values["high_pareto_k"], fit.data) > 0
+    return xr.Dataset(grids).assign_coords(high_pareto_k=high)
 
 
 def stacking_weights(log_densities: np.ndarray) -> np.ndarray:
@@ -151,35 +230,91 @@ def stacking_weights(log_densities: np.ndarray) -> np.ndarray:
 def _classical(fit: Fit) -> dict[str, object]:
     row: dict[str, object] = {"log_likelihood": comparable_log_likelihood(fit)}
     # A combination of fits has a likelihood but no count of parameters.
-    if "n_parameters" in statistics_of(fit):
+    if "n_parameters" in fit._statistics:
         row |= {"n_parameters": fit.n_parameters, "aic": fit.aic, "aicc": fit.aicc, "bic": fit.bic}
     return row
 
 
-def _totals(name: str, cells: dict[str, np.ndarray]) -> dict[str, object]:
-    pareto_k = cells["pareto_k"]
-    high = int((pareto_k > HIGH_PARETO_K).sum())
-    if high > _TOLERATED_SHARE * len(pareto_k):
+def _is_marginal(fit: Fit) -> bool:
+    """Whether an "ml" fit's likelihood has effects integrated out, which are then not counted."""
+    return "log_likelihood" in fit._statistics
+
+
+def _warn_of_marginal(fits: Mapping[str, Fit]) -> None:
+    classical = {name: _is_marginal(fit) for name, fit in fits.items() if fit.method == "ml"}
+    if len(set(classical.values())) > 1:
+        names = ", ".join(repr(name) for name, marginal in classical.items() if marginal)
         warn(
-            f"{high} of the {len(pareto_k)} cells of {name!r} have a Pareto k above "
-            f"{HIGH_PARETO_K}, so its elpd_loo is optimistic. bm.pointwise_loo shows where; try "
-            "more draws, a negative binomial likelihood or data.clip_cohorts.",
+            f"The likelihood of {names} is marginal, so its AIC and BIC cannot be set beside those "
+            "of the other classical fits, and it is listed after them. To rank them all, use "
+            'folds=10, or fit by "laplace".',
             ModelWarning,
         )
+
+
+def _running(refit: bool, seed: Seed, cores: int | None, executor: Any, progress: Any) -> Running:
+    check_choice("refit", refit, (True, False))
+    check_choice("progress", progress, (True, False, None))
+    check_executor(cores, executor)
+    return Running(fixed_seed(seed), cores, executor, progress)
+
+
+def _folds(fit: Fit, folds: int, seed: int) -> np.ndarray:
+    if check_integer("folds", folds, minimum=2) > fit.n_cells:
+        raise ArgumentError(f"folds must be at most the {fit.n_cells:,} cells; got {folds:,}.")
+    return assign_folds(fit.data, int(folds), np.random.default_rng(seed))
+
+
+def _totals(cells: dict[str, np.ndarray]) -> dict[str, object]:
     return {
-        **{column: values.sum() for column, values in cells.items() if column != "pareto_k"},
+        **{column: cells[column].sum() for column in _POINTWISE if column != "pareto_k"},
         "se_loo": _error(cells["elpd_loo"]),
         "se_waic": _error(cells["elpd_waic"]),
-        "max_pareto_k": pareto_k.max(),
-        "n_high_pareto_k": high,
+        "max_pareto_k": cells["pareto_k"].max(),
+        "n_high_pareto_k": cells["high_pareto_k"].sum(),
+        "n_refits": cells["refitted"].sum(),
     }
+
+
+def _complete(densities: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Those of the fits that have a figure for every cell."""
+    return {name: cells for name, cells in densities.items() if not np.isnan(cells).any()}
+
+
+def _add_shortfalls(
+    rows: dict[str, dict[str, Any]], densities: dict[str, np.ndarray], suffix: str
+) -> None:
+    for name, cells in densities.items():
+        gap = cells - max(densities.values(), key=np.sum)
+        rows[name] |= {f"elpd_diff{suffix}": gap.sum(), f"se_diff{suffix}": _error(gap)}
+
+
+def _table(
+    rows: dict[str, dict[str, Any]], fits: Mapping[str, Fit], refit: bool, has_folds: bool
+) -> pd.DataFrame:
+    columns = ["method", *(_FOLD_COLUMNS if has_folds else ()), *_BAYESIAN_COLUMNS]
+    columns += ["n_refits"] if refit else []
+    columns += [*_CLASSICAL_COLUMNS, "converged"]
+    columns += ["note"] if any(row["note"] for row in rows.values()) else []
+    table = pd.DataFrame.from_dict(rows, orient="index").reindex(columns=columns)
+    ranking = pd.DataFrame(
+        {
+            "folds": -table["elpd_kfold"] if has_folds else 0,
+            "classical": table["method"] == "ml",
+            "loo": -table["elpd_loo"],
+            "marginal": [_is_marginal(fit) for fit in fits.values()],
+            "bic": table["bic"],
+        }
+    )
+    return table.loc[ranking.sort_values(list(ranking)).index].rename_axis("model")
 
 
 def _error(cells: np.ndarray) -> float:
     return float(np.sqrt(len(cells) * cells.var()))
 
 
-def _check_comparable(fits: Mapping[str, Fit]) -> None:
+def _common_order(fits: Mapping[str, Fit]) -> dict[str, np.ndarray]:
+    """Where each fit has the cells of the first. Fits to other cells are refused."""
     for name, fit in fits.items():
         if not fit.data.has_counts:
             raise DataError(
@@ -187,6 +322,7 @@ def _check_comparable(fits: Mapping[str, Fit]) -> None:
                 "Read the exposures too, or use bm.backtest."
             )
     (first, reference), *others = [(name, _cells(fit.data)) for name, fit in fits.items()]
+    orders = {first: np.arange(len(reference))}
     for name, cells in others:
         if cells.index.names != reference.index.names:
             raise DataError(f"Only one of {first!r} and {name!r} was fitted to a pool.")
@@ -207,10 +343,13 @@ def _check_comparable(fits: Mapping[str, Fit]) -> None:
                 f"{first!r} and {name!r} were fitted to different cells: {'; '.join(found)}. "
                 "Fit every model to the same data, with the same cohorts clipped."
             )
+        orders[name] = cells.index.get_indexer(reference.index)
+    return orders
 
 
 def _cells(data: MortalityData) -> pd.DataFrame:
-    arrays = {"deaths": data.deaths, "exposure": data.exposure, "weights": data.weights}
+    low, high = data.death_bounds
+    arrays = {"low": low, "high": high, "exposure": data.exposure, "weights": data.weights}
     table = xr.Dataset(arrays).reset_coords(drop=True).to_dataframe(data.weights.dims)
     return table[table["weights"] > 0]
 

@@ -9,8 +9,9 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.errors import ArgumentError, ModelWarning, check_fraction, check_integer, warn
+from bayesmort.evaluation.pointwise import seen_beforehand
 from bayesmort.evaluation.replicates import check_fit, observed_counts, replicate
-from bayesmort.inference.checks.diagnostics import HIGH_PARETO_K
+from bayesmort.inference.checks.diagnostics import pareto_k_limit
 from bayesmort.inference.compat import smooth_importance_weights
 from bayesmort.inference.options import Seed, make_rng
 from bayesmort.results.cells import used_cells
@@ -148,8 +149,8 @@ def loo_pit(fit: Fit, *, n_draws: int = 1000, seed: Seed = None) -> xr.DataArray
 
     The values (age, year) are uniform on (0, 1) if the model is calibrated. They pile up at both
     ends if it is too sure, and in the middle if it is too vague. Cells are left out by
-    Pareto-smoothed importance sampling, and the coordinate `pareto_k` is above 0.7 where that is
-    unreliable. Cells of zero weight are NaN.
+    Pareto-smoothed importance sampling, and the coordinate `pareto_k` is above its attribute
+    `limit`, at most 0.7, where that is unreliable. Cells of zero weight are NaN.
 
     Parameters
     ----------
@@ -194,13 +195,17 @@ def loo_pit(fit: Fit, *, n_draws: int = 1000, seed: Seed = None) -> xr.DataArray
     jitter = make_rng(seed).uniform(-0.5, 0.5, (fit.n_cells, 1))
     values = np.sum(np.exp(log_weights) * (by_cell(observation.cdf(*cells)) + jitter * mass), 1)
 
-    high = int((pareto_k > HIGH_PARETO_K).sum())
+    if reasons := seen_beforehand(fit)[1]:
+        warn(f"LOO-PIT flatters {fit.model.name}, because {reasons[0]}.", ModelWarning)
+    limit = pareto_k_limit(count_draws(drawn))
+    high = int((pareto_k > limit).sum())
     if high > _TOLERATED_HIGH_K * fit.n_cells:
         warn(
-            f"Pareto k is above {HIGH_PARETO_K} in {high} of {fit.n_cells} cells, whose LOO-PIT "
+            f"Pareto k is above {limit:.2g} in {high} of {fit.n_cells} cells, whose LOO-PIT "
             "values are unreliable. Use more n_draws, or check the model with bm.backtest.",
             ModelWarning,
         )
     grids = np.full((2, *deaths.shape), np.nan)
     grids[:, fit.data.weights.to_numpy() > 0] = values.clip(0, 1), pareto_k
-    return deaths.copy(data=grids[0]).assign_coords(pareto_k=(deaths.dims, grids[1])).rename("pit")
+    shapes = deaths.dims, grids[1], {"limit": limit}
+    return deaths.copy(data=grids[0]).assign_coords(pareto_k=shapes).rename("pit")

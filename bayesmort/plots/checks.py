@@ -298,8 +298,11 @@ def predictive_check(
 def _pit_numbers(fits: Any, *, n_draws: int = 1000, seed: Seed = None) -> pd.DataFrame:
     tables = {}
     for name, fit in named(fits, Fit, "fits").items():
-        table = predictive.loo_pit(fit, n_draws=n_draws, seed=seed).to_dataframe().reset_index()
-        tables[name] = table[[*fit.data.weights.dims, "pit", "pareto_k"]]
+        pit = predictive.loo_pit(fit, n_draws=n_draws, seed=seed)
+        table = pit.to_dataframe().reset_index()[[*fit.data.weights.dims, "pit", "pareto_k"]]
+        tables[name] = table.assign(
+            high_pareto_k=table["pareto_k"] > pit["pareto_k"].attrs["limit"]
+        )
     return stack(tables).dropna(subset="pit")
 
 
@@ -344,7 +347,7 @@ def loo_pit(fits: Any, *, n_draws: int = 1000, seed: Seed = None, ax: AxesLike =
     band(panel, levels, -reach, reach, GREY, label="Calibrated (95%)")
     for number, (name, rows) in enumerate(groups):
         below = np.searchsorted(np.sort(rows["pit"]), levels, side="right") / len(rows)
-        high = (rows["pareto_k"] > predictive.HIGH_PARETO_K).sum()
+        high = rows["high_pareto_k"].sum()
         text = f"{name}; high Pareto k in {high} of {len(rows)} cells" if high else name
         panel.plot(levels, below - levels, label=text, **series_style(number))
     label(panel, "Leave-one-out probability of fewer deaths", "Share of cells, less uniform share")

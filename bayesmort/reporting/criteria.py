@@ -9,7 +9,6 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.evaluation.comparison import compare, pointwise_loo
-from bayesmort.inference.checks.diagnostics import HIGH_PARETO_K
 from bayesmort.reporting.blocks import Group, Table, Text
 from bayesmort.reporting.study import Study
 from bayesmort.results.draws import BAYESIAN_METHODS, thinned
@@ -95,18 +94,25 @@ def _caption(table: pd.DataFrame) -> str:
 
 
 def _on_shared_cells(fits: dict[str, Fit]) -> Table:
-    cells = xr.concat(map(pointwise_loo, fits.values()), "model", join="inner", coords="minimal")
-    cells = cells.assign_coords(model=list(fits)).stack(cell=cells["elpd_loo"].dims[1:])
+    each = [pointwise_loo(fit).reset_coords("high_pareto_k") for fit in fits.values()]
+    # A fit that has no figure would leave the others no cell in common.
+    scored = {
+        name: cells
+        for (name, fit), cells in zip(fits.items(), each, strict=True)
+        if cells["elpd_loo"].count() == fit.n_cells
+    }
+    cells = xr.concat(list(scored.values()), "model", join="inner", coords="minimal")
+    cells = cells.assign_coords(model=list(scored)).stack(cell=cells["elpd_loo"].dims[1:])
     cells = cells.dropna("cell", subset=["elpd_loo"])
     totals = cells[["elpd_loo", "elpd_waic"]].sum("cell")
     gaps = cells["elpd_loo"] - cells["elpd_loo"][np.argmax(totals["elpd_loo"].to_numpy())]
     table = pd.DataFrame(
         {
-            "model": list(fits),
+            "model": list(scored),
             **{name: values.to_numpy() for name, values in totals.items()},
             "elpd_diff": gaps.sum("cell").to_numpy(),
             "se_diff": np.sqrt(gaps.sizes["cell"] * gaps.var("cell").to_numpy()),
-            "n_high_pareto_k": (cells["pareto_k"] > HIGH_PARETO_K).sum("cell").to_numpy(),
+            "n_high_pareto_k": cells["high_pareto_k"].sum("cell").to_numpy(),
         }
     )
     caption = (

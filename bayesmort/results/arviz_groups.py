@@ -35,6 +35,7 @@ _NO_GRAPH = (
     "idata lacks the graph's data and internal variables, so do not pass it to PyMC, which would "
     "draw them from the prior. The graph cannot be read again ({!r})."
 )
+_FLATTERED = "LOO and WAIC flatter {}, because {}. Use bm.compare(fits, folds=10)."
 _NO_PRIOR = "idata lacks the groups prior and prior_predictive, since drawing them failed ({!r})."
 
 
@@ -85,13 +86,13 @@ def _read_graph(fit: Fitted) -> dict[str, xr.Dataset]:
     from bayesmort.inference.execution import graphs, recovery
 
     graph, hints = graph_behind(fit)
-    draws, lost = fit.parameters.assign(_stored(fit, "auxiliary")), list[str]()
+    draws, lost = fit.parameters.assign(stored_group(fit, "auxiliary")), list[str]()
     if any(variable.name not in draws for variable in graph.free_RVs):
         recovered, lost = recovery.recover(graph, hints, draws)
         draws = draws.assign(recovered)
     groups = {"posterior": draws, "constant_data": graphs.constant_data(graph)}
     if "log_prior" in fit._groups:
-        groups["log_prior"] = _stored(fit, "log_prior")
+        groups["log_prior"] = stored_group(fit, "log_prior")
     elif lost:
         warn(_NOT_RECOVERED.format(", ".join(lost)), ModelWarning)
     # A fit of format 1, or one made by hand, may have had other priors than the model has now.
@@ -118,7 +119,7 @@ def _log_priors_outside(graph: Any, fit: Fitted) -> xr.Dataset:
     return graphs.log_prior(priors, fit.parameters) if priors.free_RVs else xr.Dataset()
 
 
-def _stored(fit: Fitted, name: str) -> xr.Dataset:
+def stored_group(fit: Fitted, name: str) -> xr.Dataset:
     """A stored group, unless the fit's draws were thinned or replaced since."""
     group = fit._groups.get(name, xr.Dataset())
     same = group.data_vars and all(group[dim].equals(fit.parameters[dim]) for dim in SAMPLE_DIMS)
@@ -135,7 +136,7 @@ def _prior_groups(fit: Fitted) -> dict[str, xr.Dataset]:
     except Exception as error:
         warn(_NO_PRIOR.format(error), ModelWarning)
         return {}
-    groups = {"prior": drawn.parameters.assign(_stored(drawn, "auxiliary"))}
+    groups = {"prior": drawn.parameters.assign(stored_group(drawn, "auxiliary"))}
     if fit.data.has_counts and sampled.data.weights.shape == fit.data.weights.shape:
         prior = replace(sampled, method="prior", parameters=drawn.parameters)
         groups["prior_predictive"] = _by_cell(prior, predicted_deaths)
@@ -152,4 +153,6 @@ def _by_cell(fit: Fitted, compute: Callable[[Fitted], np.ndarray]) -> xr.Dataset
 
 
 def _log_likelihood(fit: Fitted) -> np.ndarray:
+    if reason := fit.model._loo_obstacle(fit._underlying):
+        warn(_FLATTERED.format(fit.model.name, reason), ModelWarning)
     return fit.pointwise_log_likelihood.to_numpy()

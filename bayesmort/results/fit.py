@@ -40,6 +40,7 @@ from bayesmort.results.projection import CONVERGENCE_YEARS, quiet_forecast, warn
 from bayesmort.results.protocols import ShockExcess
 from bayesmort.results.provenance import UNRECORDED, installed_versions, provenance_of, sampler_of
 from bayesmort.results.read_only import read_only
+from bayesmort.results.request import FitRequest
 from bayesmort.results.simulation import draws_for_a_centre
 from bayesmort.results.steering import Values
 from bayesmort.results.storage import save
@@ -94,6 +95,8 @@ class Fit:
     # "n_parameters" of a classical fit, and "log_likelihood" where it is not a sum over cells.
     _statistics: Mapping[str, float] = field(default_factory=dict)
     _groups: Mapping[str, xr.Dataset] = field(default_factory=dict)
+    # What `fit` was given, for refits. It is not saved.
+    _request: FitRequest | None = None
     # What a seed is mixed with. None in fits saved by versions 0.1 and 0.2, which keep their paths.
     _stream: int | None = _STREAM_OF_THE_DATA
     _versions: Mapping[str, str] = field(default_factory=installed_versions)

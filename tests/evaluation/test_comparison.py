@@ -6,6 +6,9 @@ from scipy import stats
 import bayesmort as bm
 from bayesmort.evaluation.comparison import stacking_weights
 
+# Small grids have a few cells with a high k. test_cross_validation.py asks for that warning.
+pytestmark = pytest.mark.filterwarnings("ignore:.*have a high Pareto k")
+
 
 @pytest.fixture(scope="module")
 def fits(small_data):
@@ -23,7 +26,7 @@ def table(fits):
 
 @pytest.mark.parametrize("name", ["counts", "gaussian"])
 def test_loo_equals_that_of_arviz(fits, table, name):
-    theirs = az.loo(fits[name].idata, reff=1.0, pointwise=True)
+    theirs = az.loo(fits[name].idata, pointwise=True)
     elpd = theirs["elpd_loo"] if az.__version__.startswith("0.") else theirs.elpd
     assert table.loc[name, "elpd_loo"] == pytest.approx(elpd, abs=1e-6)
     assert table.loc[name, "se_loo"] == pytest.approx(theirs.se, rel=0.01)

@@ -93,7 +93,7 @@ def test_loo_pit_is_uniform_for_small_counts_and_piles_up_under_overdispersion()
 
 
 def test_unreliable_weights_warn_and_classical_fits_are_refused():
-    with pytest.warns(bm.ModelWarning, match="Pareto k is above 0.7"):
+    with pytest.warns(bm.ModelWarning, match="Pareto k is above 0.67"):
         pit = bm.loo_pit(posterior(400, np.array([0, 0.5]), (10, 2)), seed=1)
     assert (pit["pareto_k"] > 0.7).any()
     with pytest.raises(bm.ArgumentError, match='by "nuts" or "laplace"'):

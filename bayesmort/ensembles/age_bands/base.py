@@ -205,6 +205,9 @@ class AgeSets(Model):
         drift = (mean + errors[..., 0] / np.sqrt(precision)) * design.any(axis=-1)
         return fit.parameters.assign(index_drift=fit.parameters["index_drift"].copy(data=drift))
 
+    def _loo_obstacle(self, fit: Fit) -> str:
+        return "its indices are made from the deaths that it would be scored on"
+
     def _components(self, fit: Fit) -> list[Component]:
         terms = fit.parameters["beta"].mean(SAMPLE_DIMS) * fit.constants["index"]
         terms = terms.transpose(*_BY_AGE, "year")

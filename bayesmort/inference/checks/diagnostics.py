@@ -208,6 +208,22 @@ def tail_ess(draws: np.ndarray) -> np.ndarray:
     return ess
 
 
+def relative_efficiency(parameters: xr.Dataset) -> float:
+    """As ArviZ takes it for PSIS: the mean ESS of the elements' means, over the number of draws."""
+    if parameters.sizes["chain"] == 1 or not parameters.data_vars:
+        return 1.0
+    draws = flatten(parameters)[1]
+    efficiency = np.ones(len(draws))
+    for rows in _varying(draws):
+        efficiency[rows] = _effective_size(_split(draws[rows])) / draws[0].size
+    return float(np.nanmean(efficiency))
+
+
+def pareto_k_limit(n_draws: int) -> float:
+    """The k above which so many draws give no reliable estimate (Vehtari et al., 2024)."""
+    return min(1 - 1 / float(np.log10(n_draws)), HIGH_PARETO_K)
+
+
 def _varying(draws: np.ndarray) -> Iterator[np.ndarray]:
     """The elements that are not constant, a block at a time."""
     spread, size = np.ptp(draws, axis=(1, 2)), np.abs(draws).max(axis=(1, 2))

@@ -39,6 +39,7 @@ from bayesmort.results.empty_years import (
 from bayesmort.results.fit import Fit
 from bayesmort.results.overdispersion import overdispersion_notes, scatter_notes
 from bayesmort.results.protocols import Projection, Rates
+from bayesmort.results.request import FitRequest
 from bayesmort.results.streams import stream_of, stream_seed
 
 if TYPE_CHECKING:
@@ -470,7 +471,7 @@ def fit_quietly(model: Model, data: MortalityData, options: FitOptions) -> Fit:
         return with_projected_years(fit, data)
     underlying_model, offset = model._without_shocks(model._accept(data))
     fit = underlying_model._fit(offset.underlying_data, options)
-    return offset.put_back(replace(fit, model=model))
+    return offset.put_back(replace(fit, model=model, _request=FitRequest.of(data, options)))
 
 
 def reestimate(fit: Fit, data: MortalityData) -> Estimate:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from html import escape
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -296,6 +297,17 @@ class Hooks(Specification):
     def _fit_problems(self, fit: Fit) -> tuple[str, ...]:
         """Reasons not to trust a fit by any method. With any, `fit.converged` is False."""
         return ()
+
+    def _loo_obstacle(self, fit: Fit) -> str:
+        """How the deaths shape the graph outside its likelihood, if they do so cell by cell.
+
+        LOO and WAIC would then flatter the fit, so `compare` gives this reason in their place.
+        """
+        return ""
+
+    def _keeping_cells(self, fit: Fit) -> Self:
+        """The model to refit without some cells. It must keep the ages and years of `fit`."""
+        return self
 
     # What a model made of models may change.
 

@@ -237,6 +237,9 @@ class HatzopoulosSagianou(Model):
     def _define(self, data: MortalityData, constants: xr.Dataset) -> Hints:
         return Effects(self._settings, data, constants).define(self._priors)
 
+    def _loo_obstacle(self, fit: Fit) -> str:
+        return "its age functions are made from the deaths that it would be scored on"
+
     def _link_scale(self, fit: Fit, rates: np.ndarray) -> np.ndarray:
         """Rates on the scale on which the components add."""
         return Link.read(fit.constants).predictor(rates)

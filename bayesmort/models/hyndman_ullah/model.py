@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.data import MortalityData
+from bayesmort.data.usage import used_years
 from bayesmort.errors import (
     ArgumentError,
     DataError,
@@ -271,6 +272,11 @@ class HyndmanUllah(Model):
             root = constants["alpha_root"].to_numpy()
             logs += root @ future.rng.standard_normal((*logs.shape[:2], root.shape[1], 1))
         return np.exp(logs), {"kappa": label_future(kappa, fit.parameters["kappa"], future)}
+
+    def _loo_obstacle(self, fit: Fit) -> str:
+        if (fit.constants["year_weights"].to_numpy()[used_years(fit.data)] == 1).all():
+            return ""
+        return "it gives some years less weight than their deaths would be scored with"
 
     def _drift(self, weights: np.ndarray) -> tuple[np.ndarray, float]:
         return drift_estimator(weights, self.period.window)

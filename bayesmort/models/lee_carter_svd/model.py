@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Literal, get_args
+from typing import Literal, Self, get_args
 
 import numpy as np
 import pandas as pd
@@ -212,6 +212,14 @@ class LeeCarterSVD(Model):
                 f"{data.ages[scarce][0]} has fewer. Select other ages, or use data.pool_oldest."
             )
         return data
+
+    def _loo_obstacle(self, fit: Fit) -> str:
+        if not sparse_populations(fit.data).any():
+            return ""
+        return "with so few deaths it fits steadied rates, each of which draws on other cells"
+
+    def _keeping_cells(self, fit: Fit) -> Self:
+        return self.replace(first_year=int(fit.data.years[0])) if self.first_year else self
 
     def _fit_notes(self, fit: Fit) -> tuple[str, ...]:
         return gap_notes(fit.data, measured_ages(fit.data))

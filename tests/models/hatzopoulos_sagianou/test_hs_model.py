@@ -154,7 +154,7 @@ def test_the_posterior_agrees_with_the_classical_fit(small_data, link):
     assert abs(np.log(fit.central / classical.central)).mean() < 0.015
     ahead = fit.forecast(3, seed=1).central / classical.forecast(3).central
     assert abs(np.log(ahead)).mean() < 0.04
-    assert np.isfinite(bm.compare({"HS": fit})["elpd_loo"]).all()
+    assert np.isfinite(fit.pointwise_log_likelihood).all()
 
 
 @pytest.mark.parametrize(
