@@ -52,8 +52,15 @@ WITH_A_SELECTION = {
     "AgeBands", "AgeClusters", "NearestAges", "PopulationGroups", "PopulationSearch", "TimeShift",
     "TimeShiftEnsemble",
 }  # fmt: skip
-# Their graphs read the deaths outside the likelihood; that of Piecewise through a member.
-WITHOUT_LOO = {"AgeBands", "AgeClusters", "HatzopoulosSagianou", "NearestAges", "Piecewise"}
+# They read the deaths outside the likelihood: Piecewise by a member, and Relative by its reference.
+WITHOUT_LOO = {
+    "AgeBands",
+    "AgeClusters",
+    "HatzopoulosSagianou",
+    "NearestAges",
+    "Piecewise",
+    "Relative",
+}
 SAMPLES = ("chain", "draw")
 
 
@@ -174,13 +181,18 @@ def test_a_refit_sees_nothing_of_the_cells_that_are_held_out(name, classical):
     if name == "CommonTrend":
         assert "a refit failed" in bm.compare(classical, folds=2, seed=1)["note"].item()
         return
+    model = model_for(name)
+    if name == "Relative":
+        women = data_for("LiLee").select(population="female")
+        model = model.replace(reference=bm.LeeCarter().fit(women, "ml"))
+        classical = model.fit(data_for(name), "ml", seed=1)
     data, scored = data_for(name), classical.data.weights
     changed = (data.weights["age"] == 75) & (data.weights["year"] == 2010)
     if not classical.data.populations and data.populations:
         changed = changed & (data.weights["population"] == classical.data.label)
     other = data.with_deaths(data.deaths.where(~changed, 1.2 * data.deaths))
     fold = np.flatnonzero(((scored["age"] - scored["year"]) % 9 == 0).broadcast_like(scored))
-    other_fit = model_for(name).fit(other, "ml", seed=1)
+    other_fit = model.fit(other, "ml", seed=1)
     before, after = (
         score_held_out(name, fit, [fold], Running(1, 1, None, False)).densities[fold]
         for fit in (classical, other_fit)

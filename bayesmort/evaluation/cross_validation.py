@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesmort.errors import ConvergenceWarning, ModelWarning, warn
-from bayesmort.evaluation.held_out import HeldOut, Running, score_held_out
+from bayesmort.evaluation.held_out import HeldOut, Running, refit_obstacle, score_held_out
 from bayesmort.evaluation.pointwise import seen_beforehand, smoothed_criteria
 from bayesmort.results.fit import Fit
 
@@ -35,19 +35,14 @@ def leave_one_out(name: str, fit: Fit, refitting: Running | None, *, quiet: bool
     high = (cells["high_pareto_k"] > 0) & ~seen
     refitted, notes = np.zeros(len(loo), dtype=bool), []
     doubtful = np.flatnonzero(seen | high)
-    affordable = len(doubtful) <= MOST_REFITS
-    if refitting is not None and affordable and doubtful.size:
+    if refitting is not None and 0 < len(doubtful) <= MOST_REFITS:
         exact = score_held_out(name, fit, list(doubtful[:, None]), refitting)
         notes += _report(name, exact, len(doubtful))
         refitted = ~np.isnan(exact.densities)
         # As in ArviZ, an exact value has a k of 0.
         loo[refitted], pareto_k[refitted], high[refitted] = exact.densities[refitted], 0, False
 
-    remedy = "bm.compare(fits, folds=10)"
-    if not affordable:
-        remedy += f", since refit=True makes at most {MOST_REFITS} refits"
-    elif refitting is None:
-        remedy = f"refit=True, which makes {len(doubtful)} exact refit(s), or {remedy}"
+    remedy = _remedy(fit, len(doubtful), refitting is not None) if doubtful.size else ""
     if reasons:
         lacking = "LOO or WAIC" if (seen & ~refitted).any() else "WAIC"
         notes.append(f"no {lacking}, because {'; '.join(reasons)}")
@@ -77,6 +72,16 @@ def k_fold(name: str, fit: Fit, folds: np.ndarray, running: Running) -> CellCrit
     groups = [np.flatnonzero(folds == fold) for fold in range(folds.max() + 1)]
     scores = score_held_out(name, fit, groups, running)
     return CellCriteria({"elpd_kfold": scores.densities}, _report(name, scores, len(groups)))
+
+
+def _remedy(fit: Fit, count: int, has_refitted: bool) -> str:
+    """What would score so many doubtful cells."""
+    folds = "bm.compare(fits, folds=10)"
+    if refit_obstacle(fit):
+        return "bm.backtest"
+    if count > MOST_REFITS:
+        return f"{folds}, since refit=True makes at most {MOST_REFITS} refits"
+    return folds if has_refitted else f"refit=True, which makes {count} refit(s), or {folds}"
 
 
 def _report(name: str, scores: HeldOut, count: int) -> list[str]:

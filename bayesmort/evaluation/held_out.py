@@ -85,10 +85,10 @@ def without_cells(data: MortalityData, hidden: np.ndarray) -> MortalityData:
 def score_held_out(label: str, fit: Fit, groups: Sequence[np.ndarray], running: Running) -> HeldOut:
     """Refit without each group of cells in turn. A group holds positions among the used cells."""
     densities = np.full(fit.n_cells, np.nan)
-    if obstacle := _refit_obstacle(fit):
+    if obstacle := refit_obstacle(fit):
         return HeldOut(densities, (obstacle,))
     given, options = _request(fit)
-    model = fit.model._keeping_cells(fit)
+    model = fit.model._for_refits(fit)
     tasks = (
         _Refit(model, given, replace(options, seed=_seed(running, cells)), fit.data, cells)
         for cells in groups
@@ -167,7 +167,13 @@ def _request(fit: Fit) -> tuple[MortalityData, FitOptions]:
     return given, FitOptions(fit.method, 0, cores=1, progress=False)
 
 
-def _refit_obstacle(fit: Fit) -> str:
+def refit_obstacle(fit: Fit) -> str:
+    """Why the fit cannot be made again without some cells; empty if it can."""
+    try:
+        for part in _with_members(fit):
+            part.model._for_refits(part)
+    except BayesmortError as refusal:
+        return str(refusal)
     if fit._request is not None:
         if not fit._request.is_edited:
             return ""
@@ -177,6 +183,10 @@ def _refit_obstacle(fit: Fit) -> str:
     if lost_pool or fit.model.traits.target or any(_reaches_beyond(fit)):
         return "a loaded fit holds only part of the data that it was made from; fit it again"
     return ""
+
+
+def _with_members(fit: Fit) -> list[Fit]:
+    return [fit, *(part for member in fit.members.values() for part in _with_members(member))]
 
 
 def _reaches_beyond(fit: Fit) -> list[bool]:

@@ -81,6 +81,16 @@ def test_the_cells_of_an_estimated_shock_have_no_loo():
     assert lacking.sel(year=2005).all() and lacking.sum() == 10
 
 
+@quietly
+def test_a_reference_that_saw_the_deaths_is_not_scored_by_folds(pool):
+    men, women = (pool.select(population=sex) for sex in ("male", "female"))
+    references = {"own": bm.CBD().fit(men, "ml"), "crude": men, "other": bm.CBD().fit(women, "ml")}
+    fits = {name: bm.Relative(reference=one).fit(men, "ml") for name, one in references.items()}
+    with pytest.warns(bm.ModelWarning, match="its reference was made from the deaths"):
+        scores = bm.compare(fits, folds=2, seed=1)["elpd_kfold"]
+    assert scores.dropna().index.tolist() == ["other"]
+
+
 def test_a_marginal_likelihood_is_marked_and_not_ranked_with_the_others():
     data = MEN.select(ages=(70, 79), years=(1993, 2012))
     fits = [model.fit(data, "ml") for model in (bm.MixedEffectsGP(), bm.LeeCarter(), bm.M6())]

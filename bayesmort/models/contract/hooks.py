@@ -305,8 +305,8 @@ class Hooks(Specification):
         """
         return ""
 
-    def _keeping_cells(self, fit: Fit) -> Self:
-        """The model to refit without some cells. It must keep the ages and years of `fit`."""
+    def _for_refits(self, fit: Fit) -> Self:
+        """The model to refit without some cells, on the ages and years of `fit`; or a refusal."""
         return self
 
     # What a model made of models may change.

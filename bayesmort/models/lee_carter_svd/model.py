@@ -218,7 +218,7 @@ class LeeCarterSVD(Model):
             return ""
         return "with so few deaths it fits steadied rates, each of which draws on other cells"
 
-    def _keeping_cells(self, fit: Fit) -> Self:
+    def _for_refits(self, fit: Fit) -> Self:
         return self.replace(first_year=int(fit.data.years[0])) if self.first_year else self
 
     def _fit_notes(self, fit: Fit) -> tuple[str, ...]:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, cast
+from typing import Any, Literal, Self, cast
 
 import numpy as np
 import xarray as xr
@@ -218,6 +218,16 @@ class Relative(Model):
 
     def _jump_off_year(self, fit: Fit) -> int:
         return self._reference.jump_off_year(fit)
+
+    def _loo_obstacle(self, fit: Fit) -> str:
+        if not self._reference.was_made_from(fit.data):
+            return ""
+        return "its reference was made from the deaths that it would be scored on"
+
+    def _for_refits(self, fit: Fit) -> Self:
+        if reason := self._loo_obstacle(fit):
+            raise DataError(reason)
+        return self
 
     def _fitted_rates(self, fit: Fit) -> Rates:
         drawn = fit.parameters

@@ -132,6 +132,18 @@ class Reference:
         label = data.label or ", ".join(data.populations) or "unnamed data"
         return f"{self.source.model.name} fitted by {self.source.method} to {label}, {span}"
 
+    def was_made_from(self, data: MortalityData) -> bool:
+        """Whether it is, or was fitted to, the observed rates of a population in the data."""
+        observed = self.source.data.death_rates if isinstance(self.source, Fit) else self.source
+        if "year" not in observed.dims:
+            return False
+        theirs, ours = xr.align(
+            observed.reset_coords(drop=True), data.death_rates.reset_coords(drop=True)
+        )
+        known = (theirs > 0) & (ours > 0)
+        same = abs(theirs - ours) <= 1e-9 * ours
+        return bool((known.any(("age", "year")) & (same | ~known).all(("age", "year"))).any())
+
     def cover(self, data: MortalityData) -> MortalityData:
         """The data on all the reference's ages, less any cells for which it has no rate."""
         self._rows(data)
