@@ -145,7 +145,7 @@ def improvements(study: Study) -> Group:
             "stripes are the noise of the simulation."
         )
         section.add(Picture.of("improvement", caption, plots.improvement_rates(forecast)))
-        table = rates.to_dataframe().reset_index()
+        table = rates.to_dataframe().reset_index().assign(mean_over_years=span)
         years = np.unique(forecast.years[np.linspace(0, len(forecast.years) - 1, 4).astype(int)])
         shown = rates.sel(age=typical_ages(forecast.ages), year=years).to_dataset("year")
         columns = {"population": WHOSE["population"], "age": ("Age", "")}

@@ -99,3 +99,10 @@ def test_suppressed_counts_of_a_town():
 def test_huge_integers_and_lists_get_the_packages_own_errors(call):
     with pytest.raises(bm.BayesmortError):
         call()
+
+
+def test_the_label_of_a_pool_counts_each_sex():
+    rows = SQUARE.to_frame()[["age", "year", "deaths", "exposure"]]
+    countries, sexes = list("ABCDE"), ["female", "male"]
+    table = pd.concat(rows.assign(country=name, sex=sex) for name in countries for sex in sexes)
+    assert bm.read_table(table, population=countries, sex=sexes).label == "10 populations"

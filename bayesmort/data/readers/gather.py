@@ -82,7 +82,7 @@ def gather(
         else:
             (grid,), covered = grids.values(), None
     warn_of_pair("years", options.years, "range", among=grid.year.starts)
-    name = (", ".join(chosen) or name) if len(chosen) < 4 else f"{len(chosen)} populations"
+    name = (", ".join(chosen) or name) if len(chosen) < 4 else f"{len(grids)} populations"
     sex = None if by_sex else sex
     label = ", ".join(filter(None, [name, sex])) if options.label is None else options.label
     announce(grid, notes, label, _origin(series), covered, doubts(grid, bool(options.kept_apart)))
