@@ -25,7 +25,7 @@ from scipy import stats
 
 import bayesmort as bm
 from bayesmort.inference.checks.diagnostics import flatten
-from bayesmort.models.mixed_effects.gaussian import HYPERPARAMETERS
+from bayesmort.models.mixed_effects.terms import HYPERPARAMETERS
 from bayesmort.models.structural.kernels import Shape, at_ages
 from bayesmort.models.structural.paths import prior_log_rates
 from bayesmort.results.draws import with_paths

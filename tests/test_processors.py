@@ -16,6 +16,7 @@ import sys, warnings, numpy as np, bayesmort as bm
 warnings.simplefilter("ignore")
 men, women = (bm.load_denmark(sex).select(ages=(65, 84)) for sex in ("male", "female"))
 models = [
+    bm.MixedEffectsGP(),
     bm.M7(), bm.HatzopoulosSagianou(), bm.HyndmanUllah(), bm.PSplines(), bm.StructuralGP(),
     bm.Makeham(filter_noise=True), bm.Relative(reference=bm.LeeCarter().fit(women, "ml")),
 ]

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 import xarray as xr
 
 from bayesmort.data import MortalityData
 from bayesmort.errors import DataWarning, warn
-from bayesmort.models.mixed_effects.gaussian import Conditional, LogitGrid
+from bayesmort.models.mixed_effects.conditional import Conditional, LogitGrid
 from bayesmort.results.observation import HALF_A_DEATH, GaussianNoise, gaussian_log_density
 from bayesmort.results.scales import from_scale, to_probabilities, to_scale
 
@@ -50,18 +52,21 @@ def fitted_counts(data: MortalityData) -> tuple[np.ndarray, np.ndarray]:
     return np.where(deaths == 0, HALF_A_DEATH, deaths), exposure
 
 
-def to_grid(data: MortalityData, count_based: bool, period: bool = False) -> LogitGrid:
+def to_grid(
+    data: MortalityData,
+    count_based: bool,
+    period: bool = False,
+    kernels: Mapping[str, str] | None = None,
+) -> LogitGrid:
     """The logits of the data, with the noise variance 1/D if `count_based`."""
     deaths, exposure = fitted_counts(data)
-    cohorts, index = np.unique(data.cohorts.to_numpy(), return_inverse=True)
     return LogitGrid(
         logits=to_scale(deaths / exposure, "logit_q"),
         weights=data.weights.to_numpy().astype(float),
         count_variance=1 / deaths if count_based else np.zeros(deaths.shape),
         ages=data.ages,
-        times=data.years - data.years.mean(),
-        cohorts=cohorts,
-        cohort_index=index.reshape(deaths.shape),
+        years=data.years,
+        kernels=kernels or {},
         period=period,
     )
 

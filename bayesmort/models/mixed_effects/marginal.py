@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesmort.models.mixed_effects.gaussian import SIGMA, Conditional, FixedPrior, LogitGrid
+from bayesmort.models.mixed_effects.conditional import SIGMA, Conditional, FixedPrior, LogitGrid
 from bayesmort.models.mixed_effects.search import START, Optimum, best_optimum, climb
 from bayesmort.priors import Prior
 
@@ -57,11 +57,10 @@ class Marginal:
 
     def prior_effects(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """New effects, laid out like `Conditional.mean`."""
-        root = self.grid.whole_root(self.grid.prior_roots(values)[1])
-        whitened: np.ndarray = rng.standard_normal(size=(root.shape[1],))
         assert self.prior is not None, "a flat prior cannot be simulated"
-        whitened[-2:] = self.prior.mean + self.prior.sd * whitened[-2:]
-        return np.append(root @ whitened, whitened[-2:])
+        roots = [*self.grid.prior_roots(values), np.diag(self.prior.sd)]
+        departures = [root @ rng.standard_normal(root.shape[1]) for root in roots]
+        return self.grid.with_means(self.prior.centre(self.grid) + np.concatenate(departures))
 
     def simulate(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Logits of the cells of positive weight, from new effects and new noise."""
@@ -88,7 +87,7 @@ class Marginal:
             return best_optimum(self.of_logs, grid.n_cells)
         # The restarts cost far less with a first estimate of the period and cohort effects removed.
         effects = Conditional(grid, np.exp(START), self.prior).mean()
-        effects[: grid.blocks[2].start] = 0
+        effects[: grid.design.blocks[2].start] = 0
         rest = replace(grid, logits=grid.logits - grid.predict(effects), period=False)
         by_age = best_optimum(replace(self, grid=rest).of_logs, grid.n_cells, cohorts=False).logs
         start = START.copy()

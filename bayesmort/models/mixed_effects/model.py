@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, field, replace
 from typing import Literal
 
 import numpy as np
@@ -23,27 +23,31 @@ from bayesmort.models.mixed_effects.cells import (
     log_likelihood,
     to_grid,
 )
+from bayesmort.models.mixed_effects.conditional import Conditional, FixedPrior, LogitGrid
+from bayesmort.models.mixed_effects.description import describe, equations
 from bayesmort.models.mixed_effects.effects import (
-    MEANS,
     as_rows,
-    effect_blocks,
     effect_components,
     future_effects,
     label_effects,
     rates_of,
 )
-from bayesmort.models.mixed_effects.gaussian import Conditional, FixedPrior, LogitGrid
-from bayesmort.models.mixed_effects.latent import define_latent
+from bayesmort.models.mixed_effects.latent import define_latent, observe_logits
 from bayesmort.models.mixed_effects.marginal import Marginal
 from bayesmort.models.mixed_effects.modes import Folded, Modes, find_modes
 from bayesmort.models.mixed_effects.search import Optimum
+from bayesmort.models.mixed_effects.terms import EFFECTS, LEVEL_DEVIATION, MEANS, PUBLISHED_KERNEL
 from bayesmort.models.shared.future_indices import label_future
+from bayesmort.models.shared.levels import nominal_ages, usual_log_rates
+from bayesmort.models.terms.kernels import FAMILIES
 from bayesmort.priors import Prior
 from bayesmort.results.component import Component
 from bayesmort.results.draws import BAYESIAN_METHODS, SAMPLE_DIMS, on_grid
 from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future
 from bayesmort.results.observation import GaussianNoise
+from bayesmort.results.scales import to_scale
+from bayesmort.specification import added_option
 
 _DRAWS = 500
 _PRIORS = {
@@ -57,6 +61,9 @@ _PRIORS = {
     "gamma_length": Prior("LogNormal", mu=2.0, sigma=0.7),
     "sigma": Prior("LogNormal", mu=-3.0, sigma=1.0),
 }
+# Around the usual schedule, alpha has far less to explain.
+_LEVEL_PRIOR = Prior("Normal", mu=0.0, sigma=0.5)
+_SHAPE_PRIOR = Prior("LogNormal", mu=-1.2, sigma=0.5)
 _PERIOD_PRIORS = {
     "kappa_year_sd": Prior("LogNormal", mu=-4.0, sigma=0.7),
     "kappa_drift_sd": Prior("LogNormal", mu=-4.4, sigma=0.25),
@@ -75,9 +82,9 @@ class MixedEffectsGP(Model):
     logit q(x, t) = alpha(x) + trend(x) (t - mean year) + gamma(t - x) + noise
 
     `alpha`, `trend` and `gamma` are independent Gaussian processes with the means `alpha_mean`,
-    `trend_mean` and zero, and the covariances sd^2 exp(-distance^2 / (2 length^2)). They are
-    integrated out for estimation and then drawn exactly. As published, the model's forecast
-    intervals are too narrow: set `period_effect` for honest ones.
+    `trend_mean` and zero. Each has a standard deviation and a length scale. They are integrated
+    out for estimation and then drawn exactly. As published, the model's forecast intervals are too
+    narrow: set `period_effect` for honest ones.
 
     Parameters
     ----------
@@ -88,9 +95,16 @@ class MixedEffectsGP(Model):
         Whether to add kappa(t) + tilt(t) z(x), where z is the standardised age. Each index has
         independent yearly effects and a drift that changes slowly. gamma is then a slow curve
         plus an independent effect for each cohort.
+    kernels
+        The kernel of "alpha", "trend" or "gamma", by name: "matern12" (the exponential one),
+        "matern32", "matern52", or the paper's "squared_exponential", which is the default.
+    usual_schedule
+        Whether the Bayesian methods centre alpha on a usual schedule of mortality by age. If not,
+        its mean is the same at every age, as in the paper and by "ml", and mortality falls with
+        age in half of the prior's draws.
     priors
-        Priors that replace the defaults of the same name. Those of `alpha_mean` and `trend_mean`
-        must be normal.
+        Priors that replace the defaults of the same name. Those of the two means must be normal.
+        One for `alpha_mean` replaces that of `alpha_deviation`, its distance from the usual level.
     shocks, shock_fade, shock_lasting
         As in `Model`.
 
@@ -119,12 +133,16 @@ class MixedEffectsGP(Model):
 
     noise: Literal["constant", "counts"] = "constant"
     period_effect: bool = False
+    kernels: Mapping[str, str] = field(default_factory=dict)
+    usual_schedule: bool = added_option(True, in_older_files=False)
 
     def __post_init__(self) -> None:
         check_choice("noise", self.noise, ("constant", "counts"))
         check_choice("period_effect", self.period_effect, (True, False))
+        check_choice("usual_schedule", self.usual_schedule, (True, False))
+        object.__setattr__(self, "kernels", _checked_kernels(self.kernels))
         super().__post_init__()
-        for name in MEANS:
+        for name in self._mean_priors:
             if self._priors[name].distribution != "Normal":
                 raise ArgumentError(
                     f"priors[{name!r}] is {self._priors[name]}, but {name} is integrated out, "
@@ -136,22 +154,25 @@ class MixedEffectsGP(Model):
         return replace(super().traits, needs_counts=self._count_based, link="logit")
 
     def _describe(self) -> dict[str, str]:
-        period = " + kappa(t) + tilt(t) z(x)" * self.period_effect
-        facts = {
-            "Equation": f"logit q(x,t) = alpha(x) + trend(x) (t - mean year) + gamma(t-x){period}"
-            " + noise",
-            "Effects": "Gaussian processes with means alpha_mean, trend_mean and 0, and\n"
-            "covariances sd^2 exp(-distance^2 / (2 length^2))",
-            "Noise": f"normal, with variance {'1/D + ' if self._count_based else ''}sigma^2",
-            "Constraints": "none; the Gaussian processes identify the effects",
-        }
-        if self.period_effect:
-            facts["Period"] = "yearly effects plus an AR(1) drift; z is the standardised age"
-            facts["Constraints"] = "kappa and tilt have no mean and no linear trend"
-        return facts
+        return describe(self.kernels, self.period_effect, self._count_based, self.usual_schedule)
+
+    def _equations(self) -> list[str]:
+        return equations(
+            self.kernels,
+            self.period_effect,
+            self._count_based,
+            self.usual_schedule,
+            self._has_usual_level,
+        )
 
     def _default_priors(self) -> dict[str, Prior]:
-        return _PRIORS | (_PERIOD_PRIORS if self.period_effect else {})
+        priors = _PRIORS | (_PERIOD_PRIORS if self.period_effect else {})
+        if self.usual_schedule:
+            priors["alpha_sd"] = _SHAPE_PRIOR
+        if self._has_usual_level:
+            del priors["alpha_mean"]
+            return {LEVEL_DEVIATION: _LEVEL_PRIOR} | priors
+        return priors
 
     def _accept(self, data: MortalityData) -> MortalityData:
         return super()._accept(accept_cells(super()._accept(data)))
@@ -224,8 +245,27 @@ class MixedEffectsGP(Model):
         return hints
 
     def _define_latent(self, data: MortalityData, constants: xr.Dataset) -> Hints:
-        define_latent(data, self._grid(data), self._priors, self._count_based)
+        log_rates, sigma = define_latent(self._grid(data).terms, self._priors, self._usual(data))
+        observe_logits(log_rates, sigma, data, self._count_based)
         return Hints()
+
+    def _define_with_future(
+        self, data: MortalityData, constants: xr.Dataset, extended: MortalityData
+    ) -> Hints:
+        import pymc as pm
+
+        marginal = self._marginal(data)
+        grid = marginal.grid
+        # No constraint is stated, since the period indices' kernels already leave out their line.
+        terms = [
+            replace(term, axes=(replace(term.axes[0], basis=None),))
+            for term in grid.terms_with_future(extended.years[len(data.years) :])
+        ]
+        log_rates, sigma = define_latent(terms, self._priors, self._usual(data))
+        log_rates = pm.Deterministic("log_rates", log_rates, dims=("age", "year"))
+        observe_logits(log_rates, sigma, extended, self._count_based)
+        mode = marginal.within_supports(np.exp(marginal.highest_optimum().logs))
+        return Hints(start=dict(zip(grid.hyperparameters, mode, strict=True)))
 
     def _complete(self, fit: Fit, rng: np.random.Generator) -> xr.Dataset:
         marginal, parameters = self._marginal(fit.data), fit.parameters
@@ -235,9 +275,9 @@ class MixedEffectsGP(Model):
             values += [own] * count
             heights += [height] * count
             draws.append(conditional.draw(rng, count))
-        labelled = label_effects(
-            np.concatenate(draws).reshape(shape), grid, fit.data.years, SAMPLE_DIMS
-        )
+        labelled = label_effects(np.concatenate(draws).reshape(shape), grid, SAMPLE_DIMS)
+        if self._has_usual_level:
+            labelled[LEVEL_DEVIATION] = labelled["alpha_mean"] - self._usual(fit.data)[0]
         columns = np.moveaxis(np.column_stack([values, heights]).reshape(shape), -1, 0)
         names = (*grid.hyperparameters, LOG_MARGINAL)
         samples = {dim: parameters[dim] for dim in SAMPLE_DIMS}
@@ -245,25 +285,36 @@ class MixedEffectsGP(Model):
         return xr.Dataset(variables, samples).merge(labelled)
 
     def _fitted_rates(self, fit: Fit) -> np.ndarray:
-        grid = self._grid(fit.data)
-        effects = {name: as_rows(fit.parameters, [name]) for name in effect_blocks(grid)}
-        return _by_chain(rates_of(effects, grid, grid.times, grid.cohort_index), fit)
+        terms = self._grid(fit.data).terms
+        effects = {term.name: as_rows(fit.parameters, [term.name]) for term in terms}
+        return _by_chain(rates_of(terms, effects), fit)
 
     def _project(self, fit: Fit, future: Future) -> Projection:
-        grid, times = self._grid(fit.data), future.years - fit.data.years.mean()
-        born = future.years - grid.ages[:, None]
-        cohorts = np.union1d(grid.cohorts, born)
+        grid = self._grid(fit.data)
+        terms = grid.terms_with_future(future.years)
         # A classical fit holds the expected effects alone, and the paths need their spread.
         redraw = fit.method not in BAYESIAN_METHODS
-        effects = future_effects(fit.parameters, grid, times, cohorts, future.rng, redraw=redraw)
-        rates = rates_of(effects, grid, times, np.searchsorted(cohorts, born))
-        return _by_chain(rates, fit), {
-            name: label_future(_by_chain(effects[name], fit), fit.parameters[name], future)
-            for name in list(effects)[2:]
+        effects = future_effects(fit.parameters, grid, terms, future.rng, redraw=redraw)
+        rates = rates_of(terms, effects, slice(len(grid.years), None))
+        indices = {
+            term.name: label_future(
+                _by_chain(effects[term.name], fit), fit.parameters[term.name], future
+            )
+            for term in terms
+            if term.axes[0].n_future
         }
+        return _by_chain(rates, fit), indices
+
+    def _with_drawn_effects(self, fit: Fit, rng: np.random.Generator) -> Fit:
+        grid = self._grid(fit.data)
+        values = as_rows(fit.parameters, grid.hyperparameters)
+        draws = Conditional(grid, values[0]).draw_repeatably(rng, len(values))
+        draws = np.pad(draws, ((0, 0), (0, len(MEANS))))
+        effects = label_effects(_by_chain(draws, fit), grid, SAMPLE_DIMS).drop_vars(MEANS)
+        return replace(fit, parameters=fit.parameters.assign(effects), method="laplace")
 
     def _components(self, fit: Fit) -> list[Component]:
-        return effect_components(fit.parameters, self._grid(fit.data), fit.data.years)
+        return effect_components(fit.parameters, self._grid(fit.data))
 
     def _observation(self, fit: Fit) -> GaussianNoise:
         return GaussianNoise(fit.parameters["sigma"], "logit_q", self._count_based)
@@ -284,13 +335,48 @@ class MixedEffectsGP(Model):
         return self.noise == "counts"
 
     def _grid(self, data: MortalityData) -> LogitGrid:
-        return to_grid(data, self._count_based, self.period_effect)
+        return to_grid(data, self._count_based, self.period_effect, self.kernels)
+
+    @property
+    def _has_usual_level(self) -> bool:
+        """Whether the prior of alpha_mean is that of its distance from the usual level."""
+        return self.usual_schedule and not (
+            isinstance(self.priors, Mapping) and "alpha_mean" in self.priors
+        )
+
+    @property
+    def _mean_priors(self) -> tuple[str, str]:
+        return (LEVEL_DEVIATION, "trend_mean") if self._has_usual_level else MEANS
+
+    def _usual(self, data: MortalityData) -> tuple[float, np.ndarray | float]:
+        """The mean of the usual logits at the data's ages, and their shape around it."""
+        logits = to_scale(np.exp(usual_log_rates(nominal_ages(data))), "logit_q")
+        level = float(logits.mean())
+        return level, logits - level if self.usual_schedule else 0.0
 
     def _marginal(self, data: MortalityData) -> Marginal:
         grid, priors = self._grid(data), self._priors
-        means = [[priors[name].parameters[part] for name in MEANS] for part in ("mu", "sigma")]
+        level, shape = self._usual(data)
+        means, sds = (
+            np.array([priors[name].parameters[part] for name in self._mean_priors])
+            for part in ("mu", "sigma")
+        )
+        if self._has_usual_level:
+            means[0] += level
         hyperpriors = tuple(priors[name] for name in grid.hyperparameters)
-        return Marginal(grid, FixedPrior(*np.array(means)), hyperpriors)
+        return Marginal(grid, FixedPrior(means, sds, shape), hyperpriors)
+
+
+def _checked_kernels(kernels: object) -> dict[str, str]:
+    """Those that differ from the default, so that equal models compare equal."""
+    if not isinstance(kernels, Mapping):
+        raise ArgumentError(
+            f'kernels must be a dictionary such as {{"gamma": "matern12"}}; got {kernels!r}.'
+        )
+    for name, kernel in kernels.items():
+        check_choice("A name in kernels", name, EFFECTS)
+        check_choice(f"kernels[{name!r}]", kernel, FAMILIES)
+    return {name: kernel for name, kernel in kernels.items() if kernel != PUBLISHED_KERNEL}
 
 
 def _as_estimate(data: MortalityData, grid: LogitGrid, optimum: Optimum) -> Estimate:
@@ -302,7 +388,7 @@ def _as_estimate(data: MortalityData, grid: LogitGrid, optimum: Optimum) -> Esti
         'method="nuts", whose priors steady it.'
     )
     return Estimate(
-        parameters.merge(label_effects(conditional.mean(), grid, data.years, ())),
+        parameters.merge(label_effects(conditional.mean(), grid, ())),
         # With a period effect, gamma's standard deviation and length are fixed.
         n_parameters=len(values) + len(MEANS) - 2 * grid.period,
         problems=() if optimum.converged else (problem,),

@@ -19,7 +19,7 @@ from functools import cached_property
 
 import numpy as np
 
-from bayesmort.models.mixed_effects.gaussian import Conditional
+from bayesmort.models.mixed_effects.conditional import Conditional
 from bayesmort.models.mixed_effects.marginal import Marginal
 from bayesmort.models.mixed_effects.search import Objective, climb
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import optimize
 
 from bayesmort.errors import FitError
-from bayesmort.models.mixed_effects.gaussian import HYPERPARAMETERS
+from bayesmort.models.mixed_effects.terms import HYPERPARAMETERS
 
 # A log-density and its gradient, both as functions of the logarithms of the hyperparameters.
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from itertools import pairwise
 
 import numpy as np
@@ -23,6 +24,15 @@ def continued(
     """
     if not term.axes or not term.axes[-1].n_future:
         return fitted
+    n_draws, n_new = len(fitted), term.size // term.ranks[-1] * term.axes[-1].n_future
+    noise = _noise(term, n_draws, n_new, rng)
+    return continued_by(term, fitted, values, noise, _runs(term, values, n_draws))
+
+
+def continued_by(
+    term: Term, fitted: np.ndarray, values: Values, noise: np.ndarray, runs: Sequence[slice]
+) -> np.ndarray:
+    """The same from given normals, where the draws of each run share their parameters."""
     *others, time = term.axes
     n_draws, n_known = len(fitted), term.ranks[-1] - time.n_future
     mean = np.broadcast_to(term.mean, [len(axis.labels) for axis in term.axes])
@@ -35,10 +45,10 @@ def continued(
     positions = np.arange(term.size).reshape(term.ranks)
     order = np.concatenate([positions[..., :n_known].ravel(), positions[..., n_known:].ravel()])
     split = known.shape[-1]
-    noise = _noise(term, n_draws, term.size - split, rng).reshape(*known.shape[:2], -1)
+    noise = noise.reshape(*known.shape[:2], -1)
 
     ahead = np.empty_like(noise)
-    for draws in _runs(term, values, n_draws):
+    for draws in runs:
         covariance = term.covariance({name: values[name][draws.start] for name in term.parameters})
         factor = cholesky(covariance[np.ix_(order, order)])
         regression = linalg.solve_triangular(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -12,7 +12,11 @@ from bayesmort.models.terms.term import Part, Stratum, Term
 _PARTS_IN_A_ROW = 2
 
 
-def prior_rows(terms: Sequence[Term], symbol: Callable[[str], str] = latex.symbol) -> list[str]:
+def prior_rows(
+    terms: Sequence[Term],
+    symbol: Callable[[str], str] = latex.symbol,
+    means: Mapping[str, str] | None = None,
+) -> list[str]:
     """Each term's normal prior, as Kronecker products over its strata and its axes."""
     rows = []
     for term in terms:
@@ -20,6 +24,7 @@ def prior_rows(terms: Sequence[Term], symbol: Callable[[str], str] = latex.symbo
         starts = range(0, len(parts), _PARTS_IN_A_ROW)
         lines = [" + ".join(parts[start : start + _PARTS_IN_A_ROW]) for start in starts]
         mean = rf"\bar{{{symbol(term.name)}}}" if np.any(term.mean) else "0"
+        mean = (means or {}).get(term.name, mean)
         lines[-1] += r"\bigr)"
         rows.append(rf"{symbol(term.name)} &\sim \operatorname{{Normal}}\bigl({mean},\ {lines[0]}")
         rows += [rf"&\qquad + {line}" for line in lines[1:]]

@@ -14,11 +14,12 @@ from bayesmort.models.terms.term import Axis, Term, along_last_axes, cholesky
 _JITTER = 1e-12
 
 
-def add_term(term: Term, values: Values) -> Any:
+def add_term(term: Term, values: Values, *, standard: bool = False) -> Any:
     """Add the term to the PyMC model in context, given its parameters as variables.
 
     Each part is normals with the part's scale, times fixed roots. Their names end in "_", and their
-    sum has the term's name. Name the scales in `Hints.scales`.
+    sum has the term's name. Name the scales in `Hints.scales`. With `standard` the normals are
+    standard ones, named "<part>_standard_", which suits a term with a length scale to estimate.
     """
     import pymc as pm
     import pytensor.tensor as pt
@@ -37,13 +38,18 @@ def add_term(term: Term, values: Values) -> Any:
         if not all(sizes):
             continue
         dims = [
-            dim if root is None else f"{name}_{dim}_mode"
-            for dim, root in zip(term.dims, roots, strict=True)
+            dim
+            if root is None or (standard and size == len(term.coords[dim]))
+            else f"{name}_{dim}_mode"
+            for dim, root, size in zip(term.dims, roots, sizes, strict=True)
         ]
         for dim, size in zip(dims, sizes, strict=True):
             if dim not in graph.coords:
                 graph.add_coord(dim, np.arange(size))
-        normals = pm.Normal(f"{name}_", 0, part.sd(values), dims=dims or None)
+        if standard:
+            normals = part.sd(values) * pm.Normal(f"{name}_standard_", dims=dims or None)
+        else:
+            normals = pm.Normal(f"{name}_", 0, part.sd(values), dims=dims or None)
         total = total + along_last_axes(normals, roots)
     return pm.Deterministic(term.name, total, dims=term.dims or None)
 
@@ -74,5 +80,6 @@ def _root(axis: Axis, kernel: Kernel, values: Values) -> Any:
         import pytensor.tensor as pt
 
         covariance = axis.projected(kernel.graph_matrix(values))
-        return axis.embedding @ pt.linalg.cholesky(covariance + _JITTER * np.eye(rank))
+        root = pt.linalg.cholesky(covariance + _JITTER * np.eye(rank))
+        return root if axis.basis is None else axis.embedding @ root
     return axis.embedding @ cholesky(axis.projected(kernel.matrix(values)))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -90,19 +91,30 @@ class Stationary:
         """`matrix` in PyTensor."""
         import pytensor.tensor as pt
 
-        family, distances = FAMILIES[self.family], self._distances(values)
+        family, distances = FAMILIES[self.family], self._distances / self._length(values)
         return self._sizes * family.polynomial(distances) * pt.exp(-family.exponent(distances))
 
     def _evaluated(self, polynomial: Callable[[Any], Any], values: Values) -> np.ndarray:
-        distances = self._distances(values)
+        # A grid has few different distances, so each is computed once.
+        gaps, positions = self._gaps
+        distances = gaps / self._length(values)
         exponent = np.minimum(FAMILIES[self.family].exponent(distances), _LARGEST_EXPONENT)
-        return self._sizes * polynomial(distances) * np.exp(-exponent)
+        return self._sizes * (polynomial(distances) * np.exp(-exponent)).take(positions)
 
-    def _distances(self, values: Values) -> Any:
-        length = values[self.length] if isinstance(self.length, str) else self.length
-        return np.abs(np.subtract.outer(self.points, self.points)).astype(float) / length
+    def _length(self, values: Values) -> Any:
+        return values[self.length] if isinstance(self.length, str) else self.length
 
-    @property
+    @cached_property
+    def _distances(self) -> np.ndarray:
+        return np.abs(np.subtract.outer(self.points, self.points)).astype(float)
+
+    @cached_property
+    def _gaps(self) -> tuple[np.ndarray, np.ndarray]:
+        """The different distances, and which of them each pair of points has."""
+        gaps, positions = np.unique(self._distances, return_inverse=True)
+        return gaps, positions.reshape(self._distances.shape)
+
+    @cached_property
     def _sizes(self) -> np.ndarray | float:
         return np.multiply.outer(self.profile, self.profile)
 

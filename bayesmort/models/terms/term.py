@@ -28,7 +28,7 @@ from bayesmort.models.terms.kernels import Kernel, Values, length_parameter
 from bayesmort.models.terms.spatial import SpatialField, spatial_field
 
 # Added to a covariance's diagonal, as a share of its mean and at least, so that it has a factor.
-_NUGGET, _LEAST_NUGGET = 1e-11, 1e-16
+NUGGET, _LEAST_NUGGET = 1e-11, 1e-16
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,7 +128,7 @@ class Part:
     def sd(self, values: Values) -> Any:
         return self.size if self.scale is None else self.size * values[self.scale]
 
-    @property
+    @cached_property
     def lengths(self) -> list[str]:
         """The kernels' length scales that are parameters."""
         return [name for kernel in self.kernels if (name := length_parameter(kernel))]
@@ -164,7 +164,7 @@ class Term:
     def coords(self) -> dict[str, np.ndarray]:
         return {each.dim: each.labels for each in self._dimensions}
 
-    @property
+    @cached_property
     def parameters(self) -> tuple[str, ...]:
         """The names of its scales and length scales."""
         names = (name for part in self.parts for name in (part.scale, *part.lengths) if name)
@@ -228,13 +228,16 @@ class Term:
         return (*self.strata, *self.axes)
 
     def _unit_covariance(self, part: Part, values: Values) -> np.ndarray:
-        if part.lengths or part not in self._fixed_covariances:
-            matrices = [kernel.matrix(values) for kernel in part.kernels]
-            self._fixed_covariances[part] = self._kronecker(matrices)
-        return self._fixed_covariances[part]
+        lengths = [values[name] for name in part.lengths]
+        known_lengths, covariance = self._latest_covariances.get(part, (None, None))
+        if covariance is None or known_lengths != lengths:
+            covariance = self._kronecker([kernel.matrix(values) for kernel in part.kernels])
+            self._latest_covariances[part] = lengths, covariance
+        return covariance
 
     @cached_property
-    def _fixed_covariances(self) -> dict[Part, np.ndarray]:
+    def _latest_covariances(self) -> dict[Part, tuple[list[float], np.ndarray]]:
+        """Each part's at a scale of 1, with the length scales at which it was last computed."""
         return {}
 
     def _kronecker(self, matrices: Sequence[np.ndarray]) -> np.ndarray:
@@ -243,12 +246,13 @@ class Term:
 
 
 def kronecker(matrices: Iterable[np.ndarray]) -> np.ndarray:
-    return reduce(np.kron, matrices, np.ones((1, 1)))
+    factors = list(matrices)
+    return reduce(np.kron, factors) if factors else np.ones((1, 1))
 
 
 def cholesky(covariance: np.ndarray) -> np.ndarray:
     """The lower factor of a covariance that may be singular. It is unique, unlike eigenvectors."""
-    nugget = max(_NUGGET * covariance.trace() / max(len(covariance), 1), _LEAST_NUGGET)
+    nugget = max(NUGGET * covariance.trace() / max(len(covariance), 1), _LEAST_NUGGET)
     return np.linalg.cholesky(covariance + nugget * np.eye(len(covariance)))
 
 

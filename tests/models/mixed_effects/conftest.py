@@ -1,14 +1,18 @@
 import numpy as np
 import pytest
 from scipy import linalg, special
+from sklearn.gaussian_process.kernels import Matern
 
 import bayesmort as bm
+
+SMOOTHNESS = {"matern12": 0.5, "matern32": 1.5, "matern52": 2.5, "squared_exponential": np.inf}
+SMOOTHNESS[None] = np.inf
 
 
 class Dense:
     """The paper's formulas, on the full covariance of every cell."""
 
-    def __init__(self, data, values, counts=False, horizon=0):
+    def __init__(self, data, values, counts=False, horizon=0, kernels=None):
         self.years = np.arange(data.years[0], data.years[-1] + horizon + 1)
         age, year = (x.ravel() for x in np.meshgrid(data.ages, self.years, indexing="ij"))
         time = year - data.years.mean()
@@ -19,7 +23,9 @@ class Dense:
         self.kernel = linalg.block_diag(
             *(
                 values[f"{name}_sd"] ** 2
-                * np.exp(-((x[:, None] - x) ** 2) / (2 * values[f"{name}_length"] ** 2))
+                * Matern(values[f"{name}_length"], nu=SMOOTHNESS[(kernels or {}).get(name)])(
+                    x[:, None]
+                )
                 for name, x in (("alpha", data.ages), ("trend", data.ages), ("gamma", cohorts))
             )
         )
@@ -50,7 +56,7 @@ class Dense:
         return gain @ self.y + left @ beta, covariance + left @ variance @ left.T
 
     def with_default_priors(self):
-        """The mean and covariance of the data with the two fixed effects integrated out."""
+        """The data's mean and covariance without `usual_schedule`, both means integrated out."""
         fixed = self.fixed[self.seen]
         return fixed @ [-4, -0.01], self.covariance + fixed @ np.diag([1.5**2, 0.02**2]) @ fixed.T
 

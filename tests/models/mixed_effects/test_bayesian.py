@@ -4,7 +4,7 @@ from scipy import stats
 
 import bayesmort as bm
 from bayesmort.models.mixed_effects.cells import log_jacobian
-from bayesmort.models.mixed_effects.gaussian import HYPERPARAMETERS
+from bayesmort.models.mixed_effects.terms import HYPERPARAMETERS
 from bayesmort.results.draws import with_paths
 from bayesmort.results.scales import to_scale
 
@@ -24,23 +24,25 @@ def _observed_density(graph, values):
 def pinned(holed):
     """A fit whose priors hold the hyperparameters at VALUES."""
     priors = {k: bm.Prior("LogNormal", mu=np.log(v), sigma=1e-5) for k, v in VALUES.items()}
-    return bm.MixedEffectsGP(priors=priors).fit(holed, "laplace", draws=3000, seed=1)
+    return bm.MixedEffectsGP(priors=priors, usual_schedule=False).fit(
+        holed, "laplace", draws=3000, seed=1
+    )
 
 
 @pytest.mark.parametrize("noise", ["constant", "counts"])
 def test_the_graph_has_the_dense_density(holed, dense, noise):
     reference = dense(holed, VALUES, noise == "counts")
     expected = stats.multivariate_normal(*reference.with_default_priors()).logpdf(reference.y)
-    graph = bm.MixedEffectsGP(noise=noise).build(holed)
+    graph = bm.MixedEffectsGP(noise=noise, usual_schedule=False).build(holed)
     assert _observed_density(graph, VALUES) == pytest.approx(expected, abs=1e-6)
 
 
 def test_the_graph_has_the_classical_likelihood_at_the_same_parameters(holed):
-    fit = bm.MixedEffectsGP().fit(holed, "ml")
+    fit = bm.MixedEffectsGP(usual_schedule=False).fit(holed, "ml")
     found = {name: fit.parameters[name].item() for name in fit.model._priors}
     means = ("alpha_mean", "trend_mean")
     priors = {name: bm.Prior("Normal", mu=found.pop(name), sigma=1e-9) for name in means}
-    density = _observed_density(bm.MixedEffectsGP(priors=priors).build(holed), found)
+    density = _observed_density(fit.model.replace(priors=priors).build(holed), found)
     assert density + log_jacobian(holed) == pytest.approx(fit.log_likelihood, abs=0.02)
 
 
@@ -75,7 +77,7 @@ def test_pointwise_densities_are_ratios_of_joint_ones(pinned, dense):
 def test_the_prior_predictive_follows_the_priors(holed):
     import pymc as pm
 
-    with bm.MixedEffectsGP().build(holed):
+    with bm.MixedEffectsGP(usual_schedule=False).build(holed):
         prior = pm.sample_prior_predictive(
             400, random_seed=1, compile_kwargs={"mode": "FAST_COMPILE"}
         )

@@ -1,17 +1,15 @@
 import numpy as np
 import pytest
+import xarray as xr
 from scipy import special, stats
 
 import bayesmort as bm
 from bayesmort.models.mixed_effects.cells import to_grid
-from bayesmort.models.mixed_effects.gaussian import (
-    HYPERPARAMETERS,
-    Conditional,
-    FixedPrior,
-    continue_cohorts,
-)
+from bayesmort.models.mixed_effects.conditional import Conditional, FixedPrior
+from bayesmort.models.mixed_effects.effects import future_effects
 from bayesmort.models.mixed_effects.marginal import Marginal
 from bayesmort.models.mixed_effects.search import climb
+from bayesmort.models.mixed_effects.terms import HYPERPARAMETERS
 from bayesmort.results.scales import from_scale, to_scale
 
 VALUES = np.array([1.5, 20.0, 0.01, 6.0, 0.1, 4.0, 0.04])
@@ -112,7 +110,13 @@ def test_continued_cohorts_keep_the_covariance_of_the_process(length):
     rng, cohorts = np.random.default_rng(1), np.arange(50)
     kernel = np.exp(-((cohorts[:, None] - cohorts) ** 2) / (2 * length**2))
     known = rng.multivariate_normal(np.zeros(35), 0.04 * kernel[:35, :35], 30_000, method="eigh")
-    whole = continue_cohorts(known, cohorts, 0.2, length, rng)
+    grid = to_grid(bm.load_denmark("male").select(ages=(70, 85), years=(1993, 2012)), False)
+    values = dict.fromkeys(HYPERPARAMETERS, 0.2) | {"gamma_length": length}
+    by_age = ("age", np.zeros(16))
+    parameters = xr.Dataset(values | {"alpha": by_age, "trend": by_age}).expand_dims(draw=30_000)
+    parameters = parameters.assign(gamma=(("draw", "cohort"), known)).expand_dims(chain=1)
+    terms = grid.terms_with_future(np.arange(2013, 2028))
+    whole = future_effects(parameters, grid, terms, rng, redraw=False)["gamma"]
     assert np.abs(np.cov(whole.T) / 0.04 - kernel).max() < 0.04
 
 

@@ -6,7 +6,7 @@ from scipy import linalg
 
 import bayesmort as bm
 from bayesmort.models.mixed_effects.cells import log_jacobian, to_grid
-from bayesmort.models.mixed_effects.gaussian import Conditional, FixedPrior
+from bayesmort.models.mixed_effects.conditional import Conditional
 
 VALUES = np.array([1.5, 20.0, 0.01, 6.0, 0.1, 4.0, 0.04, 0.02, 0.01, 0.01, 0.005, 0.02])
 
@@ -21,8 +21,8 @@ def test_integrating_out_the_effects_gives_the_marginal_likelihood(tiny, noise, 
     import pytensor.tensor as pt
 
     data = tiny.with_weights(np.random.default_rng(1).choice([0, 1, 2], tiny.weights.shape))
-    graph = bm.MixedEffectsGP(noise=noise, period_effect=period).build(data, latent=True)
-    grid = to_grid(data, noise == "counts", period)
+    model = bm.MixedEffectsGP(noise=noise, period_effect=period, kernels={"trend": "matern32"})
+    graph, grid = model.build(data, latent=True), model._grid(data)
     values = dict(zip(grid.hyperparameters, VALUES, strict=False))
     normals = [variable for variable in graph.free_RVs if variable.name not in values]
     density = graph.logp([*normals, graph["deaths"]])
@@ -42,7 +42,7 @@ def test_integrating_out_the_effects_gives_the_marginal_likelihood(tiny, noise, 
     precision = np.array([slope - at(unit)[1] for unit in np.eye(ends[-1])])
     integral = height + slope @ linalg.solve(precision, slope) / 2
     integral -= np.linalg.slogdet(precision / (2 * np.pi))[1] / 2
-    prior = FixedPrior(np.array([-4.0, -0.01]), np.array([1.5, 0.02]))
+    prior = model._marginal(data).prior
     marginal = Conditional(grid, np.array(list(values.values())), prior).log_density
     assert integral == pytest.approx(marginal + log_jacobian(data), abs=1e-3)
 
