@@ -88,6 +88,7 @@ from .models.gapc import LeeCarter as LeeCarter
 from .models.gapc import Plat as Plat
 from .models.gapc import RenshawHaberman as RenshawHaberman
 from .models.hatzopoulos_sagianou import HatzopoulosSagianou as HatzopoulosSagianou
+from .models.hierarchical import Hierarchical as Hierarchical
 from .models.hyndman_ullah import HyndmanUllah as HyndmanUllah
 from .models.joint import CommonAgeEffect as CommonAgeEffect
 from .models.joint import LiLee as LiLee

@@ -101,8 +101,10 @@ def sample_and_correct(
         log_weights = (statistics["lp"] - statistics["logp"]).to_numpy()
         log_weights += log_jacobians(transport, standard)
         if (positions := resample(log_weights, rng)) is not None:
-            found = checked_chains(_at(draws, positions), _at(statistics, positions), settings)
-            found = replace(found, completed=_at(completed, positions))
+            found = checked_chains(
+                at_positions(draws, positions), at_positions(statistics, positions), settings
+            )
+            found = replace(found, completed=at_positions(completed, positions))
             if not (may_repeat and found.diagnostics.problems):
                 return found
         points = np.vstack([points, further_points(standard, log_weights)])
@@ -152,7 +154,7 @@ def _complete_chains(
     return joined.assign_coords(chain=draws["chain"])
 
 
-def _at(group: xr.Dataset, positions: np.ndarray) -> xr.Dataset:
+def at_positions(group: xr.Dataset, positions: np.ndarray) -> xr.Dataset:
     """Each chain's draws at its positions."""
     picked = group.drop_vars(SAMPLES, errors="ignore").isel(draw=xr.Variable(SAMPLES, positions))
     return picked.assign_coords(dict(zip(SAMPLES, map(np.arange, positions.shape), strict=True)))

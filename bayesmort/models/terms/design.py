@@ -73,6 +73,12 @@ class Design:
         self.n_spatial = sum(each.size for each in self.local if self.is_spatial(each.term))
         self._members = _members(self.areas.index, self.n_areas) if self.areas else np.zeros((0, 0))
 
+    @property
+    def work(self) -> float:
+        """Roughly the arithmetic operations of one factorisation."""
+        by_area = self.n_areas * self.n_local * (self.n_local + self.n_common) ** 2
+        return by_area + 2.0 * self.n_common**3 + 1000.0 * math.prod(self.shape)
+
     def is_spatial(self, term: Term) -> bool:
         """Whether the term is a spatial field over the areas."""
         stratum = self._own_stratum(term)

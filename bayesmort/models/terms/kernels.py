@@ -49,6 +49,7 @@ FAMILIES = {
 }
 # Smaller numbers would be subnormal, which slows every product that they enter.
 _LARGEST_EXPONENT = 80.0
+INDEPENDENT = "I"
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +131,7 @@ def length_parameter(kernel: Kernel) -> str | None:
 
 def independent(sds: np.ndarray) -> Fixed:
     """Independent values with these standard deviations."""
-    return Fixed(np.diag(sds), "I")
+    return Fixed(np.diag(sds), INDEPENDENT)
 
 
 def linear(points: np.ndarray) -> Fixed:

@@ -22,6 +22,7 @@ from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from scipy import linalg
 
 from bayesmort.models.terms.kernels import Kernel, Values, length_parameter
@@ -164,6 +165,10 @@ class Term:
     def coords(self) -> dict[str, np.ndarray]:
         return {each.dim: each.labels for each in self._dimensions}
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(len(each.labels) for each in self._dimensions)
+
     @cached_property
     def parameters(self) -> tuple[str, ...]:
         """The names of its scales and length scales."""
@@ -272,6 +277,17 @@ def leading_basis(covariance: np.ndarray, share: float) -> np.ndarray:
     # Weights with no symmetry, to which no eigenvector of a kernel is orthogonal.
     signs = np.where(np.exp(-np.sqrt(np.arange(len(vectors)))) @ vectors < 0, -1.0, 1.0)
     return (vectors * signs)[:, :count]
+
+
+def labelled(
+    terms: Iterable[Term], effects: Mapping[str, np.ndarray], outer: tuple[str, ...] = ()
+) -> xr.Dataset:
+    """The terms' values (*outer, *dims) under their names."""
+    variables, coords = {}, {}
+    for term in terms:
+        variables[term.name] = (*outer, *term.dims), effects[term.name]
+        coords |= term.coords
+    return xr.Dataset(variables, coords)
 
 
 def sum_on_cells(
