@@ -127,3 +127,5 @@ from .results.loading import load as load
 from .results.summaries import summarise as summarise
 
 __version__: str
+from .actuarial.causes import cause_shares as cause_shares
+from .actuarial.causes import gain_without_cause as gain_without_cause

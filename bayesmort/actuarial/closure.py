@@ -7,6 +7,7 @@ from typing import overload
 import numpy as np
 import xarray as xr
 
+from bayesmort.actuarial.cause_rates import refuse_causes
 from bayesmort.actuarial.closure_rules import DEFAULT_CLOSURE as DEFAULT_CLOSURE
 from bayesmort.actuarial.closure_rules import Closure, TypicalClosure, choose_closure
 from bayesmort.actuarial.source import Source, SourceRates
@@ -96,6 +97,7 @@ def close_old_ages(
     >>> closed.sel(year=2012, age=[85, 100]).round(1).values
     array([0.1, 0.4])
     """
+    refuse_causes(source)
     rates = SourceRates(source)
     if rates.selection is not None:
         raise ArgumentError(

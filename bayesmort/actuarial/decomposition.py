@@ -1,13 +1,16 @@
-"""Which ages a difference in life expectancy comes from."""
+"""Which ages and causes a difference in life expectancy comes from."""
 
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
+from bayesmort.actuarial.cause_rates import CauseRates, is_split_by_cause
 from bayesmort.actuarial.closure import DEFAULT_CLOSURE, ClosureChoice
 from bayesmort.actuarial.life_tables import Sex, life_table
 from bayesmort.actuarial.source import Source, SourceRates, whole_numbers
+from bayesmort.data.strata import listed
 from bayesmort.errors import ArgumentError, check_integer, refusals_from
 from bayesmort.results.draws import SAMPLE_DIMS
 
@@ -29,6 +32,10 @@ def decompose_life_expectancy(
     decomposition and its reverse, so the parts add up to the difference exactly, and swapping the
     two sources changes only their sign.
 
+    With causes of death, each age's part is split further. A cause gets the fall in its rate, times
+    the years that a unit of rate costs at that age. The small rest is shared in proportion to the
+    sizes of the causes' changes, so these parts add up exactly too.
+
     Parameters
     ----------
     before, after
@@ -46,7 +53,7 @@ def decompose_life_expectancy(
     -------
     xarray.DataArray
         Years of life by `age`, in the groups that the two life tables share, and by any draws,
-        populations and years.
+        populations, causes and years.
 
     See Also
     --------
@@ -66,6 +73,9 @@ def decompose_life_expectancy(
     >>> round(parts.sum().item(), 1), round(parts.sel(age=0).item(), 1)
     (7.1, 0.7)
     """
+    splits = _causes_of(before, after)
+    if splits:
+        before, after = (split.total for split in splits)
     sources = {"before": SourceRates(before), "after": SourceRates(after)}
     youngest = max(int(rates.ages[0]) for rates in sources.values())
     age = youngest if age is None else check_integer("age", age, minimum=youngest)
@@ -83,10 +93,70 @@ def decompose_life_expectancy(
     gain = survivors * (second["life_expectancy"] - first["life_expectancy"])
     parts = gain - gain.shift(age=-1, fill_value=0.0)
     widths = ("age", np.diff(parts["age"], append=np.inf))
-    parts = parts.transpose(*SAMPLE_DIMS, "population", "age", ..., missing_dims="ignore")
+    if splits:
+        shares = [
+            _shares_in(split, table_years, parts["age"].to_numpy())
+            for split, table_years in zip(splits, years.values(), strict=True)
+        ]
+        parts = _by_cause(parts, first, second, *shares)
+    order = (*SAMPLE_DIMS, "population", "cause", "age", ...)
+    parts = parts.transpose(*order, missing_dims="ignore")
     stated = " ".join(dict.fromkeys(filter(None, assumptions)))
     parts.attrs = {"assumptions": stated} if stated else {}
     return parts.assign_coords(age_width=widths).rename("contribution")
+
+
+def _causes_of(before: Source, after: Source) -> list[CauseRates]:
+    """Both sources by cause, or neither."""
+    if not (is_split_by_cause(before) or is_split_by_cause(after)):
+        return []
+    splits = []
+    for name, source in (("before", before), ("after", after)):
+        with refusals_from(name):
+            splits.append(CauseRates.of(source))
+    if strays := sorted(set(splits[0].causes) ^ set(splits[1].causes)):
+        raise ArgumentError(
+            f"before and after need the same causes, and only one has {listed(strays)}. Group the "
+            "causes alike, or add them up with total()."
+        )
+    return splits
+
+
+def _shares_in(split: CauseRates, years: np.ndarray, ages: np.ndarray) -> xr.DataArray:
+    """The causes' shares by age, with the dimensions of the life table of those years."""
+    by_year = [split.shares_by_age(year, ages) for year in np.atleast_1d(years)]
+    shares = xr.concat(by_year, pd.Index(years, name="year")) if years.ndim else by_year[0]
+    if shares.sizes.get("draw") == shares.sizes.get("chain") == 1:
+        return shares.squeeze(SAMPLE_DIMS, drop=True)
+    return shares
+
+
+def _by_cause(
+    parts: xr.DataArray,
+    first: xr.Dataset,
+    second: xr.Dataset,
+    first_shares: xr.DataArray,
+    second_shares: xr.DataArray,
+) -> xr.DataArray:
+    """Each age's part, split by the causes' changes in rate.
+
+    Dividing by the change in the rate of all causes would fail where the causes' changes cancel.
+    """
+    first_shares, second_shares = xr.align(first_shares, second_shares)
+    changes = second_shares * second["death_rates"] - first_shares * first["death_rates"]
+
+    def years_lost_by_a_death(table: xr.Dataset) -> xr.DataArray:
+        left = table["life_expectancy"]
+        return (left + left.shift(age=-1).fillna(left)) / 2
+
+    sensitivity = (
+        first["person_years"] * years_lost_by_a_death(second)
+        + second["person_years"] * years_lost_by_a_death(first)
+    ) / 2
+    first_order = -sensitivity * changes
+    rest = parts - first_order.sum("cause", skipna=False)
+    moved = abs(changes).sum("cause", skipna=False)
+    return first_order + rest * (abs(changes) / moved.where(moved > 0)).fillna(second_shares)
 
 
 def _years(sources: dict[str, SourceRates], given: dict[str, int | None]) -> dict[str, np.ndarray]:

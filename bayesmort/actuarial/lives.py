@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
+from bayesmort.actuarial.cause_rates import refuse_causes
 from bayesmort.actuarial.closure import HIGHEST_AGE, ClosureChoice
 from bayesmort.actuarial.curves import LOWEST_CLOSABLE_AGE as LOWEST_CLOSABLE_AGE
 from bayesmort.actuarial.curves import Curves
@@ -43,6 +44,7 @@ class Lives:
         duration: float | None = None,
     ) -> None:
         check_choice("after_horizon", after_horizon, ("refuse", "hold"))
+        refuse_causes(source)
         self.surface = SourceRates(source)
         self.curves = Curves(self.surface, closure)
         self.first_age, self.open_age = self.curves.first_age, self.curves.open_age

@@ -7,27 +7,38 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayesmort.data import MortalityData
+from bayesmort.data.causes import has_several_causes
+from bayesmort.data.strata import identifying_columns
+from bayesmort.ensembles.causes import (
+    ALL_CAUSES,
+    cause_fitted_rates,
+    cause_log_likelihood,
+    cause_observation,
+    cause_paths,
+    fit_causes,
+)
 from bayesmort.ensembles.composite import Composite, gather_diagnostics
 from bayesmort.errors import check_between
 from bayesmort.inference.options import FitOptions
 from bayesmort.models.contract.base import Projection
-from bayesmort.models.contract.seam import description_of, fit_quietly
+from bayesmort.models.contract.seam import fit_quietly
 from bayesmort.models.contract.traits import Traits
 from bayesmort.models.shocks.years import Shocks
 from bayesmort.models.structural import StructuralGP
+from bayesmort.models.structural.adaptation import looks_like_causes
 from bayesmort.models.structural.kernels import MEDIAN_SLOPE
 from bayesmort.priors import Prior
 from bayesmort.results.component import Component
-from bayesmort.results.draws import SAMPLE_DIMS, count_draws, statistics_of, with_paths
+from bayesmort.results.draws import SAMPLE_DIMS, count_draws, with_notes, with_paths
 from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future
 from bayesmort.results.hooks import (
     cell_log_likelihood,
     components_of,
-    observation_of,
     projected,
     projected_rates,
 )
@@ -43,6 +54,12 @@ _FEWEST_AGES, _FEWEST_YEARS = 15, 30
 _PHASE_IN_YEARS = 5
 # It curves without limit, so the shift stops growing at the longest horizon that was tested.
 _LONGEST_TESTED = 20
+
+_TAKEN_FOR_CAUSES = (
+    "The populations have the same exposure and rates too low for all causes, so they were fitted "
+    "as causes of death, each with its own trend. Say so with causes= in bm.read or bm.combine. If "
+    "they are different people, fit bm.StructuralGP(window=25)."
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,7 +135,7 @@ class Recommended(Composite):
         return replace(super().traits, takes_pool=True)
 
     def _describe(self) -> dict[str, str]:
-        adaptive = description_of(self.members["adaptive"])
+        adaptive = self.members["adaptive"]._describe()
         facts = {
             "Equation": adaptive["Equation"],
             "Members": f"adaptive: the equation above, on the last {_RECENT_YEARS} years",
@@ -133,12 +150,21 @@ class Recommended(Composite):
         return facts
 
     def _build(self, data: MortalityData) -> Any:
+        if has_several_causes(data):
+            return super()._build(data)
         return self.members["adaptive"].build(data)
 
     def _build_latent(self, data: MortalityData) -> Any:
+        if has_several_causes(data):
+            return super()._build(data)
         return self.members["adaptive"].build(data, latent=True)
 
     def _fit(self, data: MortalityData, options: FitOptions) -> Fit:
+        if has_several_causes(data):
+            return fit_causes(self, data, options)
+        if self.adapt_priors and self.version > 1 and _are_unnamed_causes(data):
+            named = data.with_strata(pd.DataFrame({"cause": data.populations}), causes="cause")
+            return with_notes(self._fit(named, options), (_TAKEN_FOR_CAUSES,))
         model = self.members["adaptive"]
         adaptive = fit_quietly(model, data, options)
         fits = {"adaptive": adaptive}
@@ -159,13 +185,15 @@ class Recommended(Composite):
             gather_diagnostics({name: fit.diagnostics for name, fit in fits.items()}),
             fits,
             options.seed,
-            _statistics=statistics_of(adaptive),
+            _statistics=adaptive._statistics,
         )
 
     def _sampled_fit(self, fit: Fit) -> Fit:
-        return fit.members["adaptive"]
+        return fit.members.get("adaptive", fit)
 
     def _project(self, fit: Fit, future: Future) -> Projection:
+        if ALL_CAUSES in fit.members:
+            return cause_paths(fit, future)
         paths, indices = projected(_adaptive(fit), future)
         rates = paths.to_numpy()
         if "cohort_trend" in fit.members:
@@ -181,17 +209,33 @@ class Recommended(Composite):
         return rates, indices
 
     def _components(self, fit: Fit) -> list[Component]:
+        if ALL_CAUSES in fit.members:
+            return super()._components(fit)
         return components_of(fit.members["adaptive"])
 
     def _fitted_rates(self, fit: Fit) -> xr.DataArray | np.ndarray:
+        if ALL_CAUSES in fit.members:
+            return cause_fitted_rates(fit)
         return _adaptive(fit).fitted_rates.to_numpy()
 
     def _observation(self, fit: Fit) -> Observation:
-        return observation_of(_adaptive(fit))
+        if ALL_CAUSES in fit.members:
+            return cause_observation(fit)
+        return _adaptive(fit)._observation
 
     def _log_likelihood(self, fit: Fit) -> xr.DataArray:
+        if ALL_CAUSES in fit.members:
+            return cause_log_likelihood(fit)
         adaptive = _adaptive(fit)
         return cell_log_likelihood(adaptive)
+
+
+def _are_unnamed_causes(data: MortalityData) -> bool:
+    """Whether a pool seems to be the causes of one people, with no strata to say otherwise."""
+    if not looks_like_causes(data) or identifying_columns(data.strata):
+        return False
+    exposure = np.nan_to_num(data.exposure.to_numpy())
+    return bool((exposure == exposure[0]).all())
 
 
 def _adaptive(fit: Fit) -> Fit:
@@ -226,8 +270,9 @@ def recommended(
 ) -> Recommended:
     """The most accurate general forecaster, as a model.
 
-    It is `StructuralGP` on the last 25 years, hierarchical when given a pool. The manual's page on
-    accuracy has its scores and says how it was tuned.
+    It is `StructuralGP` on the last 25 years, hierarchical when given a pool. Causes of death each
+    keep their own trend, and add up on every path to the forecast of their total. The manual's
+    page on accuracy has its scores and says how it was tuned.
 
     Parameters
     ----------

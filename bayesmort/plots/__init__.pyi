@@ -10,6 +10,7 @@ from .backtests import error_by_horizon as error_by_horizon
 from .by_age import age_breaks as age_breaks
 from .by_age import age_curve as age_curve
 from .by_age import unexplained_variance as unexplained_variance
+from .causes import cause_shares as cause_shares
 from .checks import loo_pit as loo_pit
 from .checks import predictive_check as predictive_check
 from .checks import residual_map as residual_map

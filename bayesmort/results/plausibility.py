@@ -52,9 +52,10 @@ _TREND = "Try other years or another model, or steer the trend with long_term_ra
 def implausibilities(forecast: Forecasted, expected: xr.DataArray | None) -> tuple[str, ...]:
     """What is wrong with a forecast, each with what to try. `expected` is its central path."""
     found: dict[object, list[tuple[str, str]]] = {}
+    checks = _CHECKS if forecast.data.causes is None else _CHECKS_OF_A_CAUSE
     with np.errstate(all="ignore"):
         for sample in _samples(forecast, expected):
-            for check in _CHECKS if sample.not_finite is None else [_not_finite]:
+            for check in checks if sample.not_finite is None else [_not_finite]:
                 if message := check(sample):
                     found.setdefault(check, []).append((sample.population, message))
         start = _starts_far_from_data(forecast, expected)
@@ -404,3 +405,5 @@ _CHECKS: list[Callable[[_Sample], str | None]] = [
     _falls_with_age,
     _too_narrow,
 ]
+# A cause of death has no life expectancy, may turn, and may fall with age.
+_CHECKS_OF_A_CAUSE: list[Callable[[_Sample], str | None]] = [_explodes]

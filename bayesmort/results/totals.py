@@ -84,9 +84,9 @@ def addition(
 def _past_shares(exposure: xr.DataArray, totals: Totals) -> xr.DataArray:
     """A cell that nobody is known to be in takes the shares of another year, or a younger age."""
     is_known = exposure.notnull().any(("age", "year"))
-    shares = _carried(_shares(exposure.where(is_known, 0), totals), "year")
+    shares = carried(_shares(exposure.where(is_known, 0), totals), "year")
     backwards = {"year": slice(None, None, -1)}
-    shares = _carried(_carried(shares.isel(backwards), "year").isel(backwards), "age")
+    shares = carried(carried(shares.isel(backwards), "year").isel(backwards), "age")
     return shares.fillna(_shares(xr.ones_like(exposure), totals))
 
 
@@ -108,7 +108,7 @@ def _shares(exposure: xr.DataArray, totals: Totals) -> xr.DataArray:
     return exposure.copy(data=of_people / np.where(whole > 0, whole, np.nan))
 
 
-def _carried(values: xr.DataArray, dim: str) -> xr.DataArray:
+def carried(values: xr.DataArray, dim: str) -> xr.DataArray:
     """Each NaN replaced by the last number before it along `dim`."""
     places = xr.DataArray(np.arange(values.sizes[dim]), dims=dim).where(values.notnull(), 0)
     axis, places = values.get_axis_num(dim), places.transpose(*values.dims)

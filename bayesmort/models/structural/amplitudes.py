@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from bayesmort.models.structural.design import Design
+from bayesmort.models.structural.counts import Counts
+from bayesmort.models.structural.design import Amplitudes, Design
 from bayesmort.models.structural.kernels import Shape
 from bayesmort.models.structural.paths import fitted_log_rates, prior_log_rates, with_noise
 from bayesmort.models.structural.population import Cells
@@ -84,6 +85,20 @@ class Likelihood:
 
 def medians(priors: Mapping[str, Prior]) -> np.ndarray:
     return np.array([_on_log_scale(prior)[1] for prior in priors.values()])
+
+
+def medians_by_name(priors: Mapping[str, Prior]) -> Amplitudes:
+    return dict(zip(priors, medians(priors), strict=True))
+
+
+def first_pass(
+    design: Design, counts: Counts, priors: Mapping[str, Prior], shocked: np.ndarray
+) -> tuple[list[Cells], Amplitudes]:
+    """The stand-ins at typical amplitudes, and roughly the amplitudes that they favour."""
+    names, typical = tuple(priors), medians_by_name(priors)
+    cells, _ = counts.refine(design, counts.first_cells(shocked), typical)
+    values, _ = find_mode(Likelihood(design, cells, names), priors, medians(priors), 0.5)
+    return cells, dict(zip(names, values, strict=True))
 
 
 def find_mode(

@@ -259,8 +259,9 @@ class Design:
 
     @cached_property
     def own_priors(self) -> dict[str, Covariance]:
+        spread = self.shape.pool_level_spread if self.pooled else self.shape.level_spread
         return {
-            "alpha": self._level("", 0.5 if self.pooled else self.shape.level_spread),
+            "alpha": self._level("", spread),
             **self._cohort_priors(""),
             "slope": self.over_ages["slope"],
         } | self._pulse_prior("")

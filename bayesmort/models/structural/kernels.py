@@ -11,6 +11,7 @@ import xarray as xr
 from scipy import interpolate
 
 from bayesmort.errors import ArgumentError
+from bayesmort.models.terms.kernels import Stationary
 
 PROFILE_AGES = (0, 10, 25, 50, 70, 85, 100)
 PERIOD_TERMS = ("walk", "drift", "year")
@@ -46,6 +47,7 @@ class Shape:
     usual_level: tuple[float, ...] = (-6.7, -8.9, -7.3, -5.6, -3.7, -2.0, -0.75)
     usual_infant_excess: float = 1.5
     level_spread: float = 0.5
+    pool_level_spread: float = 0.5
     youth_ends: float = 65.0
     youth_taper: float = 25.0
     slope_persistence: float = 0.98
@@ -56,6 +58,8 @@ class Shape:
     trend_degrees: float = 12.0
     level_degrees: float = 3.0
     lasting_chance: float = 1 / 3
+    unsteadiness: float = 1.0
+    unsteadiness_persistence: float = 0.95
 
     def to_constants(self) -> xr.Dataset:
         """Kept in a fit, so that it forecasts the same whatever later versions choose."""
@@ -165,8 +169,7 @@ def midpoints(starts: np.ndarray, widths: np.ndarray) -> np.ndarray:
 
 def matern(points: np.ndarray, length: float) -> np.ndarray:
     """The Matern-3/2 correlation (1 + d) exp(-d), with d = sqrt(3) |x - x'| / length."""
-    distance = np.sqrt(3) * np.abs(points[:, None] - points) / length
-    return (1 + distance) * np.exp(-distance)
+    return Stationary("matern32", points, length).matrix({})
 
 
 def time_roots(n_years: int, step: int, persistence: float) -> dict[str, np.ndarray]:

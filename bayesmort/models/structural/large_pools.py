@@ -14,10 +14,9 @@ from dataclasses import replace
 import numpy as np
 
 from bayesmort.data import MortalityData
-from bayesmort.models.structural.amplitudes import log_normal
+from bayesmort.models.structural.amplitudes import first_pass, log_normal
 from bayesmort.models.structural.counts import Counts
 from bayesmort.models.structural.design import Design
-from bayesmort.models.structural.preparation import first_pass
 from bayesmort.priors import Prior
 
 _LARGEST_SMALL_POOL = 24

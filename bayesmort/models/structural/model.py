@@ -11,6 +11,7 @@ import xarray as xr
 
 from bayesmort._support.runs import equal_runs
 from bayesmort.data import MortalityData
+from bayesmort.data.causes import has_several_causes
 from bayesmort.data.shocks import PANDEMIC_YEARS, holds_years
 from bayesmort.errors import (
     ArgumentError,
@@ -21,11 +22,11 @@ from bayesmort.errors import (
     check_integer,
 )
 from bayesmort.inference.hints import LOG_MARGINAL, Hints
-from bayesmort.inference.options import FitOptions
 from bayesmort.likelihoods import NegativeBinomial
 from bayesmort.models.contract.base import Estimate, Model, Projection
 from bayesmort.models.contract.traits import Traits
 from bayesmort.models.shared.grid_checks import check_grid
+from bayesmort.models.shocks.priors import USUAL_FADE
 from bayesmort.models.shocks.years import (
     Shocks,
     checked_shocks,
@@ -34,6 +35,7 @@ from bayesmort.models.shocks.years import (
     shock_years,
 )
 from bayesmort.models.structural import labels, paths
+from bayesmort.models.structural.adaptation import looks_like_causes
 from bayesmort.models.structural.amplitudes import Likelihood, default_priors, find_mode
 from bayesmort.models.structural.counts import Counts, leave_one_out
 from bayesmort.models.structural.design import Design, shock_size
@@ -48,8 +50,9 @@ from bayesmort.models.structural.kernels import (
     Shape,
     checked_slopes,
 )
-from bayesmort.models.structural.large_pools import LARGE_POOL, common_priors_from_total, is_large
-from bayesmort.models.structural.preparation import USUAL_FADE, settle
+from bayesmort.models.structural.large_pools import LARGE_POOL, is_large
+from bayesmort.models.structural.preparation import settle, settle_adapted
+from bayesmort.models.structural.prior_trend import TREND_WARNING
 from bayesmort.models.structural.projection import Projector
 from bayesmort.priors import Prior
 from bayesmort.results.component import Component
@@ -60,6 +63,10 @@ from bayesmort.results.observation import CountNoise, Observation
 from bayesmort.specification import added_option
 
 _NOT_AT_MODE = "The search for the amplitudes stopped short. Try tighter priors or fewer terms."
+_POOLED_CAUSES = (
+    "The populations seem to be causes of death, and a pool pulls their trends together. Name the "
+    "causes with causes= in bm.read or bm.combine, and fit bm.recommended()."
+)
 _NOT_SETTLED = (
     "The approximation to the Poisson likelihood did not settle. Leave out or group the ages "
     "with almost no deaths."
@@ -200,6 +207,8 @@ class StructuralGP(Model):
         slopes = "return to the usual ones" if shape.slope_persistence < 1 else "hold for ever"
         cohorts = "fade with age" if np.isfinite(shape.cohort_reach) else "hold for life"
         facts["Long run"] = f"slopes {slopes}, and cohort effects {cohorts}"
+        if self._adapts:
+            facts["Adapted"] = "priors widen for a population that is unlike a rich country today"
         if self.shocks:
             facts["Shocks"] = describe_shocks(self.shocks, self.shock_fade, self.shock_lasting)
         return facts | ({"Years": f"the last {self.window}"} if self.window else {})
@@ -232,18 +241,23 @@ class StructuralGP(Model):
             shocked = shocked | np.isin(data.years, excess.years)
         design = Design(data, self.terms, float(self.persistence), self.rank, self._shape, excess)
         priors = self._amplitude_priors(design)
-        adapted: dict[str, Prior] = {}
-        if self._adapts and is_large(design.data):
-            adapted = common_priors_from_total(design, priors, shocked)
-        adapted = {name: prior for name, prior in adapted.items() if name not in self.priors}
-        constants = settle(design, priors | adapted, shocked, estimate_fade=self.shock_fade is None)
-        return constants.merge(labels.from_priors(adapted))
+        estimate_fade = self.shock_fade is None
+        if not self._adapts:
+            return settle(design, priors, shocked, estimate_fade=estimate_fade)
+        kept = [*self.priors, *(() if self.usual_slope is None else ("usual_slope",))]
+        return settle_adapted(design, priors, shocked, estimate_fade=estimate_fade, kept=kept)
 
-    def _fit_prepared(self, data: MortalityData, constants: xr.Dataset, options: FitOptions) -> Fit:
-        fit = super()._fit_prepared(data, constants, options)
-        problems = fit.diagnostics.problems + (() if constants["settled"] else (_NOT_SETTLED,))
-        notes = fit.diagnostics.notes + ((LARGE_POOL,) if is_large(data) else ())
-        return replace(fit, diagnostics=replace(fit.diagnostics, problems=problems, notes=notes))
+    def _fit_problems(self, fit: Fit) -> tuple[str, ...]:
+        return () if fit.constants["settled"] else (_NOT_SETTLED,)
+
+    def _fit_notes(self, fit: Fit) -> tuple[str, ...]:
+        if has_several_causes(fit.data) or looks_like_causes(fit.data):
+            return (_POOLED_CAUSES,)
+        return (LARGE_POOL,) if is_large(fit.data) else ()
+
+    def _forecast_notes(self, fit: Fit) -> tuple[str, ...]:
+        warning = fit.constants.attrs.get(TREND_WARNING)
+        return (str(warning),) if warning and fit.method != "prior" else ()
 
     def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:
         likelihood = self._marginal(data, constants)

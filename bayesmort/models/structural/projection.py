@@ -95,16 +95,23 @@ class Projector:
         kept = persistence**self.design.step
         return np.tril(linalg.toeplitz(kept ** np.arange(len(self._years))))
 
+    @cached_property
+    def _unsteadiness(self) -> np.ndarray:
+        """The factor on each year's new steps. It fades, as unusual slopes do."""
+        shape = self.design.shape
+        left = shape.unsteadiness_persistence ** (self._elapsed - self.design.step / 2)
+        return np.asarray(1 + (shape.unsteadiness - 1) * left)
+
     def _roots(self) -> dict[str, np.ndarray]:
         """What turns independent steps into each term, counted on from the last year."""
         design, count = self.design, len(self._years)
 
         def summed(persistence: float) -> np.ndarray:
             size = design.step * np.sqrt(1 - persistence ** (2 * design.step))
-            return size * np.tri(count) @ self._decay(persistence)
+            return size * np.tri(count) @ self._decay(persistence) * self._unsteadiness
 
         roots = {
-            "walk": np.sqrt(design.step) * np.tri(count),
+            "walk": np.sqrt(design.step) * np.tri(count) * self._unsteadiness,
             "drift": summed(design.persistence),
             "year": np.eye(count) / np.sqrt(design.step),
         }
