@@ -1,11 +1,11 @@
 """Whether the elpd that `compare` reports flatters any model.
 
-    python benchmarks/loo_honesty.py [MODEL ...] [--replications 3] [--folds 10]
+    python benchmarks/loo_honesty.py [MODEL ...] [--replications 2] [--folds 5]
 
 Deaths are simulated from known Lee-Carter rates and fitted by "laplace". A model's optimism is its
 elpd less its score on fresh deaths from the same rates. Each is counted from the score of the true
 rates on the same deaths, which takes out most of the noise. `unguarded` is the optimism of PSIS
-where `compare` withholds it. A model that has no LOO is scored by folds, if `--folds` is given.
+where `compare` withholds it. A model that has no LOO is scored by folds.
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ MODELS = {
     for name in bm.__all__
     if isinstance(kind := getattr(bm, name), type)
     and issubclass(kind, bm.Model)
-    and kind not in (bm.Model, bm.Law)
+    and kind not in (bm.Model, bm.Law, bm.Edited)
 }
 POOLED = {
     "CommonAgeEffect", "Hierarchical", "LiLee", "PopulationGroups", "PopulationSearch", "TimeShift",
@@ -50,14 +50,15 @@ def template(name: str) -> tuple[bm.MortalityData, np.ndarray]:
     return data, np.reshape(rates, data.weights.shape) * data.exposure.to_numpy()
 
 
-def replicate(name: str, seed: int, folds: int | None) -> dict[str, float]:
+def replicate(name: str, seed: int, folds: int) -> dict[str, float]:
     (data, expected), rng = template(name), np.random.default_rng(seed)
-    model = MODELS[name]
+    options = {}
     if name == "Relative":
         women = bm.load_denmark("female").select(ages=(65, 84), years=(1988, 2012))
-        model = lambda: bm.Relative(reference=bm.LeeCarter().fit(women, "ml"))  # noqa: E731
+        options["reference"] = bm.LeeCarter().fit(women, "ml")
+    model = MODELS[name](**options)
     observed, *fresh = (data.with_deaths(rng.poisson(expected)) for _ in range(1 + N_FRESH))
-    fit = model().fit(observed, "laplace", seed=seed, draws=DRAWS, cores=1, progress=False)
+    fit = model.fit(observed, "laplace", seed=seed, draws=DRAWS, cores=1, progress=False)
 
     def of_truth(cells: bm.MortalityData) -> float:
         densities = cells.weights.copy(data=stats.poisson.logpmf(cells.deaths, expected))
@@ -69,13 +70,12 @@ def replicate(name: str, seed: int, folds: int | None) -> dict[str, float]:
     result = {"by_loo": reported - honest, "error": np.std(gains, ddof=1)}
     if np.isnan(reported):
         result["unguarded"] = smoothed_criteria(fit)["elpd_loo"].sum() - honest
-        if folds:
-            table = bm.compare(fit, folds=folds, seed=seed, cores=1, progress=False)
-            result["by_folds"] = table["elpd_kfold"].item() - honest
+        table = bm.compare(fit, folds=folds, seed=seed, cores=1, progress=False)
+        result["by_folds"] = table["elpd_kfold"].item() - honest
     return result
 
 
-def measure(name: str, count: int, folds: int | None) -> pd.Series:
+def measure(name: str, count: int, folds: int) -> pd.Series:
     records = Records(f"loo-honesty-{name}")
     for seed in range(count):
         if str(seed) not in records:
@@ -89,8 +89,8 @@ def measure(name: str, count: int, folds: int | None) -> pd.Series:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", default=list(MODELS))
-    parser.add_argument("--replications", type=int, default=3)
-    parser.add_argument("--folds", type=int)
+    parser.add_argument("--replications", type=int, default=2)
+    parser.add_argument("--folds", type=int, default=5)
     options = parser.parse_args()
     rows = {name: measure(name, options.replications, options.folds) for name in options.models}
     table = pd.DataFrame(rows).T.reindex(columns=["by_loo", "by_folds", "unguarded", "error"])
