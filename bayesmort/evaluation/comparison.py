@@ -36,7 +36,7 @@ _BAYESIAN_COLUMNS = (
 _CLASSICAL_COLUMNS = ("log_likelihood", "n_parameters", "aic", "aicc", "bic")
 _FOLD_COLUMNS = ("elpd_kfold", "se_kfold", "elpd_diff_kfold", "se_diff_kfold")
 _POINTWISE = ("elpd_loo", "p_loo", "pareto_k", "elpd_waic", "p_waic")
-_MARGINAL = "marginal likelihood: its AIC and BIC compare only with those of other marginal ones"
+_MARGINAL = "marginal likelihood, whose AIC and BIC compare only with those of other marginal ones"
 
 
 def compare(

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmort.errors import ModelWarning
 from bayesmort.evaluation.comparison import compare, pointwise_loo
 from bayesmort.reporting.blocks import Group, Table, Text
 from bayesmort.reporting.study import Study
@@ -57,7 +59,9 @@ def comparison(study: Study) -> Group:
         key=len,
         default={},
     )
-    with study.attempt("Model comparison"):
+    with study.attempt("Model comparison"), warnings.catch_warnings():
+        # The caption says so.
+        warnings.filterwarnings("ignore", "The likelihood of .* is marginal", ModelWarning)
         table = compare(alike).reset_index()
         section.add(Table("comparison", _caption(table), table, _COLUMNS, _by_model(table, models)))
     if apart := [name for name in fits if name not in alike]:
@@ -88,8 +92,9 @@ def _caption(table: pd.DataFrame) -> str:
             "Pareto k make LOO unreliable. The weights are those of the mixture that predicts "
             f"best. Each fit gives at most {_MOST_DRAWS:,} evenly spaced draws."
         )
-    if "aic" in known:
-        sentences.append("For Gaussian-process models, AIC and BIC use the marginal likelihood.")
+    if "note" in table:
+        for note, rows in table[table["note"] != ""].groupby("note", sort=False):
+            sentences.append(f"{', '.join(rows['model'])}: {note}.")
     return " ".join(sentences)
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import xarray as xr
@@ -219,6 +219,14 @@ class Edited(Model):
         if DENSITIES not in fit.parameters.coords:
             return super()._log_likelihood(fit)
         return on_grid(fit, _stored(fit, DENSITIES), fit.data.years)
+
+    def _loo_obstacle(self, fit: Fit) -> str:
+        return self.model._loo_obstacle(fit)
+
+    def _for_refits(self, fit: Fit) -> Self:
+        if DENSITIES in fit.parameters.coords:
+            raise ArgumentError("its edited likelihood gives no density to a cell that is held out")
+        return self.replace(model=self.model._for_refits(fit))
 
     def _observation(self, fit: Fit) -> Observation:
         if DISPERSION not in fit.parameters.coords:
