@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import os
+import shelve
 import sys
 import warnings
+from collections.abc import Callable, Mapping
 from pathlib import Path
+from typing import Any
 
 import bayesmort as bm
 
@@ -37,3 +40,12 @@ def result_path(name: str) -> Path:
     """Where a benchmark keeps finished work, so that it can resume. Git ignores the folder."""
     RESULTS.mkdir(exist_ok=True)
     return RESULTS / name
+
+
+def kept_results(name: str, tasks: Mapping[str, Callable[[], Any]], fresh: bool) -> list[Any]:
+    """The result of each task, from an earlier run where there is one, unless `fresh`."""
+    with shelve.open(result_path(name).as_posix(), "n" if fresh else "c") as kept:
+        for key, task in tasks.items():
+            if key not in kept:
+                kept[key] = task()
+        return [kept[key] for key in tasks]

@@ -14,17 +14,17 @@ benchmarks/results; after a change to the rule, pass --fresh.
 from __future__ import annotations
 
 import argparse
-import shelve
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import populations
-from common import read_population, result_path
+from common import kept_results, read_population
 from long_range import D_COUNTRIES, OTHER_COUNTRIES
 from protocols import SEXES
 from scipy import optimize
@@ -151,11 +151,9 @@ def distances_of(fit: bm.Fit) -> dict[str, float]:
 
 
 def results(work: Callable[[Case], dict[str, Any]], cases: list[Case], fresh: bool) -> pd.DataFrame:
-    with shelve.open(result_path(work.__name__).as_posix(), "n" if fresh else "c") as kept:
-        for case in cases:
-            if case.name not in kept:
-                kept[case.name] = work(case) | {"group": case.group}
-        return pd.DataFrame([kept[case.name] for case in cases])
+    tasks = {case.name: partial(work, case) for case in cases}
+    table = pd.DataFrame(kept_results(work.__name__, tasks, fresh))
+    return table.assign(group=[case.group for case in cases])
 
 
 def estimate_unsteadiness(cases: list[Case], fresh: bool) -> None:
