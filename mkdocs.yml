@@ -45,6 +45,7 @@ nav:
   - Data:
       - The container: data.md
       - Input files: input-files.md
+      - Records of lives: records.md
   - Working with models:
       - Fitting and forecasting: fitting.md
       - Shocks and the pandemic: shocks.md

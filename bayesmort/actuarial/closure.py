@@ -119,7 +119,8 @@ def close_old_ages(
         if len(set(rates.sexes)) == 1 and rates.sexes[0]:
             closed = closed.assign_attrs(sex=rates.sexes[0])
         if isinstance(source, xr.DataArray):
-            return closed.assign_attrs({**source.attrs, **closed.attrs})
+            stated = f"{rates.assumptions} {closed.attrs['assumptions']}".strip()
+            return closed.assign_attrs({**source.attrs, **closed.attrs}, assumptions=stated)
         return closed.assign_attrs(valuation_year=int(rates.own_years[-1]))
 
     def by_single_age(noise: xr.DataArray) -> xr.DataArray:
@@ -128,7 +129,11 @@ def close_old_ages(
             return noise
         return noise.reset_coords(drop=True).reindex(age=range(first, to_age + 1), method="ffill")
 
-    return with_rates(source, lambda own: close(SourceRates(own)), noise=by_single_age)
+    def close_part(values: xr.DataArray) -> xr.DataArray:
+        parts = ("death_rates", "fitted_central", "_expected")
+        return close(SourceRates(source, next(p for p in parts if getattr(source, p) is values)))
+
+    return with_rates(source, close_part, noise=by_single_age)
 
 
 def _closed(closure: Closure, from_age: int, to_age: int) -> xr.DataArray:

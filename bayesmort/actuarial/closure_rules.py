@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
@@ -12,7 +14,8 @@ from bayesmort.data.age_groups import open_group_rate, split_open_group
 from bayesmort.errors import ArgumentError, DataError, check_choice
 from bayesmort.models.laws import LAWS, Law, extend_by_law
 from bayesmort.results import typical
-from bayesmort.results.typical import YOUNGEST_AGE
+from bayesmort.results.typical import HIGHEST_AGE, YOUNGEST_AGE
+from bayesmort.results.views import Scaling, Steering
 
 DEFAULT_CLOSURE = "typical"
 OLD_AGE = 80
@@ -29,14 +32,57 @@ _LEAST_SHARE = 1 / 3
 
 @dataclass(frozen=True)
 class Closure(ABC):
-    """A rule for a source, and the single ages that it learns from."""
+    """A rule for a source, and the single ages that it learns from.
+
+    It extends the model's own rates. A user's factors and steering are then laid over the result,
+    so that they hold at the added ages as they do at the others.
+    """
 
     source: SourceRates
     fit_ages: np.ndarray
+    _steered: dict[tuple[Steering, str, int, int], np.ndarray] = field(
+        default_factory=dict, init=False, compare=False
+    )
 
-    @abstractmethod
     def rates(self, column: int, ages: np.ndarray) -> np.ndarray:
         """Rates (..., age) at consecutive ages for each curve of one period; NaN where it fails."""
+
+        def extend(closure: Self, period: int) -> np.ndarray:
+            return closure._extended(period, ages)
+
+        rates = self._in_order_of_sex(extend(self, column), column, extend)
+        return self._with_views(rates, column, ages, extend)
+
+    @abstractmethod
+    def _extended(self, column: int, ages: np.ndarray) -> np.ndarray:
+        """`rates` by the rule alone."""
+
+    def _in_order_of_sex(
+        self, rates: np.ndarray, column: int, extend: Callable[[Self, int], np.ndarray]
+    ) -> np.ndarray:
+        return rates
+
+    def _with_views(
+        self,
+        rates: np.ndarray,
+        column: int,
+        ages: np.ndarray,
+        extend: Callable[[Self, int], np.ndarray],
+    ) -> np.ndarray:
+        """`extend` is what gave the rates, from a closure and a period."""
+        year = int(self.source.years[column])
+        for view in self.source.views:
+            if isinstance(view, Scaling):
+                rates = view.applied(rates, view.at(ages, year))
+                continue
+            key = (view, extend.__name__, int(ages[0]), int(ages[-1]))
+            if key not in self._steered:
+                # The model's own trend at these ages is the closure of its trend at the others.
+                of_trend = replace(self, source=SourceRates(view.trend))
+                trend = [extend(of_trend, period) for period in range(view.trend.sizes["year"])]
+                self._steered[key] = view.factors_for(np.stack(trend, axis=-1), ages)
+            rates = rates * view.in_year(self._steered[key], year)
+        return rates
 
     @abstractmethod
     def refusal(self) -> DataError:
@@ -49,7 +95,7 @@ class Closure(ABC):
     def _known(self, column: int) -> tuple[np.ndarray, np.ndarray | None]:
         """The rates at the fitted ages, and the exposures of observed rates."""
         rows, exposure = self.fit_ages - self.source.ages[0], self.source.exposure(column)
-        rates = self.source.single_ages(column)[..., rows]
+        rates = self.source.without_views(column)[..., rows]
         return rates, None if exposure is None else exposure[..., rows]
 
     @property
@@ -63,7 +109,7 @@ class LawClosure(Closure):
 
     law: Law
 
-    def rates(self, column: int, ages: np.ndarray) -> np.ndarray:
+    def _extended(self, column: int, ages: np.ndarray) -> np.ndarray:
         known, exposure = self._known(column)
         if self.fit_ages.size < 2:
             return np.full((*known.shape[:-1], len(ages)), np.nan)
@@ -85,7 +131,7 @@ class LawClosure(Closure):
 class TypicalClosure(Closure):
     """The usual shape of old-age mortality, updated by each curve's own ages."""
 
-    def rates(self, column: int, ages: np.ndarray) -> np.ndarray:
+    def _extended(self, column: int, ages: np.ndarray) -> np.ndarray:
         known, _ = self._known(column)
         if self.fit_ages.size < 2 or ages[0] < YOUNGEST_AGE:
             return np.full((*known.shape[:-1], len(ages)), np.nan)
@@ -105,7 +151,7 @@ class TypicalClosure(Closure):
 
     def too_low(self, column: int, shape: np.ndarray | None = None) -> np.ndarray:
         """Whether each curve's open group has a rate that its younger ages make incredible."""
-        rate = self.source.single_ages(column)[..., -1]
+        rate = self.source.without_views(column)[..., -1]
         # No curve implies a rate above 1, so most need no closer look.
         if self.source.end_age < YOUNGEST_SPLIT or not (rate < _LEAST_SHARE).any():
             return rate == 0
@@ -121,7 +167,36 @@ class TypicalClosure(Closure):
 
     def split(self, column: int) -> tuple[np.ndarray, np.ndarray]:
         """The open group's single ages (..., age), and the curves whose own rate was unusable."""
-        curves = self.source.single_ages(column)
+
+        def extend_group(closure: TypicalClosure, period: int) -> np.ndarray:
+            return closure._split(period)[0]
+
+        rates, replaced = self._split(column)
+        if not self.keeps_open_rate:
+            rates = self._in_order_of_sex(rates, column, extend_group)
+        ages = np.arange(self.source.end_age, HIGHEST_AGE + 1)
+        return self._with_views(rates, column, ages, extend_group), replaced
+
+    def _in_order_of_sex(
+        self, rates: np.ndarray, column: int, extend: Callable[[Self, int], np.ndarray]
+    ) -> np.ndarray:
+        """Where men's rates would fall from above women's to below, both take the mean log."""
+        source, other = self.source, self.source.other_sex
+        last = source.without_views(column)[..., -1:]
+        if source.has_both_sexes:
+            other_rates, other_last = rates[..., ::-1, :], last[..., ::-1, :]
+        elif other is not None:
+            other_rates = extend(replace(self, source=other), column)
+            other_last = other.without_views(column)[..., -1:]
+        else:
+            return rates
+        sign = (1 - 2 * source.female_weight())[..., None]
+        with np.errstate(invalid="ignore"):
+            crosses = (sign * (last - other_last) >= 0) & (sign * (rates - other_rates) < 0)
+        return np.where(crosses, np.sqrt(rates * other_rates), rates)
+
+    def _split(self, column: int) -> tuple[np.ndarray, np.ndarray]:
+        curves = self.source.without_views(column)
         last, before = curves[..., -1], curves[..., -2:][..., 0] * (curves.shape[-1] > 1)
         shape = self._to_highest_age(column, self.source.end_age, join=False)
         implied = open_group_rate(shape)
@@ -135,7 +210,7 @@ class TypicalClosure(Closure):
         return rates, unusable & ~np.isnan(implied)
 
     def _is_level(self, column: int) -> np.ndarray:
-        rate = self.source.single_ages(column)[..., -1:]
+        rate = self.source.without_views(column)[..., -1:]
         return _is_constant(np.concatenate([self._known(column)[0], rate], axis=-1))
 
     def _to_highest_age(self, column: int, first: int, join: bool = True) -> np.ndarray:
@@ -144,7 +219,7 @@ class TypicalClosure(Closure):
         log_rates = typical.typical_shape().log_rates(self.fit_ages, known, exposure, paths)
         before = np.full(known.shape[:-1], np.nan)
         if join and first > self.source.ages[0]:
-            before = self.source.single_ages(column)[..., first - self.source.ages[0] - 1]
+            before = self.source.without_views(column)[..., first - self.source.ages[0] - 1]
             if exposure is not None:
                 # A death among a handful of people must not set the rate of all older ages.
                 before = np.minimum(before, np.exp(log_rates[..., -1]))

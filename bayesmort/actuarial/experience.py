@@ -6,10 +6,12 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from scipy import special
 
+from bayesmort.actuarial.source import stated_sexes
 from bayesmort.data import MortalityData
-from bayesmort.data.pooling import strata_coordinates
+from bayesmort.data.pooling import sexes_of, strata_coordinates
 from bayesmort.data.strata import first_of_each, groups, reduce_groups
 from bayesmort.data.usage import refuse_ranges
 from bayesmort.errors import (
@@ -51,7 +53,8 @@ def actual_over_expected(
     source
         A portfolio's data, or a fit to them.
     reference
-        A national fit or a table of rates, as in `Relative`. By default that of a `Relative` fit.
+        A national fit, a table of rates, or a dict of tables by sex, as in `Relative`. By default
+        that of a `Relative` fit.
     by
         What the rows are. None gives one for each population, and "age" or "year" splits those. A
         stratum such as "sex", or a list such as `["band", "age"]`, adds up over all else; the
@@ -191,6 +194,14 @@ def _covered(
     refuse_ranges("Actual over expected", data)
     if reference is None and isinstance(source, Fit) and isinstance(source.model, Relative):
         reference = source.model.reference
+    if isinstance(reference, xr.DataArray) and "population" not in reference.dims:
+        (sex,) = stated_sexes(reference)
+        if sex in ("female", "male") and {"female", "male"} - {sex} & set(sexes_of(data)):
+            warn(
+                f"The reference is a {sex} table, and the data hold lives of the other sex. Pass "
+                '{"female": ..., "male": ...}, which may name one table twice.',
+                DataWarning,
+            )
     checked = Reference(checked_reference(reference))
     data = checked.cover(data)
     rates = checked.central(data, data.years, data.year_widths)

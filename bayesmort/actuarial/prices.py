@@ -7,9 +7,10 @@ p(t) is the chance of surviving them, with a constant force of mortality m withi
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayesmort.actuarial.closure import DEFAULT_CLOSURE, ClosureChoice
@@ -18,6 +19,7 @@ from bayesmort.actuarial.lives import AfterHorizon, Basis, Lives, in_batches, sh
 from bayesmort.actuarial.payments import Contract, Schedule, Timing, check_years
 from bayesmort.actuarial.source import Numbers, Source
 from bayesmort.actuarial.survival import Survival
+from bayesmort.data.alignment import as_series, is_labelled
 from bayesmort.errors import ArgumentError, check_between, check_choice, refusals_from
 
 Ages = float | Sequence[float] | np.ndarray
@@ -134,7 +136,7 @@ def annuity(
     if spouse_source is not None:
         with refusals_from("spouse_source"):
             spouses = Lives.on_basis(spouse_source, basis, closure, after_horizon)
-    spouse_ages = spouses.check_exact_ages("spouse_age", spouse_age)
+    spouse_ages = spouses.check_exact_ages("spouse_age", _beside(age, spouse_age))
     if spouse_ages.ndim and spouse_ages.shape != ages.shape:
         raise ArgumentError(
             f"spouse_age must be one number, or one for each age; got {spouse_ages.size} for "
@@ -263,6 +265,26 @@ def pure_endowment(
         after_horizon=after_horizon,
     )
     return prices.rename("pure_endowment")
+
+
+def _beside(ages: Any, spouse_ages: Any) -> Any:
+    """The spouses' ages in the order of the first lives, where both say whose they are."""
+    if not all(
+        isinstance(each, pd.Series | xr.DataArray) and each.ndim == 1
+        for each in (ages, spouse_ages)
+    ):
+        return spouse_ages
+    first, second = (as_series("age", each, "life") for each in (ages, spouse_ages))
+    if first is None or second is None or first.index.equals(second.index):
+        return spouse_ages
+    if second.index.is_unique and set(first.index) == set(second.index):
+        return second.reindex(first.index)
+    if is_labelled(first.index) and is_labelled(second.index):
+        raise ArgumentError(
+            "age and spouse_age have different labels, so the couples are in doubt. Give both the "
+            "same index, or pass arrays."
+        )
+    return spouse_ages
 
 
 def _priced(

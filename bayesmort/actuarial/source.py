@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,26 +14,29 @@ from bayesmort.data import MortalityData
 from bayesmort.data.age_groups import split_groups
 from bayesmort.data.names import sex_of
 from bayesmort.data.pooling import sexes_of
-from bayesmort.data.probabilities import female_weights, rates_from_probabilities
+from bayesmort.data.probabilities import female_weights
 from bayesmort.data.usage import refuse_ranges
 from bayesmort.errors import ArgumentError, DataError, DataWarning, warn
 from bayesmort.results.draws import SAMPLE_DIMS
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
-from bayesmort.results.scales import to_rates
+from bayesmort.results.scales import LEAST_CERTAIN_RATE, from_probabilities
 
 Source = MortalityData | Fit | Forecast | xr.DataArray
 Numbers = int | Sequence[int] | np.ndarray
 
 _NAMES_OF_PROBABILITIES = ("death_probabilities", "qx")
-# A standard table writes q = 1 as m = 27.6, and a user may have scaled that.
-_LEAST_CERTAIN_RATE = 10.0
+_VIEWS = {
+    "Long-term rate": "Mortality is steered to fall by {}.",
+    "Scaled": "Future mortality is scaled {}.",
+}
 
 
 class SourceRates:
     """Death rates by age and year. Chains, draws and populations are its `outer` dimensions.
 
-    A forecast's years are preceded by the central estimate of its fitted years.
+    A forecast's years are preceded by the central estimate of its fitted years. `part` names one
+    of a forecast's arrays, to be taken alone.
 
     Attributes
     ----------
@@ -50,15 +54,19 @@ class SourceRates:
         Whether the open group is a standard table's last age, with q = 1.
     assumptions
         What the source itself rests on.
+    views
+        The factors and the steering that a user laid over a forecast.
     """
 
-    def __init__(self, source: Source) -> None:
-        blocks = _rate_blocks(source)
+    def __init__(self, source: Source, part: str | None = None) -> None:
+        blocks = _rate_blocks(source) if part is None else [getattr(source, part)]
+        self._forecast, self._part = source if isinstance(source, Forecast) else None, part
+        self.views = () if self._forecast is None else self._forecast._views
         self.selection = Selection(blocks[0]) if is_select_table(source) else None
         if self.selection is not None:
             blocks = [Selection.ultimate(blocks[0])]
         rates = blocks[-1]
-        self.sexes, self.assumptions = stated_sexes(source), rates.attrs.get("assumptions", "")
+        self.sexes, self.assumptions = stated_sexes(source), _assumptions(source, rates)
         if "sex" in rates.coords and not rates["sex"].ndim:
             rates = rates.drop_vars("sex")
         self.is_forecast = isinstance(source, Forecast)
@@ -73,7 +81,7 @@ class SourceRates:
         self.ends_in_certain_death = (
             self.is_open
             and isinstance(source, xr.DataArray)
-            and bool((rates.isel(age=-1) > _LEAST_CERTAIN_RATE).all())
+            and bool((rates.isel(age=-1) > LEAST_CERTAIN_RATE).all())
         )
         self.own_years = rates["year"].to_numpy()
         self.years = np.concatenate([block["year"] for block in blocks])
@@ -81,6 +89,7 @@ class SourceRates:
         self.last_year = int(self.years[-1] + self.year_widths[-1] - 1)
         self._columns = [column for block in blocks for column in self._by_year(block)]
         self._latest: dict[int, np.ndarray] = {}
+        self._latest_without_views: dict[int, np.ndarray] = {}
         self._exposure = None
         if isinstance(source, MortalityData) and source.has_counts:
             self._exposure = self._by_year(source.exposure)
@@ -111,6 +120,31 @@ class SourceRates:
         if column not in self._latest:
             self._latest = {column: split_groups(self.in_own_groups(column), self.age_widths)}
         return self._latest[column]
+
+    def without_views(self, column: int) -> np.ndarray:
+        """`single_ages` as the model gave them, before any factor or steering."""
+        if not self.views:
+            return self.single_ages(column)
+        if column not in self._latest_without_views:
+            rates = self.in_own_groups(column)
+            for view in reversed(self.views):
+                rates = view.removed(rates, self.ages, int(self.years[column]))
+            self._latest_without_views = {column: split_groups(rates, self.age_widths)}
+        return self._latest_without_views[column]
+
+    @property
+    def has_both_sexes(self) -> bool:
+        """Whether it is the forecast of a pool of one female and one male population."""
+        return self.is_forecast and sorted(map(str, self.sexes)) == ["female", "male"]
+
+    @cached_property
+    def other_sex(self) -> SourceRates | None:
+        """The rest of such a pool, if this is one sex that was selected from it."""
+        other = None if self._forecast is None else self._forecast._other_sex
+        if other is None:
+            return None
+        rates = SourceRates(other, self._part)
+        return rates if rates.outer.shape == self.outer.shape else None
 
     def exposure(self, column: int) -> np.ndarray | None:
         """The exposures behind observed rates, shared equally within each group."""
@@ -151,6 +185,14 @@ class SourceRates:
         )
         single = [dim for dim, labels in axes.items() if np.ndim(labels) == 0]
         return array.transpose(*self.outer.dims, *axes).squeeze(single)
+
+
+def _assumptions(source: Source, rates: xr.DataArray) -> str:
+    stated = [rates.attrs.get("assumptions", "")]
+    if isinstance(source, Forecast):
+        facts = source._adjustments
+        stated += [text.format(facts[name]) for name, text in _VIEWS.items() if name in facts]
+    return " ".join(filter(None, stated))
 
 
 def stated_sexes(source: Source) -> tuple[str | None, ...]:
@@ -220,16 +262,12 @@ def _from_probabilities(probabilities: xr.DataArray) -> xr.DataArray:
         'central rates already, rename them with .rename("death_rates").',
         DataWarning,
     )
-    by_age = probabilities.transpose(..., "age")
-    ages, widths = by_age["age"].to_numpy(), _widths(by_age, "age")
-    weights = female_weights(stated_sexes(by_age))
-    weights = weights.reshape([-1 if dim == "population" else 1 for dim in by_age.dims[:-1]])
-    rates = rates_from_probabilities(by_age.to_numpy(), ages, widths, weights)
-    if np.isinf(widths[-1]):
-        # Below 1, the q of an open group is for one year.
-        last = by_age.to_numpy()[..., -1]
-        rates[..., -1] = to_rates(np.where(last < 1, last, np.nan))
-    return by_age.copy(data=rates).transpose(*probabilities.dims)
+    widths = _widths(probabilities, "age")
+    rates = from_probabilities(probabilities, widths, stated_sexes(probabilities))
+    if widths[-1] == 1 and (probabilities.isel(age=-1) == 1).all():
+        # It ends as a standard table does.
+        return rates.assign_coords(age_width=("age", np.r_[widths[:-1], np.inf]))
+    return rates
 
 
 def _widths(rates: xr.DataArray, dim: str) -> np.ndarray:

@@ -22,6 +22,8 @@ from bayesmort.actuarial.source import Source, whole_numbers
 from bayesmort.data.limits import check_forecast_size
 from bayesmort.errors import ArgumentError, check_between, check_fraction, check_integer
 from bayesmort.inference.options import Seed, fixed_seed
+from bayesmort.results.read_only import read_only
+from bayesmort.results.streams import stream_key, stream_rng
 
 _PATHS_WITHOUT_DRAWS = 2000
 
@@ -69,12 +71,14 @@ class Valuation:
 
         It holds both trend risk and the luck of single lives, and is simulated on first use.
         """
-        expected, rng = self.expected_liability, np.random.default_rng(self._seed)
+        expected, members = self.expected_liability, self._run_off.members
+        # Under one seed, two lists of members must not share their luck.
+        rng = stream_rng(self._seed, stream_key(np.r_[members.age, members.amount]))
         values = self._run_off.simulated(self.cash_flows.sizes["year"], self._n_simulated, rng)
         if expected.size == 1:
             expected = expected.squeeze(drop=True).expand_dims(chain=[0], draw=range(len(values)))
         values = np.where(expected.isnull(), np.nan, values.reshape(expected.shape))
-        return expected.copy(data=values).rename("liability")
+        return read_only(expected.copy(data=values).rename("liability"))
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """The liability's distribution, split by the law of total variance.
@@ -261,7 +265,7 @@ def value_members(
     def labelled(values: np.ndarray, name: str, **axes: np.ndarray) -> xr.DataArray:
         values = values.reshape((*paths.shape, *map(len, axes.values())))
         array = xr.DataArray(values, {**paths.coords, **axes}, (*paths.dims, *axes), name)
-        return array.assign_attrs(assumptions=assumptions) if assumptions else array
+        return read_only(array.assign_attrs(assumptions=assumptions) if assumptions else array)
 
     return Valuation(
         labelled(expected, "expected_liability"),

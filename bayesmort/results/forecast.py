@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,8 @@ import xarray as xr
 
 from bayesmort._support.display import as_html, as_text
 from bayesmort.data import MortalityData
-from bayesmort.data.pooling import strata_coordinates
+from bayesmort.data.pooling import sexes_of, strata_coordinates
+from bayesmort.data.probabilities import female_weights
 from bayesmort.data.summary import named_briefly, span_of
 from bayesmort.errors import ArgumentError, check_choice, check_fraction
 from bayesmort.inference.compat import arviz_container
@@ -23,10 +24,11 @@ from bayesmort.results.exposure import labelled_exposure
 from bayesmort.results.observation import Observation
 from bayesmort.results.plausibility import implausibilities
 from bayesmort.results.read_only import read_only
-from bayesmort.results.scales import SCALES, Scale, to_probabilities, to_scale
-from bayesmort.results.steering import Values, described, scaling_factors
+from bayesmort.results.scales import SCALES, Scale, on_scale
+from bayesmort.results.steering import Values, scaling_factors
 from bayesmort.results.streams import stream_of, stream_rng
 from bayesmort.results.totals import addition
+from bayesmort.results.views import Scaling, View, at_ages
 
 # Sorting copies its input, so paths with more values than this are sorted a part at a time.
 _MOST_SORTED_AT_ONCE = 2**21
@@ -82,6 +84,10 @@ class Forecast:
     # What the check found before the user scaled or regrouped the rates.
     _earlier_warnings: tuple[str, ...] | None = None
     _stream: int | None = None
+    # What the user laid over the model's rates. A closure of old ages needs them apart.
+    _views: tuple[View, ...] = ()
+    # For one of a pool's two sexes, the other: a closure keeps them from crossing.
+    _other_sex: Forecast | None = None
 
     def __post_init__(self) -> None:
         for name in ("death_rates", "fitted_central", "_expected", "long_term_rate"):
@@ -99,8 +105,11 @@ class Forecast:
 
     @property
     def death_probabilities(self) -> xr.DataArray:
-        """Paths of q = 1 - exp(-m)."""
-        return to_probabilities(self.death_rates).rename("death_probabilities")
+        """Paths of q as a life table has it: 1 - exp(-m), but for infants and age groups."""
+        return self._on_scale(self.death_rates, "q").rename("death_probabilities")
+
+    def _on_scale(self, rates: xr.DataArray, scale: Scale) -> xr.DataArray:
+        return on_scale(rates, scale, sexes_of(self.data))
 
     @cached_property
     def central(self) -> xr.DataArray:
@@ -153,7 +162,9 @@ class Forecast:
         ('bound', 'age', 'year')
         """
         check_choice("scale", scale, SCALES)
-        return to_scale(equal_tailed_interval(self.death_rates, level), scale).rename("interval")
+        return self._on_scale(equal_tailed_interval(self.death_rates, level), scale).rename(
+            "interval"
+        )
 
     def to_frame(self, level: float = 0.95, *, scale: Scale = "m") -> pd.DataFrame:
         """A row for each age and year, with any strata and the columns central, lower and upper.
@@ -179,7 +190,9 @@ class Forecast:
         ['age', 'year', 'central', 'lower', 'upper']
         """
         limits = self.interval(level, scale=scale).to_dataset("bound")
-        table = limits.assign(central=to_scale(self.central, scale))[["central", "lower", "upper"]]
+        table = limits.assign(central=self._on_scale(self.central, scale))[
+            ["central", "lower", "upper"]
+        ]
         rows = table.reset_coords(drop=True).to_dataframe(self.central.dims).reset_index()
         for place, (name, (_, labels)) in enumerate(strata_coordinates(self.data).items(), 1):
             rows.insert(place, name, np.repeat(labels, len(rows) // len(labels)))
@@ -214,21 +227,35 @@ class Forecast:
         (1, 1000, 30, 5)
         """
         exposure = labelled_exposure(exposure, self.central)
-        labels = {str(dim): exposure[dim].to_numpy() for dim in exposure.dims}
+        wanted = {str(dim): exposure[dim].to_numpy() for dim in exposure.dims}
+        # In the forecast's own order, a seed gives a cell the same noise however it was listed.
+        indexes = self.central.indexes
+        labels = {
+            dim: indexes[dim][indexes[dim].isin(each)].to_numpy() for dim, each in wanted.items()
+        }
         observation = self._observation.select(**labels)
         rng = stream_rng(seed, self._noise_stream)
-        return observation.simulate(self.death_rates.sel(labels), exposure, rng)
+        exposure = exposure.sel(labels) if exposure.indexes else exposure
+        deaths = observation.simulate(self.death_rates.sel(labels), exposure, rng)
+        return deaths.sel(
+            {d: each for d, each in wanted.items() if each.tolist() != labels[d].tolist()}
+        )
 
-    def scale(self, factor: Values | pd.DataFrame) -> Forecast:
-        """The forecast with its future rates m multiplied, for a stress test or a select group.
+    def scale(self, factor: Values | pd.DataFrame, *, on: Literal["m", "q"] = "m") -> Forecast:
+        """The forecast with its future mortality multiplied, for a stress test or a select group.
 
-        The fitted years stay as they are, and so do `indices` and `warnings`.
+        The factor reaches the ages that a life table or a price adds. The fitted years stay as
+        they are, and so do `indices` and `warnings`.
 
         Parameters
         ----------
         factor
             One number; one for each age or each year, as an array, a dict or a `Series`; a dict by
             population; or a `DataFrame` (age, year) or `DataArray`. It must cover the forecast.
+            Older ages take their own factors, or else that of the oldest age that has one.
+        on
+            What is multiplied: the rate "m", or the probability "q" of dying within a year, which
+            stops at 1.
 
         Returns
         -------
@@ -246,14 +273,27 @@ class Forecast:
         >>> round(float((forecast.scale(0.85).central / forecast.central).mean()), 2)
         0.85
         """
-        factors = scaling_factors(factor, self.death_rates.isel(chain=0, draw=0, drop=True))
+        check_choice("on", on, ("m", "q"))
+        grid = self.death_rates.isel(chain=0, draw=0, drop=True)
+        scaling = Scaling(scaling_factors(factor, grid), on, int(self.years[0]))
+        by_age = grid.transpose(..., "year", "age")
+        factors = at_ages(scaling.factors, self.ages).variable.set_dims(by_age.sizes).to_numpy()
+        infants = (self.ages == 0) & (grid["age_width"].to_numpy() == 1)
+        female = female_weights(sexes_of(self.data)).reshape(*grid.shape[:-2], 1)
+
+        def scaled(rates: xr.DataArray) -> xr.DataArray:
+            values = rates.to_numpy().swapaxes(-1, -2)
+            values = scaling.applied(values, factors.astype(rates.dtype), infants, female)
+            return rates.copy(deep=False, data=values.swapaxes(-1, -2))
+
         earlier = f"{self._adjustments['Scaled']}, then " if "Scaled" in self._adjustments else ""
         return replace(
             self,
-            death_rates=(self.death_rates * factors).rename("death_rates"),
-            _expected=None if self._expected is None else self._expected * factors,
-            _adjustments={**self._adjustments, "Scaled": f"{earlier}by {described(factors, 'g')}"},
+            death_rates=scaled(self.death_rates),
+            _expected=None if self._expected is None else scaled(self._expected),
+            _adjustments={**self._adjustments, "Scaled": earlier + scaling.size},
             _earlier_warnings=self.warnings,
+            _views=(*self._views, scaling),
         )
 
     def select(
@@ -291,8 +331,15 @@ class Forecast:
         data = self.data.select(population=population, where=where)
         if not self.data.populations:
             return self
-        names = list(data.populations) or [str(population)]
+        selected = self._of_populations(data, list(data.populations) or [str(population)])
+        sexes = dict(zip(self.data.populations, sexes_of(self.data), strict=True))
+        if sorted(map(str, sexes.values())) != ["female", "male"] or data.sex is None:
+            return selected
+        other = [name for name, sex in sexes.items() if sex != data.sex]
+        others = self.data.select(population=other if data.populations else other[0])
+        return replace(selected, _other_sex=self._of_populations(others, other))
 
+    def _of_populations(self, data: MortalityData, names: list[str]) -> Forecast:
         def pick(rates: xr.DataArray) -> xr.DataArray:
             if "population" not in rates.dims:
                 return rates
@@ -310,6 +357,8 @@ class Forecast:
             _expected=None if self._expected is None else pick(self._expected),
             indices={name: picked for name, x in self.indices.items() if (picked := pick(x)).size},
             long_term_rate=None if self.long_term_rate is None else pick(self.long_term_rate),
+            _views=tuple(view.map(pick, pick) for view in self._views),
+            _other_sex=None,
         )
 
     def total(self, exposure: Any = None, *, by: str | Sequence[str] | None = None) -> Forecast:
@@ -353,7 +402,8 @@ class Forecast:
         total = with_rates(self, totals.of_rates, noise=totals.of_parameters, data=totals.data)
         rate = self.long_term_rate
         is_shared = rate is not None and "population" not in rate.dims
-        return replace(total, indices={}, long_term_rate=rate if is_shared else None)
+        views = tuple(view.map(totals.of_rates, totals.of_parameters) for view in self._views)
+        return replace(total, indices={}, long_term_rate=rate if is_shared else None, _views=views)
 
     @property
     def _noise_stream(self) -> int | None:
@@ -405,6 +455,8 @@ def with_rates(
         _observation=observation if noise is None else observation.map(noise),
         _expected=None if expected is None else change(expected),
         _earlier_warnings=forecast.warnings,
+        _views=(),
+        _other_sex=None,
     )
 
 

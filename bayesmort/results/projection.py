@@ -39,8 +39,9 @@ from bayesmort.results.jump_off import (
 )
 from bayesmort.results.protocols import Fitted
 from bayesmort.results.simulation import JumpOffRule, precision_for, simulate
-from bayesmort.results.steering import Values, described, long_term_rates, steering_factors
+from bayesmort.results.steering import Values, long_term_rates
 from bayesmort.results.streams import stream_rng
+from bayesmort.results.views import Steering, at_ages
 
 CONVERGENCE_YEARS = 20
 MAX_HORIZON = 1000
@@ -86,6 +87,7 @@ def quiet_forecast(
     paths, expected, indices = _simulated(fit, drawn, future)
     start_from = jump_off or fit.model.traits.jump_off
     adjustments = shock_facts(fit)
+    views: tuple[Steering, ...] = ()
     notes += forecast_notes(fit)
     if rates is not None:
         if names := covariate_names(fit):
@@ -96,12 +98,14 @@ def quiet_forecast(
             # Steering is of the trend. Otherwise it would stop a shock's excess from fading.
             trend = central / _fading_excess(fit, future)
             trend, last_year = _from_last_year_with_data(fit, trend, start_from)
-            factors = steering_factors(trend, last_year, rates, convergence_years)
+            steering, factors = Steering.of(
+                trend, rates, last_year, convergence_years, int(years[0])
+            )
             factors = factors[..., -len(years) :]
             np.multiply(paths.to_numpy(), factors, out=paths.to_numpy())
             expected = None if expected is None else expected * factors
-        reached = last_year + convergence_years
-        adjustments["Long-term rate"] = f"{described(rates, '.2%')} a year, from {reached}"
+        adjustments["Long-term rate"], views = steering.size, (steering,)
+        rates = at_ages(rates, fit.data.ages) if "age" in rates.dims else rates
     return Forecast(
         death_rates=paths,
         data=fit.data,
@@ -116,6 +120,7 @@ def quiet_forecast(
         long_term_rate=rates,
         _adjustments=adjustments,
         _notes=notes,
+        _views=views,
         _stream=fit._stream,
     )
 

@@ -18,6 +18,7 @@ from bayesmort.data.probabilities import (
     infant_probability,
     infant_rate,
     probabilities_from_rates,
+    rates_from_probabilities,
 )
 from bayesmort.errors import ArgumentError, is_number
 
@@ -26,6 +27,8 @@ SCALES: tuple[Scale, ...] = get_args(Scale)
 # It stands for q = 1, whose force is infinite: 27.6.
 _CERTAIN = 1 - 1e-12
 RATE_FOR_CERTAINTY = float(-np.log1p(-_CERTAIN))
+# That mark is still known when a user has scaled the table.
+LEAST_CERTAIN_RATE = 10.0
 # A higher factor on mortality is surely a percentage, as in 85 for 0.85.
 HIGHEST_FACTOR = 20
 
@@ -79,6 +82,20 @@ def on_scale(rates: xr.DataArray, scale: str, sexes: Sequence[str | None]) -> xr
         is_rounded = (q == 1) & (widths == 1)
         q = np.where(is_rounded, to_scale(by_age.to_numpy(), scale), special.logit(q))
     return by_age.copy(data=q).transpose(*rates.dims)
+
+
+def from_probabilities(
+    probabilities: xr.DataArray, widths: np.ndarray, sexes: Sequence[str | None]
+) -> xr.DataArray:
+    """Invert `on_scale` for "q", in age groups of these widths."""
+    by_age = probabilities.transpose(..., "age")
+    values, shape = by_age.to_numpy(), [-1 if d == "population" else 1 for d in by_age.dims[:-1]]
+    female = female_weights(sexes).reshape(shape)
+    rates = rates_from_probabilities(values, by_age["age"].to_numpy(), widths, female)
+    if np.isinf(widths[-1]):
+        rates[..., -1] = to_rates(np.where(values[..., -1] < 1, values[..., -1], np.nan))
+    rates = np.where((values == 1) & (widths == 1), RATE_FOR_CERTAINTY, rates)
+    return by_age.copy(data=rates).transpose(*probabilities.dims)
 
 
 def yearly_probabilities(

@@ -75,3 +75,13 @@ def test_amounts_that_are_passed_as_lives_warn():
         bm.actual_over_expected(data, TABLE)
     with pytest.raises(bm.ArgumentError, match="no amounts"):
         bm.actual_over_expected(data, TABLE, amounts=True)
+
+
+def test_each_sex_has_its_own_table():
+    data, q = read(scheme(4), strata="sex"), (-np.expm1(-TABLE)).rename("qx")
+    men = bm.read_standard_table(q, year=2015, sex="male")
+    women = bm.read_standard_table(q, year=2015, sex="female", factor=0.5, on="m")
+    apart = bm.actual_over_expected(data, {"male": men, "female": women})
+    with pytest.warns(bm.DataWarning, match="male table"):
+        alike = bm.actual_over_expected(data, men)
+    np.testing.assert_allclose(apart["ratio"] / alike["ratio"], [2, 1])

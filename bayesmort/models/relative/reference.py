@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -21,13 +21,13 @@ from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future
 from bayesmort.results.hooks import jump_off_year
 from bayesmort.results.projection import member_paths, reference_paths
-from bayesmort.results.scales import to_rates
+from bayesmort.results.scales import LEAST_CERTAIN_RATE, from_probabilities
 
-ReferenceSource: TypeAlias = Fit | MortalityData | xr.DataArray | pd.Series | pd.DataFrame
+ReferenceSource: TypeAlias = (
+    Fit | MortalityData | xr.DataArray | pd.Series | pd.DataFrame | Mapping[str, xr.DataArray]
+)
 
 _PATHS_FOR_A_MEDIAN = 1000
-# Such a rate stands for q = 1, which ends a table and is no level of mortality to scale.
-_CERTAIN_DEATH = 20.0
 _OLDEST_CLOSED_AGE = 110
 
 
@@ -35,9 +35,10 @@ def checked_reference(reference: Any) -> Fit | xr.DataArray:
     """A fit as it is, or a table as central rates ([population,] age[, year]) with widths."""
     if isinstance(reference, Fit):
         return reference
+    if isinstance(reference, Mapping):
+        return _pooled(reference)
     table = _as_array(reference)
-    if str(table.name) in ("death_probabilities", "qx"):
-        table = to_rates(table.clip(max=1 - 1e-12))
+    holds_probabilities = str(table.name) in ("death_probabilities", "qx")
     dims = [dim for dim in ("population", "age", "year") if dim in table.indexes]
     if "age" not in dims or len(dims) < table.ndim:
         raise ArgumentError(
@@ -49,15 +50,42 @@ def checked_reference(reference: Any) -> Fit | xr.DataArray:
         coords[dim], widths = _groups(table, dim)
         coords[f"{dim}_width"] = (dim, widths)
     table = xr.DataArray(table.transpose(*dims).to_numpy().astype(float), coords, dims, "rates")
+    if holds_probabilities:
+        table = table.clip(max=1)
+        table = from_probabilities(table, table["age_width"].to_numpy(), [None])
     if (table < 0).any():
         raise DataError("Some reference rates are negative. Pass central rates, not logarithms.")
-    ends = (table.isel(age=-1) > _CERTAIN_DEATH).all()
+    # An age with q = 1 ends a table, and is no level of mortality to scale.
+    last = table.isel(age=-1)
+    ends = ((last > LEAST_CERTAIN_RATE) | (last.isnull() & holds_probabilities)).all()
     return table.isel(age=slice(-1)) if ends and table.sizes["age"] > 1 else table
+
+
+def _pooled(tables: Mapping[str, Any]) -> xr.DataArray:
+    """Tables under the names of populations or sexes, on the ages and years that all have."""
+    checked = [
+        checked_reference(table) for table in tables.values() if isinstance(table, xr.DataArray)
+    ]
+    arrays = [
+        each for each in checked if isinstance(each, xr.DataArray) and "population" not in each.dims
+    ]
+    if not tables or len(arrays) < len(tables):
+        raise ArgumentError(
+            'A dict as reference must hold a table for each sex or population, as in {"female": '
+            '..., "male": ...} with bm.read_standard_table. Rates by age go in a pandas Series.'
+        )
+    return xr.concat(
+        arrays, pd.Index(list(tables), name="population"), join="inner", coords="minimal"
+    )
 
 
 def _as_array(reference: Any) -> xr.DataArray:
     if isinstance(reference, MortalityData):
         return reference.death_rates
+    if isinstance(reference, pd.Series) and reference.index.nlevels > 1:
+        return reference.to_xarray()
+    if isinstance(reference, pd.DataFrame) and reference.columns.name == "age":
+        reference = reference.T
     if isinstance(reference, pd.Series):
         return xr.DataArray(reference.to_numpy(), [("age", reference.index)], name=reference.name)
     if isinstance(reference, pd.DataFrame) and reference.columns.dtype.kind in "iu":
