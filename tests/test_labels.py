@@ -31,6 +31,7 @@ def uneven(low, high, **labels):
 PAST, AHEAD = {"age": DATA.ages, "year": DATA.years}, {"age": DATA.ages, "year": DATA.years + 8}
 FALLS, CURVE = uneven(0, 0.02, age=DATA.ages), uneven(0.01, 0.04, maturity=[1, 2, 3, 4])
 QX = (-np.expm1(-RATES.isel(year=-1, drop=True))).rename("qx")
+DRAWS = uneven(0, 1, chain=range(5), draw=range(5))
 MEMBERS = {"age": [81, 84], "amount": [1, 2]}
 
 
@@ -144,6 +145,13 @@ LABELLED = {
         CURVE,
     ),
     "value_members source": (lambda x: bm.value_members(x, MEMBERS, **PERIOD), RATES),
+    "standardised_rate source": (lambda x: bm.standardised_rate(x, np.arange(1, 9)), RATES),
+    "standardised_rate standard": (
+        lambda x: bm.standardised_rate(DATA, x),
+        uneven(1, 9, age=DATA.ages),
+    ),
+    "probability_above result": (lambda x: bm.probability_above(x, DRAWS), 1 - DRAWS),
+    "probability_above reference": (lambda x: bm.probability_above(DRAWS, x), 1 - DRAWS),
     "close_old_ages source": (bm.close_old_ages, RATES),
     "decompose_life_expectancy before": (
         lambda x: bm.decompose_life_expectancy(x, DATA),
@@ -155,7 +163,7 @@ LABELLED = {
     ),
     "value_at_risk values": (
         lambda x: bm.value_at_risk(x, 0.5),
-        uneven(0, 1, chain=range(5), draw=range(5)),
+        DRAWS,
     ),
     "one_year_value_at_risk exposure": (one_year, uneven(1e3, 1e4, age=DATA.ages)),
 }
@@ -166,6 +174,10 @@ LISTS = {
     "MortalityData.from_arrays years": (lambda x: arrays(years=x), DATA.years),
     "MortalityData.from_rates ages": (lambda x: from_rates(ages=x), DATA.ages),
     "MortalityData.from_rates years": (lambda x: from_rates(years=x), DATA.years),
+    "standardised_rate year": (
+        lambda x: bm.standardised_rate(DATA, np.arange(1, 9), year=x),
+        [2006, 2011, 2008],
+    ),
     "MortalityData.regroup ages": (lambda x: DATA.regroup(ages=x), [80, 82, 85]),
     "MortalityData.regroup years": (lambda x: DATA.regroup(years=x), [2005, 2007, 2010]),
     **{f"{f.__name__} age": (price(f, "age"), [81, 84, 82]) for f in PRICES},
@@ -191,10 +203,13 @@ for maker, cells in (
         )
 
 NOT_BY_LABELS = {
-    r"(Backtest|Component|Fit|Forecast|Future|Hints|RankTest|Valuation) .*": "the package fills it",
+    r"(AgeBreaks|Backtest|Fit|Forecast|RankTest|Valuation) .*": "the package fills it",
+    r"(Component|Future|Hints) .*": "a model's hooks pass it, on the model's own grid",
     r"(plots\.\w+|report) .*": "it is passed on to a function above, and a picture has no numbers",
     rf"({'|'.join(GAPC_FAMILY)}) (offset|covariates)": "the family shares the options of CBD",
     r"(\S+ (frame|members|table|losses)|read_\w+ (source|tables))": "records, by column names",
+    r"(cause_shares|gain_without_cause) (source|year)": "they are read as in life_table",
+    r"prior_sensitivity quantities": "functions of a fit",
     r"Law.death_rates ages": "a formula, value by value",
     r"(export|summarise) result": "it keeps whatever labels it has",
 }
