@@ -43,8 +43,8 @@ def fitted_rates_of(fit: Fitted) -> xr.DataArray:
     if count := count_projected_years(fit):
         rng = None if fit.method == "ml" else np.random.default_rng(fit.seed or 0)
         ahead, _ = projected(fit._underlying, Future(fit.data.years[-count:], rng, shocks=False))
-        rates = np.concatenate([fit._underlying.fitted_rates, ahead], axis=-1)
-        return on_grid(fit, rates, fit.data.years)
+        joined = np.concatenate([fit._underlying.fitted_rates, ahead], axis=-1)
+        return on_grid(fit, joined, fit.data.years)
     with _naming_missing_parameters(fit):
         rates = on_grid(fit, fit.model._fitted_rates(fit._underlying), fit.data.years)
     if fit._excess is None:
@@ -56,12 +56,10 @@ def projected(fit: Fitted, future: Future) -> tuple[xr.DataArray, dict[str, xr.D
     """A path of rates for each draw, and the indices behind them if the model offers any."""
     if count := count_projected_years(fit):
         years = np.concatenate([fit.data.years[-count:], future.years])
-        paths, indices = projected(fit._underlying, replace(future, years=years))
+        paths, whole = projected(fit._underlying, replace(future, years=years))
         later = {"year": slice(count, None)}
-        indices = {
-            name: index.isel(later, missing_dims="ignore") for name, index in indices.items()
-        }
-        return paths.isel(later), indices
+        kept = {name: index.isel(later, missing_dims="ignore") for name, index in whole.items()}
+        return paths.isel(later), kept
     with one_blas_thread(), _naming_missing_parameters(fit):
         result = fit.model._project(fit._underlying, future)
     rates, indices = result if isinstance(result, tuple) else (result, {})
