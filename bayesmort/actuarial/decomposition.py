@@ -80,7 +80,7 @@ def decompose_life_expectancy(
     youngest = max(int(rates.ages[0]) for rates in sources.values())
     age = youngest if age is None else check_integer("age", age, minimum=youngest)
     years = _years(sources, {"before": before_year, "after": after_year})
-    tables, assumptions = [], []
+    tables, assumptions, strata = [], [], {}
     for name, source in (("before", before), ("after", after)):
         with refusals_from(name):
             table = life_table(source, year=years[name], age=age, radix=1, sex=sex, closure=closure)
@@ -88,6 +88,8 @@ def decompose_life_expectancy(
         if table.sizes.get("draw") == table.sizes.get("chain") == 1:
             table = table.squeeze(SAMPLE_DIMS)
         tables.append(table.reset_coords(drop=True))
+        if "population" in table.dims:
+            strata = {key: one for key, one in table.coords.items() if one.dims == ("population",)}
     first, second = _aligned(*tables)
     survivors = (first["survivors"] + second["survivors"]) / 2
     gain = survivors * (second["life_expectancy"] - first["life_expectancy"])
@@ -103,7 +105,8 @@ def decompose_life_expectancy(
     parts = parts.transpose(*order, missing_dims="ignore")
     stated = " ".join(dict.fromkeys(filter(None, assumptions)))
     parts.attrs = {"assumptions": stated} if stated else {}
-    return parts.assign_coords(age_width=widths).rename("contribution")
+    strata = {key: one.sel(population=parts["population"]).variable for key, one in strata.items()}
+    return parts.assign_coords(strata).assign_coords(age_width=widths).rename("contribution")
 
 
 def _causes_of(before: Source, after: Source) -> list[CauseRates]:

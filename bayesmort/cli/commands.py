@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import bayesmort as bm
+from bayesmort._support.defaults import Unstated
 from bayesmort._support.files import check_writable, replacing
 from bayesmort._support.parallel import recorded_warnings
 from bayesmort.cli.models import parse_models
@@ -19,6 +20,7 @@ from bayesmort.cli.parser import (
     REPORT_YEARS,
     SAMPLING_OPTIONS,
 )
+from bayesmort.cli.tables import read_neighbours, with_strata_table
 from bayesmort.cli.terminal import expand_patterns, quoted_command
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, DataWarning, FileError, ModelWarning, warn
@@ -41,7 +43,7 @@ _SCORES_PRINTED = (
 
 def report(options: Namespace) -> int:
     _draw_without_windows()
-    from bayesmort.reporting.models import default_models
+    from bayesmort.reporting.models import default_models, method_for, with_neighbours
     from bayesmort.reporting.page import write_report
     from bayesmort.reporting.settings import Settings, name_models
 
@@ -61,15 +63,21 @@ def report(options: Namespace) -> int:
     )
     with recorded_warnings() as on_reading:
         whole = _read(options)
-    data, remarks = _report_window(whole, options)
+    neighbours = _neighbours(whole, options)
+    data, remarks = _report_window(whole, options, neighbours)
     for remark in remarks:
         print(remark, file=sys.stderr)
     on_reading = [f"On reading the files: {message}" for message in on_reading]
     for message in on_reading:
         warn(message, DataWarning)
     likelihood = options.likelihood or DEFAULT_LIKELIHOOD
-    models = name_models(chosen or _with_shocks(default_models(data, likelihood), options))
-    settings = replace(settings, models=models, remarks=(*remarks, *on_reading))
+    models = chosen or _with_shocks(default_models(data, likelihood, neighbours), options)
+    settings = replace(
+        settings,
+        models=with_neighbours(name_models(models), neighbours),
+        method=method_for(options.method, data, neighbours),
+        remarks=(*remarks, *on_reading),
+    )
     print(write_report(data, options.out, settings))
     return 0
 
@@ -80,8 +88,9 @@ def fit(options: Namespace) -> int:
         raise ArgumentError("--model takes one model. To compare several, use `bayesmort report`.")
     _check_target("--out", options.out, (".nc",))
     data = _read(options).select(ages=options.ages, years=options.years)
+    (model,), method = _suited([model], data, options)
     result = model.fit(
-        data, options.method, seed=options.seed, progress=_progress(options), **_sampling(options)
+        data, method, seed=options.seed, progress=_progress(options), **_sampling(options)
     )
     result.save(options.out)
     print(result)
@@ -128,6 +137,7 @@ def backtest(options: Namespace) -> int:
     models = _models(options)
     _check_target("--out", options.out, _TABLES)
     data = _read(options).select(ages=options.ages, years=options.years)
+    models, method = _suited(models, data, options)
     default = int(data.years[-1]) - options.horizon
     origins = _origins(data, options.origins or [(default, default)])
     from bayesmort.reporting.settings import name_models
@@ -137,7 +147,7 @@ def backtest(options: Namespace) -> int:
         data,
         origins=origins,
         horizon=options.horizon,
-        method=options.method,
+        method=method,
         jump_off=options.jump_off,
         levels=[options.level],
         seed=options.seed,
@@ -153,7 +163,7 @@ def backtest(options: Namespace) -> int:
         errors = f"of {options.scale}"
     if not options.quiet:
         print(
-            f"Fitted by {options.method} up to {', '.join(map(str, origins))}, and scored on up to "
+            f"Fitted by {method} up to {', '.join(map(str, origins))}, and scored on up to "
             f"{options.horizon} years ahead. Errors are {errors}, and coverage is of "
             f"{100 * options.level:g}% intervals.",
             file=sys.stderr,
@@ -176,6 +186,29 @@ def _models(options: Namespace) -> list[bm.Model]:
             ModelWarning,
         )
     return _with_shocks(models, options)
+
+
+def _suited(
+    models: list[bm.Model], data: MortalityData, options: Namespace
+) -> tuple[list[bm.Model], Any]:
+    """The models and the method, where the defaults have given way to what the data need."""
+    neighbours = _neighbours(data, options)
+    if not (data.populations or data.has_ranges or neighbours):
+        return models, str(options.method)
+    from bayesmort.reporting.models import method_for, needs_hierarchy, with_neighbours
+
+    if isinstance(options.models, Unstated) and needs_hierarchy(data, neighbours):
+        models = _with_shocks([bm.Hierarchical()], options)
+    numbered = {str(number): model for number, model in enumerate(models)}
+    models = list(with_neighbours(numbered, neighbours).values())
+    has_hierarchy = any(isinstance(model, bm.Hierarchical) for model in models)
+    return models, method_for(options.method, data, neighbours) if has_hierarchy else str(
+        options.method
+    )
+
+
+def _neighbours(data: MortalityData, options: Namespace) -> Any:
+    return None if options.neighbours is None else read_neighbours(data, options.neighbours)
 
 
 def _with_shocks(models: list[bm.Model], options: Namespace) -> list[bm.Model]:
@@ -203,6 +236,11 @@ def _origins(data: MortalityData, spans: list[tuple[int, int]]) -> list[int]:
 
 
 def _read(options: Namespace) -> MortalityData:
+    data = _read_deaths(options)
+    return data if options.strata_table is None else with_strata_table(data, options.strata_table)
+
+
+def _read_deaths(options: Namespace) -> MortalityData:
     read_options = {name: getattr(options, name) for name in (*READ_OPTIONS, "population")}
     if len(options.population or ()) == 1:
         (read_options["population"],) = options.population
@@ -220,12 +258,19 @@ def _read(options: Namespace) -> MortalityData:
     return bm.load_denmark(sex or "male")
 
 
-def _report_window(data: MortalityData, options: Namespace) -> tuple[MortalityData, list[str]]:
+def _report_window(
+    data: MortalityData, options: Namespace, neighbours: Any
+) -> tuple[MortalityData, list[str]]:
     """The chosen ages and years, or else those that suit the default models, and what was cut."""
+    from bayesmort.reporting.models import is_shown_by_totals, needs_hierarchy
+
+    keeps_ages = (
+        options.ages is not None or is_shown_by_totals(data) or needs_hierarchy(data, neighbours)
+    )
     data, remarks = data.select(ages=options.ages, years=options.years), []
     ends = data.ages + data.age_widths - 1
     inside = (data.ages >= REPORT_AGES[0]) & (ends <= REPORT_AGES[1])
-    if options.ages is None and not inside.all() and data.age_widths[inside].sum() >= 10:
+    if not keeps_ages and not inside.all() and data.age_widths[inside].sum() >= 10:
         first, last = int(data.ages[inside][0]), int(ends[inside][-1])
         data = data.select(ages=(first, last))
         remarks.append(f"Using ages {first}-{last} alone; --ages chooses others, or all.")

@@ -7,6 +7,7 @@ import difflib
 from typing import Any
 
 import bayesmort
+from bayesmort._support.defaults import Unstated
 from bayesmort.cli import values
 
 REPORT_AGES = (55, 89)
@@ -56,7 +57,7 @@ FLAGS = (
     *READ_OPTIONS,
     *SAMPLING_OPTIONS,
     *("sex", "population", "ages", "years", "method", "likelihood", "jump_off"),
-    *("level", "seed", "out", "long_term_rate", "convergence_years"),
+    *("level", "seed", "out", "long_term_rate", "convergence_years", "neighbours"),
 )
 DEFAULT_LIKELIHOOD = "negative_binomial"
 
@@ -229,6 +230,12 @@ def _add_data(parser: argparse.ArgumentParser, ages: str = "all", years: str = "
     data.add_argument(
         "--years", type=values.span, metavar="A-B", help=f"a range or all (default: {years})"
     )
+    data.add_argument(
+        "--strata-table", metavar="FILE", help="more about each area, such as its name or income"
+    )
+    data.add_argument(
+        "--neighbours", metavar="FILE", help="two columns of adjacent areas, for Hierarchical"
+    )
     reading = parser.add_argument_group("reading a file that is ambiguous")
     for name, settings in READ_OPTIONS.items():
         reading.add_argument(f"--{name.replace('_', '-')}", **settings)
@@ -241,16 +248,17 @@ def _add_fitting(
     default = models.replace(",", ", ") if models else "recommended, and others that suit the data"
     parser.add_argument(
         flag,
-        default=models,
+        default=models and Unstated(models),
         dest="models",
         metavar=flag[2:].upper(),
-        help=f"{several}{_MODELS} (default: {default})",
+        help=f"{several}{_MODELS} (default: {default}; for many areas, Hierarchical)",
     )
     parser.add_argument(
         "--method",
         choices=("nuts", "laplace", "ml"),
-        default=method,
-        help=f"sample the posterior, approximate it, or fit classically (default: {method})",
+        default=Unstated(method),
+        help=f"sample the posterior, approximate it, or fit classically (default: {method}"
+        + ("; for many areas, laplace)" if method == "nuts" else ")"),
     )
     parser.add_argument(
         "--likelihood",

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesmort.data.usage import without_suppressed_ages
 from bayesmort.errors import ArgumentError, ModelWarning, check_fraction, check_integer, warn
 from bayesmort.evaluation.pointwise import seen_beforehand
 from bayesmort.evaluation.replicates import check_fit, observed_counts, replicate
@@ -121,7 +122,7 @@ def _statistics(
 ) -> dict[str, np.ndarray]:
     rates = fit.fitted_rates
     residuals = observation_of(fit).pearson_residuals(rates, deaths, exposure).to_numpy()
-    used = (fit.data.weights.to_numpy() > 0).reshape(-1, *rates.shape[-2:])
+    used = (without_suppressed_ages(fit.data).weights.to_numpy() > 0).reshape(-1, *rates.shape[-2:])
     residuals = np.where(used, residuals.reshape(count_draws(fit), *used.shape), 0.0)
     cells = (1, 2, 3)
     dispersion = (residuals**2).sum(cells) / used.sum()
@@ -186,26 +187,29 @@ def loo_pit(fit: Fit, *, n_draws: int = 1000, seed: Seed = None) -> xr.DataArray
     deaths, exposure = observed_counts(fit)
     observation, cells = observation_of(drawn), (drawn.fitted_rates, deaths, exposure)
 
+    counted = without_suppressed_ages(fit.data)
+    n_cells = int((counted.weights > 0).sum())
+
     def by_cell(values: xr.DataArray) -> np.ndarray:
-        return used_cells(values, fit.data).to_numpy().reshape(-1, fit.n_cells).T
+        return used_cells(values, counted).to_numpy().reshape(-1, n_cells).T
 
     log_density = by_cell(observation.log_density(*cells))
     log_weights, pareto_k = smooth_importance_weights(-by_cell(fit.data.weights) * log_density)
     mass = np.exp(log_density)
-    jitter = make_rng(seed).uniform(-0.5, 0.5, (fit.n_cells, 1))
+    jitter = make_rng(seed).uniform(-0.5, 0.5, (n_cells, 1))
     values = np.sum(np.exp(log_weights) * (by_cell(observation.cdf(*cells)) + jitter * mass), 1)
 
     if reasons := seen_beforehand(fit)[1]:
         warn(f"LOO-PIT flatters {fit.model.name}, because {reasons[0]}.", ModelWarning)
     limit = pareto_k_limit(count_draws(drawn))
     high = int((pareto_k > limit).sum())
-    if high > _TOLERATED_HIGH_K * fit.n_cells:
+    if high > _TOLERATED_HIGH_K * n_cells:
         warn(
-            f"Pareto k is above {limit:.2g} in {high} of {fit.n_cells} cells, whose LOO-PIT "
+            f"Pareto k is above {limit:.2g} in {high} of {n_cells} cells, whose LOO-PIT "
             "values are unreliable. Use more n_draws, or check the model with bm.backtest.",
             ModelWarning,
         )
     grids = np.full((2, *deaths.shape), np.nan)
-    grids[:, fit.data.weights.to_numpy() > 0] = values.clip(0, 1), pareto_k
+    grids[:, counted.weights.to_numpy() > 0] = values.clip(0, 1), pareto_k
     shapes = deaths.dims, grids[1], {"limit": limit}
     return deaths.copy(data=grids[0]).assign_coords(pareto_k=shapes).rename("pit")

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesmort.data.usage import without_suppressed_ages
+from bayesmort.data.usage import refuse_ranges, without_suppressed_ages
 from bayesmort.errors import ArgumentError
 from bayesmort.results.draws import SAMPLE_DIMS
 from bayesmort.results.fit import Fit
@@ -33,6 +33,8 @@ def observed_counts(fit: Fit) -> tuple[xr.DataArray, xr.DataArray]:
     """
     data = without_suppressed_ages(fit.data)
     used = data.weights > 0
+    if not used.any():
+        refuse_ranges("Checking a fit against its data", fit.data)
     if data.has_counts:
         return data.deaths.where(used), data.exposure.where(used)
     return data.death_rates.where(used), xr.ones_like(data.weights).where(used)

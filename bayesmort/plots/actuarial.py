@@ -57,7 +57,7 @@ def _life_expectancy_numbers(
         table = summary(source)
         if cohort is None and isinstance(source, Forecast):
             table = pd.concat([summary(source.fitted_central), table])
-        if cohort is None and not isinstance(source, MortalityData):
+        if cohort is None and not isinstance(source, MortalityData) and not source.data.has_ranges:
             observed = summary(source.data).rename(columns={"central": "observed"})
             table = table.merge(observed, how="left")
         tables[name] = table

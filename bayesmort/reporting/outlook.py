@@ -41,7 +41,7 @@ def at_age(age: int) -> str:
     return f"at {age}" if age else "at birth"
 
 
-def _reaches_old_age(study: Study) -> bool:
+def reaches_old_age(study: Study) -> bool:
     return bool(study.data.ages[-1] + study.data.age_widths[-1] > LOWEST_CLOSABLE_AGE)
 
 
@@ -162,7 +162,7 @@ def improvements(study: Study) -> Group:
 def life_expectancies(study: Study) -> tuple[Group, pd.DataFrame]:
     """The section, and period life expectancy by model, age and year, the last fitted included."""
     section, ages = Group("section", "Life expectancy"), expectancy_ages(study)
-    if not _reaches_old_age(study):
+    if not reaches_old_age(study):
         section.add(Text("The data end too young for life expectancy or the value of an annuity."))
         return section, pd.DataFrame()
     rows, assumptions, level = [], "", study.settings.level
@@ -225,11 +225,11 @@ def annuities(study: Study) -> tuple[Group, pd.DataFrame]:
     """The section, and the value of a life annuity by each model."""
     section, age, settings = Group("section", "Annuities"), pension_age(study), study.settings
     horizon = max(HIGHEST_AGE, study.data.ages[-1] + 1) - age + 1
-    room = _MOST_PRICE_VALUES // (study.data.weights[..., 0].size * horizon)
+    room = _MOST_PRICE_VALUES // (study.whole.data.weights[..., 0].size * horizon)
     n_paths = int(np.clip(room, _FEWEST_PRICE_PATHS, _PRICE_PATHS))
     prices: dict[str, dict[str, xr.DataArray]] = {}
     rows = []
-    for name, fit in study.fits.items() if _reaches_old_age(study) else ():
+    for name, fit in study.fits.items() if reaches_old_age(study) else ():
         with study.attempt(f"Annuity by {name}"):
             forecast = study.forecast(fit, horizon, n_paths)
             if not study.forecasts[name].warnings:

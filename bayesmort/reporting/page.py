@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
+from typing import Any
 
 import jinja2
 import matplotlib.pyplot as plt
 
+from bayesmort._support.defaults import Unstated
 from bayesmort._support.display import facts_of
 from bayesmort._support.files import replacing
 from bayesmort._support.workers import Workers, workers
@@ -17,9 +19,9 @@ from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, ConvergenceWarning, FileError, ModelWarning, warn
 from bayesmort.inference.options import Seed, fixed_seed
 from bayesmort.models.contract.base import Model
-from bayesmort.reporting import answer, criteria, evidence, outlook, record, sensitivity
+from bayesmort.reporting import answer, areas, criteria, evidence, outlook, record, sensitivity
 from bayesmort.reporting.blocks import Group, Picture, Table
-from bayesmort.reporting.models import default_models
+from bayesmort.reporting.models import default_models, method_for, with_neighbours
 from bayesmort.reporting.settings import (
     Models,
     ReportMethod,
@@ -35,6 +37,7 @@ from bayesmort.results.steering import Values
 
 # A report has no more steps than this to take at once.
 _MOST_WORKERS = 4
+_USUAL_METHOD: Any = Unstated("nuts")
 
 
 def report(
@@ -42,7 +45,8 @@ def report(
     out: str | os.PathLike[str],
     *,
     models: Models | None = None,
-    method: ReportMethod = "nuts",
+    neighbours: Mapping[str, Any] | None = None,
+    method: ReportMethod = _USUAL_METHOD,
     horizon: int = 20,
     long_term_rate: Values | None = None,
     convergence_years: int = CONVERGENCE_YEARS,
@@ -70,9 +74,13 @@ def report(
         Models or finished fits: one, a list, or a dict by name. The first that converges gives the
         headline. On a pool, a model of one population is fitted to each. By default
         `recommended()` and negative binomial `LeeCarter`, with `LiLee` for a pool, `LeeMiller` for
-        data that start below age 40, and otherwise `CBD` and `MixedEffectsGP`.
+        data that start below age 40, and otherwise `CBD` and `MixedEffectsGP`. For over four
+        populations with strata, and for suppressed counts, the default is `Hierarchical()` alone.
+    neighbours
+        Which areas are adjacent, as `Hierarchical` takes them, such as `{"region": pairs}`.
     method, draws, tune, target_accept
-        As in `Model.fit`. A Bayesian fit is shown beside its classical one.
+        As in `Model.fit`. A Bayesian fit is shown beside its classical one. Where the default model
+        is `Hierarchical`, the default method is "laplace".
     horizon
         Years to forecast.
     long_term_rate, convergence_years
@@ -101,9 +109,10 @@ def report(
     >>> data = bm.load_denmark(["female", "male"]).select(ages=(55, 89))
     >>> bm.report(data, "denmark", method="ml", long_term_rate=0.015)  # doctest: +SKIP
     """
+    usual = default_models(check_data(data), neighbours=neighbours)
     settings = Settings(
-        models=name_models(default_models(check_data(data)) if models is None else models),
-        method=method,
+        models=with_neighbours(name_models(usual if models is None else models), neighbours),
+        method=method_for(method, data, neighbours),
         horizon=horizon,
         long_term_rate=long_term_rate,
         convergence_years=convergence_years,
@@ -169,16 +178,19 @@ def make_folder(path: str | os.PathLike[str]) -> Path:
 
 
 def _sections(study: Study, others: Workers) -> list[Group]:
-    comparing = study.start(others, criteria.comparison)
-    life, expectancies = outlook.life_expectancies(study)
-    pensions, annuities = outlook.annuities(study)
+    totals = study.totals
+    has_rivals = totals is study or len(study.fits) > 1
+    comparing = study.start(others, criteria.comparison) if has_rivals else lambda: Group("section")
+    life, expectancies = outlook.life_expectancies(totals)
+    pensions, annuities = outlook.annuities(totals)
     models, checks = evidence.model_checks(study)
-    priors, shifts = sensitivity.priors(study, expectancies)
-    body = [outlook.forecasts(study), outlook.improvements(study), life, pensions]
+    priors, shifts = sensitivity.priors(totals, expectancies)
+    body = [] if totals is study else [areas.areas(study, totals)]
+    body += [outlook.forecasts(totals), outlook.improvements(totals), life, pensions]
     backtest, scores = evidence.backtest(study)
     body += [backtest, comparing(), models, priors, evidence.convergence(study), record.data(study)]
     # The verdict counts the warnings of every other step, so it is made after them.
-    top = [answer.answer(study, expectancies, annuities)]
+    top = [answer.answer(totals, expectancies, annuities)]
     top.append(answer.trust(study, expectancies, scores, checks, shifts))
     sections = [*top, *body, record.warnings(study), record.repeat(study)]
     return [section for section in sections if section.blocks]

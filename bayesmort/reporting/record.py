@@ -23,7 +23,7 @@ def data(study: Study) -> Group:
     section.add(Facts(source | facts_of(study.data.summary())))
     with study.attempt("Plot of the data"):
         caption = "Observed death rates by age, a line for each year."
-        section.add(Picture.of("data", caption, plots.rainbow(study.data)))
+        section.add(Picture.of("data", caption, plots.rainbow(study.totals.data)))
     return section
 
 

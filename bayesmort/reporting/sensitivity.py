@@ -24,7 +24,7 @@ def priors(study: Study, expectancies: pd.DataFrame) -> tuple[Group, pd.DataFram
     """The section, and the sensitivity of the last year's life expectancy by model."""
     section, age, tables, remarks = Group("section", "Priors"), pension_age(study), [], []
     for name in expectancies["model"].unique() if len(expectancies) else ():
-        fit, forecast = study.fits[name], study.forecasts[name]
+        fit, forecast = study.whole.fits[name], study.forecasts[name]
         if fit.method not in BAYESIAN_METHODS:
             continue
         with study.attempt(f"Prior sensitivity of {name}"):

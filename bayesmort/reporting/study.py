@@ -16,10 +16,11 @@ from bayesmort._support.parallel import recorded_warnings
 from bayesmort._support.progress import wants_progress
 from bayesmort._support.workers import Workers
 from bayesmort.data import MortalityData
+from bayesmort.data.pooling import sexes_of
 from bayesmort.errors import BayesmortError, FitError
 from bayesmort.evaluation.backtesting import Backtest, backtest
 from bayesmort.models.contract.base import Model
-from bayesmort.reporting.models import able_to_fit
+from bayesmort.reporting.models import able_to_fit, is_shown_by_totals
 from bayesmort.reporting.settings import Settings, model_of
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
@@ -45,6 +46,8 @@ class Study:
         What waits for the `backtest`.
     failures, warnings
         What could not be done and what was warned of, by the name of the step.
+    detailed
+        If these are the `totals` of a pool, the study of that pool.
     """
 
     data: MortalityData
@@ -55,6 +58,28 @@ class Study:
     backtesting: Callable[[], Backtest | None] = lambda: None
     failures: dict[str, str] = field(default_factory=dict)
     warnings: dict[str, list[str]] = field(default_factory=dict)
+    detailed: Study | None = None
+
+    @property
+    def whole(self) -> Study:
+        return self.detailed or self
+
+    @cached_property
+    def totals(self) -> Study:
+        """What stands for a pool that is too large to show: its total of each sex."""
+        if not is_shown_by_totals(self.data):
+            return self
+        by = _kept_apart(self.data)
+        with self.attempt("Totals"):
+            return replace(
+                self,
+                data=self.data.total(by=by),
+                fits={name: fit.total(by=by) for name, fit in self.fits.items()},
+                classical={},
+                forecasts={name: each.total(by=by) for name, each in self.forecasts.items()},
+                detailed=self,
+            )
+        return self
 
     @cached_property
     def backtest(self) -> Backtest | None:
@@ -84,6 +109,9 @@ class Study:
         self, fit: Fit, horizon: int | None = None, n_paths: int | None = None
     ) -> Forecast:
         """A forecast with the report's seed and steering."""
+        if self.detailed is not None:
+            forecast = self.detailed.forecast(fit.model.whole, horizon, n_paths)
+            return forecast.total(by=_kept_apart(self.detailed.data))
         return quiet_forecast(
             fit,
             horizon or self.settings.horizon,
@@ -141,6 +169,11 @@ class Study:
     def announce(self, step: str) -> None:
         if wants_progress(self.settings.progress):
             print(f"{step} ...", file=sys.stderr, flush=True)
+
+
+def _kept_apart(data: MortalityData) -> str | None:
+    sexes = set(sexes_of(data))
+    return "sex" if len(sexes) > 1 and None not in sexes else None
 
 
 def _with_record(
@@ -218,6 +251,8 @@ def _forecast(study: Study, name: str, fit: Fit) -> None:
         return
     if fit.method == "ml":
         study.classical[name] = fit
+        return
+    if is_shown_by_totals(study.data):
         return
     with study.attempt(f"{name} by ml"):
         data = fit.data if isinstance(settings.models[name], Fit) else study.data

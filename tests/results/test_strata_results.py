@@ -80,6 +80,7 @@ def test_results_carry_the_strata(tmp_path):
         bm.summarise(loaded.fitted_rates),
         bm.summarise(bm.life_expectancy(forecast, 70)),
         bm.summarise(bm.life_table(forecast, year=2014)),
+        bm.summarise(bm.decompose_life_expectancy(fit, forecast, before_year=2012)),
         pd.read_csv(tmp_path / "forecast.csv"),
     ):
         assert (table["population"] == table["region"] + " " + table["sex"]).all()
@@ -191,3 +192,16 @@ def test_a_backtest_is_scored_by_strata():
     men = result.select(population=[name for name in REGIONS.populations if " male" in name])
     assert by_sex.loc["male", "rmse"] == pytest.approx(men.scores()["rmse"].item())
     assert result.measure_scores("region")["n_values"].tolist() == [4, 4, 4]
+
+
+def test_checks_leave_out_the_ages_with_suppressed_counts():
+    cells = REGIONS.to_xarray()
+    hidden = cells["deaths"] < 80
+    ends = {"deaths_low": 0 * cells["deaths"], "deaths_high": 0 * cells["deaths"] + 79}
+    cells = cells.assign(**ends, deaths=cells["deaths"].where(~hidden))
+    fit = replace(drawn(REGIONS), data=bm.MortalityData.from_xarray(cells))
+    assert 0 < hidden.sum() < 10 * hidden.any("year").sum()
+    assert (bm.residuals(fit).isnull() == hidden.any("year")).all()
+    assert bm.posterior_predictive_check(fit, n_draws=20, seed=1).notna().all(axis=None)
+    with pytest.raises(bm.DataError, match="excess_deaths needs exact counts"):
+        bm.excess_deaths(drawn(REGIONS.select(years=(2003, 2008))).forecast(4), fit.data)
