@@ -29,6 +29,8 @@ RATE_UNIT = re.compile(
 )
 # How the columns of a life table speak of their ages: "between ages x and x + 1".
 _INTERVAL_WORDS = {"x", "n", "1", "between", "and", "to", "exact", "within", "age", "ages", "one"}
+# A symbol with its definition, as in "lx - number of people left alive at age x".
+_DEFINED_SYMBOL = re.compile(r"n?([mMql]x) ?[-:=] .* ages? x")
 # Case and brackets tell these symbols from others: Lx is person-years, and S(x) survivors.
 _SYMBOLS = {"life_table_column": r"\bn?L(\(x\)|_?x\b|$)", "survivors": r"\bS\(x\)"}
 
@@ -96,6 +98,8 @@ def meaning_of(name: str) -> Meaning:
     for quantity, symbol in _SYMBOLS.items():
         if re.search(symbol, name):
             return Meaning(quantity, _only(sexes_in(name, with_total=True)))
+    if defined := _DEFINED_SYMBOL.match(name):
+        return _meaning_of(defined[1].lower())
     meaning = _meaning_of(name)
     if meaning.rest and meaning.quantity in (*RATES, *LIFE_TABLE):
         rest = _meaning_of(RATE_UNIT.sub(" ", name)).rest

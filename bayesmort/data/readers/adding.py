@@ -118,8 +118,9 @@ def _for_each_cause(people: Cells, deaths: Cells, options: ReadOptions) -> Cells
         return people
     causes = deaths.segments[name][first_of_each(combinations([deaths.segments[name]]))]
     check_grid_size({"cells": len(people), "causes": len(causes)})
-    repeated = people[np.repeat(np.arange(len(people)), len(causes))]
-    return replace(repeated, segments={**repeated.segments, name: np.tile(causes, len(people))})
+    rows, each = np.divmod(np.arange(len(people) * len(causes)), len(causes))
+    repeated = people[rows]
+    return replace(repeated, segments={**repeated.segments, name: causes[each]})
 
 
 def _check_strata(quantities: Quantities, options: ReadOptions) -> None:
@@ -138,7 +139,7 @@ def _with_absent_rows(
     deaths: Cells, people: Cells, options: ReadOptions, notes: list[str]
 ) -> Quantities:
     """Tell of the people who have no row of deaths, or give them and blank counts their range."""
-    if not len(deaths) or not are_distinct(_cell_codes(deaths), deaths):
+    if not len(deaths):
         return {}
     people = _on_cells_of(deaths, people)
     both = replace(concatenated([deaths, people]), moments=deaths.moments[0])
@@ -167,6 +168,8 @@ def _with_absent_rows(
                 f"{'no deaths' if is_added else 'missing'}. If small counts are left out, pass "
                 "their range, such as suppressed_counts=(0, 9), or (0, 0) if no one died there."
             )
+        return {}
+    if not are_distinct(_cell_codes(deaths), deaths):
         return {}
     hidden = absent + np.bincount(of_deaths, np.isnan(deaths.values), size) * has_people
     cells = both[first_of_each(code)]

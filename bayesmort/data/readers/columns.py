@@ -172,6 +172,9 @@ def _known(
 ) -> dict[int, Meaning]:
     """The columns with plain names, and if those are not enough, with longer ones."""
     plain, longer = {}, {}
+    if {"Mx", "Nx"} <= {re.sub(r"\W", "", name) for name in names.values()}:
+        # Beside N(x), these are an actuary's commutation functions, not rates and deaths.
+        meanings = {i: one for i, one in meanings.items() if not re.match(r"[DM]\(?x", names[i])}
     for index, one in meanings.items():
         role = role_of(names[index])
         says_something = one.quantity or one.sex or one.moment in (Moment.START, Moment.END)
@@ -236,8 +239,8 @@ def _refuse_unclear(
     if len(rests) > 1 and options.population is None:
         raise DataError(
             f"{place}: the columns differ in the words {', '.join(map(repr, rests[:6]))}. Say what "
-            f"each holds, as with deaths={rests[0]!r} or exposure={rests[-1]!r}, or if they are "
-            f"populations choose one, as with population={rests[0]!r}."
+            "they mean with meanings=, or give them to deaths= and exposure=. If they are "
+            f"populations, choose one, as with population={rests[0]!r}."
         )
     if layout.across:
         return

@@ -15,6 +15,7 @@ from bayesmort.data.container import MortalityData, Span
 from bayesmort.data.dates import Moment
 from bayesmort.data.names import sex_of
 from bayesmort.data.readers.gather import gather
+from bayesmort.data.readers.life_tables import LIFE_TABLE_NOTE
 from bayesmort.data.readers.numbers import parse_numbers
 from bayesmort.data.readers.options import ReadOptions
 from bayesmort.data.readers.series import (
@@ -117,6 +118,10 @@ def read_sheets(
     """Two tables. Nothing in a TSV says which is which, but deaths are the fewer by far."""
     options.only("Eurostat files", "age_type")
     origin = " and ".join(sheet.origin for sheet in sheets)
+    if len(sheets) == 1 and _is_life_table(find_header(_rows(sheets[0]), _is_header) or []):
+        series = [replace(one, quantity="death_rates") for one in _series(sheets[0], options, True)]
+        notes = [LIFE_TABLE_NOTE]
+        return gather(series, replace(options, year_widths=1), notes, source="Eurostat")
     if len(sheets) != 2:
         raise DataError(
             f"{origin}: Eurostat data need two tables, the deaths (demo_magec) and the 1 January "
@@ -198,12 +203,27 @@ def _is_header(row: list[Any]) -> bool:
     return names >= _KEYS and ("obsvalue" in names or any("\\" in str(cell) for cell in row))
 
 
+def _is_life_table(header: list[Any]) -> bool:
+    """The table demo_mlifetable has each of a life table's columns as an indicator."""
+    return "indicde" in map(_name, header)
+
+
+def _death_rates(block: Block, column: int) -> Block:
+    is_rate = [bool(re.search("(?i)death ?rate", str(cell))) for cell in block.cells[:, column]]
+    if not any(is_rate):
+        raise DataError(
+            f"{block.sheet.origin} has no DEATHRATE under indic_de. Download demo_mlifetable with "
+            "its death rates, or demo_magec with demo_pjan."
+        )
+    return block[np.array(is_rate)]
+
+
 def _code(cell: Any) -> str:
     """The code Y1 from "Y1: 1 year"."""
     return as_text(cell).split(":")[0].strip()
 
 
-def _series(sheet: Sheet, options: ReadOptions) -> list[Series]:
+def _series(sheet: Sheet, options: ReadOptions, is_life_table: bool = False) -> list[Series]:
     rows = _rows(sheet)
     header = find_header(rows, _is_header) or []
     names = [_name(cell) for cell in header]
@@ -229,6 +249,8 @@ def _series(sheet: Sheet, options: ReadOptions) -> list[Series]:
                     f"{sheet.origin} has the unit {unit!r}, not numbers of people (NR). Download "
                     "demo_magec and demo_pjan."
                 )
+        if is_life_table:
+            block = _death_rates(block, names.index("indicde"))
         index, distinct = factorize(block.cells[:, names.index("sex")])
         sexes = np.array([sex_of(_code(label)) or as_text(label) for label in distinct])[index]
         for sex in dict.fromkeys(sexes.tolist()):

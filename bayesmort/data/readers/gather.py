@@ -19,7 +19,7 @@ from bayesmort.data.readers.conversions import with_central_rates
 from bayesmort.data.readers.options import ReadOptions
 from bayesmort.data.readers.pivot import to_grid
 from bayesmort.data.readers.plausibility import doubts
-from bayesmort.data.readers.series import WORDS, Cells, Series
+from bayesmort.data.readers.series import WORDS, Cells, Series, as_segments
 from bayesmort.data.regrouping import regroup, stack
 from bayesmort.data.strata import reduce_groups
 from bayesmort.errors import ArgumentError, DataError, refusals_from
@@ -132,7 +132,7 @@ def _for_strata(
 
 def _with_sex(series: Series, notes: list[str]) -> Cells:
     cells = series.load(notes)
-    sexes = {"sex": np.full(len(cells), series.sex, dtype=object)} if series.sex else {}
+    sexes = {"sex": as_segments([series.sex], np.zeros(len(cells), int))} if series.sex else {}
     return replace(cells, segments={**cells.segments, **sexes})
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
@@ -148,6 +149,10 @@ def _find_axes(
 ) -> bool:
     roles = _roles(layout, options)
     columns_by_axis = {axis: [i for i in roles if roles[i] == axis] for axis in ("age", "year")}
+    # Over a life expectancy such as 81.3, "years" is the unit.
+    columns_by_axis["year"] = [
+        i for i in columns_by_axis["year"] if not _are_fractions(below.cells[:_FIRST_ROWS, i])
+    ]
     if not all(columns_by_axis.values()) and _find_wide(layout, roles, columns_by_axis, below):
         del columns_by_axis[layout.across]
     for axis, columns in columns_by_axis.items():
@@ -163,6 +168,11 @@ def _find_axes(
         for axis, candidates in columns_by_axis.items()
     }
     return True
+
+
+def _are_fractions(cells: np.ndarray) -> bool:
+    fractions = [bool(re.fullmatch(r"\d\d[.,]\d+", as_text(cell))) for cell in cells]
+    return sum(fractions) > len(cells) / 2
 
 
 def _fits(axis: str, cell: Any) -> bool:

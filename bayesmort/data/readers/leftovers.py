@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayesmort.data.names import key_in, meaning_of, role_of, sexes_in
+from bayesmort.data.names import COUNTS, key_in, meaning_of, role_of, sexes_in
 from bayesmort.data.readers.columns import are_figures
 from bayesmort.data.readers.header import find_column
 from bayesmort.data.readers.layout import SAMPLE_ROWS
@@ -15,7 +15,7 @@ from bayesmort.data.readers.series import (
 )
 from bayesmort.data.readers.tabular import Table
 from bayesmort.data.strata import is_constant_within
-from bayesmort.data.vocabulary import tags_in
+from bayesmort.data.vocabulary import key, tags_in
 from bayesmort.errors import DataError
 
 
@@ -29,7 +29,7 @@ def _note_unread_columns(table: Table) -> None:
     unread = [
         header[column]
         for column in sorted([*layout.others, *layout.unclear])
-        if column > min(layout.labels)
+        if (column > min(layout.labels) or _may_be_first_label(table, column))
         and code_label(layout.across, header[column]) != TOTAL
         and np.isfinite(rough_numbers(table.body.cells[:, column])).any()
     ]
@@ -47,6 +47,16 @@ def _note_unread_columns(table: Table) -> None:
         )
 
 
+def _may_be_first_label(table: Table, column: int) -> bool:
+    """Whether it stands where "Newborn" would before 1-4, and is neither a code nor asked for."""
+    layout, options = table.layout, table.options
+    name = layout.header[column]
+    asked = {*map(key, [*options.segments, *(options.where or {})]), ""}
+    is_label = key(name) in asked or key_in(name) or "aside" in tags_in(name)
+    is_next = max(layout.keys.values()) < column == min(layout.labels) - 1
+    return is_next and not is_label and are_figures(table.body.cells[:SAMPLE_ROWS, column])
+
+
 def _note_unused_columns(table: Table) -> None:
     """Columns of a long table whose figures nothing explains, and that may have been meant."""
     layout, options, sample = table.layout, table.options, table.body.cells[:SAMPLE_ROWS]
@@ -59,7 +69,12 @@ def _note_unused_columns(table: Table) -> None:
     unused = []
     for column in layout.others:
         name = layout.header[column]
-        is_explained = key_in(name) or meaning_of(name).quantity or "aside" in tags_in(name)
+        meaning = meaning_of(name)
+        # Counts such as "late deaths" may be the ones that were meant, unless others were named.
+        is_rival = meaning.quantity in COUNTS and meaning.rest and not layout.given
+        is_explained = (
+            key_in(name) or (meaning.quantity and not is_rival) or "aside" in tags_in(name)
+        )
         if not name or column in named or is_explained or not are_figures(sample[:, column]):
             continue
         if (np.diff(rough_numbers(sample[:, column])) == 1).all():

@@ -103,7 +103,9 @@ def _plain_numbers(flat: list[Any], options: ReadOptions) -> np.ndarray | None:
         has_point = options.decimal == "." or (not options.decimal and _SURELY_A_POINT.search(text))
         if _NOT_PLAIN.search(text) or ("." in text and not has_point):
             return None
-        return np.array([np.nan if cell in ("", ".") else float(cell) for cell in flat])
+        if "" in flat or "." in flat:
+            flat = [np.nan if cell in ("", ".") else cell for cell in flat]
+        return np.fromiter(map(float, flat), float, len(flat))
     except (TypeError, ValueError, OverflowError):
         return None
 

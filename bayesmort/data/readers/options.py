@@ -131,6 +131,11 @@ class ReadOptions:
                 'meanings must map words of the table to words that are known, as in {"Wiek": '
                 f'"age"}}; got {self.meanings!r}.'
             )
+        if self.suppressed_counts is not None and self.age_type not in (None, "last_birthday"):
+            raise ArgumentError(
+                "age_type= splits each count between two ages, which a suppressed count does not "
+                "allow. Leave out one of age_type= and suppressed_counts=."
+            )
         if both := {*self.listed("add_over")} & {*self.listed("strata")}:
             raise ArgumentError(f"{min(both)!r} is in both add_over and strata. Choose one.")
 

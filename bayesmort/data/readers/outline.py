@@ -22,13 +22,18 @@ from bayesmort.data.readers.meanings import column_names, for_sheet
 from bayesmort.data.readers.numbers import rough_numbers
 from bayesmort.data.readers.options import ReadOptions
 from bayesmort.data.readers.sheets import Block, as_text
+from bayesmort.data.vocabulary import key
 from bayesmort.errors import ArgumentError, check_integer
 
 _TITLE_ROWS, _HEADER_ROWS, _LABEL_COLUMNS = 100, 8, 12
+# A row of these alone gives the units of the columns, which say nothing more.
+_UNITS = ("", "no", "number", "rate", "years")
 
 
 def stated_header(block: Block, options: ReadOptions) -> Header | None:
     """The header that `header=` places, or whose columns `meanings=` names by their numbers."""
+    if not len(block):
+        return None
     lines = options.header
     if isinstance(lines, Mapping):
         lines = for_sheet(lines, block.sheet)
@@ -47,8 +52,9 @@ def stated_header(block: Block, options: ReadOptions) -> Header | None:
                 f"header's {block.sheet.unit}, from 1, or those of its first and last."
             )
         header = _header(block, first, stop)
-    for column, name in names.items() if header else ():
-        header.names[column] = () if name is None else (name,)  # type: ignore[union-attr]
+    if header is not None:
+        for column, name in names.items():
+            header.names[column] = (name,) if name else ()
     return header
 
 
@@ -66,7 +72,7 @@ def placed_header(block: Block) -> Header | None:
     for first in reversed(rows):
         header = _header(block, first, rows[-1] + 1)
         names = [header.names[index] for index in figures if header.names[index]]
-        if len(set(names)) == len(names):
+        if names and len(set(names)) == len(names):
             break
     return header
 
@@ -111,6 +117,10 @@ def _header(block: Block, first: int, stop: int) -> Header:
     names: list[Name] = [()] * block.cells.shape[1]
     for row in reversed(range(first, stop)):
         cells = list(block.cells[row])
+        if {"no", "years"} & {*map(key, cells)} and all(
+            role_of(c) == "age" or key(c) in _UNITS for c in cells
+        ):
+            cells = ["" if key(cell) in _UNITS else cell for cell in cells]
         names = one_row(cells) if row == stop - 1 else spread(cells, names)
     for index, name in enumerate(names):
         # A letter that marks each figure, as "e" does, bears the figure's name or none.

@@ -35,6 +35,7 @@ from bayesmort.data.readers.series import (
     UNKNOWN,
     WORDS,
     Cells,
+    all_labels,
     combinations,
     concatenated,
     decode,
@@ -92,11 +93,11 @@ def _strata(
     """The labels of each population, and for each quantity the population of each cell."""
     sizes = [sum(map(len, parts)) for parts in cells.values()]
     every_part = [part for parts in cells.values() for part in parts]
-    labels = {name: np.concatenate([part.segments[name] for part in every_part]) for name in names}
+    labels = {name: all_labels(every_part, name) for name in names}
     members = combinations([np.zeros(sum(sizes), dtype=int), *labels.values()])
     firsts = first_of_each(members)
     strata = pd.DataFrame(
-        {name: column[firsts] for name, column in labels.items()}, range(len(firsts))
+        {name: list(column[firsts]) for name, column in labels.items()}, range(len(firsts))
     )
     return strata, dict(zip(cells, np.split(members, np.cumsum(sizes)[:-1]), strict=True))
 

@@ -10,7 +10,7 @@ from bayesmort.data.names import COUNTS, names_causes
 from bayesmort.data.readers.header import find_column
 from bayesmort.data.readers.layout import Layout
 from bayesmort.data.readers.options import ReadOptions
-from bayesmort.data.readers.series import WORDS, Cells, combinations, factorize
+from bayesmort.data.readers.series import WORDS, Cells, as_segments, combinations, factorize
 from bayesmort.data.readers.sheets import Block, as_text
 from bayesmort.data.strata import listed
 from bayesmort.data.vocabulary import tags_in, words
@@ -35,7 +35,7 @@ def with_segments(
     for name, column in columns.items():
         index, distinct = factorize(rows.cells[:, column])
         index, labels = np.repeat(index, width), np.array([*map(as_text, distinct)], dtype=object)
-        segments[name], group = labels[index], combinations([group, index])
+        segments[name], group = as_segments(labels, index), combinations([group, index])
         if name in options.kept_apart:
             _check_filled(rows, column, name)
             is_total = np.array([_is_plain_total(label, name) for label in labels])
@@ -85,9 +85,12 @@ def _note_hidden_total(sums: np.ndarray, labels: np.ndarray, name: str, notes: l
     """A whole stands out by its size: it is repeated once by each level of its parts."""
     if len(sums) < 3 or np.sort(sums)[-2] == sums.max():
         return
-    if np.isclose(sums.sum() / sums.max(), (2, 3, 4), rtol=1e-4 / max(1, len(sums) / 10)).any():
+    # Among small counts a whole ratio may be chance, so only one level is looked for there.
+    levels = (2, 3, 4) if sums.max() > 10_000 else (2,)
+    if np.isclose(sums.sum() / sums.max(), levels, rtol=1e-4).any():
         notes.append(
-            f"The figures of {labels[sums.argmax()]!r} equal those of all others together. If it "
+            f"The figures of {labels[sums.argmax()]!r} equal those of all others together, or "
+            "of each level of them. If it "
             f"is their total, choose it or them with where={{{name!r}: [...]}}, or its people "
             "count twice."
         )

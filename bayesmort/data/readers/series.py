@@ -38,6 +38,7 @@ WORDS = {
     AT_START: "populations",
     AT_END: "populations",
 }
+_MOST_COMBINATIONS = 2**62
 _ARRAYS = ("ages", "years", "values", "lines", "moments")
 
 
@@ -57,7 +58,7 @@ class Cells:
     lines: np.ndarray
     moments: Any = Moment.UNDATED
     dated_by: Literal["labels", "words", "format"] = "format"
-    segments: Mapping[str, np.ndarray] = field(default_factory=dict)
+    segments: Mapping[str, pd.Categorical] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "moments", np.broadcast_to(np.int8(self.moments), self.ages.shape))
@@ -115,20 +116,35 @@ def concatenated(parts: Sequence[Cells]) -> Cells:
         name: np.concatenate([getattr(part, name) for part in parts]) for name in _ARRAYS
     }
     segments = {
-        name: np.concatenate([part.segments[name] for part in parts])
+        name: all_labels(parts, name)
         for name in parts[0].segments
         if all(name in part.segments for part in parts)
     }
     return replace(parts[0], segments=segments, **arrays)
 
 
-def combinations(labels: Sequence[np.ndarray]) -> np.ndarray:
+def combinations(labels: Sequence[Any]) -> np.ndarray:
     """A number for each combination of labels, from 0 in the order that they first occur."""
-    group = np.zeros(len(labels[0]), dtype=np.int64)
+    group, size = np.zeros(len(labels[0]), dtype=np.int64), 1
     for column in labels:
-        index, distinct = pd.factorize(column)
-        group = pd.factorize(group * len(distinct) + index)[0]
-    return group
+        is_coded = isinstance(column, pd.Categorical)
+        index, distinct = (column.codes, column.categories) if is_coded else pd.factorize(column)
+        if size * len(distinct) >= _MOST_COMBINATIONS:
+            group, size = pd.factorize(group)[0], len(group)
+        group *= len(distinct)
+        group += index
+        size *= len(distinct)
+    return pd.factorize(group)[0]
+
+
+def all_labels(parts: Sequence[Cells], name: str) -> pd.Categorical:
+    return pd.api.types.union_categoricals([part.segments[name] for part in parts])
+
+
+def as_segments(labels: Sequence[str] | np.ndarray, index: np.ndarray) -> pd.Categorical:
+    """The labels at these positions, coded so that millions can be compared at once."""
+    codes, distinct = factorize(labels)
+    return pd.Categorical.from_codes(codes[index], pd.Index(distinct, dtype=object))
 
 
 def first_of_each(group: np.ndarray) -> np.ndarray:
@@ -190,7 +206,11 @@ def factorize(labels: Sequence[Any] | np.ndarray) -> tuple[np.ndarray, np.ndarra
     """The position of each label among the distinct ones, and those."""
     cells = np.asarray(labels, dtype=object)
     try:
-        return pd.factorize(cells, use_na_sentinel=False)
+        index, distinct = pd.factorize(cells)
+        # Looking for NaN takes as long again, and sheets seldom hold one.
+        return (
+            pd.factorize(cells, use_na_sentinel=False) if (index < 0).any() else (index, distinct)
+        )
     except TypeError:
         return factorize([str(cell) for cell in cells])
 

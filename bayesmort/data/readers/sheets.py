@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
+from array import array
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain, islice
 from pathlib import PurePath
 from typing import Any
 
@@ -22,7 +22,7 @@ from bayesmort.data.readers.text import Rows, find_separator, head_text, survey,
 from bayesmort.data.readers.workbook import workbook_sheets
 from bayesmort.errors import DataError
 
-_ROWS_AT_ONCE, _FRAME_ROWS_AT_ONCE = 512, 10_000
+_ROWS_AT_ONCE, _FRAME_ROWS_AT_ONCE = 2048, 10_000
 _PADDING = " \t\r\n\xa0\u202f\u2009\u3000\u200b\ufeff\x1a"
 
 
@@ -71,23 +71,31 @@ class Sheet:
 
     def block(self, rows: Iterable[tuple[int, list[Any]]] | None = None) -> Block:
         """The given rows, or all, without the blank ones."""
-        numbered = iter(self.rows() if rows is None else rows)
-        lines, lengths, flat, width = [], [], [], 1
-        for batch in iter(lambda: list(islice(numbered, _ROWS_AT_ONCE)), []):
-            numbers, cells = zip(*batch, strict=True)
-            lines += numbers
-            lengths += map(len, cells)
-            width = max(width, *lengths[-len(batch) :])
-            check_table_size(self.origin, len(lines) * width)
-            if len(lines) == _ROWS_AT_ONCE and rows is None:
+        lines, lengths, flat, width = array("q"), array("q"), [], 1
+        batch: list[Any] = []
+        for count, (line, row) in enumerate(self.rows() if rows is None else rows, 1):
+            lines.append(line)
+            lengths.append(len(row))
+            batch += row
+            if len(row) > width or not count % _ROWS_AT_ONCE:
+                width = max(width, len(row))
+                check_table_size(self.origin, count * width)
+                flat.append(self._tidied(batch))
+                batch.clear()
+            if count == _ROWS_AT_ONCE and rows is None:
                 # Past any titles, one row tells the size of the whole.
-                check_table_size(self.origin, self.n_lines * lengths[-1])
-            flat.append(self._tidied(list(chain.from_iterable(cells))))
+                check_table_size(self.origin, self.n_lines * len(row))
+        check_table_size(self.origin, len(lines) * width)
         sizes = np.array(lengths, dtype=int)
-        padded = np.full((len(lines), width), "", dtype=object)
-        padded[np.arange(width) < sizes[:, None]] = np.concatenate(flat) if flat else ""
+        cells = np.concatenate([*flat, self._tidied(batch)])
+        if (sizes == width).all():
+            padded = cells.reshape(-1, width)
+        else:
+            padded = np.full((len(lines), width), "", dtype=object)
+            padded[np.arange(width) < sizes[:, None]] = cells
         block = Block(self, padded, np.array(lines, dtype=int), sizes)
-        is_filled = (padded != "").any(axis=1)
+        is_filled = padded[:, 0] != ""
+        is_filled[~is_filled] = (padded[~is_filled] != "").any(axis=1)
         return block if is_filled.all() else block[is_filled]
 
     def _tidied(self, cells: list[Any]) -> np.ndarray:

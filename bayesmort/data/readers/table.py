@@ -28,7 +28,7 @@ from bayesmort.data.readers.sources import Source
 from bayesmort.data.readers.table_series import table_series
 from bayesmort.data.readers.tabular import Table
 from bayesmort.data.readers.titles import refuse_cohort_table
-from bayesmort.data.vocabulary import key
+from bayesmort.data.vocabulary import key, tags_in
 from bayesmort.errors import ArgumentError, DataError, FileError
 
 # A sheet with no table on it is worth a note if it has more numbers than a list of contents.
@@ -180,7 +180,8 @@ def _unknown_quantity(unknown: list[Table], tables: list[Table], options: ReadOp
     else:
         remedy = (
             f"Say so with deaths={first!r} or exposure={first!r}, or with death_rates= or "
-            "death_probabilities="
+            "death_probabilities=, which may also name labels in a column. For a life table's l(x) "
+            f"pass meanings={{{first!r}: 'survivors'}}"
         )
     return DataError(
         f"{unknown[0].sheet.origin}: nothing says whether this table holds deaths, exposures or "
@@ -258,10 +259,16 @@ def _refuse_half(table: Table, quantities: set[str]) -> None:
         lacking = "exposure" if "deaths" in quantities else "deaths"
         layout, sample = table.layout, table.body.cells[:200]
         names = [layout.header[i] for i in layout.others if are_figures(sample[:, i])]
-        example = repr(names[-1]) if names and names[-1] else ""
+        names = [name for name in names if name and "aside" not in tags_in(name)]
+        remedy = f"Name it with {lacking}={repr(names[0]) if len(names) == 1 else ''}"
+        for labels in (table.labels(column)[1][:20] for column in layout.others):
+            roles = {role_of(label): label for label in labels}
+            if {"value", "death_rates"} <= {*roles}:
+                remedy = f"Pass deaths={roles['value']!r}, death_rates={roles['death_rates']!r}"
+                remedy += " with their unit in rates_per=, since a rate tells the exposure"
         raise DataError(
             f"{table.sheet.origin}: none of the columns ({layout.listed}) is known as {lacking}. "
-            f"Name it with {lacking}={example}, or give the file that has it too."
+            f"{remedy}, or give the file that has it too."
         )
 
 

@@ -38,7 +38,7 @@ def table_cells(
     notes: list[str],
 ) -> Cells:
     """The figures in these rows and columns of values. `parsed` gives the result of `parse`."""
-    layout, body = table.layout, table.body[rows]
+    layout, body = table.layout, table.body if len(rows) == len(table.body) else table.body[rows]
     columns = [list(layout.values)[position] for position in positions]
     names = [layout.header[columns[0]], measure]
     notes += table.titles.check(quantity, names, table.options)

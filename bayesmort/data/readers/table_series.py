@@ -22,7 +22,7 @@ from bayesmort.data.readers.series import (
 from bayesmort.data.readers.table_cells import parse, table_cells
 from bayesmort.data.readers.tabular import Table
 from bayesmort.data.strata import is_constant_within
-from bayesmort.data.vocabulary import key
+from bayesmort.data.vocabulary import key, tags_in
 from bayesmort.errors import DataError
 
 _MOST_SERIES = 100_000
@@ -84,10 +84,17 @@ def _no_year(table: Table) -> DataError:
         years = [parse_year(text) for text in table.labels(column)[1][:50]]
         if table.layout.names[column] and all(one and one.start in CALENDAR for one in years):
             name = table.layout.header[column]
+            if "cohort" in tags_in(name):
+                remedy = (
+                    f"By {name!r} it is a cohort table, and models need calendar years: download "
+                    "the period table, or pass a frame with year = cohort + age"
+                )
+                break
             remedy = f"If the column {name!r} holds it, pass year={name!r}"
             break
     else:
-        named = next(filter(None, (split_year(text)[0] for text in table.titles.all)), Group(2020))
+        texts = (text for text in table.titles.all if "cohort" not in tags_in(text))
+        named = next(filter(None, (split_year(text)[0] for text in texts)), Group(2020))
         year = repr(group_label(named)) if named.width > 1 else named.start
         remedy = f"If the table is of one year or period, say which, as in year={year}"
     return DataError(

@@ -22,7 +22,7 @@ from bayesmort.data.readers.series import (
     code_label,
     factorize,
 )
-from bayesmort.data.readers.sheets import as_text
+from bayesmort.data.readers.sheets import Block, as_text
 from bayesmort.data.readers.titles import Titles
 from bayesmort.data.vocabulary import key
 from bayesmort.errors import ArgumentError
@@ -38,6 +38,7 @@ class Table:
     def __post_init__(self) -> None:
         self.layout, self.sheet = self.section.layout, self.section.body.sheet
         self.body = self.section.body
+        self._labels: dict[tuple[Block, int], tuple[np.ndarray, list[str]]] = {}
         self.notes = list(self.layout.notes)
         for name, wanted in (self.options.where or {}).items():
             if (column := find_column(self.layout.names, name)) is not None:
@@ -74,8 +75,10 @@ class Table:
         """The position of each row's label among the distinct ones, and those."""
         if column is None:
             return np.zeros(len(self.body), dtype=np.int64), [""]
-        index, distinct = factorize(self.body.cells[:, column])
-        return index, [as_text(cell) for cell in distinct]
+        if (self.body, column) not in self._labels:
+            index, distinct = factorize(self.body.cells[:, column])
+            self._labels[self.body, column] = index, [as_text(cell) for cell in distinct]
+        return self._labels[self.body, column]
 
     @property
     def is_unnamed(self) -> bool:

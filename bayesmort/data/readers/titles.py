@@ -157,14 +157,16 @@ class Titles:
                 continue
             if quantity in RATES:
                 unit, plain = f"rates_per={min(units, default=1000)}", "rates_per=1"
+                if quantity == "death_probabilities" and not (values > 1).any():
+                    unit, plain = plain, unit
             else:
                 size = 10**6 if re.search("(?i)million", text) else 1000
                 unit, plain = (
                     f"counts_in={ ({**options.count_units, counted: one})!r}" for one in (size, 1)
                 )
             raise DataError(
-                f"{self.sheet.origin}: {text[:80]!r} says that the figures are scaled. Give their "
-                f"unit, as with {unit}, or {plain} if those words are not about them."
+                f"{self.sheet.origin}: {text[:80]!r} suggests that the figures are scaled. Give "
+                f"their unit, as with {unit} or {plain}, where 1 says that they are not."
             )
         return values
 

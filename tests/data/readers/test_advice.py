@@ -336,6 +336,16 @@ def test_a_life_table_in_another_language(cases, told):
     assert data.death_rates.sel(age=0, year=2010) == pytest.approx(0.004, rel=0.004)
 
 
+def test_counts_and_rates_in_rows(cases, told):
+    data = follow(told, [cases / "gbd-results"], ["deaths death_rates"], rates_per=100_000)
+    np.testing.assert_allclose([data.deaths.sum(), data.exposure.sum()], [11_400, 360_000])
+
+
+def test_a_header_under_rows_that_look_like_one(cases, told):
+    data = follow(told, [cases / "soa-csv"], ["header meanings"], {"column 2": "qx"}, year=2000)
+    assert data.death_rates.sel(age=96).item() == pytest.approx(-np.log(0.75))
+
+
 def test_probabilities_in_a_unit_that_nothing_states(write, told):
     data = follow(told, [write(["year,age,qx", "2020,60,10"])], ["rates_per"])
     assert data.death_rates.item() == pytest.approx(-np.log(0.99))
