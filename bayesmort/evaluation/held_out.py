@@ -66,7 +66,8 @@ def assign_folds(data: MortalityData, n_folds: int, rng: np.random.Generator) ->
     """
     positions = np.nonzero(data.weights.to_numpy() > 0)
     shuffled = map(rng.permutation, data.weights.shape)
-    diagonals = sum(order[index] for order, index in zip(shuffled, positions, strict=True))
+    places = [order[index] for order, index in zip(shuffled, positions, strict=True)]
+    diagonals = np.sum(places, axis=0)
     count = len(positions[0])
     ranks = np.argsort(np.lexsort([rng.random(count), diagonals % n_folds]))
     return ranks * n_folds // count
@@ -120,9 +121,9 @@ def predictive_density(fit: Fit, truth: MortalityData) -> xr.DataArray:
     if shares:
         # As in leave-one-out: a Bayesian ensemble's density is the mixture of its members'.
         shares = [(member, share) for member, share in shares if share.any()]
-        logs = [on_grid_of(predictive_density(member, truth), fit.data) for member, _ in shares]
+        each = [on_grid_of(predictive_density(member, truth), fit.data) for member, _ in shares]
         weights = np.array([on_grid_of(share, fit.data) for _, share in shares])
-        mixed = logsumexp(np.where(weights > 0, logs, -np.inf), axis=0, b=weights)
+        mixed = logsumexp(np.where(weights > 0, each, -np.inf), axis=0, b=weights)
         return fit.data.weights.copy(data=mixed)
     bounds = (on_grid_of(bound, fit.data) for bound in truth.death_bounds)
     observed = MortalityData(grid_of(fit.data).with_bounds(*bounds))

@@ -119,17 +119,17 @@ class NegativeBinomial(Likelihood):
         used = weights > 0
         rates, deaths, exposure, weights = (x[used] for x in (rates, deaths, exposure, weights))
 
-        def at(log_dispersion: float) -> Self:
-            return replace(self, dispersion=float(np.exp(log_dispersion)))
-
         if search.screens and weights @ ((deaths - rates * exposure) ** 2 - deaths) <= 0:
-            return at(search.log_limits[0])
+            return self._at_logarithm(search.log_limits[0])
         best = minimize_scalar(
-            lambda point: -weights @ at(point).log_density(rates, deaths, exposure),
+            lambda point: -weights @ self._at_logarithm(point).log_density(rates, deaths, exposure),
             bounds=search.log_limits,
             options={"xatol": search.tolerance},
         )
-        return at(best.x)
+        return self._at_logarithm(best.x)
+
+    def _at_logarithm(self, log_dispersion: float) -> Self:
+        return replace(self, dispersion=float(np.exp(log_dispersion)))
 
     def graph_start(self, estimates: Mapping[Any, Any] | None = None) -> dict[str, Any]:
         if estimates is None:
