@@ -65,23 +65,23 @@ class Prior(Specification):
         self, distribution: str, parameters: Mapping[str, float] | None = None, **values: float
     ) -> None:
         check_choice("A prior's distribution", distribution, _PARAMETERS)
-        given = {**(parameters or {}), **values}
+        arguments = {**(parameters or {}), **values}
         names = _PARAMETERS[distribution]
-        if set(given) != set(names):
+        if set(arguments) != set(names):
             raise ArgumentError(
-                f"A {distribution} prior takes {', '.join(names)}; got {sorted(given)}."
+                f"A {distribution} prior takes {', '.join(names)}; got {sorted(arguments)}."
             )
-        for name, value in given.items():
+        for name, value in arguments.items():
             signed = name in ("mu", "lower", "upper") or (distribution, name) == ("Cauchy", "alpha")
             if not is_number(value) or not (signed or value > 0):
                 kind = "finite" if signed else "positive"
                 raise ArgumentError(
                     f"{name} of a {distribution} prior must be a {kind} number; got {value!r}."
                 )
-        if given.get("lower", -math.inf) >= given.get("upper", math.inf):
+        if arguments.get("lower", -math.inf) >= arguments.get("upper", math.inf):
             raise ArgumentError(f"lower of a {distribution} prior must be below upper.")
         object.__setattr__(self, "distribution", distribution)
-        object.__setattr__(self, "parameters", {name: float(given[name]) for name in names})
+        object.__setattr__(self, "parameters", {name: float(arguments[name]) for name in names})
 
     def __repr__(self) -> str:
         values = ", ".join(f"{name}={value:.4g}" for name, value in self.parameters.items())

@@ -35,10 +35,10 @@ def _options(cls: Any) -> list[str]:
     return [field.name for field in dataclasses.fields(cls) if field.init]
 
 
-def _check_names(cls: Any, given: Mapping[str, Any]) -> None:
+def _check_names(cls: Any, arguments: Mapping[str, Any]) -> None:
     # A class with an `__init__` of its own, such as `Prior`, checks its own arguments.
     if dataclasses.is_dataclass(cls) and cls.__dataclass_params__.init:  # type: ignore[union-attr]
-        for name in given:
+        for name in arguments:
             check_choice(f"An option of {cls.__name__}", name, _options(cls))  # type: ignore[union-attr]
 
 
@@ -160,16 +160,16 @@ def decode(value: Any, attached: Callable[[int], Any] | None = None) -> Any:
     if "attached" in value and attached is not None:
         return attached(int(value["attached"]))
     # Finding the class first imports the module that defines the classes of its options.
-    found = _find_class(value["class"])
+    kind = _find_class(value["class"])
     older = {
         field.name: field.metadata[_IN_OLDER_FILES]
-        for field in dataclasses.fields(found)  # type: ignore[arg-type]
+        for field in dataclasses.fields(kind)  # type: ignore[arg-type]
         if _IN_OLDER_FILES in field.metadata
     }
     options = {name: decode(item, attached) for name, item in value["options"].items()}
     # Any doubt about an option was raised when the model was first made.
     with warnings.catch_warnings(action="ignore", category=ModelWarning):
-        return found(**older | options)
+        return kind(**older | options)
 
 
 def _find_class(name: str) -> type[Specification]:

@@ -109,3 +109,18 @@ def test_a_neutral_wrapper_changes_nothing(family, open_group, shocks, wrapper):
         np.testing.assert_allclose(wrapped[request][0], centre, WRAPPERS[wrapper], err_msg=request)
         assert wrapped[request][1] == pytest.approx(spread, rel=0.1), request
         assert wrapped[request][2] == pytest.approx(expectancy, abs=0.06), request
+
+
+@pytest.mark.slow
+def test_empty_years_change_nothing_in_the_recommended_model():
+    test_a_neutral_wrapper_changes_nothing(bm.recommended, True, "shocks", empty_years_at_the_end)
+
+
+@pytest.mark.parametrize("family", [bm.LeeCarter, bm.LeeCarterSVD, bm.StructuralGP])
+def test_steering_lets_a_shock_fade(family):
+    """Long after the trend has converged, rates still fall faster than it, as the excess fades."""
+    fit = unwrapped(family(**SHOCKS["shocks"]), cells(False, "shocks"))
+    central = fit.forecast(5, long_term_rate=0.005, convergence_years=1, n_paths=1).central
+    fall = -np.log(central).mean("age").diff("year")
+    fading = np.log(1.2) * 0.75 * 0.2 * 0.8 ** np.arange(1, 5)
+    np.testing.assert_allclose(fall - 0.005, fading, rtol=0.4)

@@ -96,11 +96,11 @@ class Lives:
         is_range = isinstance(age, tuple) and len(age) == 2
         return whole_numbers(name, age) if is_range or (ages % 1 == 0).all() else ages.astype(float)
 
-    def _within_rates(self, name: str, ages: np.ndarray, given: Any) -> np.ndarray:
+    def _within_rates(self, name: str, ages: np.ndarray, stated: Any) -> np.ndarray:
         if ages.min() < self.first_age or ages.max() > self.oldest_age:
             raise ArgumentError(
                 f"{name} must lie between {self.first_age}, where the rates start, and "
-                f"{self.oldest_age}; got {given!r}."
+                f"{self.oldest_age}; got {stated!r}."
             )
         return ages
 

@@ -101,14 +101,14 @@ class SourceRates:
 
     def columns(self, years: np.ndarray) -> np.ndarray:
         """The position of the period that holds each calendar year."""
-        found = np.searchsorted(self.years, years, side="right") - 1
-        absent = (found < 0) | (years >= (self.years + self.year_widths)[found])
+        positions = np.searchsorted(self.years, years, side="right") - 1
+        absent = (positions < 0) | (years >= (self.years + self.year_widths)[positions])
         if absent.any():
             raise ArgumentError(
                 f"There are no rates for {years[absent].min()}: they cover {self.years[0]}-"
                 f"{self.last_year}. Choose another year, or an older age for a cohort."
             )
-        return found
+        return positions
 
     def in_own_groups(self, column: int) -> np.ndarray:
         """One period's rates (..., age)."""

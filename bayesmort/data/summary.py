@@ -173,9 +173,9 @@ def _open_group(grid: Grid) -> str:
 
 def _implausible(grid: Grid, rates: np.ndarray) -> np.ndarray:
     """Rates above 1 before old age, and spikes or holes against the years on both sides."""
-    found = (rates > 1) & (grid.age.starts < 80)[:, None]
+    too_high = (rates > 1) & (grid.age.starts < 80)[:, None]
     if not grid.has_counts or len(grid.year) < 3:
-        return found
+        return too_high
     deaths, exposure = grid.arrays["deaths"], grid.arrays["exposure"]
     padded = np.pad(rates, [(0, 0)] * (rates.ndim - 1) + [(1, 1)], mode="reflect")
     sides = np.array([padded[..., :-2], padded[..., 2:]])
@@ -189,7 +189,7 @@ def _implausible(grid: Grid, rates: np.ndarray) -> np.ndarray:
         sure = (np.abs(score) > _OUTLIER_SCORE) | (deaths > 4 * _OUTLIER_SCORE**2)
         spike = (sure & (rates > _OUTLIER_RATIO * sides) & (sides > 0)).all(axis=0)
         hole = (sure & (rates * _OUTLIER_RATIO < sides)).all(axis=0)
-    return found | spike | hole
+    return too_high | spike | hole
 
 
 def _shocks(grid: Grid, together: bool) -> np.ndarray:

@@ -24,8 +24,7 @@ from bayesmort.ensembles.causes import (
 from bayesmort.ensembles.composite import Composite, gather_diagnostics
 from bayesmort.errors import check_between
 from bayesmort.inference.options import FitOptions
-from bayesmort.models.contract.base import Projection
-from bayesmort.models.contract.seam import fit_quietly
+from bayesmort.models.contract.base import Projection, fit_quietly
 from bayesmort.models.contract.traits import Traits
 from bayesmort.models.shocks.years import Shocks
 from bayesmort.models.structural import StructuralGP
@@ -133,6 +132,10 @@ class Recommended(Composite):
     @property
     def traits(self) -> Traits:
         return replace(super().traits, takes_pool=True)
+
+    @property
+    def _projects_empty_years(self) -> bool:
+        return True
 
     def _describe(self) -> dict[str, str]:
         adaptive = self.members["adaptive"]._describe()

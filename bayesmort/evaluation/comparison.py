@@ -223,8 +223,8 @@ def stacking_weights(log_densities: np.ndarray) -> np.ndarray:
 
     options = {"ftol": 1e-14, "gtol": 1e-9}
     bounds = [(1e-12, None)] * count
-    found = minimize(loss, np.full(count, 1 / count), jac=True, bounds=bounds, options=options).x
-    return found / found.sum()
+    optimum = minimize(loss, np.full(count, 1 / count), jac=True, bounds=bounds, options=options).x
+    return optimum / optimum.sum()
 
 
 def _classical(fit: Fit) -> dict[str, object]:

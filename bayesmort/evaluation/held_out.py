@@ -88,13 +88,13 @@ def score_held_out(label: str, fit: Fit, groups: Sequence[np.ndarray], running: 
     densities = np.full(fit.n_cells, np.nan)
     if obstacle := refit_obstacle(fit):
         return HeldOut(densities, (obstacle,))
-    given, options = _request(fit)
+    requested_data, options = _request(fit)
     model = fit.model._for_refits(fit)
     tasks = (
-        _Refit(model, given, replace(options, seed=_seed(running, cells)), fit.data, cells)
+        _Refit(model, requested_data, replace(options, seed=_seed(running, cells)), fit.data, cells)
         for cells in groups
     )
-    long_job = worth_workers(_COST[fit.method] * len(groups), given.weights.size)
+    long_job = worth_workers(_COST[fit.method] * len(groups), requested_data.weights.size)
     results = run_tasks(
         _score,
         tasks,
@@ -149,11 +149,13 @@ def _score(task: _Refit) -> HeldOut:
     return HeldOut(weights * logs, (), refit.diagnostics.problems[:1])
 
 
-def _on_given_grid(values: xr.DataArray, scored: MortalityData, given: MortalityData) -> np.ndarray:
+def _on_given_grid(
+    values: xr.DataArray, scored: MortalityData, requested_data: MortalityData
+) -> np.ndarray:
     """Values of one population must not be spread over the pool that it was taken from."""
-    if given.populations and not scored.populations:
+    if requested_data.populations and not scored.populations:
         values = values.reset_coords(drop=True).expand_dims(population=[scored.label])
-    return on_grid_of(values, given)
+    return on_grid_of(values, requested_data)
 
 
 def _seed(running: Running, cells: np.ndarray) -> int:
@@ -164,8 +166,8 @@ def _request(fit: Fit) -> tuple[MortalityData, FitOptions]:
     """The data and the settings of the fit, as far as it knows them."""
     if fit._request is not None and fit._request.options is not None:
         return fit._request.data, replace(fit._request.options, cores=1, progress=False)
-    given = fit.data if fit._request is None else fit._request.data
-    return given, FitOptions(fit.method, 0, cores=1, progress=False)
+    requested_data = fit.data if fit._request is None else fit._request.data
+    return requested_data, FitOptions(fit.method, 0, cores=1, progress=False)
 
 
 def refit_obstacle(fit: Fit) -> str:

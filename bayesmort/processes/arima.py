@@ -89,11 +89,11 @@ class ARIMA(Process):
         estimates = []
         for series in index:
             ar, ma, best = fit_arima(series, self.order, self.drift)
-            found: dict[str, Any] = {"ar": ar, "ma": ma}
-            found = {name: values for name, values in found.items() if values.size}
+            parameters: dict[str, Any] = {"ar": ar, "ma": ma}
+            parameters = {name: values for name, values in parameters.items() if values.size}
             if self.drift:
-                found["drift" if self.order[1] else "mean"] = best.constant
-            estimates.append({**found, "sigma": best.sigma})
+                parameters["drift" if self.order[1] else "mean"] = best.constant
+            estimates.append({**parameters, "sigma": best.sigma})
         return stack(estimates)
 
     def _law(self, parameters: Parameters, length: int) -> SeriesDistribution:

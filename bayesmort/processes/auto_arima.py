@@ -83,11 +83,11 @@ class AutoARIMA(Process):
             }
             order = min(fits, key=lambda order: self._score(*fits[order], order[3]))
             ar, ma, best = fits[order]
-            found: dict[str, Any] = {"order": np.array(order, dtype=float)}
+            parameters: dict[str, Any] = {"order": np.array(order, dtype=float)}
             for name, values, limit in (("ar", ar, self.max_p), ("ma", ma, self.max_q)):
                 if limit:
-                    found[name] = np.pad(values, (0, limit - len(values)))
-            estimates.append({**found, "drift": best.constant, "sigma": best.sigma})
+                    parameters[name] = np.pad(values, (0, limit - len(values)))
+            estimates.append({**parameters, "drift": best.constant, "sigma": best.sigma})
         return stack(estimates)
 
     def _orders(self, series: np.ndarray) -> list[tuple[int, ...]]:

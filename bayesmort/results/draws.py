@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -71,18 +70,3 @@ def on_grid(fit: Fitted, rates: xr.DataArray | np.ndarray, years: np.ndarray) ->
         "year_width": ("year", widths),
     }
     return xr.DataArray(values, coords, dims, name="death_rates")
-
-
-def statistics_of(fit: Fitted) -> Mapping[str, float]:
-    """A classical fit's "n_parameters", and "log_likelihood" where that is no sum over cells."""
-    return fit._statistics
-
-
-def sample_stats_of(fit: Fitted) -> xr.Dataset:
-    """What the sampler recorded at each draw."""
-    return fit._sample_stats
-
-
-def groups_of(fit: Fitted) -> Mapping[str, xr.Dataset]:
-    """Draws that ArviZ and PyMC need and the model does not: "auxiliary" and "log_prior"."""
-    return fit._groups

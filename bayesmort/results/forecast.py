@@ -430,11 +430,6 @@ class Forecast:
         return as_html(f"Forecast by {self.model_name}", self._facts())
 
 
-def expected_path(forecast: Forecast) -> xr.DataArray | None:
-    """The central forecast of an "ml" fit; None where the centre is the median of the paths."""
-    return forecast._expected
-
-
 def with_rates(
     forecast: Forecast,
     change: Callable[[xr.DataArray], xr.DataArray],

@@ -9,7 +9,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from bayesmort._support.parallel import one_blas_thread
@@ -135,21 +134,6 @@ def components_of(fit: Fitted) -> list[Component]:
     with_excess = rates * np.exp(fit._excess.offset).reshape(rates.shape)
     excess = fit.model._link_scale(fit, with_excess) - fit.model._link_scale(fit, rates)
     return sorted([*parts, Component("shocks", excess)], key=lambda part: part.kind == "cohort")
-
-
-def cluster_rule_of(fit: Any) -> tuple[float | str, int]:
-    """How the model finds the ages that a component explains."""
-    return fit.model._cluster_rule
-
-
-def on_link_scale(fit: Fitted, rates: np.ndarray) -> np.ndarray:
-    """Rates on the scale on which the components add."""
-    return fit.model._link_scale(fit, rates)
-
-
-def selection_of(fit: Any) -> pd.DataFrame:
-    """What the model's search chose, or a refusal."""
-    return fit.model._selection(fit)
 
 
 def graph_behind(fit: Fitted) -> tuple[Any, Hints]:

@@ -51,19 +51,19 @@ _TREND = "Try other years or another model, or steer the trend with long_term_ra
 
 def implausibilities(forecast: Forecasted, expected: xr.DataArray | None) -> tuple[str, ...]:
     """What is wrong with a forecast, each with what to try. `expected` is its central path."""
-    found: dict[object, list[tuple[str, str]]] = {}
+    by_check: dict[object, list[tuple[str, str]]] = {}
     checks = _CHECKS if forecast.data.causes is None else _CHECKS_OF_A_CAUSE
     with np.errstate(all="ignore"):
         for sample in _samples(forecast, expected):
             for check in checks if sample.not_finite is None else [_not_finite]:
                 if message := check(sample):
-                    found.setdefault(check, []).append((sample.population, message))
+                    by_check.setdefault(check, []).append((sample.population, message))
         start = _starts_far_from_data(forecast, expected)
-    return (*map(_for_all_populations, found.values()), *([start] if start else []))
+    return (*map(_for_all_populations, by_check.values()), *([start] if start else []))
 
 
-def _for_all_populations(found: list[tuple[str, str]]) -> str:
-    (population, message), others = found[0], len(found) - 1
+def _for_all_populations(messages: list[tuple[str, str]]) -> str:
+    (population, message), others = messages[0], len(messages) - 1
     if not population:
         return message
     likewise = f" (and {others} more population{'s' if others > 1 else ''})" if others else ""

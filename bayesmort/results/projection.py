@@ -25,8 +25,8 @@ from bayesmort.errors import (
 )
 from bayesmort.inference.options import Seed
 from bayesmort.results.covariates import check_covariates, covariate_names, covariates_for
-from bayesmort.results.draws import SAMPLE_DIMS, count_draws, on_grid, with_paths
-from bayesmort.results.empty_years import empty_years_at_end
+from bayesmort.results.draws import SAMPLE_DIMS, count_draws, on_grid, thinned, with_paths
+from bayesmort.results.empty_years import count_projected_years, empty_years_at_end
 from bayesmort.results.forecast import Forecast, path_medians
 from bayesmort.results.future import Future, SeededPaths
 from bayesmort.results.hooks import forecast_notes, jump_off_year, projected, shock_facts
@@ -47,6 +47,7 @@ CONVERGENCE_YEARS = 20
 MAX_HORIZON = 1000
 MAX_CONVERGENCE_YEARS = 10**9
 _CLASSICAL_PATHS = 1000
+_DRAWS_FOR_AN_EXCESS = 20
 _FEWEST_DEFAULT_PATHS = 100
 _ENOUGH_FOR_AN_INTERVAL = 500
 _STEERED_COVARIATES = (
@@ -209,13 +210,13 @@ def _fading_excess(fit: Fitted, future: Future) -> np.ndarray:
     It is found by projecting with and without them, so that it holds for a member's or a
     reference's shocks too.
     """
-    one_draw = with_paths(fit, 1)
+    some_draws = thinned(fit, _DRAWS_FOR_AN_EXCESS)
     calm = replace(future, rng=None, shocks=False, _seeded=None)
     # The paths have already given any warning.
     with recorded_warnings():
-        raised, _ = projected(one_draw, calm)
-        trend, _ = projected(one_draw, replace(calm, _with_excess=False))
-    return np.nan_to_num((raised / trend).to_numpy()[0, 0], nan=1.0)
+        raised, _ = projected(some_draws, calm)
+        trend, _ = projected(some_draws, replace(calm, _with_excess=False))
+    return np.nan_to_num(path_medians(raised / trend).to_numpy(), nan=1.0)
 
 
 def _from_last_year_with_data(
@@ -230,6 +231,8 @@ def _from_last_year_with_data(
     if fit._excess is not None:
         fitted = fitted / np.exp(fit._excess.offset).reshape(fitted.shape)
     empty = fitted.isel(year=slice(-n_empty, None))
+    if count_projected_years(fit):
+        empty = empty / _fading_excess(fit._underlying, Future(fit.data.years[-n_empty:], None))
     if jump_off == "actual":
         year = last_used_year(fit.data, jump_off_year(fit))
         with recorded_warnings():

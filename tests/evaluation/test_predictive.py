@@ -8,7 +8,6 @@ import xarray as xr
 from scipy import stats
 
 import bayesmort as bm
-from bayesmort.results.hooks import observation_of
 
 SHAPE = 30, 40
 
@@ -81,7 +80,7 @@ def test_loo_pit_is_the_exact_leave_one_out_distribution():
     pit = bm.loo_pit(fit, seed=1)
     assert np.abs(pit - expected).mean() < 0.005
     # Without leaving the cell out, the error is several times that.
-    posterior_pit = observation_of(fit).cdf(fit.fitted_rates, fit.data.deaths, fit.data.exposure)
+    posterior_pit = fit._observation.cdf(fit.fitted_rates, fit.data.deaths, fit.data.exposure)
     assert np.abs(posterior_pit.mean(("chain", "draw")) - expected).mean() > 0.012
 
 

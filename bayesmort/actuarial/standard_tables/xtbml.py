@@ -52,9 +52,9 @@ def tables_under(root: Element, origin: str) -> list[Published]:
         # Some ultimate tables name the one duration from which they apply, and do not nest by it.
         axes = axes if table.find("{*}Values/{*}Axis/{*}Axis") is not None else axes[:1]
         read = partial(_figures, f"{origin}, table {number}", table, axes)
-        own = "select" if axes == ["age", "duration"] else content
+        table_content = "select" if axes == ["age", "duration"] else content
         name = name or f"table {number}"
-        tables.append(Published(origin, name, own or "other", read, title=title))
+        tables.append(Published(origin, name, table_content or "other", read, title=title))
     return tables
 
 

@@ -208,9 +208,9 @@ class ReadOptions:
             return []
         return [str(item) for item in value] if isinstance(value, tuple) else [str(value)]
 
-    def only(self, kind: str, *own: str, text: bool = True) -> None:
+    def only(self, kind: str, *own_options: str, text: bool = True) -> None:
         """Refuse options that would have no effect on this kind of input."""
-        allowed = _FOR_EVERY_FORMAT | set(own) | (_FOR_TEXT if text else set())
+        allowed = _FOR_EVERY_FORMAT | set(own_options) | (_FOR_TEXT if text else set())
         for field in fields(self):
             value = getattr(self, field.name)
             is_default = value is None or value is False or str(value) == "central"

@@ -107,7 +107,7 @@ class AgeSets(Model):
         )
 
     def _searched(self, data: MortalityData, seed: int) -> xr.Dataset:
-        terms, found = self._search(data, seed)
+        terms, choices = self._search(data, seed)
         size = np.sqrt((terms**2).mean(axis=-1))
         size = np.where(size > _NEGLIGIBLE, size, 0.0)
         index = terms / np.where(size > 0, size, np.inf)[..., None]
@@ -116,7 +116,7 @@ class AgeSets(Model):
         variables: dict[str, Any] = {
             f"classical_{name}": (_BY_AGE, part) for name, part in dynamics._asdict().items()
         }
-        return found.assign(
+        return choices.assign(
             index=((*_BY_AGE, "year"), index), classical_beta=(_BY_AGE, size), **variables
         ).assign_coords(term=np.arange(1, len(index) + 1), age=data.ages, year=data.years)
 
@@ -238,7 +238,11 @@ class AgeSets(Model):
 def complete_log_rates(data: MortalityData) -> np.ndarray:
     """The log rates, with each population's Lee-Carter fit in its cells of zero weight."""
     values = log_rates(data)
-    return np.array([fill_cells(own) for own in values]) if data.populations else fill_cells(values)
+    return (
+        np.array([fill_cells(population_rates) for population_rates in values])
+        if data.populations
+        else fill_cells(values)
+    )
 
 
 def _log_rates(parameters: xr.Dataset, index: np.ndarray) -> np.ndarray:

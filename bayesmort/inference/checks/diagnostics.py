@@ -82,7 +82,9 @@ def worst_figures(checks: Iterable[Diagnostics]) -> Diagnostics:
     checks = list(checks)
 
     def combined(name: str, rule: Any) -> Any:
-        values = [value for own in checks if (value := getattr(own, name)) is not None]
+        values = [
+            value for run_checks in checks if (value := getattr(run_checks, name)) is not None
+        ]
         return rule(values) if values else None
 
     rules = {"max_r_hat": max, "min_ess": min, "min_tail_ess": min, "n_divergences": sum}

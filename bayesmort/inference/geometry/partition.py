@@ -35,9 +35,9 @@ def find_parts(density: LogDensity, start: np.ndarray) -> list[np.ndarray]:
         rows.append(sparse.csr_array(density(moved)[1][None] != gradient))
     links = sparse.vstack(rows, format="csr")
     reach = (links + links.T).sum(axis=1)
-    own = np.flatnonzero(reach <= _COMMON_REACH * np.median(reach))
-    count, labels = csgraph.connected_components(links[own][:, own], directed=False)
-    groups = [own[labels == label] for label in range(count)]
+    local = np.flatnonzero(reach <= _COMMON_REACH * np.median(reach))
+    count, labels = csgraph.connected_components(links[local][:, local], directed=False)
+    groups = [local[labels == label] for label in range(count)]
     groups = [group for group in groups if len(group) >= _SMALLEST_PART]
     if len(groups) < _FEWEST_PARTS:
         return []
@@ -51,11 +51,11 @@ def find_nested(
     """The map that standardises each part given the common one, and whether the search settled."""
     centre, settled, (common, *groups) = start.copy(), True, positions
 
-    def standardise(own: np.ndarray, moves: np.ndarray | None, averaged: bool) -> Transport:
+    def standardise(local: np.ndarray, moves: np.ndarray | None, averaged: bool) -> Transport:
         nonlocal centre, settled
-        part = _Part(density, centre, own, moves)
-        own_scales = np.flatnonzero(np.isin(own, scales))
-        transport, at_mode = find_transport(part, centre[own], own_scales, averaged=averaged)
+        part = _Part(density, centre, local, moves)
+        own_scales = np.flatnonzero(np.isin(local, scales))
+        transport, at_mode = find_transport(part, centre[local], own_scales, averaged=averaged)
         centre, settled = part.whole(transport.centre), settled and at_mode
         return transport
 
@@ -87,15 +87,15 @@ class _Part:
         self._density, self._origin = density, origin
         self._positions, self._coupling = positions, coupling
 
-    def whole(self, own: np.ndarray) -> np.ndarray:
+    def whole(self, part_values: np.ndarray) -> np.ndarray:
         point = self._origin.copy()
         if self._coupling is not None:
-            point += (own - point[self._positions]) @ self._coupling
-        point[self._positions] = own
+            point += (part_values - point[self._positions]) @ self._coupling
+        point[self._positions] = part_values
         return point
 
-    def __call__(self, own: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = self._density(self.whole(own))
+    def __call__(self, part_values: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = self._density(self.whole(part_values))
         followed = 0.0 if self._coupling is None else self._coupling @ gradient
         return value, gradient[self._positions] + followed
 

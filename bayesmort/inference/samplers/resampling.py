@@ -101,12 +101,12 @@ def sample_and_correct(
         log_weights = (statistics["lp"] - statistics["logp"]).to_numpy()
         log_weights += log_jacobians(transport, standard)
         if (positions := resample(log_weights, rng)) is not None:
-            found = checked_chains(
+            posterior = checked_chains(
                 at_positions(draws, positions), at_positions(statistics, positions), settings
             )
-            found = replace(found, completed=at_positions(completed, positions))
-            if not (may_repeat and found.diagnostics.problems):
-                return found
+            posterior = replace(posterior, completed=at_positions(completed, positions))
+            if not (may_repeat and posterior.diagnostics.problems):
+                return posterior
         points = np.vstack([points, further_points(standard, log_weights)])
     return None
 
@@ -145,8 +145,8 @@ def _complete_chains(
 ) -> xr.Dataset:
     """Each chain has its own generator, so its effects do not depend on where they are drawn."""
     waiting = []
-    for number, own in enumerate(rng.spawn(draws.sizes["chain"])):
-        step = partial(complete, draws.isel(chain=[number]).assign_coords(chain=[0]), own)
+    for number, chain_rng in enumerate(rng.spawn(draws.sizes["chain"])):
+        step = partial(complete, draws.isel(chain=[number]).assign_coords(chain=[0]), chain_rng)
         waiting.append(others.start(call, step) if number % (others.count + 1) else step)
     with others.given_room():
         chains = [result() for result in track(waiting, "Drawing effects", progress)]

@@ -176,9 +176,9 @@ class _Parts:
         scaled = []
         for number, name in enumerate(layout.form.covariates):
             # Numbered, since a user's name need not be one that PyMC accepts.
-            own = f"covariate_{number + 1}_scaled_effect_"
-            self.start[own] = start[number] * spreads[number]
-            scaled.append(self.priors[f"{name}_scaled_effect"].variable(own))
+            variable_name = f"covariate_{number + 1}_scaled_effect_"
+            self.start[variable_name] = start[number] * spreads[number]
+            scaled.append(self.priors[f"{name}_scaled_effect"].variable(variable_name))
         effect = pt.stack(scaled) / graph_data("covariate_spreads_", spreads)
         effect = pm.Deterministic("covariate_effect", effect, dims="covariate")
         values = graph_data("covariates_", self.covariate_values)

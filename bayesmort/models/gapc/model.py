@@ -188,8 +188,8 @@ class GAPC(Model):
         return data
 
     def _prepare(self, data: MortalityData) -> xr.Dataset:
-        given = self.shocks if isinstance(self.shocks, tuple) else ()
-        shocks = shock_years(self, given, data).any(axis=0) & used_years(data)
+        stated_years = self.shocks if isinstance(self.shocks, tuple) else ()
+        shocks = shock_years(self, stated_years, data).any(axis=0) & used_years(data)
         return prepare(self._form, data, shocks)
 
     def _fit_notes(self, fit: Fit) -> tuple[str, ...]:

@@ -38,10 +38,10 @@ def future_rates(
 ) -> tuple[np.ndarray, dict[str, xr.DataArray]]:
     """The paths of the rates, and the indices behind them."""
     n_years, rng = len(future.years), future.rng
-    given = future_covariates(layout, future)
+    future_terms = future_covariates(layout, future)
     kappa = continued_index(fit, layout.period, n_years, rng)[..., -n_years:]
     predictor, gamma = _predictor(layout, fit, kappa, n_years, rng)
-    _add_covariates(predictor, layout, fit, *given)
+    _add_covariates(predictor, layout, fit, *future_terms)
     if layout.shocks.any() and future.shocks and rng is not None:
         predictor += new_shocks(layout, fit, n_years, rng)
     rates = rates_from(predictor, layout.form.link, overwrite=True)
@@ -84,8 +84,8 @@ def _predictor(
         gamma = continued_index(fit, layout.cohort, unseen, rng)
         loading = draws_of(fit, "cohort_loading")
         # An age at a time, so that no second array is as large as the paths.
-        for age, own in enumerate(positions):
-            predictor[..., age, :] += loading[..., age, None] * gamma[..., own]
+        for age, age_positions in enumerate(positions):
+            predictor[..., age, :] += loading[..., age, None] * gamma[..., age_positions]
     return predictor, gamma
 
 
@@ -100,10 +100,12 @@ def _add_covariates(
 
 def future_covariates(layout: Layout, future: Future) -> tuple[np.ndarray, np.ndarray]:
     """The offset (age, year) and the centred covariates (covariate, age, year)."""
-    form, given = layout.form, future.covariates or {}
+    form, stated = layout.form, future.covariates or {}
     every = {**form.covariates, **({} if form.offset is None else {OFFSET: form.offset})}
     held = [
-        name for name, own in every.items() if given.get(name) is None and set(own.dims) - {"age"}
+        name
+        for name, covariate in every.items()
+        if stated.get(name) is None and set(covariate.dims) - {"age"}
     ]
     # The expected path of a classical fit is a second call, which need not warn again.
     if held and future.rng is not None:
@@ -114,8 +116,8 @@ def future_covariates(layout: Layout, future: Future) -> tuple[np.ndarray, np.nd
             ModelWarning,
         )
     values = {
-        name: future_values(name, own, given.get(name), layout.data, future.years)
-        for name, own in every.items()
+        name: future_values(name, covariate, stated.get(name), layout.data, future.years)
+        for name, covariate in every.items()
     }
     shape = len(layout.data.ages), len(future.years)
     offset = values.pop(OFFSET, np.zeros(shape))

@@ -180,13 +180,13 @@ class HatzopoulosSagianou(Model):
         left = LINKS.get(name, f"{name} link of q")
         options = ("n_polynomials", "n_cohort_polynomials", "sparsity", "n_terms", "n_cohort_terms")
         chosen = [option for option in options if getattr(self, option) is None]
-        given = [f"{option} {getattr(self, option)}" for option in options if option not in chosen]
+        stated = [f"{option} {getattr(self, option)}" for option in options if option not in chosen]
         facts = {
             "Equation": f"{left} = alpha(x) + sum of beta_i(x) kappa_i(t)"
             + " + sum of cohort_loading_j(x) gamma_j(t - x)" * (self.n_cohort_terms != 0),
             "Deaths": self._count_likelihood.description,
             "Constraints": "age functions are orthonormal polynomials' components; kappa sums to 0",
-            "Given": ", ".join(given),
+            "Given": ", ".join(stated),
             "Chosen": chosen and f"{', '.join(chosen)}, by {self.decision.upper()}",
             "kappa": str(self.period),
             "gamma": self.n_cohort_terms != 0 and str(self.cohort),

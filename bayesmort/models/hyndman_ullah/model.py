@@ -223,23 +223,27 @@ class HyndmanUllah(Model):
         like: xr.Dataset | None,
     ) -> Estimate:
         weights, count = constants["year_weights"].to_numpy(), constants.sizes["term"]
-        found = principal_components(curves, weights, count)
+        components = principal_components(curves, weights, count)
         if like is not None:
-            agreement = (found.loadings * like["beta"].to_numpy()[0, 0]).sum(axis=1, keepdims=True)
+            agreement = (components.loadings * like["beta"].to_numpy()[0, 0]).sum(
+                axis=1, keepdims=True
+            )
             signs = np.where(agreement < 0, -1, 1)
-            found = replace(found, loadings=found.loadings * signs, scores=found.scores * signs)
-        index, known = self._index, np.where(weights > 0, found.scores, np.nan)
+            components = replace(
+                components, loadings=components.loadings * signs, scores=components.scores * signs
+            )
+        index, known = self._index, np.where(weights > 0, components.scores, np.nan)
         process = index.estimate(known, like)
         if self._has_drift:
             process["kappa_drift"] = (
                 "term",
-                found.scores[:, weights > 0] @ self._drift(weights)[0],
+                components.scores[:, weights > 0] @ self._drift(weights)[0],
             )
-        found = replace(found, scores=index.fill(process, known))
+        components = replace(components, scores=index.fill(process, known))
         parameters = label_components(
-            found.mean, found.loadings, found.scores, data.ages, data.years
+            components.mean, components.loadings, components.scores, data.ages, data.years
         )
-        parameters = parameters.merge(process).assign(_noise(data, found.curves(), weights))
+        parameters = parameters.merge(process).assign(_noise(data, components.curves(), weights))
         rank = np.linalg.matrix_rank(age_basis(data))
         return Estimate(
             parameters, int(rank + count * (rank + (weights > 0).sum() - count - 1) + 1)

@@ -277,15 +277,17 @@ class LeeCarterSVD(Model):
 def _fit_by_svd(
     data: MortalityData, index: Index, adjustment: str, like: xr.Dataset | None
 ) -> Estimate:
-    found = adjust_index(first_stage(data), data, adjustment)
-    process = index.estimate(found.kappa, like)
-    kappa = index.fill(process, found.kappa[None])
-    sigma = _scatter(np.log(found.rates(kappa[0])), *observed_log_rates(data))
-    parameters = label_components(found.alpha, found.beta[None], kappa, data.ages, data.years)
+    decomposition = adjust_index(first_stage(data), data, adjustment)
+    process = index.estimate(decomposition.kappa, like)
+    kappa = index.fill(process, decomposition.kappa[None])
+    sigma = _scatter(np.log(decomposition.rates(kappa[0])), *observed_log_rates(data))
+    parameters = label_components(
+        decomposition.alpha, decomposition.beta[None], kappa, data.ages, data.years
+    )
     return Estimate(
         parameters.assign({"sigma": sigma, **process.data_vars}),
-        2 * int(measured_ages(data).sum()) + int(np.isfinite(found.kappa).sum()) - 1,
-        found.problems,
+        2 * int(measured_ages(data).sum()) + int(np.isfinite(decomposition.kappa).sum()) - 1,
+        decomposition.problems,
     )
 
 

@@ -55,20 +55,25 @@ class Modes:
 
 def find_modes(posterior: Objective, start: np.ndarray, n_cells: int) -> Modes:
     """Climb from `start`, and from shorter and longer lengths than those of each mode found."""
-    found: list[tuple[np.ndarray, np.ndarray, float]] = []
+    modes_so_far: list[tuple[np.ndarray, np.ndarray, float]] = []
     starts, explored = [start], 0
     while starts:
         for guess in starts:
             optimum = climb(posterior, guess, n_cells)
-            if not any(_is_within(optimum.logs, mean, root) for mean, root, _ in found):
+            if not any(_is_within(optimum.logs, mean, root) for mean, root, _ in modes_so_far):
                 root = _laplace_root(posterior, optimum.logs)
-                found.append((optimum.logs, root, optimum.height + np.log(root.diagonal()).sum()))
-        least = max(mass for *_, mass in found) + np.log(_LEAST_SHARE)
-        while explored < len(found) and found[explored][2] < least:
+                modes_so_far.append(
+                    (optimum.logs, root, optimum.height + np.log(root.diagonal()).sum())
+                )
+        least = max(mass for *_, mass in modes_so_far) + np.log(_LEAST_SHARE)
+        while explored < len(modes_so_far) and modes_so_far[explored][2] < least:
             explored += 1
-        more = explored < len(found) and sum(mass > least for *_, mass in found) < _MOST_MODES
-        starts, explored = _neighbours(found[explored][0]) if more else [], explored + 1
-    heaviest = sorted((mode for mode in found if mode[2] > least), key=lambda mode: -mode[2])
+        more = (
+            explored < len(modes_so_far)
+            and sum(mass > least for *_, mass in modes_so_far) < _MOST_MODES
+        )
+        starts, explored = _neighbours(modes_so_far[explored][0]) if more else [], explored + 1
+    heaviest = sorted((mode for mode in modes_so_far if mode[2] > least), key=lambda mode: -mode[2])
     return Modes(*map(np.array, zip(*heaviest[:_MOST_MODES], strict=True)))
 
 

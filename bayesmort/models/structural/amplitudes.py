@@ -73,8 +73,8 @@ class Likelihood:
 
     def simulate(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Noisy log rates on the data's grid, with the effects drawn from their prior."""
-        given = self.design, self.cells, dict(zip(self.names, values, strict=True))
-        return with_noise(*given, prior_log_rates(*given, rng), rng)
+        arguments = self.design, self.cells, dict(zip(self.names, values, strict=True))
+        return with_noise(*arguments, prior_log_rates(*arguments, rng), rng)
 
     def replicate(self, values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """The same with the effects drawn given the data."""
@@ -124,7 +124,7 @@ def find_mode(
 
     bounds = np.log(limits) / units[:, None]
     options = {"gtol": tolerance, "ftol": 0.0, "maxcor": 30, "maxiter": _MAX_STEPS}
-    found = optimize.minimize(
+    optimum = optimize.minimize(
         objective,
         np.log(start) / units,
         jac=True,
@@ -133,8 +133,8 @@ def find_mode(
         options=options,
     )
     # Rounding can end a line search just short of the tolerance, which does no harm.
-    remaining = np.clip(found.x - found.jac, *bounds.T) - found.x
-    return np.exp(found.x * units), bool(found.fun < 1e15 and np.abs(remaining).max() < 0.25)
+    remaining = np.clip(optimum.x - optimum.jac, *bounds.T) - optimum.x
+    return np.exp(optimum.x * units), bool(optimum.fun < 1e15 and np.abs(remaining).max() < 0.25)
 
 
 def _rough_uncertainty(likelihood: Likelihood, priors: Mapping[str, Prior]) -> np.ndarray:

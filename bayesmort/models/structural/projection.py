@@ -74,6 +74,8 @@ class Projector:
         kappa = self._fading(slope, design.shape.slope_persistence)
         kappa -= slope[..., None] * self._elapsed
         kappa += self._fading(_times(effects["drift"], design.basis), design.persistence)
+        if not self.future._with_excess:
+            return kappa
         return kappa + effects["shock_pulse"] @ design.excess.loadings(self.future.years).T
 
     def _fading(self, pace: np.ndarray, persistence: float) -> np.ndarray:
@@ -126,15 +128,15 @@ class Projector:
         total = np.zeros((count, n_populations, design.n_terms, len(self._years)))
         volatility = self._volatility()
         for term, root in self._roots().items():
-            own = design.over_ages[term]
-            sources = [(own, n_populations, root)]
+            own_covariance = design.over_ages[term]
+            sources = [(own_covariance, n_populations, root)]
             if design.pooled and term != "year" and design.shape.gap_persistence < 1:
                 # The variance that a closing gap takes from each population goes to them all.
                 closed = self._closing @ root
                 lost = 1 - (closed**2).sum(axis=1) / (root**2).sum(axis=1)
                 sources = [
-                    (own, n_populations, closed),
-                    (own, 1, np.sqrt(np.maximum(lost, 0))[:, None] * root),
+                    (own_covariance, n_populations, closed),
+                    (own_covariance, 1, np.sqrt(np.maximum(lost, 0))[:, None] * root),
                 ]
             if design.pooled:
                 sources.append((design.common_over_ages[term], 1, root))

@@ -211,8 +211,8 @@ class TermModel(Model):
             "log_rates",
             pt.stack([prior.variable(name) for name, prior in priors.items()]),
             density=marginal,
-            simulate=lambda *given: marginal.simulate(*given).reshape(data.weights.shape),
-            replicate=lambda *given: marginal.replicate(*given).reshape(data.weights.shape),
+            simulate=lambda *arguments: marginal.simulate(*arguments).reshape(data.weights.shape),
+            replicate=lambda *arguments: marginal.replicate(*arguments).reshape(data.weights.shape),
             observed=observed.reshape(data.weights.shape),
             dims=[str(dim) for dim in data.weights.dims],
         )
