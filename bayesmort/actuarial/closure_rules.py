@@ -12,7 +12,7 @@ import numpy as np
 from bayesmort.actuarial.source import SourceRates, whole_numbers
 from bayesmort.data.age_groups import open_group_rate, split_open_group
 from bayesmort.errors import ArgumentError, DataError, check_choice
-from bayesmort.models.laws import LAWS, Law, extend_by_law
+from bayesmort.models.laws import LAWS, Law
 from bayesmort.results import typical
 from bayesmort.results.typical import HIGHEST_AGE, YOUNGEST_AGE
 from bayesmort.results.views import Scaling, Steering
@@ -115,7 +115,7 @@ class LawClosure(Closure):
             return np.full((*known.shape[:-1], len(ages)), np.nan)
         # A curve that overflows the law comes back as NaN, which is announced with its cause.
         with np.errstate(all="ignore"):
-            return extend_by_law(self.law, known, self.fit_ages + 0.5, ages + 0.5, exposure)
+            return self.law._extend(known, self.fit_ages + 0.5, ages + 0.5, exposure)
 
     def refusal(self) -> DataError:
         return DataError(

@@ -785,8 +785,3 @@ class MortalityData:
 
     def _repr_html_(self) -> str:
         return as_html(self._title, self._facts())
-
-
-def grid_of(data: MortalityData) -> Grid:
-    """The plain arrays and strata, for code inside the package."""
-    return data._grid  # noqa: SLF001

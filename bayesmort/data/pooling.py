@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from bayesmort.data import regrouping
 from bayesmort.data.assembly import check_text
-from bayesmort.data.container import MortalityData, grid_of
+from bayesmort.data.container import MortalityData
 from bayesmort.errors import ArgumentError
 
 
@@ -62,7 +62,7 @@ def combine(
                 f"populations[{name!r}] must be the MortalityData of one population. From a pool, "
                 "take one with select(population=...)."
             )
-    grid = regrouping.stack({str(name): grid_of(data) for name, data in populations.items()})
+    grid = regrouping.stack({str(name): data._grid for name, data in populations.items()})
     if causes is not None:
         check_text("causes", causes)
         grid = grid.with_strata(pd.DataFrame({causes: list(populations)}), causes)
@@ -72,22 +72,22 @@ def combine(
 
 def sexes_of(data: MortalityData) -> tuple[str | None, ...]:
     """The sex of each population of a pool, or of the one, with None where it is unknown."""
-    sexes = grid_of(data).sexes
+    sexes = data._grid.sexes
     return tuple(sexes.get(name) for name in data.populations or ("",))
 
 
 def people_of(data: MortalityData) -> np.ndarray:
     """A number from 0 for each population, which the causes of the same people share."""
-    people = grid_of(data).strata.people
+    people = data._grid.strata.people
     return np.arange(len(data.populations) or 1) if people is None else pd.factorize(people)[0]
 
 
 def take(data: MortalityData, positions: ArrayLike) -> MortalityData:
     """The pool of the populations at these positions."""
-    grid = grid_of(data).take_positions(np.asarray(positions))
+    grid = data._grid.take_positions(np.asarray(positions))
     return MortalityData(grid, data.label, data.source)
 
 
 def strata_coordinates(data: MortalityData) -> dict[str, tuple[str, np.ndarray]]:
     """What labels an array that has all the populations of a pool, beside their names."""
-    return grid_of(data).strata.coordinates() if data.populations else {}
+    return data._grid.strata.coordinates() if data.populations else {}

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayesmort.data.container import MortalityData, grid_of
+from bayesmort.data.container import MortalityData
 from bayesmort.errors import DataError
 
 
 def used_years(data: MortalityData) -> np.ndarray:
     """Whether each year has a cell of positive weight."""
-    return grid_of(data).used_years()
+    return data._grid.used_years()
 
 
 def known_cells(data: MortalityData) -> np.ndarray:
     """The cells of positive weight, less those whose count is only known to lie in a range."""
-    grid = grid_of(data)
+    grid = data._grid
     return np.asarray((grid.arrays["weights"] > 0) & ~grid.ranged)
 
 

@@ -18,7 +18,6 @@ from scipy.special import logsumexp
 from bayesmort._support.parallel import recorded_warnings, run_tasks, worth_workers
 from bayesmort._support.progress import track
 from bayesmort.data import MortalityData
-from bayesmort.data.container import grid_of
 from bayesmort.errors import BayesmortError, DataError
 from bayesmort.evaluation.pointwise import as_grid, on_cells, on_grid_of
 from bayesmort.inference.options import FitOptions
@@ -75,7 +74,7 @@ def assign_folds(data: MortalityData, n_folds: int, rng: np.random.Generator) ->
 
 def without_cells(data: MortalityData, hidden: np.ndarray) -> MortalityData:
     """The data with no trace of the deaths in some cells of the grid."""
-    grid = grid_of(data)
+    grid = data._grid
     grid = grid.with_bounds(*(np.where(hidden, np.nan, bound) for bound in grid.bounds()))
     zeroed = [name for name in ("weights", "amount_deaths") if name in grid.arrays]
     return MortalityData(
@@ -126,7 +125,7 @@ def predictive_density(fit: Fit, truth: MortalityData) -> xr.DataArray:
         mixed = logsumexp(np.where(weights > 0, each, -np.inf), axis=0, b=weights)
         return fit.data.weights.copy(data=mixed)
     bounds = (on_grid_of(bound, fit.data) for bound in truth.death_bounds)
-    observed = MortalityData(grid_of(fit.data).with_bounds(*bounds))
+    observed = MortalityData(fit.data._grid.with_bounds(*bounds))
     logs = fit._observation.log_density_of(fit.fitted_rates, observed).to_numpy()
     return fit.data.weights.copy(data=logsumexp(logs, axis=(0, 1)) - np.log(count_draws(fit)))
 

@@ -18,7 +18,6 @@ from bayesmort.inference.options import Seed, make_rng
 from bayesmort.results.cells import used_cells
 from bayesmort.results.draws import BAYESIAN_METHODS, SAMPLE_DIMS, count_draws, with_paths
 from bayesmort.results.fit import Fit
-from bayesmort.results.hooks import observation_of
 
 Statistics = Mapping[str, Callable[[xr.DataArray, xr.DataArray], xr.DataArray]]
 
@@ -105,7 +104,7 @@ def replicated_statistics(
     drawn = with_paths(fit, check_integer("n_draws", n_draws, minimum=20))
     deaths, exposure = observed_counts(fit)
     rates = drawn.fitted_rates
-    new = replicate(observation_of(drawn), rates, deaths, exposure, make_rng(seed))
+    new = replicate(drawn._observation, rates, deaths, exposure, make_rng(seed))
     observed = _statistics(drawn, deaths.broadcast_like(rates), exposure, own)
     replicated = _statistics(drawn, *new, own)
     if not (observed["zero_cells"].any() or replicated["zero_cells"].any()):
@@ -121,7 +120,7 @@ def _statistics(
     fit: Fit, deaths: xr.DataArray, exposure: xr.DataArray, own: Statistics
 ) -> dict[str, np.ndarray]:
     rates = fit.fitted_rates
-    residuals = observation_of(fit).pearson_residuals(rates, deaths, exposure).to_numpy()
+    residuals = fit._observation.pearson_residuals(rates, deaths, exposure).to_numpy()
     used = (without_suppressed_ages(fit.data).weights.to_numpy() > 0).reshape(-1, *rates.shape[-2:])
     residuals = np.where(used, residuals.reshape(count_draws(fit), *used.shape), 0.0)
     cells = (1, 2, 3)
@@ -185,7 +184,7 @@ def loo_pit(fit: Fit, *, n_draws: int = 1000, seed: Seed = None) -> xr.DataArray
     check_fit("fit", fit, BAYESIAN_METHODS, way_out)
     drawn = with_paths(fit, min(count_draws(fit), check_integer("n_draws", n_draws, minimum=100)))
     deaths, exposure = observed_counts(fit)
-    observation, cells = observation_of(drawn), (drawn.fitted_rates, deaths, exposure)
+    observation, cells = drawn._observation, (drawn.fitted_rates, deaths, exposure)
 
     counted = without_suppressed_ages(fit.data)
     n_cells = int((counted.weights > 0).sum())

@@ -19,7 +19,6 @@ from bayesmort.results.component import Component
 from bayesmort.results.draws import SAMPLE_DIMS, on_grid
 from bayesmort.results.empty_years import count_projected_years
 from bayesmort.results.future import Future
-from bayesmort.results.observation import Observation
 from bayesmort.results.protocols import Fitted, SomeFit
 
 
@@ -74,11 +73,6 @@ def projected(fit: Fitted, future: Future) -> tuple[xr.DataArray, dict[str, xr.D
 def projected_rates(fit: Fitted, future: Future) -> xr.DataArray:
     """A path of rates for each draw, before any jump-off."""
     return projected(fit, future)[0]
-
-
-def observation_of(result: Any) -> Observation:
-    """The distribution of deaths around the rates."""
-    return result._observation
 
 
 def cell_log_likelihood(fit: Fitted) -> xr.DataArray:

@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.data import MortalityData
-from bayesmort.data.container import grid_of
 from bayesmort.data.pooling import strata_coordinates
 from bayesmort.data.strata import reduce_groups
 from bayesmort.data.totals import Totals, plan_totals
@@ -68,7 +67,7 @@ def addition(
     """
     if not data.has_counts:
         raise DataError("A total weighs populations by exposure, and the data hold rates alone.")
-    totals = plan_totals(grid_of(data), by)
+    totals = plan_totals(data._grid, by)
     shares = _past_shares(data.exposure.reset_coords(drop=True), totals)
     if future is not None:
         # A closed forecast has ages that its data lack.

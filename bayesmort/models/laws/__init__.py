@@ -1,7 +1,7 @@
 """Laws of mortality: curves in age with a few parameters."""
 
 from bayesmort.models.laws.adult import DeMoivre, Gompertz, Kannisto, Makeham, Perks, Weibull
-from bayesmort.models.laws.law import Law, extend_by_law
+from bayesmort.models.laws.law import Law
 from bayesmort.models.laws.lifespan import HeligmanPollard, Siler
 
 LAWS: dict[str, type[Law]] = {
@@ -26,5 +26,4 @@ __all__ = [
     "Perks",
     "Siler",
     "Weibull",
-    "extend_by_law",
 ]

@@ -350,17 +350,6 @@ class Law(Model):
         }
 
 
-def extend_by_law(
-    law: Law,
-    rates: np.ndarray,
-    ages: ArrayLike,
-    new_ages: ArrayLike,
-    weights: ArrayLike | None = None,
-) -> np.ndarray:
-    """Fit a law to each curve of rates (..., age), and read it at other exact ages."""
-    return law._extend(rates, ages, new_ages, weights)  # noqa: SLF001 (its own module)
-
-
 def _nearest_known(known: np.ndarray) -> np.ndarray:
     """For each year, the nearest of the known ones, counted among them."""
     return np.abs(np.subtract.outer(np.arange(len(known)), np.flatnonzero(known))).argmin(axis=1)
