@@ -70,7 +70,7 @@ def _prior(recipe: Recipe, factors: Factors) -> str:
         statements.append(" + ".join(times) + (" in time" if effect.time == "year" else ""))
     for stratum in factors.strata(effect):
         kind = "sums to zero" if stratum.centred else "exchangeable"
-        statements.append(f"{'CAR field' if effect.spatial else kind} over {stratum.dim}")
+        statements.append(f"{'CAR field' if stratum.pairs else kind} over {stratum.dim}")
     if effect.factors and not statements:
         is_known = all(map(factors.varies, effect.factors))
         statements.append(

@@ -105,7 +105,9 @@ class Factors:
 
     def strata(self, effect: Effect) -> tuple[Stratum, ...]:
         names = [name for name in effect.factors if f"{name}_position" in self.constants]
-        return tuple(self.stratum(name, effect.spatial) for name in names)
+        return tuple(
+            self.stratum(name, effect.spatial and self.has_neighbours(name)) for name in names
+        )
 
     def stratum(self, name: str, spatial: bool = False) -> Stratum:
         levels = self.constants[f"{name}_level"].to_numpy()

@@ -118,8 +118,9 @@ class FormulaModel(TermModel):
                 is_detailed, has_open_age = factors.is_detailed(effect), bool(constants["open_age"])
                 recipe = recipe.suited(is_detailed=is_detailed, has_open_age=has_open_age)
             recipes.append(recipe)
-            is_plain = len(effect.factors) == 1 and len(effect.words) <= 2
-            if is_plain and effect.factors[0] in self.neighbours:
+            others = [name for name in effect.factors if name != "sex"]
+            is_plain = len(others) == 1 and not (effect.by_age and effect.time)
+            if is_plain and others[0] in self.neighbours:
                 spatial = replace(effect, spatial=True)
                 recipes.append(recipe_of(spatial, self.kernels, of_ratio=self._is_ratio))
         return recipes

@@ -16,11 +16,10 @@ from bayesmort.models.terms import kernels
 from bayesmort.models.terms.kernels import FAMILIES, Fixed, Kernel, Stationary
 from bayesmort.models.terms.term import Axis, Part, Term, leading_basis
 
-# Groups differ most in early and middle adulthood, and little at the oldest ages.
-_DEPARTURE_PROFILE = (1.0, 1.0, 1.3, 1.3, 0.9, 0.5, 0.2)
-_BUMP_PROFILE = (2.0, 2.0, 2.0, 1.3, 1.0, 1.0, 1.0)
+# What sets a group's early deaths apart has little to do with its old age, so each has a scale.
+_DEPARTURE_PROFILES = {"young": ((50, 85), (1, 0)), "old": ((40, 75), (0, 1))}
 # Length scales, in years.
-_FADING_LENGTH, _BUMP_LENGTH, RATIO_LENGTH, _WANDER_LENGTH = 60.0, 22.0, 25.0, 8.0
+_DEPARTURE_LENGTH, RATIO_LENGTH, _WANDER_LENGTH = 18.0, 25.0, 8.0
 _CHOSEN_LENGTHS = {"age": 25.0, "year": 10.0, "cohort": 15.0}
 # The share of a group's own rate of improvement, and of the common drift, left a year later.
 DAMPING, _DRIFT_PERSISTENCE = 0.9, 0.9
@@ -121,12 +120,9 @@ class Grid:
                 return Fixed((self.ages[:, None] == 0) * 1.0, r"\mathrm{Infant}")
             case "level":
                 return Stationary("matern32", shape.stretched(ages), shape.level_length)
-            case "fading":
-                return Stationary(
-                    "matern52", ages, _FADING_LENGTH, at_ages(_DEPARTURE_PROFILE, ages)
-                )
-            case "bumps":
-                return Stationary("matern52", ages, _BUMP_LENGTH, at_ages(_BUMP_PROFILE, ages))
+            case "young" | "old":
+                profile = np.interp(ages, *_DEPARTURE_PROFILES[name])
+                return Stationary("matern52", ages, _DEPARTURE_LENGTH, profile)
             case "open":
                 return Fixed(np.isinf(self.age_widths)[:, None] * 1.0, r"\mathrm{Open}")
             case "ratio":

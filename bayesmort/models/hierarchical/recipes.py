@@ -129,11 +129,11 @@ _OF_SEXES = {
     (True, "shock"): tuple(part._replace(suffix="", median=0.4 * part.median) for part in _SHOCK),
 }
 _DEPARTURES = {
-    (False, ""): (Ingredient("", 0.05, 1.0),),
+    (False, ""): (Ingredient("", 0.03, 1.0),),
     (True, ""): (
-        Ingredient("broad", 0.05, 1.0, "fading"),
-        Ingredient("local", 0.02, 1.0, "bumps"),
-        Ingredient("open", 0.03, 1.0, "open"),
+        Ingredient("young", 0.06, 1.0, "young"),
+        Ingredient("old", 0.03, 1.0, "old"),
+        Ingredient("open", 0.05, 1.0, "open"),
         Ingredient("rough", 0.005, 1.0, "independent", rough=True),
     ),
     (False, "year"): (
@@ -142,8 +142,8 @@ _DEPARTURES = {
         Ingredient("yearly", 0.005, 1.0, time="independent", rough=True),
     ),
     (True, "year"): (
-        Ingredient("", 0.0015, 1.0, "fading"),
-        Ingredient("", 0.0007, 1.0, "bumps"),
+        Ingredient("", 0.002, 1.0, "young"),
+        Ingredient("", 0.001, 1.0, "old"),
         Ingredient("open", 0.002, 1.0, "open"),
     ),
     (False, "cohort"): (Ingredient("", 0.02, 1.0, time="smooth"),),
@@ -161,29 +161,32 @@ def recipe_of(effect: Effect, kernels: Mapping[str, tuple[str, ...]], *, of_rati
     """The effect's prior: that of its kind, unless the user chose its `kernels`."""
     kind = effect.by_age, effect.time
     if chosen := kernels.get(canonical_label(effect)):
-        return _chosen_recipe(
-            effect, chosen, has_line=effect == Effect(by_age=True) and not of_ratio
-        )
+        has_line = effect == Effect(by_age=True) and not of_ratio
+        return _chosen_recipe(effect, chosen, has_line)
     if of_ratio and kind in _RATIOS and not (effect.factors and effect.time):
-        parts = _RATIOS[kind]
         is_interaction = len(effect.words) > 1
-        parts = (
-            tuple(part._replace(median=part.median / 2) for part in parts)
-            if is_interaction
-            else parts
-        )
-        return Recipe(effect, parts, 0.9995)
+        return Recipe(effect, _scaled(_RATIOS[kind], 0.5 if is_interaction else 1.0), 0.9995)
     if effect.is_departure or of_ratio:
-        parts = _DEPARTURES[kind]
-        if effect.spatial:
-            parts = tuple(part for part in parts if not part.rough and part.age != "open")
-        elif len(effect.factors) > 1:
-            parts = tuple(part for part in parts if not part.rough)
-        is_plain = effect.spatial or len(effect.words) > 2
-        return Recipe(effect, parts, 0.95 if is_plain else 0.99, by_slope=kind == (True, "year"))
+        return _departure_recipe(effect)
     if effect.factors:
         return Recipe(effect, _OF_SEXES[kind], 0.98)
     return Recipe(effect, _COMMON[kind], 0.997)
+
+
+def _departure_recipe(effect: Effect) -> Recipe:
+    """Interactions of strata are smaller than their margins, and these and fields are smooth."""
+    kind, is_crossed = (effect.by_age, effect.time), len(effect.factors) > 1
+    parts = _scaled(_DEPARTURES[kind], 0.5 if is_crossed else 1.0)
+    if is_crossed or effect.spatial:
+        parts = tuple(part for part in parts if not part.rough)
+    if effect.spatial:
+        parts = tuple(part for part in parts if part.age != "open")
+    is_minor = effect.spatial or len(effect.words) > 2
+    return Recipe(effect, parts, 0.95 if is_minor else 0.99, by_slope=kind == (True, "year"))
+
+
+def _scaled(parts: tuple[Ingredient, ...], factor: float) -> tuple[Ingredient, ...]:
+    return tuple(part._replace(median=factor * part.median) for part in parts)
 
 
 def _chosen_recipe(effect: Effect, chosen: tuple[str, ...], has_line: bool) -> Recipe:

@@ -15,14 +15,15 @@ from bayesmort.inference.hints import LOG_MARGINAL
 from bayesmort.inference.samplers.resampling import at_positions
 from bayesmort.inference.samplers.surrogate import resample
 from bayesmort.models.terms.marginal import Effects, Marginal
-from bayesmort.models.terms.mode import Mode, values_at
+from bayesmort.models.terms.mode import Mode, stretch_at, values_at
 from bayesmort.models.terms.term import Term, labelled
-from bayesmort.priors import Prior
+from bayesmort.priors import Prior, at_normal_score
 from bayesmort.results.draws import SAMPLE_DIMS
 
 LOG_WEIGHT = "log_weight_"
 # Each set of scales at which effects are drawn takes a factorisation.
 _MOST_WORK, _FEWEST_SETS, _MOST_SETS = 6e10, 10, 100
+_SWEEPS = 30
 
 
 def approximate_draws(
@@ -32,11 +33,10 @@ def approximate_draws(
     rng: np.random.Generator,
     progress: bool | None,
 ) -> xr.Dataset:
-    """Normal draws of the scales' scores, and of the effects given some of those."""
+    """Approximate draws of the scales, and of the effects given some of those."""
     marginal, design = Marginal(mode.expansion, tuple(priors)), mode.expansion.regression.design
     count = shape[0] * shape[1]
-    root = np.linalg.cholesky(np.linalg.inv(mode.precision))
-    values = values_at(priors, mode.scores + rng.standard_normal((count, len(priors))) @ root.T)
+    values = values_at(priors, _draw_scores(mode, priors, count, rng))
 
     n_sets = int(np.clip(_MOST_WORK / design.work, _FEWEST_SETS, _MOST_SETS))
     runs = np.array_split(np.arange(count), min(n_sets, count))
@@ -48,6 +48,43 @@ def approximate_draws(
     )
     scales = xr.Dataset({name: (SAMPLE_DIMS, each.reshape(shape)) for name, each in values.items()})
     return _with_effects(scales, design.terms, drawn)
+
+
+def _draw_scores(
+    mode: Mode, priors: Mapping[str, Prior], count: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Draws (draw, parameter) from the priors times an approximation to the likelihood.
+
+    The data cannot tell a small variance from none, but do rule out a large one. So the likelihood
+    is taken as normal in the logarithm of each variance plus the noise around it, and not in that
+    of the variance alone. Each draw starts from the normal posterior and takes Metropolis steps.
+    """
+    stretch, at_mode = stretch_at(priors, mode.scores), values_at(priors, mode.scores)
+    information = mode.precision - np.eye(len(priors))
+
+    def distance(position: int, scores: np.ndarray) -> np.ndarray:
+        """From the mode, in units that are those of the scores there."""
+        name, share = list(priors)[position], mode.shares[position]
+        ratios = at_normal_score(priors[name], scores) / at_mode[name]
+        return np.log(1 - share + share * ratios**2) / (2 * share * stretch[position])
+
+    root = np.linalg.cholesky(np.linalg.inv(mode.precision))
+    scores = mode.scores + rng.standard_normal((count, len(priors))) @ root.T
+    distances = np.zeros_like(scores)
+    for position, column in enumerate(scores.T):
+        distances[:, position] = distance(position, column)
+    for position in list(range(len(priors))) * _SWEEPS:
+        step = 2 * mode.precision[position, position] ** -0.5
+        proposed = scores[:, position] + step * rng.standard_normal(count)
+        move = distance(position, proposed) - distances[:, position]
+        # At the mode, the likelihood's slope balances the prior's.
+        slope = mode.scores[position] - distances @ information[position]
+        gain = move * (slope - information[position, position] * move / 2)
+        gain += (scores[:, position] ** 2 - proposed**2) / 2
+        is_taken = gain > -rng.exponential(size=count)
+        scores[is_taken, position] = proposed[is_taken]
+        distances[is_taken, position] += move[is_taken]
+    return scores
 
 
 def weighted_draws(marginal: Marginal, scales: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:

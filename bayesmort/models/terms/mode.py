@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, optimize
 
+from bayesmort._support.roots import covariance_root
 from bayesmort.likelihoods import Likelihood
 from bayesmort.models.terms.expansion import Expansion, Regression
 from bayesmort.models.terms.posterior import TermPosterior
@@ -34,13 +35,23 @@ def values_at(priors: Mapping[str, Prior], scores: np.ndarray) -> dict[str, Any]
     return {name: at_normal_score(prior, score) for (name, prior), score in pairs}
 
 
+def stretch_at(priors: Mapping[str, Prior], scores: np.ndarray) -> np.ndarray:
+    """The derivative of each parameter's logarithm by its normal score."""
+    sides = values_at(priors, scores + np.array([[-1e-4], [1e-4]]))
+    return np.array([np.log(above / below) / 2e-4 for below, above in sides.values()])
+
+
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """Normal scores of the terms' parameters and then the likelihood's, and their precision."""
+    """Normal scores of the terms' parameters and then the likelihood's, and their precision.
+
+    `shares` has, for each, how much of the variance in the directions that it governs is its own.
+    """
 
     expansion: Expansion
     scores: np.ndarray
     precision: np.ndarray
+    shares: np.ndarray
     settled: bool
 
 
@@ -73,14 +84,15 @@ def find_mode(
         likelihood = likelihood.with_parameters(values_at(own_priors, own_scores))
         expansion = replace(around if at_mean else expansion, likelihood=likelihood)
         del point
-        point, precision, move = _climb(expansion, term_priors, scores, tolerance)
+        point, move = _climb(expansion, term_priors, scores, tolerance)
         scores, (expansion, step) = point.scores, point.recentred()
         settled = max(move, own_move) < 4 * scale_tolerance and step < step_tolerance
         if settled := settled and tolerance == scale_tolerance:
             break
         tolerance = scale_tolerance
-    precision = linalg.block_diag(precision, np.diag(own_precision))
-    return Mode(expansion, np.concatenate([scores, own_scores]), precision, settled)
+    precision = linalg.block_diag(point.precision, np.diag(own_precision))
+    shares = np.concatenate([point.shares, np.ones(len(own_scores))])
+    return Mode(expansion, np.concatenate([scores, own_scores]), precision, shares, settled)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,8 +119,13 @@ class _Point:
 
     @property
     def precision(self) -> np.ndarray:
-        information = self.posterior.average_information(list(self.priors))
-        return information * np.outer(self._stretch, self._stretch) + np.eye(len(self.scores))
+        return self._information * np.outer(self._stretch, self._stretch) + np.eye(len(self.scores))
+
+    @property
+    def shares(self) -> np.ndarray:
+        sizes = self.posterior.parameter_sizes()
+        doubled = np.array([2 * max(sizes[name], 1e-12) for name in self.priors])
+        return np.clip(self._information.diagonal() / doubled, 1e-6, 1.0)
 
     def recentred(self) -> tuple[Expansion, float]:
         """The expansion around this posterior's mean, and the furthest that a log rate moved."""
@@ -118,22 +135,23 @@ class _Point:
         return replace(expansion, centre=centre), float(np.abs(step).max())
 
     @cached_property
+    def _information(self) -> np.ndarray:
+        return self.posterior.average_information(list(self.priors))
+
+    @cached_property
     def _stretch(self) -> np.ndarray:
-        """The derivative of each parameter's logarithm by its score."""
-        sides = values_at(self.priors, self.scores + np.array([[-1e-4], [1e-4]]))
-        return np.array([np.log(above / below) / 2e-4 for below, above in sides.values()])
+        return stretch_at(self.priors, self.scores)
 
 
 def _climb(
     expansion: Expansion, priors: Mapping[str, Prior], start: np.ndarray, tolerance: float
-) -> tuple[_Point, np.ndarray, float]:
-    """The mode, the precision at the start, and their distance in standard deviations."""
+) -> tuple[_Point, float]:
+    """The mode, and its distance from the start in standard deviations."""
     latest = [_Point(expansion, priors, start)]
     precision = latest[0].precision
     if not priors:
-        return latest[0], precision, 0.0
-    variances, directions = np.linalg.eigh(np.linalg.inv(precision))
-    root = (directions * np.sqrt(variances)) @ directions.T
+        return latest[0], 0.0
+    root = covariance_root(np.linalg.inv(precision))
 
     def at(whitened: np.ndarray) -> _Point:
         scores = np.clip(start + root @ whitened, -_FARTHEST_SCORE, _FARTHEST_SCORE)
@@ -156,7 +174,7 @@ def _climb(
         loss, np.zeros(len(start)), jac=True, method="L-BFGS-B", options=options
     )
     # A search that stopped short has at least the rest of its gradient to go.
-    return at(best.x), precision, float(max(np.abs(best.x).max(), np.abs(best.jac).max()))
+    return at(best.x), float(max(np.abs(best.x).max(), np.abs(best.jac).max()))
 
 
 def _likelihood_mode(

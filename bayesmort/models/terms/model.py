@@ -100,6 +100,7 @@ class TermModel(Model):
             expansion_spread=on_grid(expansion.spread),
             scale_mode=("scale", mode.scores),
             scale_precision=(("scale", "other_scale"), mode.precision),
+            scale_share=("scale", mode.shares),
             settled=int(mode.settled),
         )
 
@@ -319,8 +320,11 @@ class TermModel(Model):
             for name in ("expansion_centre", "expansion_spread")
         )
         likelihood = self._count_likelihood.with_parameters(values)
-        precision, settled = constants["scale_precision"].to_numpy(), bool(constants["settled"])
-        return Mode(Expansion(regression, likelihood, centre, spread), scores, precision, settled)
+        expansion = Expansion(regression, likelihood, centre, spread)
+        precision, shares = (
+            constants[f"scale_{name}"].to_numpy() for name in ("precision", "share")
+        )
+        return Mode(expansion, scores, precision, shares, bool(constants["settled"]))
 
     def _marginal(self, data: MortalityData, constants: xr.Dataset) -> Marginal:
         expansion = self._kept_mode(data, constants).expansion

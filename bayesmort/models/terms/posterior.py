@@ -77,6 +77,14 @@ class TermPosterior:
                 gradient[name] += float(np.vdot(derivative, pull - gained)) / 2
         return dict(gradient)
 
+    def parameter_sizes(self) -> dict[str, float]:
+        """The effective number of coefficients that each scale governs."""
+        sizes: dict[str, float] = defaultdict(float)
+        for term, (_, gained) in self._by_covariance.items():
+            for name, derivative in term.derivatives(self.values).items():
+                sizes[name] += float(np.vdot(derivative, gained)) / 2
+        return dict(sizes)
+
     @property
     def n_parameters(self) -> float:
         """The effective number of coefficients."""
