@@ -96,7 +96,7 @@ class FormulaModel(TermModel):
         stated = [name for name in self.priors if "shock" not in name]
         labels = [canonical_label(recipe.effect) for recipe in recipes]
         for option, names, known in (
-            ("priors", stated, list(self._priors_of(recipes))),
+            ("priors", stated, ["level"] * self._is_ratio + list(self._priors_of(recipes))),
             ("kernels", self.kernels, list(dict.fromkeys(labels))),
         ):
             if idle := [name for name in names if name not in known]:

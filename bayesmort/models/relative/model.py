@@ -2,27 +2,28 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, Self, cast
+from typing import Any, ClassVar, Literal, Self, cast
 
 import numpy as np
 import xarray as xr
 
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, DataError, check_choice
-from bayesmort.inference.hints import Hints
-from bayesmort.inference.options import FitOptions
-from bayesmort.likelihoods import CENTRAL_LIKELIHOODS, Likelihood, look_up_likelihood
-from bayesmort.models.contract.base import Estimate, Model, Projection, Rates
+from bayesmort.likelihoods import Likelihood
+from bayesmort.models.contract.base import Projection
 from bayesmort.models.contract.traits import Traits
+from bayesmort.models.hierarchical.formula import Effect, parse
+from bayesmort.models.hierarchical.formula_model import FormulaModel
+from bayesmort.models.hierarchical.grid import RATIO_LENGTH
+from bayesmort.models.relative.amounts import equivalent_lives
 from bayesmort.models.relative.ratio import (
-    AGE_SCALE,
-    LEVEL_SD,
-    SD_PRIORS,
-    RatioDesign,
+    LEVEL_PRIOR,
+    SCALE_PRIORS,
     age_basis,
+    level_term,
+    ratio_terms,
 )
 from bayesmort.models.relative.reference import (
     Reference,
@@ -30,21 +31,21 @@ from bayesmort.models.relative.reference import (
     checked_reference,
     fingerprint,
 )
-from bayesmort.models.shared.counts import used_counts
 from bayesmort.models.shocks.years import pandemic_years
+from bayesmort.models.terms.model import grid_shape
+from bayesmort.models.terms.term import Term
 from bayesmort.priors import Prior
 from bayesmort.results.covariates import covariate_names
-from bayesmort.results.draws import SAMPLE_DIMS, count_draws, with_notes
+from bayesmort.results.draws import count_draws
 from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future
 
-_DISPERSION_ROUNDS = 3
 # No group of lives has five times, or a fifth of, the mortality of a reference that suits it.
 _FARTHEST_RATIO = 5.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class Relative(Model):
+class Relative(FormulaModel):
     """A small portfolio modelled against a national fit or a standard table.
 
     It is log m(x, t) = log r(x, t) + level + age_effect(x) + period_effect(t), with r the
@@ -52,18 +53,29 @@ class Relative(Model):
     a random walk that is 0 in the last year. The portfolio inherits the reference's ages, and its
     forecast multiplies the reference's paths, with their trend, shocks and uncertainty.
 
+    Each population of a pool has its own level and effects. With a `formula` they share the terms
+    that it lists, as in `Hierarchical`, which suits rating factors such as sex and pension band.
+
     Parameters
     ----------
     reference
         A fit to national data, by any model and method; or a table of central rates by age and
         perhaps year, such as the result of `read_standard_table`. A pool, such as two sexes, is
         matched to the data's populations by name or by sex.
+    formula
+        The terms of the log ratio beside its level, such as "age + sex + band".
+    neighbours, kernels
+        As in `Hierarchical`. They need a formula.
+    amounts
+        Whether each life weighs by its amount, as `read_records` kept it. The intervals then allow
+        for how unequal the amounts are, and `fit.data` holds the equivalent numbers of lives.
     drift
         Whether the ratio may move over time. Without it, the ratio is the same in every year.
     likelihood
         "poisson", or "negative_binomial" for deaths that scatter more, as in a large portfolio.
     priors
         For `level`, the standard deviations `age_sd` and `drift_sd`, and any `dispersion`.
+        With a formula, `print(model)` lists their names.
     shocks, shock_fade, shock_lasting
         Not taken: give them to the reference's model.
 
@@ -84,7 +96,11 @@ class Relative(Model):
     55
     """
 
+    _is_ratio: ClassVar[bool] = True
+
     reference: ReferenceSource = field(default=None, compare=False, repr=False)
+    formula: str | None = None
+    amounts: bool = False
     drift: bool = True
     likelihood: Literal["poisson", "negative_binomial"] | Likelihood = "poisson"
     shocks: tuple[()] = ()
@@ -92,16 +108,32 @@ class Relative(Model):
 
     def __post_init__(self) -> None:
         check_choice("drift", self.drift, (True, False))
-        look_up_likelihood(self.likelihood, CENTRAL_LIKELIHOODS)
+        check_choice("amounts", self.amounts, (True, False))
         if self.shocks or self.shock_fade or self.shock_lasting:
             raise ArgumentError(
                 "Relative inherits the shocks of its reference, so give shocks= to the national "
                 "model. Against a table, leave such years out with data.with_weights."
             )
         super().__post_init__()
+        self._check_formula()
         object.__setattr__(self, "shocks", ())
         object.__setattr__(self, "reference", checked_reference(self.reference))
         object.__setattr__(self, "_fingerprint", fingerprint(self._reference.source))
+
+    def _check_formula(self) -> None:
+        if self.formula is None:
+            if self.neighbours or self.kernels:
+                raise ArgumentError(
+                    'neighbours and kernels need a formula, such as formula="age + region".'
+                )
+            return
+        if not self.drift and any(each.time == "year" for each in parse(self.formula).effects):
+            raise ArgumentError(
+                "drift=False holds the ratio fixed over time, and the formula has year. Leave one "
+                "of them out."
+            )
+        if self._priors["level"].distribution != "Normal":
+            raise ArgumentError("With a formula, the prior of level must be a Normal one.")
 
     @property
     def _reference(self) -> Reference:
@@ -111,110 +143,116 @@ class Relative(Model):
     def traits(self) -> Traits:
         """It takes a pool, and one year of data suffices."""
         names = covariate_names(self.reference) if isinstance(self.reference, Fit) else ()
-        return replace(super().traits, takes_pool=True, minimum_years=1, covariates=names)
+        return replace(
+            super().traits,
+            takes_pool=True,
+            takes_ranges=True,
+            minimum_years=1,
+            covariates=names,
+            priors_in_ml=self.formula is not None,
+        )
+
+    @property
+    def _integrates_terms(self) -> bool:
+        return self.formula is not None
+
+    def _formula_for(self, data: MortalityData | None) -> str:
+        return "age" if self.formula is None else self.formula
+
+    def _further_effects(self, effects: Sequence[Effect], constants: xr.Dataset) -> list[Effect]:
+        over_time = Effect(time="year")
+        return [over_time] if self.drift and over_time not in effects else []
 
     def _describe(self) -> dict[str, str]:
+        lines = {"Reference": str(self._reference)}
+        if self.amounts:
+            lines["Weights"] = "by amounts"
+        if self.formula is not None:
+            equation = "log m = log reference + level + the terms below"
+            return {"Equation": equation} | lines | super()._describe()
         drift = " + period_effect(t)" * self.drift
         lines = {
             "Equation": f"log m(x, t) = log reference(x, t) + level + age_effect(x){drift}",
-            "Reference": str(self._reference),
+            **lines,
             "Deaths": self._count_likelihood.description,
-            "Age effect": f"a Matérn 5/2 process with a length scale of {AGE_SCALE:g} years",
+            "Age effect": f"a Matérn 5/2 process with a length scale of {RATIO_LENGTH:g} years",
             "Constraints": "age_effect has mean 0 over the expected deaths",
         }
         if self.drift:
             lines["Period effect"] = "a random walk without drift, 0 in the last year"
         return lines
 
+    def _describe_fit(self, fit: Fit) -> dict[str, str]:
+        weights = {"Weights": "by amounts"} if self.amounts else {}
+        return weights if self.formula is None else weights | super()._describe_fit(fit)
+
+    def _equations(self) -> list[str]:
+        if self.formula is None:
+            return super(FormulaModel, self)._equations()
+        return super()._equations()
+
     def _default_priors(self) -> dict[str, Prior]:
-        priors = {"level": Prior("Normal", mu=0, sigma=LEVEL_SD)}
-        for name, (median, spread) in list(SD_PRIORS.items())[: 1 + self.drift]:
-            priors[name] = Prior("LogNormal", mu=math.log(median), sigma=spread)
-        return {**priors, **self._count_likelihood.priors}
+        if self.formula is not None:
+            return {"level": LEVEL_PRIOR, **super()._default_priors()}
+        scales = dict(list(SCALE_PRIORS.items())[: 1 + self.drift])
+        return {"level": LEVEL_PRIOR, **scales, **self._count_likelihood.priors}
+
+    def _term_priors(self, constants: xr.Dataset) -> dict[str, Prior]:
+        return self._priors if self.formula is None else super()._term_priors(constants)
+
+    def _scale_priors(self, terms: Sequence[Term], constants: xr.Dataset) -> dict[str, Prior]:
+        priors = super()._scale_priors(terms, constants)
+        if self.traits.priors_in_ml:
+            return priors
+        return {name: self._default_priors()[name] for name in priors}
 
     def _accept(self, data: MortalityData) -> MortalityData:
-        return self._reference.cover(super()._accept(data))
+        data = self._reference.cover(super()._accept(data))
+        if not self.amounts:
+            return data
+        by = ("population",) if self.formula is None else parse(self.formula).factors
+        return equivalent_lives(data, self._reference_rates(data).reshape(grid_shape(data)), by)
 
-    def _prepare(self, data: MortalityData) -> xr.Dataset:
-        cells = data.weights
+    def _reference_rates(self, data: MortalityData) -> np.ndarray:
         rates = self._reference.central(data, data.years, data.year_widths)
-        reference = cells.copy(data=rates.reshape(cells.shape)).reset_coords(drop=True)
-        unusable = ~((reference > 0) & np.isfinite(reference))
+        unusable = ~((rates > 0) & np.isfinite(rates))
         if unusable.any():
-            *_, age, year = np.argwhere(unusable.to_numpy())[0]
+            *_, age, year = np.argwhere(unusable)[0]
             raise DataError(
                 f"The reference has no positive rate at age {data.ages[age]} in "
                 f"{data.years[year]}. Use a model's fit to it, or select other ages."
             )
+        return rates.reshape(data.weights.shape)
+
+    def _structure(self, data: MortalityData) -> xr.Dataset:
+        cells = data.weights
+        reference = cells.copy(data=self._reference_rates(data)).reset_coords(drop=True)
+        if self.formula is not None:
+            return super()._structure(data).assign(reference_rates=reference)
         expected = (cells * data.exposure * reference).sum([d for d in cells.dims if d != "age"])
         basis = age_basis(data, expected.to_numpy())
         return xr.Dataset({"reference_rates": reference, "age_basis": (("age", "basis"), basis)})
 
-    def _fit(self, data: MortalityData, options: FitOptions) -> Fit:
-        fit = super()._fit(data, options)
-        fit = with_notes(fit, _mismatch_notes(fit))
-        fit = with_notes(fit, _pandemic_notes(fit, self.reference))
-        if not isinstance(self.reference, Fit) or self.reference.converged:
-            return fit
-        problems = (*fit.diagnostics.problems, "Its reference did not converge. Refit that first.")
-        return replace(fit, diagnostics=replace(fit.diagnostics, problems=problems))
+    def _terms(self, data: MortalityData, constants: xr.Dataset, ahead: np.ndarray) -> list[Term]:
+        if self.formula is None:
+            return ratio_terms(data, constants["age_basis"].to_numpy(), self.drift, ahead)
+        return [level_term(self._priors["level"]), *super()._terms(data, constants, ahead)]
 
-    def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:
-        likelihood = self._count_likelihood
-        design = RatioDesign(data, constants, self.drift, likelihood)
-        mode = design.mode()
-        for _ in range(_DISPERSION_ROUNDS if likelihood.priors else 0):
-            reference = constants["reference_rates"].to_numpy()
-            ratios = np.exp(design.log_ratios(mode.coefficients)).reshape(reference.shape)
-            likelihood = likelihood.estimated(reference * ratios, *used_counts(data))
-            mode = RatioDesign(data, constants, self.drift, likelihood).mode()
-        noise = likelihood.parameters
-        level, weights, steps = design.split(mode.coefficients)
-        effects = {
-            "level": ("population", level[:, 0]),
-            "age_effect": (("population", "age"), weights @ design.by_age.T),
-        }
-        coords = {"age": data.ages}
-        if self.drift:
-            effects["period_effect"] = (("population", "year"), steps @ design.by_year.T)
-            coords["year"] = data.years
-        parameters = xr.Dataset(effects, coords).assign(mode.sds | noise)
-        if data.populations:
-            parameters = parameters.assign_coords(population=list(data.populations))
-        else:
-            parameters = parameters.squeeze("population")
-        problems = ("The ratio did not settle. Check that the reference suits the data.",)
-        return Estimate(
-            parameters, mode.n_parameters + len(noise), () if mode.converged else problems
-        )
+    def _offset(self, constants: xr.Dataset) -> np.ndarray:
+        return np.log(constants["reference_rates"].to_numpy())
 
-    def _define(self, data: MortalityData, constants: xr.Dataset) -> Hints:
-        import pymc as pm
+    def _term_variable(self, term: Term, values: dict[str, Any]) -> Any:
+        if term.name == "level":
+            return self._priors["level"].variable("level", dims=term.dims or None)
+        return super()._term_variable(term, values)
 
-        from bayesmort.likelihoods.graph import observe_deaths, with_variables
+    def _fit_notes(self, fit: Fit) -> tuple[str, ...]:
+        return _mismatch_notes(fit) + _pandemic_notes(fit, self.reference)
 
-        graph, priors = pm.modelcontext(None), self._priors
-        design = RatioDesign(data, constants, self.drift, self._count_likelihood)
-        pool = data.weights.dims[:-2]
-        sds = {name: priors[name].variable(name) for name in design.sd_names}
-
-        def effect(name: str, axis: str, basis: np.ndarray, sd: str) -> Any:
-            term = f"{name}_term"
-            graph.add_coord(term, np.arange(basis.shape[1]))
-            weights = pm.Normal(f"{name}_", 0, sds[sd], dims=(*pool, term))
-            functions = pm.Data(f"{name}_basis", basis.T, dims=(term, axis))
-            return pm.Deterministic(name, weights @ functions, dims=(*pool, axis))
-
-        level = priors["level"].variable("level", dims=pool or None)
-        by_age = level[..., None] + effect("age_effect", "age", design.by_age, "age_sd")
-        log_ratio, scales = by_age[..., None], ["age_sd"]
-        if design.by_year.size:
-            by_year = effect("period_effect", "year", design.by_year, "drift_sd")
-            log_ratio, scales = log_ratio + by_year[..., None, :], [*scales, "drift_sd"]
-        log_reference = np.log(constants["reference_rates"].to_numpy())
-        log_rates = pm.Data("log_reference", log_reference, dims=data.weights.dims) + log_ratio
-        observe_deaths(log_rates, data, with_variables(self._count_likelihood, priors))
-        return Hints(scales=tuple(scales))
+    def _fit_problems(self, fit: Fit) -> tuple[str, ...]:
+        if isinstance(self.reference, Fit) and not self.reference.converged:
+            return *super()._fit_problems(fit), "Its reference did not converge. Refit that first."
+        return super()._fit_problems(fit)
 
     def _jump_off_year(self, fit: Fit) -> int:
         return self._reference.jump_off_year(fit)
@@ -229,41 +267,26 @@ class Relative(Model):
             raise DataError(reason)
         return self
 
-    def _fitted_rates(self, fit: Fit) -> Rates:
-        drawn = fit.parameters
-        log_ratio = drawn["level"] + drawn["age_effect"] + drawn.get("period_effect", 0.0)
-        return np.exp(log_ratio) * fit.constants["reference_rates"]
+    def _select_populations(self, fit: Fit, positions: np.ndarray) -> Fit:
+        part = super()._select_populations(fit, positions)
+        if self.formula is not None:
+            return part
+        return replace(part, parameters=fit.parameters.isel(population=positions))
 
     def _project(self, fit: Fit, future: Future) -> Projection:
-        drawn, data, n_paths, rng = fit.parameters, fit.data, count_draws(fit), future.rng
         # The reference draws first, so that a seed gives the paths of its own forecast.
-        reference = self._reference.paths(data, future, n_paths)
-        by_age = (drawn["level"] + drawn["age_effect"]).transpose(*SAMPLE_DIMS, ..., "age")
-        log_ratio = by_age.to_numpy().reshape(n_paths, -1, len(data.ages))
-        walk = np.zeros((*log_ratio.shape[:2], len(future.years)))
-        if rng is not None and fit.method == "ml":
-            # In a small portfolio the error of the estimate is too large to leave out.
-            likelihood = self._count_likelihood.at_first_draw(drawn)
-            design = RatioDesign(data, fit.constants, self.drift, likelihood)
-            sds = {name: float(drawn[name][0, 0]) for name in design.sd_names}
-            log_ratio = log_ratio + design.errors(sds, n_paths, rng)
-        if rng is not None and self.drift:
-            sd = drawn["drift_sd"].to_numpy().reshape(-1, 1, 1) * np.sqrt(data.year_widths.max())
-            walk = np.cumsum(sd * rng.standard_normal(walk.shape), axis=-1)
-        rates = reference * np.exp(log_ratio)[..., None]
-        rates *= np.exp(walk)[:, :, None]
-        outer = by_age.isel(age=0, drop=True)
-        rates = rates.reshape(*outer.shape, *rates.shape[-2:])
-        if not self.drift:
-            return rates
-        index = outer.expand_dims(year=future.years, axis=-1)
-        return rates, {"period_effect": index.copy(data=walk.reshape(index.shape))}
+        reference = self._reference.paths(fit.data, future, count_draws(fit))
+        terms = self._terms(fit.data, fit.constants, future.years)
+        ratios, indices = self._project_terms(fit, terms, future)
+        by_path = ratios.reshape(count_draws(fit), *grid_shape(fit.data)[:2], -1)
+        by_path *= reference
+        return ratios, indices
 
 
 def _mismatch_notes(fit: Fit) -> tuple[str, ...]:
     """A note if the deaths are so far from the reference's that a unit is likely to be wrong."""
     data = fit.data
-    cells = data.deaths, data.exposure * fit.constants["reference_rates"]
+    cells = sum(data.death_bounds) / 2, data.exposure * fit.constants["reference_rates"]
     actual, expected = (float((data.weights * each).sum()) for each in cells)
     # Three deaths either way keep the chance results of a tiny portfolio quiet.
     if max((actual - 3) / expected, expected / (actual + 3)) < _FARTHEST_RATIO:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from itertools import pairwise
 
@@ -26,6 +27,11 @@ def continued(
         return fitted
     n_draws, n_new = len(fitted), term.size // term.ranks[-1] * term.axes[-1].n_future
     noise = _noise(term, n_draws, n_new, rng)
+    if len(term.parts) == 1 and term.parameters == (term.parts[0].scale,):
+        # One scale only stretches the noise, so one factorisation serves all draws.
+        (name,) = term.parameters
+        noise *= values[name].reshape(-1, *[1] * (noise.ndim - 1))
+        values = {name: np.ones(n_draws)}
     return continued_by(term, fitted, values, noise, _runs(term, values, n_draws))
 
 
@@ -40,7 +46,7 @@ def continued_by(
     projections.append(time.projection[:n_known, : time.n_fitted])
     known = along_last_axes(fitted - mean[..., : time.n_fitted], projections)
     levels = fitted.shape[1 : 1 + len(term.strata)]
-    known = known.reshape(n_draws, int(np.prod(levels)), -1)
+    known = known.reshape(n_draws, math.prod(levels), math.prod(known.shape[1 + len(levels) :]))
 
     positions = np.arange(term.size).reshape(term.ranks)
     order = np.concatenate([positions[..., :n_known].ravel(), positions[..., n_known:].ravel()])

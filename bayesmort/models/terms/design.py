@@ -90,7 +90,7 @@ class Design:
         by_area, common = np.empty((self.n_areas, self.n_local)), np.empty(self.n_common)
         for columns, block in zip(self.local, self.local_blocks, strict=True):
             sums = self._by_area(columns.by_population).mT @ self._by_area(cells @ columns.by_cell)
-            by_area[:, block] = sums.reshape(self.n_areas, -1)
+            by_area[:, block] = sums.reshape(self.n_areas, columns.size)
         for columns, block in zip(self.common, self.common_blocks, strict=True):
             common[block] = (columns.by_population.T @ cells @ columns.by_cell).ravel()
         return by_area, common
@@ -205,7 +205,7 @@ def _members(index: np.ndarray, n_areas: int) -> np.ndarray:
 def _row_products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Every column of the first times every column of the second, along the last axis."""
     products = first[..., :, None] * second[..., None, :]
-    return products.reshape(*products.shape[:-2], -1)
+    return products.reshape(*products.shape[:-2], first.shape[-1] * second.shape[-1])
 
 
 def _products(

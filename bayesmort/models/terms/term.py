@@ -25,7 +25,7 @@ import numpy as np
 import xarray as xr
 from scipy import linalg
 
-from bayesmort.models.terms.kernels import Kernel, Values, length_parameter
+from bayesmort.models.terms.kernels import Fixed, Kernel, Values, length_parameter
 from bayesmort.models.terms.spatial import SpatialField, spatial_field
 
 # Added to a covariance's diagonal, as a share of its mean and at least, so that it has a factor.
@@ -107,6 +107,12 @@ class Axis:
     def projection(self) -> np.ndarray:
         """From values to coefficients."""
         return self.embedding if self.basis is None else np.linalg.pinv(self.embedding)
+
+    def coefficient_covariance(self, kernel: Kernel, values: Values) -> np.ndarray:
+        """Where the basis is the kernel's own factor, the coefficients are independent."""
+        if isinstance(kernel, Fixed) and kernel.factor is self.basis:
+            return np.eye(kernel.factor.shape[1])
+        return self.projected(kernel.matrix(values))
 
     def projected(self, covariance: Any) -> Any:
         """The covariance of the coefficients, from that of the values."""
@@ -236,7 +242,8 @@ class Term:
         lengths = [values[name] for name in part.lengths]
         known_lengths, covariance = self._latest_covariances.get(part, (None, None))
         if covariance is None or known_lengths != lengths:
-            covariance = self._kronecker([kernel.matrix(values) for kernel in part.kernels])
+            pairs = zip(self.axes, part.kernels, strict=True)
+            covariance = kronecker(axis.coefficient_covariance(k, values) for axis, k in pairs)
             self._latest_covariances[part] = lengths, covariance
         return covariance
 
