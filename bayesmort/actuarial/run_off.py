@@ -2,22 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from bayesmort.actuarial.interest import YieldCurve
 from bayesmort.actuarial.members import Members
+from bayesmort.actuarial.model_points import Couples, condensed, nodes_needed
 from bayesmort.actuarial.payments import later_years
-from bayesmort.actuarial.pensions import (
-    Streams,
-    condensed,
-    nodes_needed,
-    streams_of,
-    whole_pensions,
-)
+from bayesmort.actuarial.pensions import Streams, streams_of, whole_pensions
 from bayesmort.actuarial.survival import (
     INSTANT,
     LAST_AGE_FORCE,
@@ -31,8 +27,9 @@ from bayesmort.errors import LimitError
 _NEGLIGIBLE = 1e-10
 _MOST_YEARS = 1000
 # These keep a batch within the processor's cache.
-_CHANCES_AT_ONCE, _INSTALMENTS_AT_ONCE = 200_000, 10_000
-_LIVES_AT_ONCE = 100_000
+_CHANCES_AT_ONCE, _INSTALMENTS_AT_ONCE = 100_000, 10_000
+_CHANCES_OF_COUPLES, _FIRST_LIVES_AT_ONCE = 600, 32
+_LIVES_AT_ONCE = 30_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,66 +54,106 @@ class RunOff:
 
     def expected(self) -> tuple[np.ndarray, np.ndarray]:
         """The expected payments (year, path), and their present value (path)."""
-        n_paths = self.table.forces.shape[-1]
-        totals = np.zeros((1, 2, n_paths))
-        n_nodes = nodes_needed(self.table, Blend.join([self.lives, self.spouses]))
-        for streams in filter(len, streams_of(self.members, self.lives, self.spouses)):
-            streams = streams if n_nodes is None else condensed(streams, n_nodes)
-            for batch in _batches(streams, _CHANCES_AT_ONCE // n_paths):
-                yearly = self._expected_by_year(batch)
-                if (more := len(yearly) - len(totals)) > 0:
-                    totals = np.pad(totals, ((0, more), (0, 0), (0, 0)))
-                totals[: len(yearly)] += yearly
+        totals = np.zeros((1, 2, self.table.forces.shape[-1]))
+        for part in self._parts():
+            yearly = self._of_couples(part) if isinstance(part, Couples) else self._of_streams(part)
+            if (more := len(yearly) - len(totals)) > 0:
+                totals = np.pad(totals, ((0, more), (0, 0), (0, 0)))
+            totals[: len(yearly)] += yearly
         return totals[:, 0], totals[:, 1].sum(axis=0)
 
-    def _expected_by_year(self, streams: Streams) -> np.ndarray:
-        """The payments and their present values (year, 2, path) of streams of one frequency."""
-        table, frequency = self.table, int(streams.column("frequency")[0])
-        n_years, (n_steps, n_rows, n_paths) = self._years_that_matter(streams), table.forces.shape
-        # A payment in arrears counts in the year that it ends.
-        periods = streams.times(0) * frequency
-        slots = np.floor(periods + np.where(streams.column("in_arrears"), -INSTANT, INSTANT))
-        phases = np.maximum(periods - slots, 0)[:, None]
-        instalments = np.arange(n_years * frequency)[:, None] - slots
-        payments = streams.payments(instalments, self.curve).reshape(2, n_years, -1)
+    def _parts(self) -> Iterator[Streams | Couples]:
+        n_nodes = nodes_needed(self.table, Blend.join([self.lives, self.spouses]))
+        size = _CHANCES_AT_ONCE // self.table.forces.shape[-1]
+        for streams in filter(len, streams_of(self.members, self.lives, self.spouses)):
+            for part in [streams] if n_nodes is None else condensed(streams, n_nodes):
+                yield from [part] if isinstance(part, Couples) else _batches(part, size)
 
-        mortal = streams.lives[streams.is_guarantee :]
-        matrices = [life.matrix(n_rows) for life in mortal]
-        matrix = sum(matrices[1:], matrices[0]) if matrices else None
-        at_last_age = sum(table.last_age_forces(life)[..., None] for life in mortal)
-        hazard = np.zeros((len(streams), n_paths))
-        if streams.is_guarantee:
-            hazard += self._hazard_at(streams.lives[0], streams.column("deferral"))
-        forces = np.zeros_like(hazard)
-        alive = np.empty((frequency, *hazard.shape))
-        yearly = np.zeros((n_years, 2, n_paths))
-        for year in range(n_years):
-            hazard += forces
-            if matrix is not None and year < n_steps:
-                forces = matrix @ table.forces[year] + np.asarray(at_last_age)[year]
-            if not payments[:, year].any():
-                continue
-            step = forces / -frequency
-            np.exp(phases * step - hazard, out=alive[0])
-            if frequency > 1:
-                np.exp(step, out=step)
-            for period in range(1, frequency):
-                np.multiply(alive[period - 1], step, out=alive[period])
-            yearly[year] = payments[:, year] @ alive.reshape(-1, n_paths)
+    def _of_streams(self, streams: Streams) -> np.ndarray:
+        """The payments and their present values (year, 2, path) of streams of one frequency."""
+        payments, phases = self._timetable(streams, int(self._years_that_matter(streams).max()))
+        yearly = np.zeros((len(payments), 2, self.table.forces.shape[-1]))
+        for year, alive in self._chances(streams, payments, phases, slice(None)):
+            yearly[year] = payments[year].reshape(2, -1) @ alive.reshape(-1, yearly.shape[-1])
         return yearly
 
-    def _years_that_matter(self, streams: Streams) -> int:
-        """The years after which the streams have ended, or are worth next to nothing."""
-        last_paid = streams.times(streams.column("end") - 1)
-        ends = np.floor(last_paid + INSTANT) + 1
+    def _of_couples(self, couples: Couples) -> np.ndarray:
+        """The same for couples. Partners are close in age, so only a band of amounts counts."""
+        firsts, seconds, amounts = couples.firsts, couples.seconds, couples.amounts
+        ends = [self._years_that_matter(side) for side in (firsts, seconds)]
+        payments, phases = self._timetable(firsts[np.arange(1)], int(min(map(np.max, ends))))
+        blocks = []
+        for first in range(0, len(firsts), _FIRST_LIVES_AT_ONCE):
+            rows = slice(first, first + _FIRST_LIVES_AT_ONCE)
+            used = np.flatnonzero(amounts[rows].any(axis=0))
+            columns = slice(used.min(), used.max() + 1)
+            blocks.append((rows, columns, min(ends[0][rows].max(), ends[1][columns].max())))
+        n_paths, step = (
+            self.table.forces.shape[-1],
+            max(_CHANCES_OF_COUPLES // firsts.frequency[0], 1),
+        )
+        yearly = np.zeros((len(payments), 2, n_paths))
+        for paths in (slice(first, first + step) for first in range(0, n_paths, step)):
+            sides = (self._chances(side, payments, phases, paths) for side in (firsts, seconds))
+            for (year, one), (_, other) in zip(*sides, strict=True):
+                both = np.zeros_like(one[:, 0])
+                for rows, columns, end in blocks:
+                    if year < end:
+                        partners = amounts[rows, columns] @ other[:, columns]
+                        both += np.einsum("inp,inp->ip", one[:, rows], partners)
+                yearly[year, :, paths] = payments[year, ..., 0] @ both
+        return yearly
+
+    def _timetable(self, streams: Streams, n_years: int) -> tuple[np.ndarray, np.ndarray]:
+        """Payments (year, 2, period, stream), and how far into its period each stream pays."""
+        frequency = int(streams.frequency[0])
+        periods = streams.times(0) * frequency
+        # A payment in arrears counts in the period that it ends.
+        slots = np.floor(periods + np.where(streams.in_arrears, -INSTANT, INSTANT))
+        payments = streams.payments(np.arange(n_years * frequency)[:, None] - slots, self.curve)
+        by_year = payments.reshape(2, n_years, frequency, -1).swapaxes(0, 1)
+        return np.ascontiguousarray(by_year), np.maximum(periods - slots, 0)
+
+    def _chances(
+        self, streams: Streams, payments: np.ndarray, phases: np.ndarray, paths: slice
+    ) -> Iterator[tuple[int, np.ndarray]]:
+        """Each year with payments, and their chances (period, stream, path) in a reused array."""
+        table, frequency = self.table.forces[..., paths], int(streams.frequency[0])
+        mortal = streams.lives[streams.is_guarantee :]
+        matrix = sparse.csr_array((len(streams), table.shape[1]))
+        at_last_age = np.zeros((len(table), len(streams), 1))
+        for life in mortal:
+            matrix -= life.matrix(table.shape[1]) / frequency
+            at_last_age -= self.table.last_age_forces(life)[..., None] / frequency
+        # These are logs of chances: of surviving to the year's start, and through one period.
+        to_start = np.zeros((len(streams), table.shape[-1]))
         if streams.is_guarantee:
-            return int(ends.max())
-        by_life = [self._fades_in(streams, life) for life in streams.lives]
-        if (n_years := np.minimum(ends, np.min(by_life, axis=0)).max()) <= _MOST_YEARS:
-            return int(n_years)
+            to_start -= self._hazard_at(streams.lives[0], streams.deferral)[:, paths]
+        alive, is_due = np.empty((frequency, *to_start.shape)), payments.any(axis=(1, 2, 3))
+        for year in range(len(payments)):
+            if year < len(table):
+                through = matrix @ table[year] + at_last_age[year]
+                surviving = np.exp(through) if frequency > 1 else through
+            if is_due[year]:
+                np.exp(
+                    to_start + phases[:, None] * through if phases.any() else to_start, out=alive[0]
+                )
+                for period in range(1, frequency):
+                    np.multiply(alive[period - 1], surviving, out=alive[period])
+                yield year, alive
+            to_start += frequency * through
+
+    def _years_that_matter(self, streams: Streams) -> np.ndarray:
+        """The years after which each stream has ended, or is worth next to nothing."""
+        ends = np.floor(streams.times(streams.end - 1) + INSTANT) + 1
+        if streams.is_guarantee:
+            return ends
+        years = np.min([ends, *(self._fades_in(streams, life) for life in streams.lives)], axis=0)
+        if years.max() <= _MOST_YEARS:
+            return np.asarray(years)
         for row in np.flatnonzero(np.isinf(ends)):
             final = self._lowest_forces.survival(streams.lives[0][row : row + 1]).forces[-1]
-            later_years(final, self.curve, streams.column("escalation")[row])
+            later_years(final, self.curve, streams.escalation[row])
         raise LimitError(
             f"The payments still matter after the limit of {_MOST_YEARS:,} years, since the rates "
             "at the oldest ages are too low. Check the source."
@@ -125,9 +162,9 @@ class RunOff:
     def _fades_in(self, streams: Streams, life: Blend) -> np.ndarray:
         """The year from which each stream is negligible on every path, going by one life."""
         survival = self._lowest_forces.survival(life)
-        starts = np.ceil(streams.times(streams.column("first")))
+        starts = np.ceil(streams.times(streams.first))
         settled = int(max(len(survival.forces), self.curve.flat_from, starts.max()))
-        years, growth = np.arange(settled + 1.0), np.log1p(streams.column("escalation"))
+        years, growth = np.arange(settled + 1.0), np.log1p(streams.escalation)
         worth = np.log(self.curve.discount(years))[:, None] + years[:, None] * growth
         worth = np.where(years[:, None] < starts, -np.inf, worth - survival.hazard(years)[..., 0])
         with np.errstate(invalid="ignore", divide="ignore"):
@@ -140,22 +177,24 @@ class RunOff:
     def _hazard_at(self, lives: Blend, times: np.ndarray) -> np.ndarray:
         """The cumulative hazard (life, path) of each life at its own time."""
         years = np.minimum(times, len(self.table.forces) - 1).astype(int)[:, None]
-        shape = (len(times), self.table.forces.shape[-1])
-        start, end = (
-            self._hazard_after(lives, np.broadcast_to(y, shape)) for y in (years, years + 1)
-        )
-        return start + (times[:, None] - years) * (end - start)
+        hazard_after = self._hazards_of(lives, self.table.forces.shape[-1])
+        start = hazard_after(years)
+        return start + (times[:, None] - years) * (hazard_after(years + 1) - start)
 
-    def _hazard_after(self, lives: Blend, years: np.ndarray) -> np.ndarray:
-        """The cumulative hazard after whole `years` (life, path). A lone path serves for all."""
-        _, n_rows, n_paths = self._hazards.shape
-        cells = years * (n_rows * n_paths) + np.arange(years.shape[1]) % n_paths
-        hazard = np.zeros(years.shape)
-        for rows, shares in zip(lives.rows.T[..., None], lives.shares.T[..., None], strict=True):
-            hazard += shares * lives.rating[:, None] * self._hazards.take(cells + rows * n_paths)
-            if self.table.is_last_age.any():
-                hazard += shares * self._last_age_hazards[years, rows]
-        return hazard
+    def _hazards_of(self, lives: Blend, n_paths: int) -> Callable[[np.ndarray], np.ndarray]:
+        """The cumulative hazard (life, path) by whole years. A table's lone path serves for all."""
+        _, n_rows, own_paths = self._hazards.shape
+        rows, shares = lives.rows.T[..., None], lives.shares.T[..., None]
+        cells = rows * own_paths + np.arange(n_paths) % own_paths
+        weights, has_last_age = shares * lives.rating[:, None], self.table.is_last_age.any()
+
+        def hazard_after(years: np.ndarray) -> np.ndarray:
+            parts = weights * self._hazards.take(years * (n_rows * own_paths) + cells)
+            if has_last_age:
+                parts += shares * self._last_age_hazards[years, rows]
+            return np.asarray(parts.sum(axis=0))
+
+        return hazard_after
 
     @cached_property
     def _last_age_hazards(self) -> np.ndarray:
@@ -191,15 +230,15 @@ class RunOff:
 
     def _lifetimes(self, lives: Blend, n_paths: int, rng: np.random.Generator) -> np.ndarray:
         """Years until death (life, path): the time at which the hazard reaches an exponential."""
-        last = len(self.table.forces) - 1
+        last, hazard_after = len(self.table.forces) - 1, self._hazards_of(lives, n_paths)
         fatal = rng.standard_exponential((len(lives.rating), n_paths))
         years = np.zeros(fatal.shape, dtype=int)
         for power in reversed(range(last.bit_length())):
             later = np.minimum(years + 2**power, last)
-            years = np.where(self._hazard_after(lives, later) <= fatal, later, years)
-        start = self._hazard_after(lives, years)
+            years = np.where(hazard_after(later) <= fatal, later, years)
+        start = hazard_after(years)
         with np.errstate(divide="ignore"):
-            lifetimes = years + (fatal - start) / (self._hazard_after(lives, years + 1) - start)
+            lifetimes = years + (fatal - start) / (hazard_after(years + 1) - start)
         return np.minimum(np.nan_to_num(lifetimes, posinf=np.inf), lives.years_left[:, None])
 
 
@@ -210,7 +249,7 @@ def _worth_of(worth: np.ndarray, counts: np.ndarray) -> np.ndarray:
 
 def _batches(streams: Streams, instalments: int) -> Iterator[Streams]:
     """Streams of one frequency and of similar ages, with about so many instalments in a year."""
-    frequencies = streams.column("frequency")
+    frequencies = streams.frequency
     for frequency in np.unique(frequencies):
         alike = np.flatnonzero(frequencies == frequency)
         alike = alike[np.argsort(streams.lives[0].rows[alike, 0], kind="stable")]

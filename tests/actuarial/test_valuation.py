@@ -107,7 +107,7 @@ def test_a_couples_simulated_value_has_the_exact_mean_and_variance(constant, tim
     members = {"age": [60], "amount": [1], "spouse_age": [58.5], "deferral": [3]}
     terms = {"frequency": 4, "escalation": 0.01, "spouse_share": 0.4, "timing": timing}
     valuation = bm.value_members(
-        constant, members, interest=INTEREST, year=2000, n_paths=200_000, seed=1, **terms
+        constant, members, interest=INTEREST, year=2000, n_paths=1_000_000, seed=1, **terms
     )
     # Sum over the quarters in which the two die.
     quarters = np.arange(1000)
