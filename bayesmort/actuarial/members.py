@@ -27,7 +27,7 @@ COLUMNS = (
 )
 UNKNOWN_SEX = ""
 OTHER_SEX = {"female": "male", "male": "female", UNKNOWN_SEX: UNKNOWN_SEX}
-_SYNONYMS = {"partner": "spouse", "deferment": "deferral"}
+_SYNONYMS = {"deferment": "deferral"}
 # Such columns say who a member is, and nothing about the pension.
 _IDENTIFIERS = re.compile(
     r"(member|policy|person|first|last|sur|full)?(id|name|number|no|ref|reference)|member"
@@ -155,9 +155,7 @@ def refuse_rows(rows: pd.Index, bad: np.ndarray, cause: Callable[[int], str]) ->
 
 def _column_key(label: Any) -> str:
     name = "sex" if role_of(label) == "sex" else key(label)
-    for synonym, standard in _SYNONYMS.items():
-        name = name.replace(synonym, standard)
-    return name
+    return _SYNONYMS.get(name, name)
 
 
 class MemberTable:
@@ -252,7 +250,7 @@ class MemberTable:
         described = []
         for label, name in unused:
             near = difflib.get_close_matches(name, absent, n=1, cutoff=0.7)
-            if "spouse" in name and "spouse_age" in absent:
+            if re.search("spouse|partner", name) and "spouse_age" in absent:
                 near = ["spouse_age"]
             described.append(f"{label!r}" + "".join(f" (is it {each}?)" for each in near))
         warn(

@@ -129,12 +129,12 @@ class RunOff:
         to_start = np.zeros((len(streams), table.shape[-1]))
         if streams.is_guarantee:
             to_start -= self._hazard_at(streams.lives[0], streams.deferral)[:, paths]
-        alive, is_due = np.empty((frequency, *to_start.shape)), payments.any(axis=(1, 2, 3))
+        alive = np.empty((frequency, *to_start.shape))
         for year in range(len(payments)):
             if year < len(table):
                 through = matrix @ table[year] + at_last_age[year]
                 surviving = np.exp(through) if frequency > 1 else through
-            if is_due[year]:
+            if payments[year].any():
                 np.exp(
                     to_start + phases[:, None] * through if phases.any() else to_start, out=alive[0]
                 )

@@ -122,12 +122,14 @@ def test_columns_that_are_not_used_warn(long_forecast):
         bm.value_members(
             long_forecast, member | {"indexation": [0.02], "duration": [3]}, interest=0.03
         )
+    with pytest.warns(bm.DataWarning, match=r"'partner_age' \(is it spouse_age"):
+        bm.value_members(long_forecast, member | {"partner_age": [68]}, interest=0.03)
     with pytest.warns(bm.DataWarning, match=r"spouse_share=0.5 is not used"):
         bm.value_members(long_forecast, member, interest=0.03, spouse_share=0.5)
 
 
-def test_a_partner_is_a_spouse_of_the_other_sex(long_forecast):
-    member = {"age": [70], "amount": [1], "partner_age": [68], "deferment": [2]}
+def test_a_spouse_is_of_the_other_sex(long_forecast):
+    member = {"age": [70], "amount": [1], "spouse_age": [68], "deferment": [2]}
     with pytest.raises(bm.DataError, match="spouse is female"):
         value(long_forecast, member)
     price = bm.annuity(

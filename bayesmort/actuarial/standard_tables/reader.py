@@ -110,12 +110,13 @@ def read_standard_table(
     check_between("year", check_integer("year", year), 1000, MAX_YEAR - _YEARS_AFTER)
     check_choice("select", select, (True, False))
     check_choice("on", on, ("q", "m", None))
-    factor, sex = check_factor(factor), None if sex is None else check_sex(sex)
+    factor = check_factor(factor)
+    stated_sex = None if sex is None else check_sex(sex)
     for name in options:
         check_choice("The name of an option", name, _READ_OPTIONS)
-    tables = tables_in("source", source, ReadOptions(sex=sex, **options))
-    base = choose(tables, "probabilities", sex, table)
-    sex = sex or base.sex
+    tables = tables_in("source", source, ReadOptions(sex=stated_sex, **options))
+    base = choose(tables, "probabilities", stated_sex, table)
+    stated_sex = stated_sex or base.sex
     by_entry = select_figures(tables, base, required=select)
     if by_entry is not None and not select and table is None:
         warn(
@@ -141,7 +142,7 @@ def read_standard_table(
             )
     else:
         years = np.arange(year - _YEARS_BEFORE, year + _YEARS_AFTER + 1)
-        scale = improvement_scale(improvement, tables, ages, sex, on)
+        scale = improvement_scale(improvement, tables, ages, stated_sex, on)
         factors[scale.on] = scale.factors(ages, years, year)
         stated = f"Mortality follows {base.name!r} in {year}, with {scale}"
     if factor != 1:
@@ -150,14 +151,15 @@ def read_standard_table(
     stated += ", and its select rates." if select else "."
 
     scaled = np.swapaxes(q.to_numpy() * factors["q"], -1, -2)
-    rates = np.swapaxes(yearly_rates(scaled, ages == 0, female_weights([sex])[0]), -1, -2)
+    rates = np.swapaxes(yearly_rates(scaled, ages == 0, female_weights([stated_sex])[0]), -1, -2)
     rates = np.where(q == 1, RATE_FOR_CERTAINTY, rates * factors["m"])
     coords = {str(dim): q[dim].to_numpy() for dim in q.dims} | {"year": years}
     widths = np.where(is_closed & (ages == ages[-1]), np.inf, 1.0)
     rates = np.broadcast_to(rates, (*q.shape[:-1], len(years))).copy()
     return (
         xr.DataArray(rates, coords, q.dims, "death_rates")
-        .assign_coords(age_width=("age", widths), **({"sex": sex} if sex else {}))
+        .assign_coords(age_width=("age", widths))
+        .assign_coords({"sex": stated_sex} if stated_sex else {})
         .assign_attrs(assumptions=stated, valuation_year=int(year))
     )
 

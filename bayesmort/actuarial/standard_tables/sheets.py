@@ -41,8 +41,8 @@ def sheet_tables(sheets: Sequence[Sheet], options: ReadOptions) -> list[Publishe
     for block in blocks_of(chosen_sheets(sheets, options), options):
         try:
             tables += [Table(one, options) for one in sections(block, options, notes, every_value)]
-        except DataError as refusal:
-            refusals[refusal] = len(block)
+        except DataError as error:
+            refusals[error] = len(block)
     if not tables:
         refusal = max(refusals, key=refusals.__getitem__)
         raise DataError(f"There is no table by age, with a header such as age,qx. {refusal}")

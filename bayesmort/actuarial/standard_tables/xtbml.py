@@ -23,6 +23,9 @@ _CONTENTS: dict[str, Content] = {
 }
 
 
+_MISSPELT_AXES = {"duation": "duration"}
+
+
 def is_xml(source: Source) -> bool:
     # Without its zero bytes, the start of UTF-16 reads like UTF-8.
     return source.head.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").startswith(b"<")
@@ -49,6 +52,7 @@ def tables_under(root: Element, origin: str) -> list[Published]:
             axis.findtext("{*}AxisName", "").strip().lower()
             for axis in table.findall("{*}MetaData/{*}AxisDef")
         ]
+        axes = [_MISSPELT_AXES.get(axis, axis) for axis in axes]
         # Some ultimate tables name the one duration from which they apply, and do not nest by it.
         axes = axes if table.find("{*}Values/{*}Axis/{*}Axis") is not None else axes[:1]
         read = partial(_figures, f"{origin}, table {number}", table, axes)
