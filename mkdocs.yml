@@ -42,6 +42,7 @@ nav:
       - notebooks/09-piecewise.md
       - notebooks/10-pension-scheme.md
       - notebooks/11-national-projection.md
+      - notebooks/12-causes-of-death.md
   - Data:
       - The container: data.md
       - Input files: input-files.md
@@ -57,6 +58,7 @@ nav:
       - Life tables: actuarial.md
       - Prices and pension schemes: prices.md
       - Totals, areas, decompositions and excess deaths: demography.md
+      - Causes of death: causes.md
       - Plots: plots.md
       - The report and the command line: report.md
       - Coming from R: from-r.md

@@ -25,6 +25,7 @@ from bayesmort.inference.hints import LOG_MARGINAL, Hints
 from bayesmort.likelihoods import NegativeBinomial
 from bayesmort.models.contract.base import Estimate, Model, Projection
 from bayesmort.models.contract.traits import Traits
+from bayesmort.models.shared.equations import described_rows
 from bayesmort.models.shared.grid_checks import check_grid
 from bayesmort.models.shocks.priors import USUAL_FADE
 from bayesmort.models.shocks.years import (
@@ -39,6 +40,7 @@ from bayesmort.models.structural.adaptation import looks_like_causes
 from bayesmort.models.structural.amplitudes import Likelihood, default_priors, find_mode
 from bayesmort.models.structural.counts import Counts, leave_one_out
 from bayesmort.models.structural.design import Design, shock_size
+from bayesmort.models.structural.equations import equation_rows
 from bayesmort.models.structural.excess import Excess, shared_years
 from bayesmort.models.structural.kernels import (
     FIRST_SHAPE,
@@ -128,7 +130,8 @@ class StructuralGP(Model):
         False continues the fitted model as it is: slopes and cohort effects hold for ever, new
         steps are Gaussian, and the populations of a pool may drift apart.
     adapt_priors
-        Whether the default priors are fitted to the population. False keeps them as printed.
+        Whether the default priors are fitted to the population: they widen for one whose level,
+        era, length of series or roughness is unlike a rich country's. False keeps them as printed.
     version
         For old files and programs: 1 is the specification of bayesmort 0.1.
     priors
@@ -212,6 +215,17 @@ class StructuralGP(Model):
         if self.shocks:
             facts["Shocks"] = describe_shocks(self.shocks, self.shock_fade, self.shock_lasting)
         return facts | ({"Years": f"the last {self.window}"} if self.window else {})
+
+    def _equations(self) -> list[str]:
+        rows = equation_rows(
+            self.terms, self._shape, self.persistence, has_shocks=bool(self.shocks)
+        )
+        facts = self._describe()
+        others = {
+            name: facts[name] for name in facts if name not in ("Equation", "Period", "Drift")
+        }
+        kernels = "over ages they act on x + 20 log(1 + x), times a fixed profile"
+        return rows + described_rows({"Kernels": kernels} | others, self, self._likelihood)
 
     def _default_priors(self) -> dict[str, Prior]:
         return default_priors((*self.terms, "shock") if self._lingers else self.terms, self._shape)

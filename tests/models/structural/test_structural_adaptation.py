@@ -56,6 +56,23 @@ def test_a_short_calm_series_is_less_certain_than_a_long_one():
     assert spread(short) > 1.15 * spread(long)
 
 
+def test_unsteadiness_multiplies_new_steps_and_fades():
+    fit = bm.StructuralGP(terms=("walk",), long_run_rules=False).fit(simulate(), "ml")
+
+    def steps(unsteadiness):
+        changed = replace(fit, constants=fit.constants.assign(unsteadiness=unsteadiness))
+        return changed.forecast(30, n_paths=3, seed=1).indices["kappa"].diff("year")
+
+    due = 1 + 2 * 0.95 ** (np.arange(2, 31) - 0.5)
+    np.testing.assert_allclose(steps(3.0), due * steps(1.0), atol=1e-12)
+
+
+def test_the_equations_hold_the_terms_that_the_model_has():
+    whole, plain = (bm.StructuralGP(terms=terms).to_latex() for terms in (("walk", "cohort"), ()))
+    assert r"w_{x,t} + c_x \gamma_{t-x}" in whole and r"\otimes \mathrm{RW}" in whole
+    assert r"\gamma" not in plain and r"\beta_x (t - T)" in plain
+
+
 def test_the_usual_slope_gives_way_in_another_century():
     adapted, usual = forecasts(simulate(slope=0.0, last=1830, exposure=2e3))
     assert abs(pace(adapted)) < 0.002 < 0.004 < -pace(usual)

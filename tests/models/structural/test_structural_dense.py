@@ -158,7 +158,7 @@ def fit(request):
     # Without what acts in the future alone, a forecast is the Gaussian process's own.
     plain = {"slope_persistence": 1.0, "gap_persistence": 1.0, "lasting_chance": 0.0}
     plain |= {"cohort_reach": np.inf, "trend_degrees": np.inf, "level_degrees": np.inf}
-    plain |= {"trend_variance": 1.0, "trend_feedback": 0.0}
+    plain |= {"trend_variance": 1.0, "trend_feedback": 0.0, "unsteadiness": 1.0}
     return replace(fit, constants=fit.constants.assign(plain))
 
 

@@ -269,8 +269,8 @@ def test_unsuitable_data_are_refused(small_data):
     with pytest.raises(bm.DataError, match="leaves 2 ordinary years"):
         bm.StructuralGP(shocks=range(1995, 2013)).fit(small_data, "ml")
     with pytest.raises(bm.DataError, match="at least 4 years"):
-        early = small_data.with_weights(small_data.deaths["year"] < 2005)
-        bm.StructuralGP(window=10).fit(early, "ml")
+        with_a_gap = small_data.with_weights(~small_data.deaths["year"].isin(range(2003, 2011)))
+        bm.StructuralGP(window=10).fit(with_a_gap, "ml")
 
 
 def test_a_population_without_deaths_is_shrunk_toward_its_pool():
