@@ -315,3 +315,15 @@ def test_a_percentage_of_a_table():
     xr.testing.assert_allclose(read(CSV, factor=0.8, on="m")[:-1], 0.8 * read(CSV)[:-1])
     with pytest.raises(bm.ArgumentError, match=r"0.85 for 85%"):
         bm.read_standard_table(io.StringIO(CSV), year=2020, factor=80)
+
+
+def test_select_rates_of_the_92_series_run_by_attained_age():
+    rows = {age: {1: 0.9 * Q[age], 2: 0.95 * Q[age]} for age in (97, 98, 99)}
+    text = xtbml(xml_table("S", rows, BY_ENTRY), xml_table("U", Q))
+    with pytest.warns(bm.DataWarning, match="by attained age"):
+        table = read(
+            text.replace("<ContentType", "<TableName>AM92</TableName><ContentType"), select=True
+        )
+    assert bm.annuity(table, 97, interest=0.05).item() == pytest.approx(
+        annuity_due(0.27, 0.38, 0.5)
+    )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -12,6 +14,7 @@ from bayesmort.errors import DataError, DataWarning, warn
 
 # With a shorter select period, the two ways to label an ultimate table cannot be told apart.
 _FEWEST_TELLING_YEARS = 5
+_SERIES_92 = re.compile(r"\b[AT][MF]92\b|\b92 Series\b")
 
 
 def select_figures(
@@ -57,6 +60,22 @@ def by_attained_age(table: Published, by_entry: pd.DataFrame | None) -> pd.DataF
     return ultimate.set_axis(ultimate.index + period)
 
 
+def _by_age_at_entry(table: Published, figures: pd.DataFrame) -> pd.DataFrame:
+    """The select figures. The library's copies of the British 92 series run by attained age.
+
+    That shows where a life seems to die less often than one of its age who was selected later.
+    """
+    values = figures.loc[30:].to_numpy()
+    if not _SERIES_92.search(table.title) or not (values[:-1, 1:] < values[1:, :-1]).any():
+        return figures
+    warn(
+        f"{table.origin} lists its select rates by attained age, and not by the age at entry as "
+        "XTbML prescribes. They are read so.",
+        DataWarning,
+    )
+    return pd.DataFrame({years: figures[years].shift(-years) for years in figures})
+
+
 def with_select_rates(
     table: Published, ultimate: xr.DataArray, by_entry: pd.DataFrame
 ) -> xr.DataArray:
@@ -70,7 +89,7 @@ def with_select_rates(
         )
     if ((by_entry < 0) | (by_entry > 1)).any(axis=None):
         raise DataError(f"Some select rates of {table.origin} are no probabilities. Correct them.")
-    known = ultimate.indexes["age"]
+    by_entry, known = _by_age_at_entry(table, by_entry), ultimate.indexes["age"]
     ages = pd.Index(np.arange(min(entries[0], known[0]), known[-1] + 1), name="age")
     select = [by_entry[years].set_axis(entries + years).reindex(ages) for years in range(period)]
     last = ultimate.reindex(age=ages.to_numpy()).to_numpy()

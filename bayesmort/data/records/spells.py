@@ -14,7 +14,7 @@ from bayesmort.data.labels import CALENDAR
 from bayesmort.data.readers.options import ReadOptions
 from bayesmort.data.readers.sheets import as_text
 from bayesmort.data.records.columns import Column
-from bayesmort.data.records.times import Times, days_of, decimal_years, read_times
+from bayesmort.data.records.times import A_DAY, Times, days_of, decimal_years, read_times
 from bayesmort.errors import ArgumentError
 
 # Times that differ by less than this many years are the same.
@@ -67,7 +67,7 @@ def read_window(window: Any, day_first: bool | None) -> tuple[float, float]:
                 "afterwards with data.select(ages=...)."
             )
         elif is_last and times.kind == "date":
-            time = float(decimal_years(days_of(times.years) + 1)[0])
+            time = float(decimal_years(days_of(times.years) + A_DAY)[0])
         elif is_last and time.is_integer():
             time += 1
         ends.append(time)

@@ -20,6 +20,7 @@ from bayesmort.errors import DataError
 
 Kind = Literal["date", "year", "age"]
 
+A_DAY, A_YEAR = np.timedelta64(1, "D"), np.timedelta64(1, "Y")
 _CLOCK = re.compile(r"[\st:]\d\d?:\d\d.*")
 _FILLERS = re.compile(r"(?<=\d)(st|nd|rd|th|er)\b|\b(of|de)\b")
 _PARTS = re.compile(r"\d+|[a-z]+")
@@ -45,15 +46,15 @@ class Times:
 
 def decimal_years(days: np.ndarray) -> np.ndarray:
     years = days.astype("datetime64[Y]")
-    start, end = years.astype("datetime64[D]"), (years + 1).astype("datetime64[D]")
+    start, end = years.astype("datetime64[D]"), (years + A_YEAR).astype("datetime64[D]")
     return np.asarray(years.astype(int) + 1970 + (days - start) / (end - start))
 
 
 def days_of(years: np.ndarray) -> np.ndarray:
     """Invert `decimal_years`."""
     whole = (np.floor(years).astype(int) - 1970).astype("datetime64[Y]")
-    start, end = whole.astype("datetime64[D]"), (whole + 1).astype("datetime64[D]")
-    return np.asarray(start + np.rint(years % 1 * (end - start).astype(int)).astype(int))
+    start, end = whole.astype("datetime64[D]"), (whole + A_YEAR).astype("datetime64[D]")
+    return np.asarray(start + np.rint(years % 1 * (end - start).astype(int)).astype(int) * A_DAY)
 
 
 def read_times(
@@ -168,7 +169,7 @@ def _days(column: Column, parts: np.ndarray, day_first: bool) -> np.ndarray:
     is_swapped = (may_swap == 1) & day_first
     month, day = np.where(is_swapped, [second, first], [first, second])
     months = ((year - 1970) * 12 + month - 1).astype("datetime64[M]")
-    days = months.astype("datetime64[D]") + (day - 1)
+    days = months.astype("datetime64[D]") + (day - 1) * A_DAY
     is_real = (month >= 1) & (month <= 12) & (days.astype("datetime64[M]") == months)
     order = f", with the {'day' if day_first else 'month'} first" * bool(may_swap.any())
     column.refuse_values(~is_real | (year < CALENDAR.start), f"is no day of the calendar{order}")
