@@ -37,4 +37,4 @@ def equivalent_lives(data: MortalityData, rates: np.ndarray, by: Sequence[str]) 
     cells = data.to_xarray().drop_vars("death_rates", errors="ignore")
     scaled = {name: cells[f"amount_{name}"] * per_unit for name in ("deaths", "exposure")}
     counted = cells["weights"].where(scaled["exposure"] > 0, 0.0)
-    return MortalityData.from_xarray(cells.assign(scaled, weights=counted))
+    return MortalityData.from_xarray(cells.assign(**scaled, weights=counted))
