@@ -38,6 +38,8 @@ from bayesmort.results.hooks import projected_rates
 
 MODEL = bm.StructuralGP(shocks="auto")
 N_PATHS = 200
+# By judgement: the scores hardly tell it from 0, but a short series cannot show that it is steady.
+LEAST_FOR_SHORT_SERIES = 0.15
 HORIZONS = (2, 5, 10, 15, 20)
 # The first year, the last that may be read, and the origins.
 CAUSE_YEARS = {"usa": (1979, 2003, (1988, 1993)), "france": (1946, 1984, (1962, 1969, 1974))}
@@ -157,7 +159,9 @@ def results(work: Callable[[Case], dict[str, Any]], cases: list[Case], fresh: bo
 
 
 def estimate_unsteadiness(cases: list[Case], fresh: bool) -> None:
-    table = results(paths_by_unsteadiness, cases, fresh)
+    # Before 1955 the errors are those of wars, which no distance foretells.
+    table = results(paths_by_unsteadiness, [c for c in cases if c.group != "earlier"], fresh)
+    kinds = table["group"].str.removesuffix(", short")
     case_of_column = np.repeat(table.index, [each.shape[1] for each in table["errors"]])
     errors, added = (np.hstack(table[name].tolist()) for name in ("errors", "added"))
     distances = table.loc[case_of_column, list(UNSTEADINESS)].to_numpy()
@@ -174,12 +178,14 @@ def estimate_unsteadiness(cases: list[Case], fresh: bool) -> None:
         return pd.DataFrame(columns).groupby(case_of_column).mean()
 
     def loss(rates: np.ndarray) -> float:
-        return scores(rates)[["score 0.8", "score 0.95"]].mean().prod()
+        # Each kind of population counts alike, however many cases it has.
+        by_group = scores(rates).groupby(kinds)[["score 0.8", "score 0.95"]].mean()
+        return np.log(by_group).to_numpy().mean()
 
     present = np.array(list(UNSTEADINESS.values()))
-    best = optimize.minimize(
-        loss, present, method="Powell", bounds=[(0, 6)] * len(present), tol=1e-3
-    ).x
+    bounds = [(LEAST_FOR_SHORT_SERIES * (name == "shorter"), 6) for name in UNSTEADINESS]
+    options = {"xatol": 0.02, "fatol": 1e-4}
+    best = optimize.minimize(loss, present, method="Nelder-Mead", bounds=bounds, options=options).x
     print(pd.DataFrame({"present": present, "estimate": best}, list(UNSTEADINESS)).round(2))
     for name, rates in (("steady", 0 * present), ("present", present), ("estimate", best)):
         by_group = scores(rates).groupby(table["group"])
@@ -187,7 +193,8 @@ def estimate_unsteadiness(cases: list[Case], fresh: bool) -> None:
 
 
 def estimate_irrelevance(cases: list[Case], fresh: bool) -> None:
-    table = results(errors_by_slope, [c for c in cases if c.group in ("earlier", "causes")], fresh)
+    chosen = [case for case in cases if case.group in ("earlier", "causes")][::2]
+    table = results(errors_by_slope, chosen, fresh)
     distances = table[list(IRRELEVANCE)].to_numpy()
 
     def errors(rates: Any) -> pd.Series:

@@ -24,19 +24,19 @@ from bayesmort.models.structural.kernels import Shape, midpoints
 from bayesmort.priors import Prior
 
 # What a unit of each distance adds to the unsteadiness, and takes from the usual slope's weight.
-UNSTEADINESS = {"higher": 1.1, "lower": 0.25, "shorter": 0.25, "rougher": 1.0}
+UNSTEADINESS = {"higher": 1.3, "lower": 0.25, "shorter": 0.15, "rougher": 1.7}
 IRRELEVANCE = {"lower": 0.05, "earlier": 1.0}
 
 # The range of the log of deaths over those that the usual curve expects, in the last years.
-_USUAL_LEVELS, _LAST_YEARS = (-1.2, 0.5), 5
-_USUAL_PERIODS, _USUAL_ROUGHNESS = 25, 0.15
+_USUAL_LEVELS, _LAST_YEARS = (-1.2, 0.7), 5
+_USUAL_PERIODS, _USUAL_ROUGHNESS = 25, 0.25
 # Data that end earlier are followed by years before the modern decline of mortality.
 _MODERN_FROM = 1940
 # Earlier numbers count the years of a study or a simulation.
 _FIRST_CALENDAR_YEAR = 1500
 _SHOW_ROUGHNESS = ("walk_broad", "walk_local", "cohort_smooth")
 # The rule is not carried further than the populations that it was estimated from.
-_FURTHEST = {"higher": 1.0, "lower": 3.0, "earlier": 1.0, "shorter": 1.8, "rougher": 1.0}
+_FURTHEST = {"higher": 0.8, "lower": 3.0, "earlier": 1.0, "shorter": 1.8, "rougher": 0.9}
 
 
 @dataclass(frozen=True)
