@@ -63,14 +63,16 @@ def by_attained_age(table: Published, by_entry: pd.DataFrame | None) -> pd.DataF
 def _by_age_at_entry(table: Published, figures: pd.DataFrame) -> pd.DataFrame:
     """The select figures. The library's copies of the British 92 series run by attained age.
 
-    That shows where a life seems to die less often than one of its age who was selected later.
+    That shows in a last row that has only the last duration, or where a life seems to die less
+    often than one of its age who was selected later.
     """
-    values = figures.loc[30:].to_numpy()
-    if not _SERIES_92.search(table.title) or not (values[:-1, 1:] < values[1:, :-1]).any():
+    values, last = figures.loc[30:].to_numpy(), figures.iloc[-1].notna().tolist()
+    is_out_of_order = (values[:-1, 1:] < values[1:, :-1]).any()
+    if not (_SERIES_92.search(table.title) and (is_out_of_order or last[0] < last[-1])):
         return figures
     warn(
         f"{table.origin} lists its select rates by attained age, and not by the age at entry as "
-        "XTbML prescribes. They are read so.",
+        "other files do. They are read so.",
         DataWarning,
     )
     return pd.DataFrame({years: figures[years].shift(-years) for years in figures})
