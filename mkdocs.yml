@@ -52,6 +52,7 @@ nav:
       - Shocks and the pandemic: shocks.md
       - Steering and checking a forecast: forecasts.md
       - The PyMC and ArviZ workflow: workflow.md
+      - Your own variant of a model: variants.md
       - Checking: checking.md
       - Comparing: comparison.md
       - Backtests: backtests.md

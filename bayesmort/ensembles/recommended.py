@@ -24,6 +24,7 @@ from bayesmort.ensembles.causes import (
 from bayesmort.ensembles.composite import Composite, gather_diagnostics
 from bayesmort.errors import check_between
 from bayesmort.inference.options import FitOptions
+from bayesmort.models import latex
 from bayesmort.models.contract.base import Projection, fit_quietly
 from bayesmort.models.contract.traits import Traits
 from bayesmort.models.shocks.years import Shocks
@@ -151,6 +152,10 @@ class Recommended(Composite):
                 f"with weight {self.cohort_trend_weight:.2g} from age {_TREND_AGES[1]}"
             )
         return facts
+
+    def _equations(self) -> list[str]:
+        members = latex.text_rows("Members", self._describe()["Members"].replace("above", "below"))
+        return members + self.members["adaptive"]._latex_rows()
 
     def _build(self, data: MortalityData) -> Any:
         if has_several_causes(data):

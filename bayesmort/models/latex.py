@@ -26,7 +26,7 @@ _TOKEN = re.compile(r"mean x\b|mean year\b|[<>]=|[A-Za-z][A-Za-z0-9_]*|[0-9.]+|\
 # Inside \text, MathJax prints a backslash as it stands, so these are set as mathematics.
 _SPECIAL = {char: f"\\{char}" for char in "&%$#_{}"}
 _SPECIAL |= {"\\": r"\backslash ", "~": r"\sim ", "^": r"\wedge ", "<": "<", ">": ">", "|": "|"}
-_LINE_OF_TEXT = 62
+_LINE_OF_TEXT = 54
 _TERMS_IN_A_ROW = 4
 _NORMAL_KINDS = ("Normal", "LogNormal", "HalfNormal", "TruncatedNormal")
 
@@ -47,7 +47,8 @@ def aligned(rows: Iterable[str]) -> Latex:
 
 def text(words: str) -> str:
     """Words inside mathematics. Nothing in them is read as a command."""
-    pieces = re.split(f"([{re.escape(''.join(_SPECIAL))}])", " ".join(words.splitlines()))
+    words = re.sub(r'"([^"]*)"', r"“\1”", " ".join(words.splitlines()))
+    pieces = re.split(f"([{re.escape(''.join(_SPECIAL))}])", words)
     return "".join(_SPECIAL.get(piece, rf"\text{{{piece}}}") for piece in pieces if piece)
 
 
@@ -160,7 +161,8 @@ def prior_rows(priors: Mapping[str, Prior]) -> list[str]:
     rows = []
     for name, prior in priors.items():
         if type(prior) is not Prior:
-            rows += text_rows(name, str(prior))
+            first, *later = text_rows("", str(prior))
+            rows += [symbol(name) + first.replace(r"&\quad", r"&\sim", 1), *later]
             continue
         arguments = []
         for parameter, value in prior.parameters.items():

@@ -21,5 +21,6 @@ from .experience import actual_over_expected as actual_over_expected
 from .forecasts import fan_chart as fan_chart
 from .improvement import improvement_rates as improvement_rates
 from .priors import prior_predictive as prior_predictive
+from .projected_effects import effects as effects
 from .rates import rainbow as rainbow
 from .selections import selection as selection

@@ -49,11 +49,18 @@ _BY_POPULATION = ("population", "specific_term")
 def _parameter_numbers(
     fits: Fits, variables: str | Sequence[str] | None = None, *, level: float = 0.95
 ) -> pd.DataFrame:
+    by_name = {name: fit.parameters for name, fit in with_parameters(named(fits, Fit, "fits"))}
+    return parameter_table(by_name, variables, level)
+
+
+def parameter_table(
+    by_name: Mapping[str, Mapping[Any, xr.DataArray]],
+    variables: str | Sequence[str] | None,
+    level: float,
+) -> pd.DataFrame:
+    """The centre and the interval of the chosen variables, from the draws of each named fit."""
     check_fraction("level", level)
-    by_name = dict(_with_parameters(named(fits, Fit, "fits")))
-    present = [
-        (str(key), array) for fit in by_name.values() for key, array in fit.parameters.items()
-    ]
+    present = [(str(key), array) for draws in by_name.values() for key, array in draws.items()]
     if not present:
         raise ArgumentError("These fits have no parameters to draw. Try bm.plots.rainbow.")
     known = list(dict(present))
@@ -64,10 +71,10 @@ def _parameter_numbers(
         check_choice("variables", variable, known)
 
     tables = []
-    for variable, (name, fit) in product(chosen, by_name.items()):
-        if variable not in fit.parameters:
+    for variable, (name, draws) in product(chosen, by_name.items()):
+        if variable not in draws:
             continue
-        for parameter, line, values in _curves(fit.parameters[variable]):
+        for parameter, line, values in _curves(draws[variable]):
             axis = next((str(dim) for dim in values.dims if dim not in SAMPLE_DIMS), "")
             rows = fans.summarise(values, level).rename(columns={axis: "position"})
             tables.append(rows.assign(name=name, parameter=parameter, line=line, axis=axis))
@@ -112,7 +119,11 @@ def parameters(
     >>> fit = bm.LeeCarter().fit(bm.load_denmark("male").select(ages=(60, 89)), "ml")
     >>> figure = bm.plots.parameters(fit)
     """
-    table = _parameter_numbers(fits, variables, level=level)
+    return draw_parameters(_parameter_numbers(fits, variables, level=level), ax)[0]
+
+
+def draw_parameters(table: pd.DataFrame, ax: AxesLike) -> tuple[Figure, list[Axes]]:
+    """A panel for each parameter of what `parameter_table` gives."""
     several = table["name"].nunique() > 1
     # Too many lines to tell apart are drawn thin, without intervals, in the colour of their fit.
     bundled = table.groupby(["name", "parameter"])["line"].transform("nunique") > _FEW
@@ -149,7 +160,7 @@ def parameters(
     if len(order) <= 2 * len(COLOURS):
         fans.explain_fans(axes[-1], table)
         legend(axes)
-    return figure
+    return figure, axes
 
 
 def _draw_point(panel: Axes, rows: pd.DataFrame, height: int, colour: str, name: str) -> None:
@@ -161,7 +172,7 @@ def _draw_point(panel: Axes, rows: pd.DataFrame, height: int, colour: str, name:
         panel.annotate(f"{value:.4g}", (value, height), (0, 7), **place)
 
 
-def _with_parameters(fits: Mapping[str, Fit]) -> Iterator[tuple[str, Fit]]:
+def with_parameters(fits: Mapping[str, Fit]) -> Iterator[tuple[str, Fit]]:
     """The fits, with an ensemble that has no curves of its own replaced by its members."""
     for name, fit in fits.items():
         has_curves = any(set(array.dims) & set(_AXES) for array in fit.parameters.values())
@@ -170,7 +181,7 @@ def _with_parameters(fits: Mapping[str, Fit]) -> Iterator[tuple[str, Fit]]:
         else:
             prefix = f"{name}: " if len(fits) > 1 else ""
             alone = len(fit.members) == 1
-            yield from _with_parameters(
+            yield from with_parameters(
                 {name if alone else prefix + key: each for key, each in fit.members.items()}
             )
 

@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
 
@@ -86,6 +87,13 @@ class _ShownOnce(Figure):
         if "inline" in plt.get_backend():
             plt.close(self)
         return {}
+
+    def savefig(self, fname: Any, **options: Any) -> None:
+        """Embed TrueType fonts in PDF and PostScript, since journals refuse the default Type 3."""
+        # A PdfPages writes its fonts when it is closed, under the settings of that time.
+        fonts = {} if isinstance(fname, PdfPages) else {"pdf.fonttype": 42, "ps.fonttype": 42}
+        with plt.rc_context(fonts):
+            super().savefig(fname, **options)
 
 
 def panels(

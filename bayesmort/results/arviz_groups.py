@@ -47,7 +47,7 @@ def to_arviz(fit: Fitted) -> Any:
     groups |= graph_groups(fit)
     if is_prior:
         groups["prior"] = groups.pop("posterior")
-    elif "log_prior" in groups and "log_prior" not in sampled._groups:
+    elif "log_prior" in groups and _has_the_models_prior(sampled):
         groups |= _prior_groups(fit)
     if fit.data.has_counts:
         groups["observed_data"] = used_cells(fit.data.deaths, fit.data).to_dataset()
@@ -65,6 +65,11 @@ def to_arviz(fit: Fitted) -> Any:
     )
 
 
+def _has_the_models_prior(fit: Fitted) -> bool:
+    """A log-prior is stored where it may be another than the model's, unless it says otherwise."""
+    return "log_prior" not in fit._groups or "is_the_models" in fit._groups["log_prior"].attrs
+
+
 def graph_groups(fit: Fitted) -> dict[str, xr.Dataset]:
     """The groups posterior, constant_data and log_prior, as far as the fit has a graph."""
     own = sampled_fit(fit)
@@ -73,7 +78,13 @@ def graph_groups(fit: Fitted) -> dict[str, xr.Dataset]:
     try:
         return _read_graph(own)
     except MissingHookError:
-        return {}
+        # An edited fit that was loaded has no graph, and has kept these.
+        kept = {"log_prior": stored_group(own, "log_prior")}
+        return (
+            kept | {"posterior": own.parameters.assign(stored_group(own, "auxiliary"))}
+            if kept["log_prior"]
+            else {}
+        )
     except Warning:
         raise
     except Exception as error:
@@ -131,7 +142,7 @@ def _prior_groups(fit: Fitted) -> dict[str, xr.Dataset]:
     sampled = sampled_fit(fit)
     try:
         drawn = fitted_again(sampled, FitOptions("prior", fit.seed or 0, _PRIOR_DRAWS))
-    except ArgumentError:
+    except (ArgumentError, MissingHookError):
         return {}
     except Exception as error:
         warn(_NO_PRIOR.format(error), ModelWarning)

@@ -7,6 +7,7 @@ import math
 import os
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -26,9 +27,12 @@ from bayesmort.errors import (
     check_integer,
     warn,
 )
+from bayesmort.results.fit import Fit
+from bayesmort.results.for_print import Verbatim, print_table
 from bayesmort.results.forecast import Forecast
 from bayesmort.results.scales import SCALES, Scale
 
+_CURVE_DIMS = {"age", "year", "cohort", "young_cohort"}
 _SUFFIXES = (".csv", ".tsv", ".xlsx", ".tex")
 _MEANINGS = {
     "m": "m, the central death rate",
@@ -56,6 +60,7 @@ def export(
     scale: Scale = "m",
     digits: int = 4,
     scale_column: bool | None = None,
+    for_print: bool = False,
 ) -> Path:
     """Write a result as a table. An old file is replaced only once the new one is whole.
 
@@ -66,7 +71,8 @@ def export(
     result
         A forecast, data, a pandas or xarray object such as a life table, a comparison or scores,
         or a dict of these. A dict gives a sheet for each in Excel, a table for each in LaTeX, and
-        in CSV a first column `table`.
+        in CSV a first column `table`. LaTeX also takes a model, for its equations and priors, and a
+        fit, for a table of its parameters that are single numbers.
     path
         Its ending chooses the format: .csv, .tsv, .xlsx or .tex.
     level, scale
@@ -77,6 +83,9 @@ def export(
         Whether a forecast's table ends in a column that states its scale. By default LaTeX has
         one, Excel has a note on the heading `central` instead, and CSV has only numbers, with a
         warning if they are not the rate m.
+    for_print
+        Whether to cut a comparison, a backtest's scores or a summary down to the few columns and
+        digits of a paper's table, in LaTeX. Doubts about a row become remarks under the table.
 
     Returns
     -------
@@ -110,10 +119,19 @@ def export(
     named = result if several else {"forecast" if isinstance(result, Forecast) else "table": result}
     if not named:
         raise ArgumentError("result is an empty dict. Give at least one table.")
-    tables = [(str(name), _as_table(one, level, scale)) for name, one in named.items()]
     check_choice("scale_column", scale_column, (True, False, None))
+    check_choice("for_print", for_print, (True, False))
+    if for_print and suffix != ".tex":
+        raise ArgumentError(f"for_print makes LaTeX tables, so {path} must end in .tex.")
+    if suffix == ".tex":
+        parts = [
+            _latex_part(one, str(name) * several, level, scale, digits, scale_column, for_print)
+            for name, one in named.items()
+        ]
+        return _written(path, "\n".join(parts).encode())
+    tables = [(str(name), _as_table(one, level, scale)) for name, one in named.items()]
     forecasts = [str(name) for name, one in named.items() if isinstance(one, Forecast)]
-    if scale_column or (scale_column is None and suffix == ".tex"):
+    if scale_column:
         tables = [(n, one.assign(scale=scale) if n in forecasts else one) for n, one in tables]
     elif scale_column is None and forecasts and scale != "m" and suffix != ".xlsx":
         warn(
@@ -123,13 +141,13 @@ def export(
         )
     if suffix == ".xlsx":
         content = _workbook(tables, dict.fromkeys(forecasts, f"Scale: {_MEANINGS[scale]}"))
-    elif suffix == ".tex":
-        content = "\n".join(
-            _latex(table, digits, name * several) for name, table in tables
-        ).encode()
     else:
         table = _stacked(tables) if several else tables[0][1]
         content = _delimited(table, "," if suffix == ".csv" else "\t")
+    return _written(path, content)
+
+
+def _written(path: str | os.PathLike[str], content: bytes) -> Path:
     with replacing(path) as temporary:
         temporary.write_bytes(content)
     return Path(path).expanduser()
@@ -149,7 +167,7 @@ def _as_table(result: Any, level: float, scale: Scale) -> pd.DataFrame:
             f"{type(result).__name__}. From a fit, export fit.summary() or fit.forecast(...); from "
             "a backtest, its scores()."
         )
-    table = result.set_axis(list(map(_header, result.columns)), axis=1)
+    table = result.set_axis(pd.Index(list(map(_header, result.columns)), dtype=object), axis=1)
     is_row_count = table.index.names == [None] and pd.api.types.is_integer_dtype(table.index)
     if not is_row_count:
         for position, name in reversed(list(enumerate(table.index.names))):
@@ -159,6 +177,8 @@ def _as_table(result: Any, level: float, scale: Scale) -> pd.DataFrame:
 
 
 def _header(name: Any) -> str:
+    if isinstance(name, Verbatim):
+        return name
     return " ".join(map(str, name)).strip() if isinstance(name, tuple) else str(name)
 
 
@@ -269,13 +289,52 @@ def _sheet_name(name: str, taken: set[str]) -> str:
     return chosen
 
 
-def _latex(table: pd.DataFrame, digits: int, title: str) -> str:
+def _latex_part(
+    result: Any,
+    title: str,
+    level: float,
+    scale: Scale,
+    digits: int,
+    scale_column: bool | None,
+    for_print: bool,
+) -> str:
+    """A model's equations, or a table."""
+    if getattr(result, "_is_model", False) and not isinstance(result, type):
+        heading = f"\\noindent {title.translate(_LATEX_ESCAPES)}\n" * bool(title)
+        # Unlike aligned, align* may run over a page.
+        rows = result.to_latex().replace("{aligned}", "{align*}")
+        return f"% Needs \\usepackage{{amsmath}}\n{heading}{{\\allowdisplaybreaks\n{rows}}}\n"
+    if isinstance(result, Fit):
+        table, remarks = print_table(_single_numbers(result, level), level, result.model._symbol)
+        remarks += [] if result.converged else ["The fit did not converge."]
+    elif for_print and isinstance(result, pd.DataFrame):
+        table, remarks = print_table(result, None, None)
+    else:
+        table, remarks = result, []
+    table = _as_table(table, level, scale)
+    if isinstance(result, Forecast) and scale_column is not False:
+        table = table.assign(scale=scale)
+    return _latex(table, digits, title, remarks)
+
+
+def _single_numbers(fit: Fit, level: float) -> pd.DataFrame:
+    """The summary of the parameters that do not vary by age, year or cohort."""
+
+    def without_curves(fit: Fit) -> Fit:
+        curves = [name for name, x in fit.parameters.items() if set(x.dims) & _CURVE_DIMS]
+        members = {name: without_curves(member) for name, member in fit.members.items()}
+        return replace(fit, parameters=fit.parameters.drop_vars(curves), members=members)
+
+    return without_curves(fit).summary(level)
+
+
+def _latex(table: pd.DataFrame, digits: int, title: str, remarks: list[str]) -> str:
     def line(cells: Any) -> str:
         return " & ".join(_latex_cell(cell, digits) for cell in cells) + r" \\"
 
     is_long = len(table) > _LATEX_ROWS_ON_A_PAGE
     environment = "longtable" if is_long else "tabular"
-    alignment = "".join("r" if pd.api.types.is_numeric_dtype(t) else "l" for t in table.dtypes)
+    alignment = "".join("r" if _holds_numbers(column) else "l" for _, column in table.items())
     heading = rf"\multicolumn{{{len(alignment)}}}{{l}}{{{title.translate(_LATEX_ESCAPES)}}} \\"
     lines = [
         rf"% Needs \usepackage{{booktabs{',longtable' * is_long}}}",
@@ -287,13 +346,22 @@ def _latex(table: pd.DataFrame, digits: int, title: str) -> str:
         *map(line, table.itertuples(index=False, name=None)),
         r"\bottomrule",
         rf"\end{{{environment}}}",
+        *(rf"\par{{\footnotesize {remark.translate(_LATEX_ESCAPES)}\par}}" for remark in remarks),
+        *[r"\par\bigskip"] * bool(title),
     ]
     return "\n".join(lines) + "\n"
+
+
+def _holds_numbers(column: pd.Series) -> bool:
+    is_written = column.name != "Parameter" and any(isinstance(cell, Verbatim) for cell in column)
+    return pd.api.types.is_numeric_dtype(column) or is_written
 
 
 def _latex_cell(cell: Any, digits: int) -> str:
     if _is_missing(cell):
         return ""
+    if isinstance(cell, Verbatim):
+        return cell
     if isinstance(cell, bool) or not isinstance(cell, Real):
         return str(cell).translate(_LATEX_ESCAPES)
     value = float(cell)

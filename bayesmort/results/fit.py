@@ -482,6 +482,8 @@ class Fit:
         elif "n_parameters" in self._statistics and data.has_counts:
             facts["Log-likelihood"] = f"{self.log_likelihood:,.1f}"
             facts["Parameters"] = f"{self.n_parameters:g}"
+        if "edited" in self.constants.attrs:
+            facts["Edited"] = self.constants.attrs["edited"]
         facts |= shock_facts(self) | self.model._describe_fit(self)
         facts["Converged"] = "yes" if self.converged else "NO"
         if self.diagnostics.max_r_hat is not None:

@@ -286,3 +286,14 @@ def _jump_off_rule(fit: Fitted, jump_off: str) -> JumpOffRule:
         return start_from_actual(paths, fitted, actual, scale).rename(paths.name)
 
     return start
+
+
+def effects_with_future(
+    fit: Fitted, n_draws: int, horizon: int, rng: np.random.Generator
+) -> tuple[xr.Dataset, dict[str, xr.DataArray]]:
+    """Draws of the parameters, and the future indices that go with each."""
+    drawn = with_paths(fit._underlying, n_draws)
+    if fit.method == "ml":
+        drawn = fit.model._with_drawn_effects(drawn, rng)
+    future = Future(_future_years(drawn, horizon), rng)
+    return drawn.parameters, projected(drawn, future)[1]

@@ -147,11 +147,11 @@ def log_prior(graph: Any, draws: xr.Dataset) -> xr.Dataset:
     terms = log_densities(graph, draws, graph.free_RVs)
     group = labelled(graph, dict(zip(names, terms, strict=True)), samples_of(draws))
     for variable in graph.free_RVs:
-        group[variable.name].attrs["top_level"] = int(_is_top_level(graph, variable))
+        group[variable.name].attrs["top_level"] = int(is_top_level(graph, variable))
     return group
 
 
-def _is_top_level(graph: Any, variable: Any) -> bool:
+def is_top_level(graph: Any, variable: Any) -> bool:
     """Whether it has a prior of its own, and is no effect whose spread is estimated."""
     if set(ancestors(variable.owner.inputs)) & set(graph.free_RVs):
         return False

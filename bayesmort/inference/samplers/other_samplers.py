@@ -37,15 +37,6 @@ from bayesmort.inference.trace import Trace
 _CHECKED_DRAWS = 8
 # In log-density. Samplers in single precision differ from ours by more than rounding.
 _SAME_DENSITY = 0.02
-_OWN_LIKELIHOOD = (
-    "the graph's likelihood is not the model's. Rates, forecasts and criteria come from the "
-    "model's own equation and distribution of deaths at the sampled parameters, so they leave out "
-    "any term that was added. For such a term, subclass bm.Model."
-)
-_UNKNOWN_ROLE = (
-    "the trace holds {}, which the model does not know. Rates and forecasts leave out any term "
-    "that was added to the log rates. Pass graph= to have that checked."
-)
 
 
 @pytensor_settings()
@@ -90,9 +81,6 @@ def read_trace(trace: Trace, model_graph: Any, *, may_be_edited: bool = True) ->
     if may_be_edited and not _is_unedited(trace, model_graph, draws):
         # An empty group says that the prior is not known to be the model's.
         groups["log_prior"] = xr.Dataset() if trace.graph is None else log_prior(trace.graph, draws)
-        diagnostics = replace(
-            diagnostics, notes=diagnostics.notes + _notes_on_edits(trace, model_graph, draws)
-        )
     sampler = statistics.attrs.get("sampler", "another sampler, whose trace was given to fit_from")
     return Posterior(parameters, diagnostics, statistics, groups).named(sampler)
 
@@ -196,16 +184,3 @@ def _is_unedited(trace: Trace, model_graph: Any, draws: xr.Dataset) -> bool:
     recorded = _few(trace.sample_stats)["lp"].to_numpy()[0]
     # NumPyro's is the potential energy.
     return any(_differ_by_a_constant(ours, sign * recorded) for sign in (1, -1))
-
-
-def _notes_on_edits(trace: Trace, model_graph: Any, draws: xr.Dataset) -> tuple[str, ...]:
-    """A changed prior needs no word, but the fit cannot follow a changed likelihood."""
-    if (graph := trace.graph) is None:
-        added = [str(name) for name in draws.data_vars if name not in model_graph.named_vars]
-        return (_UNKNOWN_ROLE.format(", ".join(added)),) if added else ()
-    theirs = [v for v in graph.observed_RVs if v.name in model_graph.named_vars]
-    if len(theirs) == len(model_graph.observed_RVs) and _has_free_variables(model_graph, draws):
-        ours = _total(model_graph, draws, model_graph.observed_RVs)
-        if _differ_by_a_constant(ours, _total(graph, draws, theirs)):
-            return ()
-    return (_OWN_LIKELIHOOD,)

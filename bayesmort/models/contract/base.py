@@ -196,8 +196,9 @@ class Model(Hooks):
     def fit_from(self, data: MortalityData, trace: Any, *, graph: Any = None) -> Fit:
         """A checked fit from any sampler's draws of the model's graph.
 
-        The graph may be latent, or edited to have other priors, fixed values or further
-        observations. Rates and forecasts still follow the model's own equation.
+        The graph may be latent, or edited. Rates and pointwise densities are then read from it. The
+        forecast follows other priors, fixed values and further observations. Where it cannot follow
+        an edit, as of a process or a kernel, the fit and the forecast warn: use `edited` for those.
 
         Parameters
         ----------
@@ -207,7 +208,7 @@ class Model(Hooks):
             What `pm.sample` returns, or a `Dataset` of draws (chain, draw, ...).
         graph
             The graph that was sampled, if you edited it. It supplies variables that the trace
-            lacks and the fit's `log_prior`, and a changed likelihood gets a warning.
+            lacks, the rates and the fit's `log_prior`.
 
         Returns
         -------
@@ -471,6 +472,9 @@ def fit_quietly(model: Model, data: MortalityData, options: FitOptions) -> Fit:
         return with_projected_years(fit, data)
     underlying_model, offset = model._without_shocks(model._accept(data))
     fit = underlying_model._fit(offset.underlying_data, options)
+    # Only the fit of a trace that is not known to be the model's holds its own log-prior.
+    if options.trace is not None and "log_prior" in fit._groups and not model.traits.combination:
+        fit, model = bayesmort.Edited._by_hand(fit, model, options.trace.graph)
     return offset.put_back(replace(fit, model=model, _request=FitRequest.of(data, options)))
 
 

@@ -229,12 +229,17 @@ class Hooks(Specification):
 
         It is what `edited` hands to its function. Constraints hold over the fitted years alone. The
         graph names its log rates "log_rates", and its observed "deaths" depend on that variable.
+        Variables named "future_..._" reach no fitted year, and may be drawn without the sampler.
         """
         raise self._missing("_define_with_future(self, data, constants, extended)", "edited")
 
     def _with_new_shocks(self, fit: Fit, rates: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Future rates of that graph, with recurrences of the shocks that the model estimates."""
         return rates
+
+    def _with_drawn_effects(self, fit: Fit, rng: np.random.Generator) -> Fit:
+        """Copies of a classical fit's one draw, as draws of its effects, if those are uncertain."""
+        return fit
 
     def _equations(self) -> list[str]:
         """The model without its priors, as rows of a LaTeX `aligned`, each with one "&".
@@ -353,6 +358,10 @@ class Hooks(Specification):
         if self.shocks and self.traits.shocks != "own":
             facts["Shocks"] = describe_shocks(self.shocks, self.shock_fade, self.shock_lasting)
         return facts | ({"Priors": priors} if priors else {})
+
+    def _symbol(self, parameter: str) -> str:
+        """A parameter as the equations write it, for tables."""
+        return latex.symbol(parameter)
 
     def _latex_rows(self) -> list[str]:
         rows = self._equations()

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.data import MortalityData
-from bayesmort.errors import ArgumentError, MissingHookError, ModelWarning, check_integer, warn
+from bayesmort.errors import ArgumentError, MissingHookError, check_integer
 from bayesmort.inference.checks.diagnostics import Diagnostics
 from bayesmort.inference.hints import Hints
 from bayesmort.inference.options import FitOptions
@@ -18,7 +18,7 @@ from bayesmort.likelihoods import look_up_likelihood
 from bayesmort.models import latex
 from bayesmort.models.contract.base import Estimate, Model, Projection
 from bayesmort.models.contract.traits import Traits
-from bayesmort.models.edited.stored import DENSITIES, DISPERSION, LOG_RATES
+from bayesmort.models.edited.stored import DENSITIES, DISPERSION, LOG_RATES, NOT_FOLLOWED
 from bayesmort.results.component import Component
 from bayesmort.results.draws import SAMPLE_DIMS, on_grid
 from bayesmort.results.fit import Fit
@@ -31,12 +31,11 @@ if TYPE_CHECKING:
     from bayesmort.models.edited.graph import EditedGraph
 
 _LONGEST_HORIZON = 150
-_SHOCK_OPTIONS = ("shocks", "shock_fade", "shock_lasting")
-NOT_FOLLOWED = (
-    "The forecast does not follow the edit of the graph: it continues the sampled effects by the "
-    "rules of {name} itself, and may be far off. For a forecast that follows any edit, fit "
-    "model.edited(function, horizon=...)."
+_HELD_COVARIATES = (
+    "The graph holds {} at the last fitted values in future years, unless the edit set others "
+    'with pm.set_data on "covariates_" or "offset_".'
 )
+_SHOCK_OPTIONS = ("shocks", "shock_fade", "shock_lasting")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -116,6 +115,16 @@ class Edited(Model):
         horizon = self.horizon if horizon is None else horizon
         return self.replace(edits=(*self.edits, function), horizon=horizon)
 
+    @classmethod
+    def _by_hand(cls, fit: Fit, model: Model, graph: Any) -> tuple[Fit, Model]:
+        """A fit from the trace of a graph that the user edited, and the model that can read it."""
+        from bayesmort.models.edited.by_hand import read_by_hand
+
+        if isinstance(model, cls):
+            return fit, model
+        fit, holds_rates = read_by_hand(fit, graph)
+        return fit, cls(model=model) if holds_rates else model
+
     def _facts(self) -> dict[str, str]:
         return self._describe()
 
@@ -172,6 +181,8 @@ class Edited(Model):
     def _graph(
         self, data: MortalityData, constants: xr.Dataset, *, latent: bool = False
     ) -> tuple[Any, Hints]:
+        if not self.edits:
+            return self.model._graph(data, constants, latent=True)
         edited = self._edited_graph(data, constants)
         return edited.graph, edited.hints
 
@@ -212,6 +223,23 @@ class Edited(Model):
     def _fit_notes(self, fit: Fit) -> tuple[str, ...]:
         return self.model._fit_notes(replace(fit, model=self.model))
 
+    def _forecast_notes(self, fit: Fit) -> tuple[str, ...]:
+        unfollowed = fit.constants.attrs.get(NOT_FOLLOWED)
+        held = ", ".join(self.model.traits.covariates) if self.edits else ""
+        return (
+            *([unfollowed] if unfollowed else []),
+            *([_HELD_COVARIATES.format(held)] if held else []),
+        )
+
+    def _loo_obstacle(self, fit: Fit) -> str:
+        return self.model._loo_obstacle(fit)
+
+    def _for_refits(self, fit: Fit) -> Self:
+        return self.replace(
+            model=self.model._for_refits(replace(fit, model=self.model)),
+            **dict.fromkeys(_SHOCK_OPTIONS),
+        )
+
     def _fitted_rates(self, fit: Fit) -> np.ndarray:
         return np.exp(_stored(fit, LOG_RATES)[..., : len(fit.data.years)])
 
@@ -237,8 +265,6 @@ class Edited(Model):
 
     def _project(self, fit: Fit, future: Future) -> Projection:
         if not self.edits:
-            if future.rng is not None:
-                warn(NOT_FOLLOWED.format(name=self.model.name), ModelWarning)
             return self.model._project(fit, future)
         first, count = len(fit.data.years), len(future.years)
         log_rates = _stored(fit, LOG_RATES)[..., first : first + count]
@@ -258,6 +284,8 @@ class Edited(Model):
         return self.model._jump_off_year(fit)
 
     def _components(self, fit: Fit) -> list[Component]:
+        if not self.edits:
+            return self.model._components(fit)
         raise ArgumentError(
             f"The terms of {self.name} are whatever the edit made them, so it has no components. "
             "bm.unexplained_variance and bm.plots.effects work for any fit."

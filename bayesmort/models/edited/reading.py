@@ -36,9 +36,20 @@ def read_graph(edited: EditedGraph, draws: xr.Dataset, fit: Fit) -> xr.Dataset:
     samples = draws.sizes["chain"], draws.sizes["draw"]
     (log_rates,) = evaluate_draws([edited.log_rates], free_values(edited.graph, draws))
     log_rates = log_rates.reshape(*samples, -1)
-    parameters = fit.parameters.assign_coords(
-        {LOG_RATES: ((*SAMPLE_DIMS, "graph_cell"), log_rates)}
-    )
+    fit = replace(fit, parameters=with_log_rates(fit.parameters, log_rates))
+    return with_likelihood(edited, draws, log_rates, fit)
+
+
+def with_log_rates(parameters: xr.Dataset, log_rates: np.ndarray) -> xr.Dataset:
+    """The parameters with log rates (chain, draw, cell)."""
+    return parameters.assign_coords({LOG_RATES: ((*SAMPLE_DIMS, "graph_cell"), log_rates)})
+
+
+def with_likelihood(
+    edited: EditedGraph, draws: xr.Dataset, log_rates: np.ndarray, fit: Fit
+) -> xr.Dataset:
+    """The fit's parameters with the graph's densities and scatter, unless they are the model's."""
+    parameters = fit.parameters
     if _keeps_observation(edited, draws, log_rates, fit):
         return parameters
     dispersion = _matching_dispersion(edited, draws, log_rates, fit.seed)

@@ -6,7 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pymc as pm
 from pymc.model.fgraph import clone_model
+from pytensor.graph.traversal import ancestors
 
 from bayesmort.errors import ArgumentError
 from bayesmort.inference.checks.checked import Posterior
@@ -28,14 +30,10 @@ def is_rates(name: object) -> bool:
     return str(name).replace("do_", "") == LOG_RATES
 
 
+@pytensor_settings()
 def draw_edited(edited: EditedGraph, options: FitOptions, rng: np.random.Generator) -> Posterior:
     """Draws of the graph's variables, but for the rates."""
     graph = edited.graph
-    if discrete := [variable.name for variable in graph.free_RVs if variable.dtype != "float64"]:
-        raise ArgumentError(
-            f"{', '.join(discrete)} of the edited graph is discrete, and the engine samples only "
-            'continuous variables. Sum it out, as pm.Mixture does, or fit with sampler="pymc".'
-        )
     if options.method == "prior":
         shape = options.chains or 1, options.draws or _PRIOR_DRAWS
         check_draws(*shape)
@@ -44,23 +42,59 @@ def draw_edited(edited: EditedGraph, options: FitOptions, rng: np.random.Generat
             forward.potentials.remove(forward[WEIGHTING])
         return Posterior.of(graphs.draw_prior(forward, shape, rng), Diagnostics())
 
-    with pytensor_settings():
-        sampled, hints = whitened(graph, edited.hints)
-    is_whitened = WHITENED in sampled.named_vars
-    if is_whitened:
+    ahead = _drawn_forward(edited)
+    sampled, hints = graph, edited.hints
+    if ahead:
+        # Any values do, since nothing that is sampled depends on them.
+        sampled = pm.do(graph, dict(zip(ahead, _draw(ahead, 1, rng), strict=True)))
+    if discrete := [variable.name for variable in sampled.free_RVs if variable.dtype != "float64"]:
+        raise ArgumentError(
+            f"{', '.join(discrete)} of the edited graph is discrete, and the engine samples only "
+            'continuous variables. Sum it out, as pm.Mixture does, or fit with sampler="pymc".'
+        )
+    sampled, hints = whitened(sampled, hints)
+    if WHITENED in sampled.named_vars:
         hints = replace(hints, draws=_WHITENED_DRAWS, tune=_WHITENED_TUNE, compiled=False)
         if options.target_accept is None and not hints.scales:
             options = replace(options, max_depth=_WHITENED_DEPTH)
     sampled = _without_rates(sampled)
     posterior = draw_posterior(sampled, hints, options, rng)
+
     draws = posterior.parameters.assign(posterior.groups["auxiliary"])
-    if is_whitened:
-        normals = [variable.name for variable in graph.free_RVs if variable.name not in draws]
-        draws = graphs.with_deterministics(sampled, draws, normals).drop_vars(WHITENED)
+    normals = [v.name for v in graph.free_RVs if v.name not in draws and v not in ahead]
+    draws = graphs.with_deterministics(sampled, draws, normals).drop_vars(WHITENED, errors="ignore")
+    if ahead:
+        values = _draw(ahead, draws.sizes["chain"] * draws.sizes["draw"], rng)
+        arrays = {variable.name: rows for variable, rows in zip(ahead, values, strict=True)}
+        draws = draws.assign(graphs.labelled(graph, arrays, graphs.samples_of(draws)))
+        derived = [each.name for each in graph.deterministics if each.name in draws]
+        draws = graphs.with_deterministics(graph, draws, derived)
     parameters, auxiliary = graphs.split_auxiliary(draws)
     # A saved fit cannot build its graph again, so it keeps the priors' densities.
-    groups = {"auxiliary": auxiliary, "log_prior": graphs.log_prior(graph, draws)}
+    log_prior = graphs.log_prior(graph, draws).assign_attrs(is_the_models=1)
+    groups = {"auxiliary": auxiliary, "log_prior": log_prior}
     return replace(posterior, parameters=parameters, groups=groups)
+
+
+def _drawn_forward(edited: EditedGraph) -> list[Any]:
+    """The variables of future years that need no sampler, since nothing bears on them."""
+    graph = edited.graph
+    evidence = [
+        *(variable for variable in graph.observed_RVs if variable.name != edited.observed.name),
+        *(potential for potential in graph.potentials if potential.name != WEIGHTING),
+        *(parent for variable in graph.free_RVs for parent in variable.owner.inputs),
+    ]
+    informed, free = set(ancestors(evidence)), set(graph.free_RVs)
+    return [
+        variable
+        for variable in graph.free_RVs
+        if variable.name.startswith("future_") and graphs.is_auxiliary(variable.name)
+        if variable not in informed and free.isdisjoint(ancestors(variable.owner.inputs))
+    ]
+
+
+def _draw(variables: list[Any], count: int, rng: np.random.Generator) -> list[np.ndarray]:
+    return pm.draw(variables, count, rng, mode="FAST_COMPILE")
 
 
 def _without_rates(graph: Any) -> Any:

@@ -3,3 +3,5 @@
 LOG_RATES = "graph_log_rates"
 # These two only if the edit changed the distribution of deaths.
 DENSITIES, DISPERSION = "graph_log_densities", "graph_dispersion"
+# In the attributes of its constants: that it was edited by hand, and why forecasts cannot follow.
+EDIT, NOT_FOLLOWED = "edited", "edit_not_followed"

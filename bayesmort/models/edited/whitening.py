@@ -28,7 +28,7 @@ from bayesmort.inference.hints import Hints
 
 WHITENED = "whitened_"
 # Each gradient factorises a matrix of this many rows at most.
-_MOST_VALUES = 400
+_MOST_VALUES = 600
 _NEWTON_STEPS = 3
 _DIFFERENCE = 1e-6
 
@@ -99,10 +99,18 @@ def _effects(graph: Any, start: dict[Any, np.ndarray]) -> list[_Effect]:
         if not normals or not parents & others:
             continue
         effect = _Effect(variable, normals, [start[normal].shape for normal in normals])
-        if effect.n_normals <= room and _at([variable], start)[0].size <= _MOST_VALUES:
+        is_small = effect.n_normals <= room and _at([variable], start)[0].size <= _MOST_VALUES
+        if is_small and _has_moving_root(effect, start):
             effects.append(effect)
             room -= effect.n_normals
     return effects
+
+
+def _has_moving_root(effect: _Effect, start: dict[Any, np.ndarray]) -> bool:
+    """Whether L depends on other variables. If not, the engine's own linear map does as well."""
+    roots = _linear_parts([effect])[1]
+    moved = {variable: 0.99 * values for variable, values in start.items()}
+    return not np.allclose(_at(roots, start)[0], _at(roots, moved)[0], rtol=1e-6, atol=1e-12)
 
 
 def _at(outputs: list[Any], point: dict[Any, np.ndarray]) -> list[np.ndarray]:
@@ -145,8 +153,7 @@ def _expansion(
         for effect, first, end in zip(effects, edges, edges[1:], strict=False)
     }
     fixed = {v: pt.constant(np.asarray(value, v.dtype)) for v, value in start.items()}
-    in_effects = clone_replace(log_likelihood, pieces)
-    in_effects = clone_replace(in_effects, fixed)
+    in_effects = clone_replace(log_likelihood, pieces | fixed)
     gradient = pytensor.grad(in_effects, joined, disconnected_inputs="ignore")
     values = np.concatenate([each.ravel() for each in _at(list(pieces), start)])
     for _ in range(_NEWTON_STEPS):

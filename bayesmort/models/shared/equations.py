@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +13,16 @@ from bayesmort.processes import ARIMA, DynamicLinearRegression, LocalLinearTrend
 
 # The lines of `print(model)` that name a process: the option, its index and that index's time.
 _PROCESS_LINES = {"Period": ("period", "kappa", "t"), "Cohort": ("cohort", "gamma", "c")}
+_PROSE = re.compile(" the | of ")
+_TILDE = "a parameter of the index times the root mean square of its age function"
+_ARIMA_PRIORS = (
+    "Priors are on the partial autocorrelations. A long-run spread is that of the errors over one "
+    "less the sum of the autoregressive coefficients."
+)
+_COUPLED = (
+    "Each index has its own drift and spread. Their steps are correlated: each is regressed on "
+    "those before it, with the coefficients called coupling."
+)
 
 
 def described_rows(facts: Mapping[str, str], model: Any, likelihood: str | Likelihood) -> list[str]:
@@ -19,19 +30,35 @@ def described_rows(facts: Mapping[str, str], model: Any, likelihood: str | Likel
     rows = []
     for label, words in facts.items():
         option, index, time = _PROCESS_LINES.get(label, ("", "", ""))
-        if label == "Equation":
-            equation, _, remark = words.partition(", w")
-            is_formula = " the " not in equation and " of " not in equation.replace("sum of", "")
-            if is_formula:
-                rows += latex.equation_rows(equation.replace("sum of", "sum"))
-                rows += latex.text_rows("", f"w{remark}") if remark else []
-                continue
-        if label == "Deaths" and _names_likelihood(words, likelihood):
+        equation, _, remark = words.partition(", w")
+        if label == "Equation" and not _PROSE.search(equation.replace("sum of", "sum")):
+            rows += latex.equation_rows(equation.replace("sum of", "sum"))
+            rows += latex.text_rows("", f"w{remark}") if remark else []
+        elif label == "Deaths" and _names_likelihood(words, likelihood):
             rows.append(latex.deaths_row(likelihood))
+        elif label == "Constraints":
+            rows += _constraint_rows(words)
+        elif label == "Scaled":
+            rows += latex.text_rows("Tilde", _TILDE)
         elif stated := _processes(getattr(model, option, None), index, time):
             rows += stated
+            if f"{index}_coupling" in model._default_priors():
+                rows += latex.text_rows("", _COUPLED)
         else:
             rows += latex.text_rows(label, words)
+    return rows
+
+
+def _constraint_rows(words: str) -> list[str]:
+    """Those that are sums as mathematics, and the others in words."""
+    rows = []
+    for number, line in enumerate(words.splitlines()):
+        label = "" if number else "Constraints"
+        if re.fullmatch(r"sum [\w()^ ]+( = sum [\w()^ ]+)* = \d", line) and not _PROSE.search(line):
+            left = latex.text(f"{label}:") if label else ""
+            rows.append(rf"{left} &\quad \textstyle {latex.formula(line)}")
+        else:
+            rows += latex.text_rows(label, line)
     return rows
 
 
@@ -60,18 +87,21 @@ def process_rows(process: Any, index: str, time: str) -> list[str]:
     error = rf"e_{{{name}}}({time})"
     errors = rf"\operatorname{{Normal}}(0,\ {sigma}^2)"
     turn = rf"z({time}), \quad z({time}) \sim \operatorname{{Normal}}(0,\ {slope_sigma}^2)"
+    remarks = []
     if type(process) is RandomWalk:
         rows = [f"{now} &= {before} + {f'{drift} + ' * process.drift}{error}"]
         if process.steps == "student":
             errors = rf"\operatorname{{StudentT}}(\nu,\ 0,\ {sigma})"
-        if process.correlated and index == "kappa":
-            errors += r", \quad \text{correlated between any several indices}"
     elif type(process) is ARIMA:
         p, d, q = process.order
         differenced = {0: "", 1: r"\Delta ", 2: r"\Delta^2 "}[d] + now
-        centred = rf"\bigl({differenced} - {drift}\bigr)" if process.drift else differenced
-        left, right = _lags(r"\phi", "-", p), _lags(r"\theta", "+", q)
-        rows = [rf"{left}{centred} &= {right}{error}, \quad B \text{{ the lag}}"]
+        terms = [rf"\phi_{{{lag}}} \, w({time} - {lag})" for lag in range(1, p + 1)]
+        terms += [error]
+        terms += [rf"\theta_{{{lag}}} \, e_{{{name}}}({time} - {lag})" for lag in range(1, q + 1)]
+        rows = [f"w({time}) &= {differenced}{f' - {drift}' * process.drift}"]
+        rows += latex.sum_rows(f"w({time})", terms)
+        if p or q:
+            remarks.append(_ARIMA_PRIORS)
     elif type(process) is LocalLinearTrend:
         rows = [
             f"{now} &= {before} + {drift}({time} - 1) + {error}",
@@ -86,12 +116,5 @@ def process_rows(process: Any, index: str, time: str) -> list[str]:
         return []
     rows.append(rf"{error} &\sim {errors}")
     if process.window:
-        rows += latex.text_rows("", f"on the last {process.window} values")
-    return rows
-
-
-def _lags(coefficient: str, sign: str, order: int) -> str:
-    """A polynomial in the lag operator B."""
-    powers = ["B", *(f"B^{{{lag}}}" for lag in range(2, order + 1))][:order]
-    terms = [f"{coefficient}_{{{lag}}} {power}" for lag, power in enumerate(powers, start=1)]
-    return rf"({f' {sign} '.join(['1', *terms])}) \, " if order else ""
+        remarks.append(f"It holds on the last {process.window} values.")
+    return rows + latex.text_rows("", " ".join(remarks))

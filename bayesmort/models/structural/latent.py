@@ -16,36 +16,53 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 
+from bayesmort.data import MortalityData
 from bayesmort.likelihoods.graph import observe_deaths
 from bayesmort.models.structural import labels
 from bayesmort.models.structural.design import Covariance, Design
+from bayesmort.models.structural.latent_future import LatentFuture
 from bayesmort.priors import Prior
 
 
-def define_latent(design: Design, constants: xr.Dataset, priors: Mapping[str, Prior]) -> None:
-    """Add the amplitudes, the effects and the observed deaths to the PyMC model in context."""
+def define_latent(
+    design: Design,
+    constants: xr.Dataset,
+    priors: Mapping[str, Prior],
+    extended: MortalityData | None = None,
+) -> None:
+    """Add the amplitudes, the effects and the observed deaths to the PyMC model in context.
+
+    `extended` is the data of one population with future years. That graph is for the engine, so its
+    normals are centred, and the noise of each cell is part of a negative binomial likelihood.
+    """
     graph, dims = pm.modelcontext(None), labels.effect_dims(design, constants)
-    for dim, values in labels.effect_coords(design, constants).items():
+    amplitudes = {name: prior.variable(name) for name, prior in priors.items()}
+    normals = _Normals(design, amplitudes, centred=extended is not None)
+    cohort_effects = design.cohort_effects if "cohort" in design.terms else ()
+    coords, future, elapsed = dict(labels.effect_coords(design, constants)), None, design.elapsed
+    if extended is not None:
+        future = LatentFuture(design, amplitudes, extended.years[len(design.years) :])
+        coords |= {each.dim: future.cohorts(each) for each in cohort_effects}
+        elapsed = np.append(elapsed, future.elapsed)
+    for dim, values in coords.items():
         if dim not in graph.coords and len(values):
             graph.add_coord(dim, values)
-    amplitudes = {name: prior.variable(name) for name, prior in priors.items()}
-    normals = _Normals(design, amplitudes)
 
     def named(name: str, values: Any) -> Any:
         return pm.Deterministic(name, values, dims=dims[name]) if name in dims else values
 
     alpha = named("alpha", design.usual_level + normals.effect("alpha", "level"))
     slope = named("slope", design.usual_slope + normals.effect("slope", "term") @ design.basis.T)
-    log_rates = alpha[..., None] + slope[..., None] * design.elapsed
+    log_rates = alpha[..., None] + slope[..., None] * elapsed
 
     # Period terms are (term, year), with one more year that holds the last drift.
     period = pt.zeros((*normals.pool_shape, design.n_terms, len(design.years) + 1))
     for term in design.period_terms:
         period += normals.steps(term) @ design.time_roots[term].T
-    named("drift", period[..., -1] @ design.basis.T)
+    drift = named("drift", period[..., -1] @ design.basis.T)
 
     shocked = constants["shocked"].to_numpy().astype(bool)
-    excess = pt.zeros_like(period[..., :-1])
+    excess, pulses = pt.zeros_like(period[..., :-1]), None
     if design.excess.years:
         pulses = named("shock_pulse", normals.pulses())
         excess += pulses @ design.excess.loadings(design.data.years).T
@@ -54,20 +71,34 @@ def define_latent(design: Design, constants: xr.Dataset, priors: Mapping[str, Pr
         steps = normals.vectors(design.over_ages["passing"], "term", "year", fixed="passing")
         excess += steps.mT * passing[..., None, :]
     named("shock", excess[..., np.flatnonzero(np.atleast_2d(shocked).any(axis=0))])
-    log_rates += design.basis @ named("kappa", period[..., :-1] + excess)
+    kappa = period[..., :-1] + excess
+    if future:
+        kappa = pt.concatenate([kappa, future.kappa(slope, drift, pulses)], axis=-1)
+    log_rates += design.basis @ named("kappa", kappa)
 
-    for each in design.cohort_effects if "cohort" in design.terms else ():
+    for each in cohort_effects:
         gamma = normals.vectors(design.own_priors[each.name], each.dim)
         if design.pooled:
             common = normals.vectors(design.common_priors[each.name], each.dim, common=True)
             gamma += named(f"common_{each.name}", common)
-        by_cell = named(each.name, gamma)[..., each.index.T] * each.loading[:, None]
+        gamma = named(each.name, future.continued(each, gamma) if future else gamma)
+        positions = np.searchsorted(coords[each.dim], each.cohorts)[each.index.T]
+        by_cell = gamma[..., positions] * each.loading[:, None]
+        if future:
+            by_cell = pt.concatenate([by_cell, future.on_cells(each, gamma)], axis=-1)
         log_rates = pt.inc_subtensor(log_rates[..., each.rows, :], by_cell)
 
     in_shocks = np.apply_along_axis(design.shock_noise, -1, shocked)[..., None, :]
-    noise = pt.sqrt((amplitudes["noise"] * design.noise_profile[:, None]) ** 2 + in_shocks**2)
-    log_rates += noise * pm.Normal("noise_", dims=design.data.weights.dims)
-    observe_deaths(log_rates, design.data, "poisson")
+    variance = (amplitudes["noise"] * design.noise_profile[:, None]) ** 2
+    if extended is None:
+        noise = pt.sqrt(variance + in_shocks**2) * pm.Normal(
+            "noise_", dims=design.data.weights.dims
+        )
+        observe_deaths(log_rates + noise, design.data, "poisson")
+        return
+    log_rates = pm.Deterministic("log_rates", log_rates, dims=("age", "year"))
+    in_shocks = np.pad(in_shocks, ((0, 0), (0, len(elapsed) - len(design.years))))
+    observe_deaths(log_rates, extended, "negative_binomial", variance + in_shocks**2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +107,7 @@ class _Normals:
 
     design: Design
     amplitudes: Mapping[str, Any]
+    centred: bool
 
     @property
     def pool_shape(self) -> tuple[int, ...]:
@@ -122,5 +154,11 @@ class _Normals:
             count = min(len(values), 2) if name.endswith("line") else len(values)
             root = (vectors * np.sqrt(np.maximum(values, 0.0))).T[::-1][:count]
             graph.add_coord(dim, np.arange(count))
-            total += amplitude * (pm.Normal(f"{name}_", dims=(*pool, *outer, dim)) @ root)
+            if self.centred:
+                # Its graph's years include the future, which these do not reach.
+                sizes = {"year": len(self.design.years)}
+                shape = [sizes.get(each) or len(graph.coords[each]) for each in (*outer, dim)]
+                total += pm.Normal(f"{name}_", 0, amplitude, shape=shape) @ root
+            else:
+                total += amplitude * (pm.Normal(f"{name}_", dims=(*pool, *outer, dim)) @ root)
         return total

@@ -55,10 +55,10 @@ from bayesmort.models.structural.kernels import (
 from bayesmort.models.structural.large_pools import LARGE_POOL, is_large
 from bayesmort.models.structural.preparation import settle, settle_adapted
 from bayesmort.models.structural.prior_trend import TREND_WARNING
-from bayesmort.models.structural.projection import Projector
+from bayesmort.models.structural.projection import Projector, new_shocks
 from bayesmort.priors import Prior
 from bayesmort.results.component import Component
-from bayesmort.results.draws import BAYESIAN_METHODS, on_grid
+from bayesmort.results.draws import BAYESIAN_METHODS, SAMPLE_DIMS, on_grid
 from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future
 from bayesmort.results.observation import CountNoise, Observation
@@ -318,6 +318,36 @@ class StructuralGP(Model):
         design = self._design(data, constants)
         define_latent(design, constants, self._amplitude_priors(design, constants))
         return Hints()
+
+    def _define_with_future(
+        self, data: MortalityData, constants: xr.Dataset, extended: MortalityData
+    ) -> Hints:
+        from bayesmort.models.structural.latent import define_latent
+
+        if data.populations:
+            raise DataError(
+                f"An edited {self.name} fits one population, and the data hold a pool. Choose one "
+                "with data.select(population=...), or edit bm.Hierarchical()."
+            )
+        design = self._design(data, constants)
+        priors = self._amplitude_priors(design, constants)
+        define_latent(design, constants, priors, extended)
+        start = dict(zip(priors, constants["start"].to_numpy(), strict=True))
+        return Hints(start, tuple(name for name in priors if name != "noise"), draws=500)
+
+    def _with_new_shocks(self, fit: Fit, rates: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        if "shock" not in fit.parameters:
+            return rates
+        design = self._design(fit.data, fit.constants)
+        past = fit.parameters["shock"].transpose(*SAMPLE_DIMS, "term", ...).to_numpy()
+        past = past.reshape(-1, 1, *past.shape[2:])
+        shocks = design.basis @ new_shocks(past, len(design.years), rates.shape[-1], rng)
+        return rates * np.exp(shocks).reshape(rates.shape)
+
+    def _with_drawn_effects(self, fit: Fit, rng: np.random.Generator) -> Fit:
+        amplitudes = fit.parameters[list(self._marginal(fit.data, fit.constants).names)]
+        drawn = replace(fit, parameters=amplitudes, method="nuts")
+        return replace(drawn, parameters=self._complete(drawn, rng).drop_vars(LOG_MARGINAL))
 
     def _complete(self, fit: Fit, rng: np.random.Generator) -> xr.Dataset:
         likelihood = self._marginal(fit.data, fit.constants)

@@ -50,7 +50,8 @@ class Projector:
             if design.excess.years and design.excess.lasting is None:
                 indices["kappa"] += self._stalled_fade(self.future.rng)
             if self.future.shocks and effects["shock"].size:
-                indices["kappa"] += self._new_shocks(self.future.rng)
+                lengths = len(design.years), len(self._years)
+                indices["kappa"] += new_shocks(effects["shock"], *lengths, self.future.rng)
         for rates, kappa in zip(total, indices["kappa"], strict=True):
             rates += design.basis @ kappa
         return total, indices
@@ -179,13 +180,6 @@ class Projector:
         stalls, share = rng.random((2, len(pulses), 1, 1, 1))
         return np.asarray((stalls < self.design.shape.lasting_chance) * share * (pulses @ faded.T))
 
-    def _new_shocks(self, rng: np.random.Generator) -> np.ndarray:
-        """Each year repeats the shock of a past year taken at random, and most had none."""
-        past = np.pad(self.effects["shock"], [(0, 0)] * 3 + [(0, 1)])
-        size = (len(past), 1, 1, len(self._years))
-        chosen = rng.integers(len(self.design.years) + _CALM_YEARS, size=size)
-        return np.take_along_axis(past, np.minimum(chosen, past.shape[3] - 1), axis=3)
-
     # Cohort effects.
 
     def _add_cohorts(self, effect: CohortEffect, total: np.ndarray) -> np.ndarray:
@@ -242,6 +236,15 @@ class Projector:
             for name, part in covariance.parts.items()
         ]
         return sum(parts[1:], parts[0])
+
+
+def new_shocks(
+    past: np.ndarray, n_fitted: int, n_years: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Each year repeats the shock (draw, population, term) of a random past one; most had none."""
+    past = np.pad(past, [(0, 0)] * 3 + [(0, 1)])
+    chosen = rng.integers(n_fitted + _CALM_YEARS, size=(len(past), 1, 1, n_years))
+    return np.take_along_axis(past, np.minimum(chosen, past.shape[3] - 1), axis=3)
 
 
 def _times(vectors: np.ndarray, matrix: np.ndarray) -> np.ndarray:
