@@ -340,7 +340,9 @@ def _observed_noise(sample: _Sample, weights: np.ndarray) -> float:
         return 0.0
     deviation = 1.4826 * np.median(np.abs(steps[known] - np.median(steps[known])))
     # Twice the variance that chance gives, so that an unlucky small population raises no alarm.
-    return float(np.sqrt(max(deviation**2 - 4 / np.median(actual[1:][known]), 0)))
+    # Among many populations the unluckiest is further out.
+    allowance = max(2.0, np.log(len(data.populations) or 1) + 1)
+    return float(np.sqrt(max(deviation**2 - allowance * 2 / np.median(actual[1:][known]), 0)))
 
 
 def _starts_far_from_data(forecast: Forecasted, expected: xr.DataArray | None) -> str | None:
