@@ -45,7 +45,7 @@ def add_populations(pool: Grid, by: Any = None) -> Grid:
 
 def _without_empty_populations(pool: Grid, totals: Totals) -> Grid:
     """Nobody in the populations that have no figures, which would else empty their totals."""
-    is_empty = pool.missing.all(axis=(1, 2))
+    is_empty = np.asarray(pool.missing.all(axis=(1, 2)))
     is_empty &= ~reduce_groups(np.logical_and, is_empty, totals.total)[totals.total]
     if not is_empty.any():
         return pool
