@@ -1,5 +1,7 @@
 """A seed repeats a result, and gives other data other luck."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -36,6 +38,13 @@ def test_a_seed_repeats_the_paths_of_a_new_fit_and_of_a_saved_one(fits, sexes, t
     paths = fits[0].forecast(5, n_paths=20, seed=1).death_rates
     for again in (bm.LeeCarter().fit(sexes[0], "ml"), bm.load(tmp_path / "fit.nc")):
         np.testing.assert_array_equal(again.forecast(5, n_paths=20, seed=1).death_rates, paths)
+
+
+def test_a_fit_from_an_older_file_takes_its_seed_as_it_is_even_if_saved_again(fits, tmp_path):
+    replace(fits[0], _stream=None).save(tmp_path / "fit.nc")
+    paths = bm.load(tmp_path / "fit.nc").forecast(5, n_paths=20, seed=1).death_rates
+    plain = fits[0].forecast(5, n_paths=20, seed=np.random.default_rng(1)).death_rates
+    np.testing.assert_array_equal(paths, plain)
 
 
 def test_a_generator_is_used_as_it_is(fits):
