@@ -49,6 +49,18 @@ def write_table(path: Path, n_years: int, separator: str, decimal: str) -> None:
     table.to_csv(path, sep=separator, decimal=decimal, index_label=["year", "age"])
 
 
+def time_areas(path: Path) -> None:
+    """3,000 areas by sex, year and age group, which is 2,052,000 rows."""
+    rng = np.random.default_rng(0)
+    areas, ages = [f"{code:05d}" for code in range(3000)], [0, 1, *range(5, 90, 5)]
+    cells = pd.MultiIndex.from_product([areas, ["female", "male"], range(2001, 2019), ages])
+    exposure = rng.uniform(500, 5000, len(cells)).round(2)
+    table = pd.DataFrame({"deaths": rng.poisson(exposure / 100), "exposure": exposure}, cells)
+    table.to_csv(path, index_label=["region", "sex", "year", "age"])
+    wall, cpu = timed(partial(bm.read_table, path, strata=["region", "sex"]), repeats=1)
+    print(f"{len(table):,} rows as 6,000 strata: {wall:.1f} s, {cpu:.1f} CPU s")
+
+
 def main() -> None:
     warnings.simplefilter("ignore", bm.DataWarning)
     with tempfile.TemporaryDirectory() as folder:
@@ -65,6 +77,7 @@ def main() -> None:
                     )
                 )
             print("  ratios: {:.1f} wall, {:.1f} CPU, {:.1f} memory".format(*costs[1] / costs[0]))
+        time_areas(path)
     read_pool = partial(bm.read_hmd_pool, hmd_dir(), sex="female")
     wall, cpu = timed(read_pool, repeats=2)
     print(f"{len(read_pool().populations)} HMD populations: {wall:.2f} s, {cpu:.2f} CPU s")

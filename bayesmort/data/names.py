@@ -32,7 +32,7 @@ _INTERVAL_WORDS = {"x", "n", "1", "between", "and", "to", "exact", "within", "ag
 # A symbol with its definition, as in "lx - number of people left alive at age x".
 _DEFINED_SYMBOL = re.compile(r"n?([mMql]x) ?[-:=] .* ages? x")
 # Case and brackets tell these symbols from others: Lx is person-years, and S(x) survivors.
-_SYMBOLS = {"life_table_column": r"\bn?L(\(x\)|_?x\b|$)", "survivors": r"\bS\(x\)"}
+_SYMBOLS = {"life_table_column": r"\bn?L(\(x\)|_?x\b|$)", "survivors": r"(?i)\bs ?\(x\)"}
 
 _KEYS = ("age", "year", "sex", "place", "age_width", "year_width", "open_age")
 _PLAIN_REMARKS = r"years?|xt?|count|number|persons|central|midyear|lastbirthday|note\d+"
@@ -96,7 +96,7 @@ def key_in(name: Any) -> str | None:
 def meaning_of(name: str) -> Meaning:
     """Read a name such as "Deaths", "Ex.Female", "pop_f" or "Population on 1 January, men"."""
     for quantity, symbol in _SYMBOLS.items():
-        if re.search(symbol, name):
+        if re.search(symbol, unicodedata.normalize("NFKC", name)):
             return Meaning(quantity, _only(sexes_in(name, with_total=True)))
     if defined := _DEFINED_SYMBOL.match(name):
         return _meaning_of(defined[1].lower())

@@ -8,13 +8,14 @@ from dataclasses import replace
 import numpy as np
 
 from bayesmort.data.limits import check_grid_size
-from bayesmort.data.names import names_causes, role_of
+from bayesmort.data.names import folded, names_causes, role_of
 from bayesmort.data.readers.options import ReadOptions
 from bayesmort.data.readers.segments import are_distinct
 from bayesmort.data.readers.series import (
     TOTAL,
     WORDS,
     Cells,
+    as_segments,
     combinations,
     concatenated,
     decode,
@@ -43,6 +44,8 @@ def added_up(
     if people:
         quantities[people] = [_counted_once(part, options, notes) for part in quantities[people]]
     if people and "deaths" in quantities:
+        spelling = quantities[people][0]
+        quantities["deaths"] = [_spelt_as(spelling, part) for part in quantities["deaths"]]
         deaths = concatenated(quantities["deaths"])
         quantities[people] = [_for_each_cause(part, deaths, options) for part in quantities[people]]
     _check_strata(quantities, options)
@@ -112,6 +115,19 @@ def _counted_once(people: Cells, options: ReadOptions, notes: list[str]) -> Cell
     return people
 
 
+def _spelt_as(people: Cells, deaths: Cells) -> Cells:
+    """Labels that differ from the people's in case alone are the same."""
+    segments = dict(deaths.segments)
+    for name in segments.keys() & people.segments.keys():
+        known, labels = people.segments[name].categories, segments[name]
+        spellings = {folded(label): label for label in known}
+        spelt = [
+            one if one in known else spellings.get(folded(one), one) for one in labels.categories
+        ]
+        segments[name] = as_segments(spelt, labels.codes)
+    return replace(deaths, segments=segments)
+
+
 def _for_each_cause(people: Cells, deaths: Cells, options: ReadOptions) -> Cells:
     name = options.causes
     if name not in options.kept_apart or name not in deaths.segments or name in people.segments:
@@ -157,14 +173,15 @@ def _with_absent_rows(
     if strays.any() and both.segments:
         example = " ".join(deaths.segments[name][strays.argmax()] for name in both.segments)
         notes.append(
-            f"{strays.sum():,} rows of deaths, such as one of {example!r}, have no row of people. "
-            f"If the label is spelled otherwise there, pass meanings={{{example!r}: ...}}."
+            f"Rows of deaths, such as one of {example!r}, have no row of people ({strays.sum():,} "
+            f"in all). If the label is spelled otherwise, pass meanings={{{example!r}: ...}}."
         )
     if options.suppressed_counts is None:
         if absent.any():
+            count = "1 cell has" if absent.sum() == 1 else f"{absent.sum():,} cells have"
             is_added = {*options.listed("add_over")} & {*deaths.segments}
             notes.append(
-                f"{absent.sum():,} cells have people and no row of deaths, and count as "
+                f"{count} people and no row of deaths; such a cell counts as "
                 f"{'no deaths' if is_added else 'missing'}. If small counts are left out, pass "
                 "their range, such as suppressed_counts=(0, 9), or (0, 0) if no one died there."
             )

@@ -25,6 +25,7 @@ from bayesmort.errors import DataError
 # Settles which columns of a layout are read, given the rows below it and its place.
 Chooser = Callable[[Layout, Block, ReadOptions, str], None]
 _TITLE_ROWS = 100
+_SPREADSHEET_ERROR = re.compile(r"#([A-Z/0]+[!?]|N/A)")
 _NUMBER = re.compile(r"[-+]?[\d., ]*\d")
 
 
@@ -216,7 +217,8 @@ class _Page:
         # In a file split at spaces, the words of a note spread over all the columns.
         is_spread = self.block.sheet.separator == " " and len(re.findall(r"[^\W\d_]{2,}", text)) > 2
         is_year = self.is_lone[row] and layout.lacks_year and year_named(text) is not None
-        return text.startswith("#") or is_year or (is_prose and (numbers == 0 or is_spread))
+        is_comment = text.startswith("#") and not _SPREADSHEET_ERROR.match(text)
+        return is_comment or is_year or (is_prose and (numbers == 0 or is_spread))
 
 
 def _is_heading(text: str, layout: Layout) -> bool:

@@ -141,6 +141,11 @@ def test_panels_of_a_printed_page(write, told):
     assert told(path)[0].death_rates.values.ravel().tolist() == [0.01, 0.02, 0.03]
 
 
+def test_a_spreadsheets_error_is_no_comment(write):
+    with pytest.raises(bm.DataError, match="'#DIV/0!' is not an age"):
+        bm.read(write(["age,lx", "#DIV/0!,1000", "61,950", "62,900"]), year=2020)
+
+
 def test_survivors_that_rise_are_refused(write):
     with pytest.raises(bm.DataError, match="survivors rise after age 60"):
         bm.read(write(["age,survivors", "60,900", "61,950"]), year=2020)

@@ -100,9 +100,16 @@ def test_a_range_is_kept_when_sexes_are_added(write, told):
     assert "suppressed_counts=(0, 9)" in told(path, sex=["female", "male"], missing="Suppressed")[1]
 
 
+def test_labels_match_between_files_whatever_their_case(table):
+    options = {"strata": ["region", "sex"], "where": {"code": "A"}}
+    deaths = table.drop(columns="exposure").replace({"01": "NORTH"})
+    people = table.drop(columns="deaths").replace({"01": "North"})
+    assert bm.read(deaths, people, **options) == bm.read(table.replace({"01": "North"}), **options)
+
+
 def test_an_absent_cause_and_a_misspelt_region_are_told(table, told):
     options = {"sex": "female", "add_over": ["region", "code"], "causes": "code"}
-    assert "1 cells have people and no row" in told(table.drop(index=0), **options)[1]
+    assert "1 cell has people and no row" in told(table.drop(index=0), **options)[1]
     people = table.drop(columns="deaths").replace({"region": {"02": "2"}})
     said = told(table.drop(columns="exposure"), people, **options)[1]
     assert "such as one of '02', have no row of people" in said
