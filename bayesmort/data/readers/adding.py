@@ -98,15 +98,17 @@ def _counted_once(people: Cells, options: ReadOptions, notes: list[str]) -> Cell
                 )
             people = _merged(people, code, most, [name])
         elif agree.size and agree.mean() > 0.5:
-            # Equal figures in one cell, or one figure throughout, may be chance.
-            varies = np.ptp(most[has_several]) > 0 and role_of(name) not in ("sex", "place")
-            if name not in options.kept_apart and agree.all() and (varies or names_causes(name)):
+            # Equal figures in one cell, or one figure throughout, may be chance or made up.
+            varies = np.ptp(most[has_several]) > 0
+            is_likely = names_causes(name) or (varies and role_of(name) not in ("sex", "place"))
+            is_added = name not in options.kept_apart
+            if is_added and is_likely and agree.all():
                 people = _merged(people, code, most, [name])
                 notes.append(
                     f"The people are the same for each {name!r}, so they are counted once; "
                     f"causes={name!r} confirms that."
                 )
-            elif role_of(name) != "sex":
+            elif role_of(name) != "sex" and (is_added or is_likely or varies):
                 notes.append(
                     f"The people are the same for each {name!r} in {agree.mean():.0%} of cells, "
                     "yet are taken as different people. If those are causes of death, pass "

@@ -31,7 +31,7 @@ class Columns:
         return self.populations * len(self.axis)
 
     def runs(self, chosen: np.ndarray) -> str:
-        return self.axis.runs(chosen.reshape(self.populations, -1).any(axis=0))
+        return self.axis.runs(np.asarray(chosen.reshape(self.populations, -1).any(axis=0)))
 
 
 def to_axis(

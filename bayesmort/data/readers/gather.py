@@ -5,7 +5,6 @@ from __future__ import annotations
 import difflib
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import product
 
 import numpy as np
@@ -13,24 +12,23 @@ import numpy as np
 from bayesmort.data.assembly import announce, finish
 from bayesmort.data.container import MortalityData
 from bayesmort.data.grid import Grid
-from bayesmort.data.names import RATES, SEXES, check_sex, folded, role_of, sex_of
+from bayesmort.data.names import RATES, folded
 from bayesmort.data.pairs import warn_of_pair
 from bayesmort.data.readers.conversions import with_central_rates
 from bayesmort.data.readers.options import ReadOptions
 from bayesmort.data.readers.pivot import to_grid
 from bayesmort.data.readers.plausibility import doubts
-from bayesmort.data.readers.series import WORDS, Cells, Series, as_segments
+from bayesmort.data.readers.series import WORDS, Series, origin_of
+from bayesmort.data.readers.sexes import (
+    choose_sex,
+    sum_of_sexes,
+    with_sex_as_stratum,
+    with_sexes_named,
+)
 from bayesmort.data.regrouping import regroup, stack
 from bayesmort.data.strata import reduce_groups
 from bayesmort.errors import ArgumentError, DataError, refusals_from
 
-# Letters that tell the sex only in pairs: H is hommes or hombres, K kvinder and V vrouwen.
-_LETTERS = (
-    {"H": "male", "F": "female"},
-    {"H": "male", "M": "female"},
-    {"K": "female", "male": "male"},
-    {"V": "female", "male": "male"},
-)
 # In order of preference: counts before rates, and person-years before a count of people.
 _USABLE = (
     ("deaths", "exposure"),
@@ -55,10 +53,10 @@ def gather(
     """
     notes, grids, sex = list(notes or ()), {}, None
     if options.kept_apart:
-        series, options = _for_strata(series, options, notes)
+        series, options = with_sex_as_stratum(series, options, notes)
     offered = {one.population: one.aliases for one in series if one.population is not None}
     place_column = next((one.place_column for one in series if one.place_column), "")
-    chosen = choose_populations(offered, options, _origin(series), place_column)
+    chosen = choose_populations(offered, options, origin_of(series), place_column)
     by_place, by_sex = isinstance(options.population, tuple), isinstance(options.sex, tuple)
     for population, wanted in product(chosen or [""], options.sex if by_sex else [options.sex]):
         own = [one for one in series if len(offered) < 2 or one.population == population]
@@ -69,12 +67,12 @@ def gather(
         member = " ".join([population] * by_place + [str(sex)] * by_sex)
         if by_sex and (member in grids or not any(one.sex for one in own)):
             raise ArgumentError(
-                f"{_origin(own)}: sex={list(options.sex)!r} needs figures that are labelled with "
+                f"{origin_of(own)}: sex={list(options.sex)!r} needs figures that are labelled with "
                 "each of those sexes, once. Read them one by one, and pool them with bm.combine."
             )
         grids[member] = grid
         notes += [f"{member}: {note}" if member else note for note in remarks]
-    with refusals_from(_origin(series)):
+    with refusals_from(origin_of(series)):
         if options.wants_pool:
             grid = stack(_with_one_open_age(grids, notes))
             grid.year.locate(options.years)
@@ -85,55 +83,12 @@ def gather(
     name = (", ".join(chosen) or name) if len(chosen) < 4 else f"{len(grids)} populations"
     sex = None if by_sex else sex
     label = ", ".join(filter(None, [name, sex])) if options.label is None else options.label
-    announce(grid, notes, label, _origin(series), covered, doubts(grid, bool(options.kept_apart)))
+    announce(grid, notes, label, origin_of(series), covered, doubts(grid, bool(options.kept_apart)))
     reading = [line for one in grids.values() for line in one.reading]
     if options.exposure_type == "initial":
         reading.append("Initial exposure becomes central: E - D/2.")
     reading = list(dict.fromkeys([*reading, *notes]))
     return MortalityData(replace(grid, reading=tuple(reading)), label, source)
-
-
-def _for_strata(
-    series: Sequence[Series], options: ReadOptions, notes: list[str]
-) -> tuple[Sequence[Series], ReadOptions]:
-    """Make the sex a label of the cells like any other, if the pool is to be by sex."""
-    if isinstance(options.population, tuple):
-        raise ArgumentError(
-            "A list of populations cannot stand beside strata= or causes=. Name their column in "
-            "strata=, and choose among them with where={column: [...]}."
-        )
-    names = ["sex" if role_of(name) == "sex" else name for name in options.listed("strata")]
-    if "sex" not in names and not isinstance(options.sex, tuple):
-        return series, options
-    origin, series = _origin(series), _with_sexes_named(series, "total")
-    sexes = list(dict.fromkeys(one.sex for one in series if one.sex))
-    if strays := [sex for sex in sexes if sex not in SEXES]:
-        codes = ", ".join(f"{code!r}: ..." for code in strays[:4])
-        raise DataError(
-            f"{origin}: the sexes {', '.join(strays[:4])} are not known. Say which is female, male "
-            f"or total with meanings={{'sex': {{{codes}}}}}, or choose the others with where=."
-        )
-    wanted = [*map(check_sex, options.listed("sex"))] or sexes
-    if options.sex is None and {*sexes} == {*SEXES}:
-        wanted.remove("total")
-        notes.append("The figures of both sexes together are left out for those of each.")
-    if not sexes or not {*wanted} <= {*sexes}:
-        raise ArgumentError(
-            f"{origin}: a pool by sex needs figures that are labelled with "
-            f"{' and '.join(wanted) or 'their sex'}. Name the column with meanings={{...: 'sex'}}."
-        )
-    labelled = [
-        replace(one, sex=None, load=partial(_with_sex, one))
-        for one in series
-        if one.sex in (*wanted, None)
-    ]
-    return labelled, replace(options, sex=None, strata=[*dict.fromkeys([*names, "sex"])])
-
-
-def _with_sex(series: Series, notes: list[str]) -> Cells:
-    cells = series.load(notes)
-    sexes = {"sex": as_segments([series.sex], np.zeros(len(cells), int))} if series.sex else {}
-    return replace(cells, segments={**cells.segments, **sexes})
 
 
 def _unlabelled(series: Series, column: str, label: str) -> DataError:
@@ -188,9 +143,9 @@ def choose_populations(
 def _population_grid(
     series: Sequence[Series], wanted: object, options: ReadOptions, notes: list[str]
 ) -> tuple[Grid, str | None]:
-    origin, series = _origin(series), _with_sexes_named(series, wanted)
+    origin, series = origin_of(series), with_sexes_named(series, wanted)
     sexes = list(dict.fromkeys(one.sex for one in series if one.sex is not None))
-    sex = _choose_sex(sexes, wanted, origin)
+    sex = choose_sex(sexes, wanted, origin)
     # Beside several sexes, a series that names none is of all together.
     by_sex: dict[str | None, list[Series]] = {}
     for one in series:
@@ -200,14 +155,14 @@ def _population_grid(
             raise _unlabelled(one, "sex", str(sex))
     adds_sexes = sex == "total" and {"female", "male"} <= set(sexes)
     if adds_sexes and not _usable(by_sex.get(sex, [])):
-        raw = _sum_of_sexes(
+        raw = sum_of_sexes(
             [_raw(by_sex[one], options, notes) for one in ("female", "male")], origin
         )
         if others := set(sexes) - {"female", "male", "total"}:
             notes.append(f"The total is of females and males, without {', '.join(sorted(others))}.")
     else:
         raw = _raw(by_sex[sex], options, notes)
-    with refusals_from(_origin(by_sex.get(sex, series))):
+    with refusals_from(origin_of(by_sex.get(sex, series))):
         rules = options.exposure_type or "central", options.unexposed_deaths or "error"
         if sex is not None:
             raw = raw.of_sex(sex)
@@ -215,15 +170,6 @@ def _population_grid(
         if options.causes in options.kept_apart:
             raw = _with_shared_exposure(raw, options.causes)
         return finish(raw, notes, *rules), sex
-
-
-def _with_sexes_named(series: Sequence[Series], wanted: object) -> Sequence[Series]:
-    """Spell out letters such as H and F, unless the user chooses by one."""
-    labels = {one.sex for one in series}
-    codes = next((codes for codes in _LETTERS if labels >= {*codes}), {})
-    if sex_of(wanted) and str(wanted) not in codes.keys() - {"male"}:
-        return [replace(one, sex=codes.get(str(one.sex), one.sex)) for one in series]
-    return series
 
 
 def _with_ranges(raw: Grid, options: ReadOptions) -> Grid:
@@ -250,31 +196,6 @@ def _with_shared_exposure(raw: Grid, causes: str) -> Grid:
     return raw.with_arrays(exposure=exposure[people])
 
 
-def _choose_sex(sexes: list[str], wanted: object, origin: str) -> str | None:
-    listed = ", ".join(map(repr, sexes[:10]))
-    if wanted is None:
-        if len(sexes) > 1:
-            raise DataError(
-                f"{origin}: there are several sexes ({listed}). Choose one, as with "
-                f"sex={sexes[0]!r}, or give a list of them for a pool."
-            )
-        return sexes[0] if sexes else None
-    if str(wanted) in sexes:
-        return str(wanted)
-    if not sexes:
-        return check_sex(wanted)
-    sex = sex_of(wanted)
-    if sex in sexes or (sex == "total" and {"female", "male"} <= set(sexes)):
-        return sex
-    codes = [label for label in sexes if label not in SEXES]
-    hint = (
-        f", or say which is which, as with meanings={{'sex': {{{codes[0]!r}: ...}}}}"
-        if codes
-        else ""
-    )
-    raise ArgumentError(f"{origin}: there is no sex={wanted!r}. Choose from {listed}{hint}.")
-
-
 def _usable(series: Sequence[Series]) -> tuple[str, ...]:
     return usable({one.quantity for one in series})
 
@@ -287,11 +208,12 @@ def usable(present: Collection[str | None], named: Collection[str] = ()) -> tupl
 
 def _raw(series: Sequence[Series], options: ReadOptions, notes: list[str]) -> Grid:
     needed = usable({one.quantity for one in series}, named_quantities(options))
+    origin = origin_of(series)
     if not needed:
         found = " and ".join(dict.fromkeys(WORDS[one.quantity] for one in series))
         lacking = "exposure" if "deaths" in found else "deaths"
         raise DataError(
-            f"{_origin(series)}: there are {found} but no {WORDS[lacking]}. Give the file that has "
+            f"{origin}: there are {found} but no {WORDS[lacking]}. Give the file that has "
             f"them too, or name their column or sheet with {lacking}=."
         )
     series = [one for one in series if one.quantity in (*needed, "weights")]
@@ -299,17 +221,17 @@ def _raw(series: Sequence[Series], options: ReadOptions, notes: list[str]) -> Gr
     cells = {q: [one.load(notes) for one in series if one.quantity == q] for q in quantities}
     if options.rates_per is not None and not {*RATES} & {*needed}:
         raise ArgumentError(
-            f"{_origin(series)}: no rates are read, so rates_per= has no effect. Leave it out, or "
+            f"{origin}: no rates are read, so rates_per= has no effect. Leave it out, or "
             "name the rates with death_rates= or death_probabilities=."
         )
-    grid = to_grid(cells, _origin(series), options, notes)
+    grid = to_grid(cells, origin_of(series), options, notes)
     lines = [f"{WORDS[one.quantity].capitalize()}: {one.found_in}" for one in series]
     if options.rates_per is not None:
         lines.append(f"The rates are divided by {options.rates_per:,g}.")
     for quantity, unit in options.count_units.items():
         if not {quantity, "people" if quantity == "exposure" else ""} & {*needed}:
             raise ArgumentError(
-                f"{_origin(series)}: no {WORDS[quantity]} are read, so counts_in= cannot apply to "
+                f"{origin}: no {WORDS[quantity]} are read, so counts_in= cannot apply to "
                 "them. Leave it out, or name what it is for, as in counts_in={'deaths': 1000}."
             )
         lines.append(f"The {WORDS[quantity]} are multiplied by {unit:,g}.")
@@ -321,21 +243,6 @@ def named_quantities(options: ReadOptions) -> set[str]:
     return {*options.columns, *["people"] * ("exposure" in options.columns)}
 
 
-def _sum_of_sexes(grids: list[Grid], origin: str) -> Grid:
-    female, male = grids
-    alike = female.age.equals(male.age) and female.year.equals(male.year)
-    alike = alike and female.populations == male.populations
-    counts = {*female.arrays} - {"deaths_high"} == {"deaths", "exposure"}
-    if not (alike and counts and {*female.arrays} == {*male.arrays}):
-        raise DataError(
-            f'{origin}: sex="total" adds females and males, which needs deaths and exposures on '
-            "the same ages and years for both. Read one sex at a time."
-        )
-    arrays = {name: values + male.arrays[name] for name, values in female.arrays.items()}
-    reading = (*female.reading, *male.reading, "Females and males are added.")
-    return replace(female, arrays=arrays, reading=reading)
-
-
 def _with_one_open_age(grids: dict[str, Grid], notes: list[str]) -> dict[str, Grid]:
     lasts = {int(grid.age.starts[-1]) for grid in grids.values()}
     if len(lasts) == 1 or not all(grid.age.is_open for grid in grids.values()):
@@ -345,10 +252,3 @@ def _with_one_open_age(grids: dict[str, Grid], notes: list[str]) -> dict[str, Gr
         name: regroup(grid, "age", [*grid.age.starts[grid.age.starts < min(lasts)], min(lasts)])
         for name, grid in grids.items()
     }
-
-
-def _origin(series: Sequence[Series]) -> str:
-    origins = list(dict.fromkeys(one.origin for one in series))
-    if len(origins) > 2:
-        origins = list(dict.fromkeys(origin.split(", sheet ")[0] for origin in origins))
-    return " and ".join(origins[:2]) + (f" and {len(origins) - 2} more" if origins[2:] else "")

@@ -19,6 +19,8 @@ _NUMBERED = re.compile(r"column ([1-9]\d{0,4})")
 # Scripts that put spaces between words. In others a word may touch its neighbours.
 _LETTER = r"[A-Za-z\xc0-\u052f]"
 _HEADER_ROWS = 100
+# These find their column under any name that is known.
+_KEYS = ("age", "year", "sex")
 
 
 def for_sheet(by_name: Mapping[Any, Any], sheet: Sheet) -> Any:
@@ -130,7 +132,7 @@ def _columns_named(cells: np.ndarray, word: str) -> list[tuple[int, int]]:
     return [
         (row, column)
         for (row, column), cell in np.ndenumerate(cells[:_HEADER_ROWS])
-        if folded(as_text(cell)) == folded(word) or (word == "sex" and role_of(cell) == "sex")
+        if folded(as_text(cell)) == folded(word) or (word in _KEYS and role_of(cell) == word)
     ]
 
 

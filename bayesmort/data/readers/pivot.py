@@ -20,12 +20,7 @@ from bayesmort.data.readers.ages import (
     one_open_age,
     to_axis,
 )
-from bayesmort.data.readers.conversions import (
-    by_last_birthday,
-    dated,
-    mean_population,
-    with_periods,
-)
+from bayesmort.data.readers.conversions import dated, mean_population
 from bayesmort.data.readers.life_tables import probabilities_from_survivors
 from bayesmort.data.readers.options import ReadOptions
 from bayesmort.data.readers.series import (
@@ -42,6 +37,7 @@ from bayesmort.data.readers.series import (
     first_of_each,
     starts_of,
 )
+from bayesmort.data.readers.time_scales import by_last_birthday, with_periods
 from bayesmort.data.strata import population_names
 from bayesmort.errors import DataError, refusals_from
 

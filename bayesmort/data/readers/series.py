@@ -108,6 +108,13 @@ class Series:
     place_column: str = ""
 
 
+def origin_of(series: Sequence[Series]) -> str:
+    origins = list(dict.fromkeys(one.origin for one in series))
+    if len(origins) > 2:
+        origins = list(dict.fromkeys(origin.split(", sheet ")[0] for origin in origins))
+    return " and ".join(origins[:2]) + (f" and {len(origins) - 2} more" if origins[2:] else "")
+
+
 def concatenated(parts: Sequence[Cells]) -> Cells:
     """All the cells, with the first part's sheet and the segments that every part has."""
     if len(parts) == 1:
@@ -230,7 +237,8 @@ def check_labels(name: str, codes: np.ndarray, labels: Any, place: Callable[[int
         )
     if not label:
         raise DataError(
-            f"{place(index)} has no {name}. Fill it in on every row, or remove the row."
+            f"{place(index)} has no {name}. Fill it in on every row, or leave such rows out with "
+            f"meanings={{{name!r}: {{'': '{'unknown' if name == 'age' else 'total'}'}}}}."
         )
     is_date = name == "age" and re.search(r"\d{4}-\d\d-\d\d|\d-[A-Za-z]{3}|[a-z]{2}-\d", label)
     hint = " A spreadsheet may have turned a group such as 1-4 into a date." if is_date else ""

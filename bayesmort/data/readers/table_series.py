@@ -147,7 +147,8 @@ def _places(table: Table) -> list[int]:
 def row_groups(table: Table) -> Iterator[tuple[list[str], np.ndarray]]:
     """The rows of each measure, sex and population, which is followed by its aliases."""
     layout, body = table.layout, table.body
-    columns = [layout.keys.get("measure"), layout.keys.get("sex"), *(_places(table) or [None])]
+    columns = [layout.keys.get("measure"), layout.keys.get("sex"), *_places(table)]
+    columns += [None] * (len(columns) == 2)
     group, labels = np.zeros(len(body), dtype=np.int64), []
     for number, column in enumerate(columns):
         index, texts = table.labels(column)

@@ -156,6 +156,12 @@ ADVICE = {
         5,
         200,
     ),
+    "a row without an age": (
+        {"a": [HEADER, "2020,60,2,100", "2020,,1,0", "2020,61,3,90"]},
+        ["meanings"],
+        5,
+        190,
+    ),
     "a segment without a label": (
         {"a": [HEADER + ",Plan", "2020,60,2,100,A", "2020,60,3,90,"]},
         ["strata", "meanings"],

@@ -64,6 +64,10 @@ def test_repeated_people_are_counted_once_or_told(table, told):
         bm.read(table, strata=["sex", "code"], causes="region")
 
 
+def test_one_exposure_throughout_is_no_sign_of_causes(table):
+    assert bm.read(table.assign(exposure=2000), strata=["region", "sex", "code"]).causes is None
+
+
 def test_totals_are_no_strata(table, told):
     table = table[table.code == "A"]
     totals = table.groupby(["sex", "age", "year"], as_index=False)[["deaths", "exposure"]].sum()
