@@ -145,7 +145,12 @@ def combinations(labels: Sequence[Any]) -> np.ndarray:
 
 
 def all_labels(parts: Sequence[Cells], name: str) -> pd.Categorical:
-    return pd.api.types.union_categoricals([part.segments[name] for part in parts])
+    labels: list[str] = []
+    positions = []
+    for part in parts:
+        positions.append(part.segments[name].codes.astype(int) + len(labels))
+        labels.extend(part.segments[name].categories)
+    return as_segments(labels, np.concatenate(positions))
 
 
 def as_segments(labels: Sequence[str] | np.ndarray, index: np.ndarray) -> pd.Categorical:

@@ -104,6 +104,12 @@ def test_a_range_is_kept_when_sexes_are_added(write, told):
     assert "suppressed_counts=(0, 9)" in told(path, sex=["female", "male"], missing="Suppressed")[1]
 
 
+def test_deaths_in_two_files_beside_people_in_one(table):
+    options = {"sex": "male", "strata": "region", "where": {"code": "A"}}
+    deaths = [part.drop(columns="exposure") for _, part in table.groupby("year")]
+    assert bm.read(*deaths, table.drop(columns="deaths"), **options) == bm.read(table, **options)
+
+
 def test_labels_match_between_files_whatever_their_case(table):
     options = {"strata": ["region", "sex"], "where": {"code": "A"}}
     deaths = table.drop(columns="exposure").replace({"01": "NORTH"})
