@@ -97,7 +97,7 @@ CASES = {
         thinning=2,
     ),
     "StructuralGP": Case(
-        bm.StructuralGP(priors={"level_smooth": _LEVEL_SPREAD}),
+        bm.StructuralGP(priors={"level_smooth": _LEVEL_SPREAD}, adapt_priors=False),
         ("walk_local", "drift_broad", "year_broad", "cohort_smooth", "cohort_rough", "noise"),
         "poisson_lognormal",
         2_000,

@@ -17,6 +17,7 @@ import bayesmort
 from bayesmort._support.naming import by_name
 from bayesmort._support.parallel import limited_cores, one_blas_thread
 from bayesmort.data import MortalityData
+from bayesmort.data.causes import has_several_causes
 from bayesmort.errors import ArgumentError, ConvergenceWarning, ModelWarning, check_choice, warn
 from bayesmort.inference.checks.diagnostics import Diagnostics
 from bayesmort.inference.compat import pytensor_settings
@@ -48,6 +49,10 @@ if TYPE_CHECKING:
 __all__ = ["Estimate", "Model", "Projection", "Rates", "fit_quietly", "named_models", "reestimate"]
 
 _PRIOR_DRAWS = 1000
+_POOLED_CAUSES = (
+    "The populations are causes of death, and a pool pulls their trends together. Fit "
+    "bm.recommended(), which keeps each cause's trend and makes the causes add up."
+)
 _PRIORS_IGNORED = (
     'method="ml" uses no priors, so priors= has no effect on {}. Use method="nuts" or "laplace".'
 )
@@ -472,6 +477,8 @@ def fit_quietly(model: Model, data: MortalityData, options: FitOptions) -> Fit:
         return with_projected_years(fit, data)
     underlying_model, offset = model._without_shocks(model._accept(data))
     fit = underlying_model._fit(offset.underlying_data, options)
+    if has_several_causes(fit.data) and not model.traits.combination:
+        fit = with_notes(fit, (_POOLED_CAUSES,))
     # Only the fit of a trace that is not known to be the model's holds its own log-prior.
     if options.trace is not None and "log_prior" in fit._groups and not model.traits.combination:
         fit, model = bayesmort.Edited._by_hand(fit, model, options.trace.graph)

@@ -11,7 +11,6 @@ import xarray as xr
 
 from bayesmort._support.runs import equal_runs
 from bayesmort.data import MortalityData
-from bayesmort.data.causes import has_several_causes
 from bayesmort.data.shocks import PANDEMIC_YEARS, holds_years
 from bayesmort.errors import (
     ArgumentError,
@@ -265,7 +264,7 @@ class StructuralGP(Model):
         return () if fit.constants["settled"] else (_NOT_SETTLED,)
 
     def _fit_notes(self, fit: Fit) -> tuple[str, ...]:
-        if has_several_causes(fit.data) or looks_like_causes(fit.data):
+        if looks_like_causes(fit.data):
             return (_POOLED_CAUSES,)
         return (LARGE_POOL,) if is_large(fit.data) else ()
 
