@@ -1,6 +1,6 @@
 """Whether the elpd that `compare` reports flatters any model.
 
-    python benchmarks/loo_honesty.py [MODEL ...] [--replications 2] [--folds 5]
+    python benchmarks/loo_honesty.py [MODEL ...] [--replications 1] [--folds 5]
 
 Deaths are simulated from known Lee-Carter rates and fitted by "laplace". A model's optimism is its
 elpd less its score on fresh deaths from the same rates. Each is counted from the score of the true
@@ -89,7 +89,7 @@ def measure(name: str, count: int, folds: int) -> pd.Series:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("models", nargs="*", default=list(MODELS))
-    parser.add_argument("--replications", type=int, default=2)
+    parser.add_argument("--replications", type=int, default=1)
     parser.add_argument("--folds", type=int, default=5)
     options = parser.parse_args()
     rows = {name: measure(name, options.replications, options.folds) for name in options.models}

@@ -18,7 +18,6 @@ from records import Records
 from scipy.special import logsumexp
 
 import bayesmort as bm
-from bayesmort.inference.checks.diagnostics import HIGH_PARETO_K
 
 DATA = bm.load_denmark("male").select(ages=(70, 75), years=(2003, 2012))
 MODELS = {"LeeCarter": (bm.LeeCarter(), 2000), "MixedEffectsGP": (bm.MixedEffectsGP(), 400)}
@@ -51,6 +50,7 @@ def measure(name: str) -> dict[str, float]:
     (model, draws), records = MODELS[name], Records(f"loo-{name}")
     if "psis" not in records:
         loo = bm.pointwise_loo(model.fit(DATA, seed=1, cores=1, progress=False))
+        loo = loo.reset_coords("high_pareto_k")
         records.add(
             "psis", {str(k): values.to_numpy().ravel().tolist() for k, values in loo.items()}
         )
@@ -69,7 +69,7 @@ def measure(name: str) -> dict[str, float]:
         "rms_gap": np.sqrt((gap**2).mean()),
         "largest_gap": gap.abs().max(),
         "max_pareto_k": cells["pareto_k"].max(),
-        "n_high_pareto_k": (cells["pareto_k"] > HIGH_PARETO_K).sum(),
+        "n_high_pareto_k": cells["high_pareto_k"].sum(),
     }
 
 
