@@ -90,11 +90,19 @@ class Forecast:
     _other_sex: Forecast | None = None
 
     def __post_init__(self) -> None:
+        for name in ("death_rates", "fitted_central", "_expected"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, self._with_sex(getattr(self, name)))
         for name in ("death_rates", "fitted_central", "_expected", "long_term_rate"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, read_only(getattr(self, name)))
         indices = {name: read_only(index) for name, index in self.indices.items()}
         object.__setattr__(self, "indices", indices)
+
+    def _with_sex(self, rates: xr.DataArray) -> xr.DataArray:
+        """An array that is taken out of the forecast still tells a price whose rates it holds."""
+        is_one_sex = self.data.sex in ("female", "male")
+        return rates.assign_attrs(sex=self.data.sex) if is_one_sex else rates
 
     @cached_property
     def warnings(self) -> tuple[str, ...]:
@@ -119,7 +127,7 @@ class Forecast:
         """
         if self._expected is not None:
             return self._expected.rename("central")
-        return read_only(path_medians(self.death_rates).rename("central"))
+        return read_only(self._with_sex(path_medians(self.death_rates)).rename("central"))
 
     @property
     def idata(self) -> Any:

@@ -139,6 +139,7 @@ def test_select_rates_are_not_dropped_in_silence():
         (CSV, {"improvement": 1.5}, "improvement must be from"),
         (CSV, {"improvement": "age,rate\n60,1.5\n"}, "as fractions"),
         (CSV, {"improvement": CSV}, "no tables of improvement"),
+        (CSV, {"improvement": {2020: 0.01}}, "labelled by age, and has the label 2020"),
         (CSV, {"year": 65}, "year must be from"),
         (xtbml(xml_table("Male", Q)), {"sex": "female"}, "for the sex female"),
         (xtbml(xml_table("G", Q), content='tc="22">Scale'), {}, "no tables of death"),

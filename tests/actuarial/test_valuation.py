@@ -169,6 +169,8 @@ def test_a_bad_row_is_named_with_its_cause(pool, column, value, message):
 def test_one_sex_is_not_valued_on_the_rates_of_the_other(long_forecast, constant):
     with pytest.raises(bm.DataError, match=r"Row b .* member is female.* 1 more row"):
         bm.value_members(long_forecast, MEMBERS, interest=INTEREST)
+    with pytest.raises(bm.DataError, match="member is female"):
+        bm.value_members(long_forecast.central, MEMBERS[1:2], interest=INTEREST, year=2013)
     with pytest.raises(bm.DataError, match=r"Row a .* spouse is female"):
         bm.value_members(constant, MEMBERS[:1], interest=INTEREST, year=2000)
 

@@ -17,6 +17,8 @@ from bayesmort.actuarial.standard_tables.sheets import sheet_tables
 from bayesmort.actuarial.standard_tables.soa_csv import as_xtbml, is_soa_csv
 from bayesmort.actuarial.standard_tables.xtbml import is_xml, tables_under, xtbml_tables
 from bayesmort.data.alignment import as_series, is_labelled
+from bayesmort.data.labels import parse_age
+from bayesmort.data.limits import MAX_AGE
 from bayesmort.data.names import key, role_of, words
 from bayesmort.data.readers.options import ReadOptions
 from bayesmort.data.readers.sheets import file_sheets, frame_sheet
@@ -104,6 +106,13 @@ def _as_frame(argument: str, values: Any) -> pd.DataFrame:
         assert series is not None
         if series.index.nlevels > 1 or role_of(series.index.name) not in ("age", None):
             raise ArgumentError(f"{argument} must be by age; it is by {list(series.index.names)}.")
+        for label in series.index:
+            if (age := parse_age(label)) is None or age.start > MAX_AGE:
+                raise ArgumentError(
+                    f"{argument} must be labelled by age, and has the label {label!r}. Figures by "
+                    "age and year go in a frame with a column for each year, and each sex needs "
+                    "its own call."
+                )
         return series.rename_axis("age").to_frame(series.name or "value")
     if role_of(values.columns.name) == "age":
         return values.T
