@@ -39,8 +39,13 @@ _LEAST_VARIANCE = 1e-6
 _STEPS, _LARGEST_STEP = 6, 0.8
 
 
-def fit_causes(model: Model, data: MortalityData, options: FitOptions) -> Fit:
-    """A fit whose members are the model's fits to the total and to each cause."""
+def fit_causes(
+    model: Model, data: MortalityData, options: FitOptions, *, add_up: bool = True
+) -> Fit:
+    """A fit whose members are the model's fits to the total and to each cause.
+
+    Without `add_up`, each cause keeps the forecast that it has alone.
+    """
     if ALL_CAUSES in {label.lower() for label in cause_labels(data)}:
         raise DataError(
             f"One cause is called {ALL_CAUSES!r}, so the total would count every death twice. "
@@ -68,9 +73,10 @@ def fit_causes(model: Model, data: MortalityData, options: FitOptions) -> Fit:
         options.seed,
         _statistics=_summed_statistics([fits[name] for name in fits if name != ALL_CAUSES]),
     )
-    variance = _stacked(fit, _pilot_variance, 0.0)[0, ..., 0]
-    constants = fit.constants.assign(variance=(("population", "age"), variance))
-    return with_notes(replace(fit, constants=constants), _no_deaths_note(data, has_deaths))
+    if add_up:
+        variance = ("population", "age"), _stacked(fit, _pilot_variance, 0.0)[0, ..., 0]
+        fit = replace(fit, constants=fit.constants.assign(variance=variance))
+    return with_notes(fit, _no_deaths_note(data, has_deaths))
 
 
 def cause_paths(fit: Fit, future: Future) -> np.ndarray:
@@ -79,6 +85,8 @@ def cause_paths(fit: Fit, future: Future) -> np.ndarray:
     def paths(member: Fit) -> xr.DataArray:
         return _paths(member, future, count_draws(fit))
 
+    if "variance" not in fit.constants:
+        return by_chain(_stacked(fit, paths, _trace_rates(fit.data)), fit)
     total = _by_path(paths(fit.members[ALL_CAUSES]), fit.data.ages)
     rates = _stacked(fit, paths, _trace_rates(fit.data))
     people, variance = people_of(fit.data), fit.constants["variance"].to_numpy()[..., None]

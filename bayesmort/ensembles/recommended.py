@@ -57,8 +57,8 @@ _LONGEST_TESTED = 20
 
 _TAKEN_FOR_CAUSES = (
     "The populations have the same exposure and rates too low for all causes, so they were fitted "
-    "as causes of death, each with its own trend. Say so with causes= in bm.read or bm.combine. If "
-    "they are different people, fit bm.StructuralGP(window=25)."
+    "as causes of death, each alone. To make them add up to the forecast of their total, give "
+    "causes= in bm.read or bm.combine. If they are different people, fit bm.StructuralGP."
 )
 
 
@@ -172,7 +172,7 @@ class Recommended(Composite):
             return fit_causes(self, data, options)
         if self.adapt_priors and self.version > 1 and _are_unnamed_causes(data):
             named = data.with_strata(pd.DataFrame({"cause": data.populations}), causes="cause")
-            return with_notes(self._fit(named, options), (_TAKEN_FOR_CAUSES,))
+            return with_notes(fit_causes(self, named, options, add_up=False), (_TAKEN_FOR_CAUSES,))
         model = self.members["adaptive"]
         adaptive = fit_quietly(model, data, options)
         fits = {"adaptive": adaptive}

@@ -87,7 +87,10 @@ def test_densities_and_noise_are_those_of_each_cause(fit):
 def test_causes_that_are_not_named_as_such_are_still_kept_apart(fit, parts):
     with pytest.warns(bm.ModelWarning, match="fitted as causes of death"):
         unnamed = bm.recommended().fit(bm.combine(parts), "ml")
-    np.testing.assert_allclose(*(each.forecast(9, n_paths=1).central for each in (unnamed, fit)))
+    ours, alone = (
+        each.forecast(30, n_paths=1).central for each in (unnamed, fit.members["dementia"])
+    )
+    np.testing.assert_allclose(ours.sel(population="dementia"), alone)
     for data in (fit.data, bm.combine(parts)):
         with pytest.warns(bm.ModelWarning, match="pulls their trends together"):
             bm.StructuralGP(terms=("year",), rank=2).fit(data, "ml")

@@ -61,7 +61,11 @@ def settle_adapted(
     adapted = adapted_priors(defaults, distances) | from_total
     constants = _second_pass(design_at(distances), cells, amplitudes, estimate_fade)
     constants = constants.merge(labels.from_priors(adapted)).merge(distances.to_constants())
-    warning = prior_trend_warning(Posterior(design_at(distances), cells, amplitudes))
+    # A user who states the usual slope has chosen what the prior says of the trend.
+    if "usual_slope" in kept:
+        return constants
+    posterior = Posterior(design_at(distances), cells, amplitudes)
+    warning = prior_trend_warning(posterior, distances.earlier)
     return constants.assign_attrs({TREND_WARNING: warning} if warning else {})
 
 

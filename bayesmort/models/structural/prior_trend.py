@@ -10,7 +10,6 @@ import numpy as np
 from bayesmort.data.causes import cause_labels
 from bayesmort.data.strata import listed
 from bayesmort.models.structural.counts import Counts
-from bayesmort.models.structural.kernels import Shape, at_ages
 from bayesmort.models.structural.posterior import Posterior
 from bayesmort.models.structural.projection import Projector
 from bayesmort.results.future import Future
@@ -23,10 +22,11 @@ _FIRST_HORIZON, _LAST_HORIZON = 5, 20
 _RECENT_YEARS = 10
 # A gap between trends, or a standard error, that moves rates by a fifth in twenty years.
 _MATERIAL = 0.01
-_LEAST_WEIGHT = 0.25
+_FEWEST_CENTURIES = 0.1
+_ADVICE = "To choose the trend, give long_term_rate=, or usual_slope= to StructuralGP."
 
 
-def prior_trend_warning(posterior: Posterior) -> str:
+def prior_trend_warning(posterior: Posterior, centuries_too_early: float) -> str:
     """What a forecast from this posterior should say, if anything."""
     design, counts = posterior.design, Counts.of(posterior.design.data)
     deaths = (counts.deaths * counts.weights).sum(axis=1) + 1e-9
@@ -36,6 +36,14 @@ def prior_trend_warning(posterior: Posterior) -> str:
     whole, error = _observed_trend(counts, design.elapsed, np.inf)
     recent, _ = _observed_trend(counts, design.elapsed, max(_RECENT_YEARS, 2 * design.step))
 
+    years = f"{design.data.years[0]}-{design.data.years[-1] + design.step - 1}"
+    if centuries_too_early > _FEWEST_CENTURIES and usual.any():
+        return (
+            f"The prior's usual slope is that of modern times, and the data are of {years}. It was "
+            f"weakened to have rates {_moving(usual.mean())}, and still sets part of the trend: "
+            f"rates were {_moving(whole.mean())}, and the forecast has them "
+            f"{_moving(forecast.mean())}. {_ADVICE}"
+        )
     # A pool's populations learn their trend from each other.
     if (pooled_error := (error**-2).sum() ** -0.5) > _MATERIAL:
         return (
@@ -47,22 +55,17 @@ def prior_trend_warning(posterior: Posterior) -> str:
     # How far the forecast lies beyond both of the data's trends, on the side of the usual one.
     side = np.sign(usual - whole)
     pull = np.minimum(side * (forecast - whole), side * (forecast - recent)) - error
-    # Where the usual slope is known to apply less, less of it is worth a warning.
-    weight = (
-        np.abs(design.usual_slope).sum() / np.abs(at_ages(Shape.usual_slope, design.ages)).sum()
-    )
-    pulled = np.flatnonzero(pull > _MATERIAL * np.clip(weight, _LEAST_WEIGHT, 1))
+    pulled = np.flatnonzero(pull > _MATERIAL)
     if not pulled.size:
         return ""
     pulled = pulled[np.argsort(-pull[pulled])]
     names = np.array(design.data.populations or cause_labels(design.data))
     whose = f" of {listed(names[pulled].tolist(), 1)}" if names.size else ""
-    years = f"{design.data.years[0]}-{design.data.years[-1] + design.step - 1}"
     return (
         f"The prior's usual slope, and not the data, sets much of the trend{whose}: rates were "
         f"{_moving(whole[pulled[0]])} in {years}, and the forecast has them "
-        f"{_moving(forecast[pulled[0]])} from {_FIRST_HORIZON} to {_LAST_HORIZON} years ahead. To "
-        "choose the trend, give long_term_rate=, or usual_slope= to StructuralGP."
+        f"{_moving(forecast[pulled[0]])} from {_FIRST_HORIZON} to {_LAST_HORIZON} years ahead. "
+        f"{_ADVICE}"
     )
 
 

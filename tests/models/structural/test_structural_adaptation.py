@@ -99,6 +99,7 @@ def test_a_fit_without_the_newer_constants_forecasts_as_a_steady_one():
     ("options", "words"),
     [
         ({"slope": 0.02, "steps": 0.03}, "usual slope, and not the data.*were rising"),
+        ({"slope": 0.0, "last": 1880}, "modern times, and the data are of 1856-1880"),
         ({"n_years": 5, "exposure": 300.0}, "the data tell it only to within"),
     ],
 )
