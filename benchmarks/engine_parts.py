@@ -2,8 +2,9 @@
 
     python benchmarks/engine_parts.py [--again] [PART ...]
 
-Without a part, its work goes by the public route of PyTensor, nutpie or ArviZ. Each variant runs in
-cache folders of its own: once with them empty, and then warm. Finished runs are kept.
+Without a part, its work goes by the public route of PyTensor, nutpie or ArviZ. A warm time is the
+better of two runs. A part that changes what is compiled is also timed with empty caches, in folders
+of its own. Finished runs are kept.
 """
 
 from __future__ import annotations
@@ -25,6 +26,7 @@ from records import Records
 import bayesmort as bm
 
 WARM_RUNS = 2
+CHANGE_WHAT_IS_COMPILED = {"tape", "kernels", "native"}
 
 
 def without_tape() -> None:
@@ -80,12 +82,6 @@ def without_diagnostics() -> None:
     diagnostics.tail_ess = partial(by_arviz, az.ess, method="tail", prob=(0.05, 0.95))
 
 
-def without_surrogate() -> None:
-    from bayesmort.inference import posterior
-
-    posterior.can_correct = lambda *arguments: False
-
-
 def fit(model: bm.Model, sexes: tuple[str, ...] = ("male",)) -> None:
     for sex in sexes:
         model.fit(bm.load_denmark(sex).select(ages=(55, 89)), seed=1, cores=1)
@@ -103,7 +99,6 @@ CASE_OF_PART = {
     "kernels": "renshaw_haberman",
     "native": "renshaw_haberman",
     "interpreter": "mixed_effects",
-    "surrogate": "mixed_effects",
     "function_cache": "six_lee_carters",
     "diagnostics": "six_lee_carters",
 }
@@ -116,20 +111,23 @@ def run_here(case: str, *left_out: str) -> None:
     CASES[case]()
 
 
-def cpu_seconds(variant: tuple[str, ...]) -> dict[str, float]:
-    seconds = []
+def cpu_seconds(variant: tuple[str, ...], settings: dict[str, str]) -> float:
+    command = [sys.executable, __file__, "--run", *variant]
+    _, status, usage = os.wait4(subprocess.Popen(command, env=os.environ | settings).pid, 0)
+    if status:
+        sys.exit(f"{variant} failed.")
+    return usage.ru_utime + usage.ru_stime
+
+
+def time_variant(variant: tuple[str, ...], from_empty: bool) -> dict[str, float]:
+    seconds, settings = {}, {}
     with tempfile.TemporaryDirectory() as caches:
-        environment = os.environ | {
-            "PYTENSOR_FLAGS": f"base_compiledir={caches}/pytensor",
-            "NUMBA_CACHE_DIR": f"{caches}/numba",
-        }
-        for _ in range(1 + WARM_RUNS):
-            command = [sys.executable, __file__, "--run", *variant]
-            _, status, usage = os.wait4(subprocess.Popen(command, env=environment).pid, 0)
-            if status:
-                sys.exit(f"{variant} failed.")
-            seconds.append(usage.ru_utime + usage.ru_stime)
-    return {"empty": seconds[0], "warm": min(seconds[1:])}
+        if from_empty:
+            settings["PYTENSOR_FLAGS"] = f"base_compiledir={caches}/pytensor"
+            settings["NUMBA_CACHE_DIR"] = f"{caches}/numba"
+            seconds["empty"] = cpu_seconds(variant, settings)
+        seconds["warm"] = min(cpu_seconds(variant, settings) for _ in range(WARM_RUNS))
+    return seconds
 
 
 def main() -> None:
@@ -153,7 +151,7 @@ def main() -> None:
         row = rows[part, case] = {}
         for side, variant in sides.items():
             if (key := " ".join(variant)) not in records:
-                records.add(key, cpu_seconds(variant))
+                records.add(key, time_variant(variant, part in CHANGE_WHAT_IS_COMPILED))
             row |= {f"{caches} {side}": seconds for caches, seconds in records[key].items()}
     print(pd.DataFrame(rows).T.sort_index(axis=1).round(1).to_string())
 
