@@ -1,19 +1,22 @@
-"""What each part of the engine buys: CPU seconds of a whole process, with it and without it.
+"""What each part of the engine buys: CPU seconds with it and without it.
 
     python benchmarks/engine_parts.py [--again] [PART ...]
 
-Without a part, its work goes by the public route of PyTensor, nutpie or ArviZ. A warm time is the
-better of two runs. A part that changes what is compiled is also timed with empty caches, in folders
-of its own. Finished runs are kept.
+Without a part, its work goes by the public route of PyTensor, nutpie or ArviZ. A part that changes
+what is compiled is timed by whole processes, in cache folders of their own: once with them empty,
+and then the better of two warm runs. Any other is timed by a further fit within one process, as in
+a backtest. Finished runs are kept.
 """
 
 from __future__ import annotations
 
 import argparse
+import json
 import os
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
 from functools import partial
 from importlib.metadata import version
@@ -82,25 +85,30 @@ def without_diagnostics() -> None:
     diagnostics.tail_ess = partial(by_arviz, az.ess, method="tail", prob=(0.05, 0.95))
 
 
-def fit(model: bm.Model, sexes: tuple[str, ...] = ("male",)) -> None:
-    for sex in sexes:
-        model.fit(bm.load_denmark(sex).select(ages=(55, 89)), seed=1, cores=1)
+def fit(model: bm.Model) -> None:
+    model.fit(bm.load_denmark("male").select(ages=(55, 89)), seed=1, cores=1)
 
 
-LEE_CARTER = bm.LeeCarter(likelihood="negative_binomial")
+def fit_mixed_effects() -> None:
+    """As the first of its kind, whose functions are still to be built."""
+    from bayesmort.inference.execution import compilation
+
+    compilation._cache.clear()
+    fit(bm.MixedEffectsGP())
+
+
 CASES = {
-    "lee_carter": partial(fit, LEE_CARTER),
+    "lee_carter": partial(fit, bm.LeeCarter(likelihood="negative_binomial")),
     "renshaw_haberman": partial(fit, bm.RenshawHaberman(likelihood="negative_binomial")),
-    "mixed_effects": partial(fit, bm.MixedEffectsGP()),
-    "six_lee_carters": partial(fit, LEE_CARTER, ("male", "female") * 3),
+    "mixed_effects": fit_mixed_effects,
 }
 CASE_OF_PART = {
     "tape": "lee_carter",
     "kernels": "renshaw_haberman",
     "native": "renshaw_haberman",
     "interpreter": "mixed_effects",
-    "function_cache": "six_lee_carters",
-    "diagnostics": "six_lee_carters",
+    "function_cache": "lee_carter",
+    "diagnostics": "lee_carter",
 }
 
 
@@ -111,23 +119,44 @@ def run_here(case: str, *left_out: str) -> None:
     CASES[case]()
 
 
-def cpu_seconds(variant: tuple[str, ...], settings: dict[str, str]) -> float:
-    command = [sys.executable, __file__, "--run", *variant]
-    _, status, usage = os.wait4(subprocess.Popen(command, env=os.environ | settings).pid, 0)
-    if status:
-        sys.exit(f"{variant} failed.")
-    return usage.ru_utime + usage.ru_stime
+def time_further_fits(part: str) -> dict[str, float]:
+    def seconds(*left_out: str) -> float:
+        start = time.process_time()
+        run_here(CASE_OF_PART[part], *left_out)
+        return time.process_time() - start
+
+    seconds()
+    return {"warm with": seconds(), "warm without": seconds(part)}
 
 
-def time_variant(variant: tuple[str, ...], from_empty: bool) -> dict[str, float]:
-    seconds, settings = {}, {}
+def time_processes(*variant: str) -> dict[str, float]:
+    seconds = []
     with tempfile.TemporaryDirectory() as caches:
-        if from_empty:
-            settings["PYTENSOR_FLAGS"] = f"base_compiledir={caches}/pytensor"
-            settings["NUMBA_CACHE_DIR"] = f"{caches}/numba"
-            seconds["empty"] = cpu_seconds(variant, settings)
-        seconds["warm"] = min(cpu_seconds(variant, settings) for _ in range(WARM_RUNS))
-    return seconds
+        environment = os.environ | {
+            "PYTENSOR_FLAGS": f"base_compiledir={caches}/pytensor",
+            "NUMBA_CACHE_DIR": f"{caches}/numba",
+        }
+        for _ in range(1 + WARM_RUNS):
+            command = [sys.executable, __file__, "--run", *variant]
+            _, status, usage = os.wait4(subprocess.Popen(command, env=environment).pid, 0)
+            if status:
+                sys.exit(f"{variant} failed.")
+            seconds.append(usage.ru_utime + usage.ru_stime)
+    return {"empty": seconds[0], "warm": min(seconds[1:])}
+
+
+def time_part(part: str, records: Records) -> dict[str, float]:
+    if part not in CHANGE_WHAT_IS_COMPILED:
+        if part not in records:
+            command = [sys.executable, __file__, "--further", part]
+            records.add(part, json.loads(subprocess.check_output(command).splitlines()[-1]))
+        return records[part]
+    row, case = {}, CASE_OF_PART[part]
+    for side, variant in {"with": (case,), "without": (case, part)}.items():
+        if (key := " ".join(variant)) not in records:
+            records.add(key, time_processes(*variant))
+        row |= {f"{caches} {side}": seconds for caches, seconds in records[key].items()}
+    return row
 
 
 def main() -> None:
@@ -137,22 +166,19 @@ def main() -> None:
     )
     parser.add_argument("--again", action="store_true", help="replace finished runs")
     parser.add_argument("--run", nargs="+", help=argparse.SUPPRESS)
+    parser.add_argument("--further", help=argparse.SUPPRESS)
     options = parser.parse_args()
+    if options.further:
+        print(json.dumps(time_further_fits(options.further)))
+        return
     if options.run:
         run_here(*options.run)
         return
 
-    records, rows = Records(f"engine-parts-pymc-{version('pymc')}"), {}
+    records = Records(f"engine-parts-pymc-{version('pymc')}")
     if options.again:
         records.clear()
-    for part in options.parts:
-        case = CASE_OF_PART[part]
-        sides = {"with": (case,), "without": (case, part)}
-        row = rows[part, case] = {}
-        for side, variant in sides.items():
-            if (key := " ".join(variant)) not in records:
-                records.add(key, time_variant(variant, part in CHANGE_WHAT_IS_COMPILED))
-            row |= {f"{caches} {side}": seconds for caches, seconds in records[key].items()}
+    rows = {(part, CASE_OF_PART[part]): time_part(part, records) for part in options.parts}
     print(pd.DataFrame(rows).T.sort_index(axis=1).round(1).to_string())
 
 
