@@ -25,6 +25,7 @@ from bayesmort.errors import (
     refusals_from,
 )
 from bayesmort.inference.options import FitOptions
+from bayesmort.models import latex
 from bayesmort.models.contract.base import Model, named_models
 from bayesmort.models.contract.traits import Traits
 from bayesmort.models.gapc import APC, LeeCarter
@@ -111,6 +112,12 @@ class Ensemble(WeightedMean):
             else str(self.weights),
             "Spread": f"{self.spread}{', with the disagreement' if self.disagreement else ''}",
         }
+
+    def _equations(self) -> list[str]:
+        rows = super()._equations()
+        for name, member in self.members.items():
+            rows += latex.text_rows("Member", name) + member._latex_rows()
+        return rows
 
     @property
     def traits(self) -> Traits:

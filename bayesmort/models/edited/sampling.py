@@ -21,8 +21,8 @@ from bayesmort.models.edited.graph import LOG_RATES, WEIGHTING, EditedGraph
 from bayesmort.models.edited.whitening import WHITENED, whitened
 
 _PRIOR_DRAWS = 1000
-# Whitened, the posterior is so near a standard normal that three steps give a fresh draw.
-_WHITENED_DEPTH, _WHITENED_DRAWS, _WHITENED_TUNE = 2, 500, 100
+# Whitened, the posterior is so near a standard normal that trees of three steps are enough.
+_WHITENED_DEPTH, _WHITENED_TUNE = 2, 100
 
 
 def is_rates(name: object) -> bool:
@@ -54,7 +54,7 @@ def draw_edited(edited: EditedGraph, options: FitOptions, rng: np.random.Generat
         )
     sampled, hints = whitened(sampled, hints)
     if WHITENED in sampled.named_vars:
-        hints = replace(hints, draws=_WHITENED_DRAWS, tune=_WHITENED_TUNE, compiled=False)
+        hints = replace(hints, tune=_WHITENED_TUNE, compiled=False)
         if options.target_accept is None and not hints.scales:
             options = replace(options, max_depth=_WHITENED_DEPTH)
     sampled = _without_rates(sampled)
