@@ -48,6 +48,9 @@ def answer(study: Study, expectancies: pd.DataFrame, annuities: pd.DataFrame) ->
         f"These figures are from the model {lead}, fitted to {years[0]}-{years[-1]} by "
         f"{METHOD_NAMES[forecast.method]}."
     )
+    if study.detailed is not None:
+        count = len(study.detailed.data.populations)
+        sentences.append(f"They are totals over the {count:,} populations of the data.")
     if steered := steering(study):
         sentences.append(f"The fall in death rates is steered to {steered}.")
     section.add(Text(" ".join(sentences)))

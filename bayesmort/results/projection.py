@@ -254,7 +254,9 @@ def _count_paths(fit: Fitted, asked: int | None, n_years: int) -> tuple[int, tup
     half = min(max(room // 2, _FEWEST_DEFAULT_PATHS), usual)
     count = usual if usual <= room and not has_strata else half
     count = count if asked is None else check_integer("n_paths", asked)
-    limits.check_forecast_size({"paths": count, "ages": rows, "years": n_years}, limit)
+    shape = {"populations": len(fit.data.populations)} if fit.data.populations else {}
+    shape |= {"ages": len(fit.data.ages), "years": n_years}
+    limits.check_forecast_size({"paths": count, **shape}, limit)
     values = count * rows * n_years
     check_memory(
         values * precision_for(values).itemsize,
