@@ -45,7 +45,7 @@ def write_forecasts(path: str, names: list[str]) -> None:
 
     for name, kind in public.items():
         is_model = isinstance(kind, type) and issubclass(kind, bm.Model)
-        if not is_model or kind in (bm.Model, bm.Law):
+        if not is_model or name in ("Model", "Law", "Edited"):
             continue
         data = bm.combine(sexes) if name in POOLED else sexes["male"]
         if name in ("HeligmanPollard", "Siler"):

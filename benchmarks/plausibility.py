@@ -37,7 +37,7 @@ MODELS = {
     for name in bm.__all__
     if isinstance(found := getattr(bm, name), type)
     and issubclass(found, bm.Model)
-    and name not in ("Model", "Law", "GAPC", "Relative")
+    and name not in ("Model", "Law", "Edited", "GAPC", "Relative")
 }
 NEED_A_POOL = (
     "CommonAgeEffect", "LiLee", "PopulationGroups", "PopulationSearch", "TimeShift",

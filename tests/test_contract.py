@@ -25,7 +25,9 @@ PUBLIC = {name: getattr(bm, name) for name in bm.__all__}
 MODELS = {
     name: found
     for name, found in PUBLIC.items()
-    if isinstance(found, type) and issubclass(found, bm.Model) and found not in (bm.Model, bm.Law)
+    if isinstance(found, type)
+    and issubclass(found, bm.Model)
+    and found not in (bm.Model, bm.Law, bm.Edited)
 } | {
     name: runpy.run_path(str(EXAMPLES / file))[name]
     for name, file in (("AgePeriod", "age_period.py"), ("CommonTrend", "common_trend.py"))

@@ -54,7 +54,11 @@ def _specification(name: str) -> type[Specification]:
     for public in dir(bayesmort):
         if public.lower() == name.lower() and _is_a(public, Specification) and public != "Model":
             return getattr(bayesmort, public)
-    models = [public for public in dir(bayesmort) if _is_a(public, Model) and public != "Model"]
+    models = [
+        public
+        for public in dir(bayesmort)
+        if _is_a(public, Model) and public not in ("Model", "Edited")
+    ]
     check_choice("A model", name, models)
     raise _unreadable(name)
 

@@ -21,7 +21,7 @@ POOLED = {"CommonAgeEffect", "LiLee", "PopulationGroups", "PopulationSearch", "T
 WITHOUT_A_GRAPH = {"Ensemble", "Law", "Model", "Piecewise", "TimeShiftEnsemble"}
 MODELS = {
     name: found
-    for name in sorted(set(bm.__all__) - WITHOUT_A_GRAPH)
+    for name in sorted(set(bm.__all__) - WITHOUT_A_GRAPH - {"Edited"})
     if isinstance(found := getattr(bm, name), type) and issubclass(found, bm.Model)
 }
 EVERY_MODEL = [

@@ -73,7 +73,7 @@ class Edited(Model):
     horizon: int = 20
 
     def __post_init__(self) -> None:
-        if not isinstance(self.model, Model) or isinstance(self.model, Edited):
+        if not isinstance(self.model, Model):
             raise ArgumentError(
                 f"model must be a model such as bm.LeeCarter(); got {self.model!r}."
             )
@@ -82,6 +82,9 @@ class Edited(Model):
                 "An edit must be a function that takes the graph and returns the changed one, "
                 f"such as lambda graph: pm.do(graph, ...); got {self.edits!r}."
             )
+        if isinstance(self.model, Edited):
+            object.__setattr__(self, "edits", (*self.model.edits, *self.edits))
+            object.__setattr__(self, "model", self.model.model)
         if check_integer("horizon", self.horizon) > _LONGEST_HORIZON:
             raise ArgumentError(f"horizon is {self.horizon}, past the limit of {_LONGEST_HORIZON}.")
         if self.edits and type(self.model)._define_with_future is Model._define_with_future:
@@ -110,11 +113,6 @@ class Edited(Model):
         # The graph holds the covariates' future values too.
         return replace(self.model.traits, covariates=()) if self.edits else self.model.traits
 
-    def edited(self, function: Callable[[Any], Any], *, horizon: int | None = None) -> Model:
-        """As `Model.edited`, after the edits so far, and by default with the same horizon."""
-        horizon = self.horizon if horizon is None else horizon
-        return self.replace(edits=(*self.edits, function), horizon=horizon)
-
     @classmethod
     def _by_hand(cls, fit: Fit, model: Model, graph: Any) -> tuple[Fit, Model]:
         """A fit from the trace of a graph that the user edited, and the model that can read it."""
@@ -124,9 +122,6 @@ class Edited(Model):
             return fit, model
         fit, holds_rates = read_by_hand(fit, graph)
         return fit, cls(model=model) if holds_rates else model
-
-    def _facts(self) -> dict[str, str]:
-        return self._describe()
 
     def _describe(self) -> dict[str, str]:
         return {"Edited": f"{self._edit_in_words}; below is the model before"} | self.model._facts()
@@ -224,12 +219,11 @@ class Edited(Model):
         return self.model._fit_notes(replace(fit, model=self.model))
 
     def _forecast_notes(self, fit: Fit) -> tuple[str, ...]:
+        if self.edits:
+            held = ", ".join(self.model.traits.covariates)
+            return (_HELD_COVARIATES.format(held),) if held else ()
         unfollowed = fit.constants.attrs.get(NOT_FOLLOWED)
-        held = ", ".join(self.model.traits.covariates) if self.edits else ""
-        return (
-            *([unfollowed] if unfollowed else []),
-            *([_HELD_COVARIATES.format(held)] if held else []),
-        )
+        return self.model._forecast_notes(fit) + ((unfollowed,) if unfollowed else ())
 
     def _loo_obstacle(self, fit: Fit) -> str:
         return self.model._loo_obstacle(fit)

@@ -68,6 +68,18 @@ def test_the_graphs_future_is_the_models_own_under_the_prior(model, small_data):
     assert stats.ks_2samp(own, edited).pvalue.min() > 0.001
 
 
+@pytest.mark.slow
+def test_an_edited_pool_has_the_hierarchical_models_future_under_the_prior():
+    sexes = [bm.load_denmark(sex) for sex in ("male", "female")]
+    data = bm.combine(sexes).select(ages=(70, 75), years=(2005, 2012))
+    changes = []
+    for model in (bm.Hierarchical(), bm.Hierarchical().edited(unchanged, horizon=5)):
+        prior = model.fit(data, "prior", draws=1000, seed=1)
+        last = np.log(prior.fitted_rates.to_numpy()[0, ..., -1])
+        changes.append((log_paths(prior, 5)[..., -1] - last)[..., 0])
+    assert stats.ks_2samp(*changes).pvalue.min() > 0.001
+
+
 def test_whitening_keeps_the_density_and_standardises_it(small_data):
     data = small_data.select(ages=(70, 74), years=(2005, 2012))
     model = bm.MixedEffectsGP().edited(unchanged, horizon=2)
@@ -207,7 +219,7 @@ def test_what_cannot_be_edited_names_the_way_on(small_data):
 
 def test_options_reach_the_model_inside():
     prior = {"kappa_scaled_drift": bm.Prior("Normal", mu=0, sigma=1)}
-    model = bm.LeeCarter(shocks=[2000]).edited(unchanged, horizon=7).edited(student_noise)
+    model = bm.LeeCarter(shocks=[2000]).edited(unchanged).edited(student_noise, horizon=7)
     changed = model.replace(priors=prior)
     assert changed.model == bm.LeeCarter(shocks=[2000], priors=prior)
     assert (changed.edits, changed.horizon) == ((unchanged, student_noise), 7)

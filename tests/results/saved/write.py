@@ -35,7 +35,7 @@ def main():
         found(**options.get(found, {}))
         for found in public.values()
         if isinstance(found, type) and issubclass(found, bm.Model)
-        if found not in (bm.Model, bm.Law)
+        if found not in (bm.Model, bm.Law, bm.Edited)
     ]
     path = Path(__file__).with_name(f"format-{FORMAT_VERSION}-pymc-{PYMC}.zip")
     expected = {}
