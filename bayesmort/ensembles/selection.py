@@ -9,7 +9,7 @@ from bayesmort.results.fit import Fit
 
 
 def selection(fit: Fit) -> pd.DataFrame:
-    """The groups, shifts, weights or sets of ages behind a fit.
+    """The groups, shifts, weights, sets of ages or degrees behind a fit.
 
     | Model | A row for each | Columns |
     |---|---|---|
@@ -20,6 +20,7 @@ def selection(fit: Fit) -> pd.DataFrame:
     | `AgeBands` | age | lowest_age, highest_age, size, best_size |
     | `AgeClusters` | age | cluster, mean_change, variance_of_change |
     | `NearestAges` | age | size, best_size, from_others, mean_age |
+    | `HatzopoulosSagianou` | option and value | chosen, score, n_terms, the criteria, each test |
 
     `size` counts the target itself, and `best_size` is the size before smoothing. The arrays behind
     the table, and the errors of the candidates that lost, are in `fit.constants`.

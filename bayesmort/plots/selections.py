@@ -49,7 +49,8 @@ def selection(fit: Fit, *, ax: AxesLike = None) -> Figure:
     ----------
     fit
         Of `TimeShift`, `PopulationGroups`, `AgeBands` or `AgeClusters`, which take one panel, or of
-        `PopulationSearch`, `TimeShiftEnsemble` or `NearestAges`, which take two.
+        `PopulationSearch`, `TimeShiftEnsemble` or `NearestAges`, which take two. A fit of
+        `HatzopoulosSagianou` takes three: the scores of k1, s and k2.
     ax
         Axes to draw on, one for each panel.
 
@@ -187,6 +188,15 @@ def _neighbours(fit: Fit, table: pd.DataFrame, sizes: Axes, sources: Axes) -> No
     label(sources, "age", "Age borrowed from (years)", "Where the series come from")
 
 
+def _decisions(fit: Fit, table: pd.DataFrame, *axes: Axes) -> None:
+    for ax, option in zip(axes, ("n_polynomials", "sparsity", "n_cohort_polynomials"), strict=True):
+        rows = table[table["option"] == option]
+        ax.plot(rows["value"], rows["score"], marker=".", **series_style(0))
+        for value in rows.loc[rows["chosen"], "value"]:
+            ax.axvline(value, color=COLOURS[1], linestyle="--", label="Chosen")
+        label(ax, option, "Score on all the criteria", "" if len(rows) else "No cohort terms")
+
+
 def _name_rows(ax: Axes, names: pd.Series | pd.Index) -> None:
     ax.set_yticks(range(len(names)), map(literal, names), fontsize=8)
     ax.set_ylim(len(names) - 0.4, -0.6)
@@ -196,6 +206,7 @@ def _name_rows(ax: Axes, names: pd.Series | pd.Index) -> None:
 _LISTED = ("population", "partner")
 # A drawing and its panels, by the columns of the table that a model declares.
 _DRAWINGS: dict[tuple[str, ...], tuple[Callable[..., None], int]] = {
+    ("option", "score"): (_decisions, 3),
     ("shift", "chosen"): (_shift, 1),
     ("population", "group"): (_groups, 1),
     ("n_specific", "validation_risk"): (_search, 2),

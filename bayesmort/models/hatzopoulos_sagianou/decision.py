@@ -6,9 +6,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
+import xarray as xr
 
+from bayesmort.errors import ArgumentError
 from bayesmort.models.hatzopoulos_sagianou.regression import LinkedCounts
-from bayesmort.models.hatzopoulos_sagianou.residual_tests import share_passed
+from bayesmort.models.hatzopoulos_sagianou.residual_tests import passed, share_passed
 
 CRITERIA = ("tests_by_year", "tests_by_age", "aicc", "aic", "bic")
 _BENEFITS = np.array([True, True, False, False, False])
@@ -39,15 +42,28 @@ def log_likelihood(cells: LinkedCounts, predictor: np.ndarray) -> float:
     return _likelihood_and_residuals(cells, predictor)[0]
 
 
-def criteria(cells: LinkedCounts, predictor: np.ndarray, n_parameters: int) -> np.ndarray:
-    """The values of `CRITERIA`, with the tests on deviance residuals scaled to a variance of 1."""
+def criteria(cells: LinkedCounts, predictor: np.ndarray, n_parameters: int) -> dict[str, float]:
+    """`CRITERIA` and their parts. The tests take deviance residuals scaled to a variance of 1."""
     likelihood, residuals = _likelihood_and_residuals(cells, predictor)
     count = cells.used.sum()
     aic = 2 * n_parameters - 2 * likelihood
     aicc = aic + 2 * n_parameters * (n_parameters + 1) / max(count - n_parameters - 1, 1)
     bic = n_parameters * np.log(count) - 2 * likelihood
     residuals = _share(residuals, np.sqrt(np.nanmean(residuals**2)))
-    return np.array([share_passed(residuals.T), share_passed(residuals), aicc, aic, bic])
+    tests = {"year": passed(residuals.T), "age": passed(residuals)}
+    return {
+        **{f"tests_by_{dim}": share_passed(results) for dim, results in tests.items()},
+        "aicc": aicc,
+        "aic": aic,
+        "bic": bic,
+        "log_likelihood": likelihood,
+        "n_parameters": n_parameters,
+        **{
+            f"{test}_by_{dim}": float(rows.mean())
+            for dim, results in tests.items()
+            for test, rows in results.items()
+        },
+    }
 
 
 def _likelihood_and_residuals(
@@ -74,9 +90,41 @@ class Judge:
     method: str
     weights: Mapping[str, float]
 
-    def scores(self, rows: Sequence[np.ndarray]) -> np.ndarray:
+    def scores(self, rows: Sequence[Mapping[str, float]]) -> np.ndarray:
+        table = np.array([[row[name] for name in CRITERIA] for row in rows])
         weights = np.array([self.weights.get(name, 1.0) for name in CRITERIA])
-        return METHODS[self.method](np.array(rows), weights / weights.sum(), _BENEFITS)
+        return METHODS[self.method](table, weights / weights.sum(), _BENEFITS)
 
-    def best(self, rows: Sequence[np.ndarray]) -> int:
+    def best(self, rows: Sequence[Mapping[str, float]]) -> int:
         return int(self.scores(rows).argmax())
+
+    def matrix(
+        self, values: Sequence[float], rows: Sequence[Mapping[str, float]], chosen: float
+    ) -> pd.DataFrame:
+        """The decision matrix of one option: a row for each of its values that was tried."""
+        table = pd.DataFrame(rows)
+        table.insert(0, "value", values)
+        table.insert(1, "chosen", table["value"] == chosen)
+        table.insert(2, "score", self.scores(rows))
+        return table
+
+
+def matrices_as_constant(matrices: Mapping[str, pd.DataFrame]) -> xr.DataArray:
+    """The decision matrices, by the option that each decided, as one array that a file can hold."""
+    table = pd.concat(matrices).astype(float)
+    labels = {
+        "trial": np.array(table.index.get_level_values(0), dtype=str),
+        "criterion": np.array(table.columns, dtype=str),
+    }
+    return xr.DataArray(table.to_numpy(), labels, ("trial", "criterion"))
+
+
+def matrices_from_constants(constants: xr.Dataset) -> pd.DataFrame:
+    if "decision_matrix" not in constants:
+        raise ArgumentError(
+            "This fit was saved before fits kept their decision matrix, so it has no selection. "
+            'Fit it again, with fit.model.fit(fit.data, "ml").'
+        )
+    table = pd.DataFrame(constants["decision_matrix"].to_pandas())
+    table = table.rename_axis(index="option", columns=None).set_index("value", append=True)
+    return table.astype({"chosen": bool, "n_terms": int, "n_parameters": int})

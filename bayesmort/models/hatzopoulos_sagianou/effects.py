@@ -65,7 +65,8 @@ class Effects:
         """Add the processes, keeping the choices made for the parameters `like`."""
         settings, data, period, cohort = self.settings, self.data, self.period, self.cohort
         kappa = np.where(data.weights.to_numpy().any(axis=0), period.kappa, np.nan)
-        process = settings.period.estimate(kappa, like)
+        seen = np.where(settings.process_years(data), kappa, np.nan)
+        process = settings.period.estimate(seen, like)
         kappa = settings.period.fill(process, kappa)
         parameters = label_components(self.alpha, period.beta, kappa, data.ages, data.years)
         parameters = parameters.merge(process)

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayesmort.data import MortalityData
@@ -25,7 +26,12 @@ from bayesmort.likelihoods import Likelihood, LikelihoodOption, look_up_likeliho
 from bayesmort.models.contract.base import Estimate, Model, Projection
 from bayesmort.models.contract.traits import Traits
 from bayesmort.models.hatzopoulos_sagianou import paths
-from bayesmort.models.hatzopoulos_sagianou.decision import CRITERIA, METHODS, Judge
+from bayesmort.models.hatzopoulos_sagianou.decision import (
+    CRITERIA,
+    METHODS,
+    Judge,
+    matrices_from_constants,
+)
 from bayesmort.models.hatzopoulos_sagianou.effects import Effects
 from bayesmort.models.hatzopoulos_sagianou.links import Link, checked_link
 from bayesmort.models.hatzopoulos_sagianou.search import Search
@@ -84,6 +90,9 @@ class HatzopoulosSagianou(Model):
         binomial with the others.
     period, cohort
         The processes that kappa and gamma follow.
+    omitted_years
+        Every year, such as those of a war, that the period process is to treat as missing. The
+        components and the fitted rates still include them. It needs method="ml".
     priors
         Priors that replace the defaults of the same name. `print(model)` lists them.
     shocks, shock_fade, shock_lasting
@@ -92,6 +101,7 @@ class HatzopoulosSagianou(Model):
     See Also
     --------
     explanation_ratio, unexplained_variance_ratio : What each component explains, and where.
+    selection : The criteria and residual tests behind each choice.
     DynamicLinearRegression : The process that the source forecasts with.
 
     Examples
@@ -117,6 +127,7 @@ class HatzopoulosSagianou(Model):
     likelihood: LikelihoodOption | None = None
     period: Process = field(default_factory=RandomWalk)
     cohort: Process = field(default_factory=lambda: ARIMA(order=(1, 0, 0), drift=False))
+    omitted_years: Sequence[int] = ()
 
     def __post_init__(self) -> None:
         for terms, size, fewest in (
@@ -140,6 +151,7 @@ class HatzopoulosSagianou(Model):
         object.__setattr__(self, "link", link)
         object.__setattr__(self, "link_parameters", shapes)
         object.__setattr__(self, "criteria_weights", _checked_weights(self.criteria_weights))
+        object.__setattr__(self, "omitted_years", _checked_years(self.omitted_years))
         super().__post_init__()
 
     @property
@@ -163,6 +175,7 @@ class HatzopoulosSagianou(Model):
             link_parameters=self.link_parameters,
             likelihood=self._count_likelihood,
             period=Index("kappa", self.period),
+            omitted_years=tuple(self.omitted_years),
             cohort=Index("gamma", self.cohort, ("cohort_term", "cohort")),
         )
 
@@ -189,6 +202,7 @@ class HatzopoulosSagianou(Model):
             "Given": ", ".join(stated),
             "Chosen": chosen and f"{', '.join(chosen)}, by {self.decision.upper()}",
             "kappa": str(self.period),
+            "Omitted by kappa's process": ", ".join(map(str, self.omitted_years)),
             "gamma": self.n_cohort_terms != 0 and str(self.cohort),
         }
         return {key: str(text) for key, text in facts.items() if text}
@@ -226,7 +240,13 @@ class HatzopoulosSagianou(Model):
 
     def _fit_notes(self, fit: Fit) -> tuple[str, ...]:
         has_cohorts = "gamma" in fit.parameters
-        return gap_notes(fit.data) + (open_group_notes(fit.data) if has_cohorts else ())
+        notes = gap_notes(fit.data) + (open_group_notes(fit.data) if has_cohorts else ())
+        if self.omitted_years and not self._settings.is_omitted(fit.data).any():
+            notes += ("None of omitted_years is among the years of the data, so none is omitted.",)
+        return notes
+
+    def _selection(self, fit: Fit) -> pd.DataFrame:
+        return matrices_from_constants(fit.constants)
 
     def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:
         return Effects(self._settings, data, constants).estimate()
@@ -235,6 +255,11 @@ class HatzopoulosSagianou(Model):
         return Effects(self._settings, data, fit.constants, afresh=True).estimate(fit.parameters)
 
     def _define(self, data: MortalityData, constants: xr.Dataset) -> Hints:
+        if self.omitted_years:
+            raise ArgumentError(
+                'omitted_years works only with method="ml". With a Bayesian method, name those '
+                'years in shocks=, or use period=bm.RandomWalk(steps="student").'
+            )
         return Effects(self._settings, data, constants).define(self._priors)
 
     def _loo_obstacle(self, fit: Fit) -> str:
@@ -255,7 +280,15 @@ class HatzopoulosSagianou(Model):
         return paths.fitted_rates(fit)
 
     def _project(self, fit: Fit, future: Future) -> Projection:
-        return paths.future_rates(fit, self._settings.period, self._settings.cohort, future)
+        return paths.future_rates(fit, self._settings, future)
+
+
+def _checked_years(years: Any) -> tuple[int, ...]:
+    if not isinstance(years, tuple | list | range | np.ndarray):
+        raise ArgumentError(
+            f"omitted_years must list the years, such as range(1914, 1919); got {years!r}."
+        )
+    return tuple(sorted({check_integer("Each of omitted_years", year) for year in years}))
 
 
 def _is_weight(value: Any) -> bool:

@@ -9,6 +9,7 @@ from bayesmort.data import MortalityData
 from bayesmort.data.usage import used_years
 from bayesmort.models.hatzopoulos_sagianou.links import Link
 from bayesmort.models.hatzopoulos_sagianou.regression import orthonormal_polynomials
+from bayesmort.models.hatzopoulos_sagianou.settings import Settings
 from bayesmort.models.shared.components import (
     cohort_positions,
     continued_index,
@@ -16,7 +17,6 @@ from bayesmort.models.shared.components import (
     labelled_indices,
     project_indices,
 )
-from bayesmort.processes import Index
 from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future
 
@@ -31,10 +31,10 @@ def fitted_rates(fit: Fit) -> np.ndarray:
 
 
 def future_rates(
-    fit: Fit, period: Index, cohort: Index, future: Future
+    fit: Fit, settings: Settings, future: Future
 ) -> tuple[np.ndarray, dict[str, xr.DataArray]]:
-    kappa = project_indices(fit, period, future, used_years(fit.data))
-    steps = len(future.years)
+    kappa = project_indices(fit, settings.period, future, settings.process_years(fit.data))
+    steps, cohort = len(future.years), settings.cohort
     gamma = continued_index(fit, cohort, steps, future.rng) if "gamma" in fit.parameters else None
     predictor = _predictor(fit, kappa, gamma, len(fit.data.years) + np.arange(steps))
     if future.jump_off is None:

@@ -10,12 +10,17 @@ _SHORTEST_SERIES = 4
 _MOST_LAGS = 20
 
 
-def share_passed(residuals: np.ndarray) -> float:
-    """The share of the tests, over all rows long enough, that do not reject at 5%."""
+def passed(residuals: np.ndarray) -> dict[str, np.ndarray]:
+    """For each test, whether each row that is long enough is not rejected at 5%."""
     rows = residuals[np.isfinite(residuals).sum(axis=1) >= _SHORTEST_SERIES]
     if not len(rows):
-        return 0.0
-    return float(np.mean(np.array(list(p_values(rows).values())) >= _SIGNIFICANCE))
+        return {}
+    return {test: values >= _SIGNIFICANCE for test, values in p_values(rows).items()}
+
+
+def share_passed(results: dict[str, np.ndarray]) -> float:
+    """The share of all the tests that were passed; 0 if none could be made."""
+    return float(np.mean(list(results.values()))) if results else 0.0
 
 
 def p_values(residuals: np.ndarray) -> dict[str, np.ndarray]:

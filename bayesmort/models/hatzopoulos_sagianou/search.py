@@ -5,12 +5,17 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, DataError
 from bayesmort.models.hatzopoulos_sagianou.cohort import Diagonals, by_year, principal_loadings
-from bayesmort.models.hatzopoulos_sagianou.decision import criteria, log_likelihood
+from bayesmort.models.hatzopoulos_sagianou.decision import (
+    criteria,
+    log_likelihood,
+    matrices_as_constant,
+)
 from bayesmort.models.hatzopoulos_sagianou.links import Link, distribution_of
 from bayesmort.models.hatzopoulos_sagianou.period import ClusterRule, Graduation, PeriodTerms
 from bayesmort.models.hatzopoulos_sagianou.regression import LinkedCounts, orthonormal_polynomials
@@ -38,6 +43,8 @@ class Search:
         self.settings, self.data = settings, data
         self.counts = settings.counts(data)
         self.judge = settings.judge
+        # The latest decision on each option. The search for a link's shapes makes earlier ones.
+        self.matrices: dict[str, pd.DataFrame] = {}
         self.rule = ClusterRule(settings.threshold, min(settings.cluster_size, len(data.ages)))
         n_ages, self.n_years = len(data.ages), int(self.counts.weights.any(axis=0).sum())
         least = max(settings.n_terms or 1, min(2, n_ages))
@@ -63,6 +70,7 @@ class Search:
         constants = cells.link.labelled().assign(
             n_polynomials=k1, n_cohort_polynomials=k2, sparsity=sparsity
         )
+        constants["decision_matrix"] = matrices_as_constant(self.matrices)
         constants["beta"] = self._by_age(period.beta, "term")
         if k2:
             constants["cohort_loading"] = self._by_age(loadings, "cohort_term")
@@ -78,7 +86,11 @@ class Search:
     def _graduate(self, cells: LinkedCounts) -> Graduation:
         fits = [Graduation.of(cells, self.basis[:, :size]) for size in self.sizes]
         rows = [criteria(cells, fit.predictor, self.n_years * fit.basis.shape[1]) for fit in fits]
-        return fits[self.judge.best(rows)]
+        best = self.judge.best(rows)
+        matrix = self.judge.matrix(self.sizes, rows, self.sizes[best])
+        matrix.insert(3, "n_terms", 0)
+        self.matrices["n_polynomials"] = matrix
+        return fits[best]
 
     def _period_terms(
         self, cells: LinkedCounts, graduation: Graduation
@@ -105,15 +117,17 @@ class Search:
             fit = PeriodTerms.of(cells, graduation, np.vstack([loadings[0], loadings[1:][kept]]))
             count = count_parameters(cells.used.shape, graduation.basis.shape[1], len(fit.beta))
             fits.append(fit)
-            rows.append(criteria(cells, fit.predictor, count))
+            rows.append(criteria(cells, fit.predictor, count) | {"n_terms": len(fit.beta)})
         best = fits[self.judge.best(rows)]
         # Components that span the same space tie, and rounding must not choose among them.
-        return next(
+        chosen, terms = next(
             (float(sparsity), fit)
             for sparsity, fit in zip(sparsities, fits, strict=True)
             if fit.beta.shape == best.beta.shape
             and np.allclose(fit.predictor, best.predictor, rtol=0, atol=_SAME_PREDICTOR)
         )
+        self.matrices["sparsity"] = self.judge.matrix(list(sparsities), rows, chosen)
+        return chosen, terms
 
     def _cohort_loadings(
         self, cells: LinkedCounts, period: PeriodTerms, k1: int
@@ -135,8 +149,13 @@ class Search:
                 predictor = period.predictor + diagonals.terms(effects, loadings[kept]).predictor
                 count = count_parameters(residuals.shape, k1, len(period.beta), k2, len(kept))
                 options.append((k2, loadings[kept]))
-                rows.append(criteria(cells, predictor, count))
-        return options[self.judge.best(rows)] if options else none
+                rows.append(criteria(cells, predictor, count) | {"n_terms": len(kept)})
+        if not options:
+            return none
+        best = options[self.judge.best(rows)]
+        sizes = [k2 for k2, _ in options]
+        self.matrices["n_cohort_polynomials"] = self.judge.matrix(sizes, rows, best[0])
+        return best
 
     def _best_shapes(self, family: Any) -> tuple[float, ...]:
         """Maximise the likelihood of the period terms, at the sizes chosen with every shape 1."""

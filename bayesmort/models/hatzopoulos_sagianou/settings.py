@@ -5,7 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from bayesmort.data import MortalityData
+from bayesmort.data.usage import used_years
 from bayesmort.likelihoods import Likelihood, Poisson
 from bayesmort.models.gapc.likelihood import Counts
 from bayesmort.models.hatzopoulos_sagianou.decision import Judge
@@ -28,8 +31,18 @@ class Settings:
     link_parameters: tuple[float, ...] | None
     likelihood: Likelihood
     period: Index
+    omitted_years: tuple[int, ...]
     cohort: Index
 
     def counts(self, data: MortalityData) -> Counts:
         """The cells as the regressions take them: Poisson, if the likelihood has parameters."""
         return Counts.of(data, "log", Poisson() if self.likelihood.priors else self.likelihood)
+
+    def process_years(self, data: MortalityData) -> np.ndarray:
+        """Whether the period process sees each year: it has data, and is not omitted."""
+        return used_years(data) & ~self.is_omitted(data)
+
+    def is_omitted(self, data: MortalityData) -> np.ndarray:
+        """Whether each year, or group of years, holds an omitted year."""
+        since_start = np.array(self.omitted_years)[:, None] - data.years
+        return np.asarray(((since_start >= 0) & (since_start < data.year_widths)).any(axis=0))

@@ -197,3 +197,52 @@ def test_the_automatic_fit_reaches_the_papers(hmd, code, first, likelihood, mape
     lowest = bm.unexplained_variance_ratio(fit)[1:5].idxmin("age").to_numpy()
     for young, old in ((16, 21), (22, 35), (50, 89)):
         assert ((young <= lowest) & (lowest <= old)).any()
+
+
+SMALL = bm.load_denmark("male").select(ages=(60, 79))
+
+
+def test_omitted_years_leave_the_fit_alone_and_do_not_reach_the_process():
+    war = np.isin(SMALL.years, [1990, 1991])
+    data = SMALL.with_deaths(SMALL.deaths * np.where(war, 2, 1))
+    model = HS(n_polynomials=3, n_terms=1, n_cohort_terms=0)
+    plain, omitting = (
+        each.fit(data, "ml") for each in (model, model.replace(omitted_years=[1990, 1991]))
+    )
+    np.testing.assert_array_equal(omitting.central, plain.central)
+    assert omitting.parameters["kappa_sigma"].item() < plain.parameters["kappa_sigma"].item() / 3
+
+    # An omitted last year is passed over: the walk goes on from the year before.
+    fit = model.replace(omitted_years=[2012]).fit(SMALL, "ml")
+    kappa = fit.parameters["kappa"].to_numpy().ravel()[:-1]
+    paths = fit.forecast(1, n_paths=4000, seed=1).indices["kappa"]
+    assert float(paths.mean()) == pytest.approx(kappa[-1] + 2 * np.diff(kappa).mean(), abs=0.01)
+
+
+def test_omitted_years_are_never_ignored_in_silence():
+    model = HS(n_polynomials=3, n_cohort_terms=0, omitted_years=range(1914, 1919))
+    with pytest.warns(bm.BayesmortWarning, match="None of omitted_years"):
+        model.fit(SMALL, "ml")
+    with pytest.raises(bm.ArgumentError, match="only with method"):
+        model.fit(SMALL, "laplace")
+    with pytest.raises(bm.ArgumentError, match="must list the years"):
+        HS(omitted_years="1914-1918")
+
+
+def test_the_decision_matrix_explains_each_choice_and_is_saved(tmp_path):
+    fit = HS(n_cohort_terms=1).fit(SMALL, "ml")
+    table = bm.selection(fit)
+    for option, rows in table.groupby("option"):
+        assert rows.index[rows["chosen"]].tolist() == [(option, fit.constants[option].item())]
+        benefits, costs = rows[["tests_by_year", "tests_by_age"]], rows[["aicc", "aic", "bic"]]
+        saw = (benefits / benefits.max()).sum(axis=1) + (1 - costs / costs.max()).sum(axis=1)
+        np.testing.assert_allclose(rows["score"], saw / 5)
+        assert rows.loc[rows["chosen"], "score"].item() == pytest.approx(saw.max() / 5)
+    assert table[table["chosen"]]["bic"].iloc[-1] == pytest.approx(fit.bic)
+    six_tests = table.filter(like="_by_age").drop(columns="tests_by_age")
+    np.testing.assert_allclose(six_tests.sum(axis=1) / 6, table["tests_by_age"])
+
+    fit.save(tmp_path / "fit.nc")
+    assert bm.selection(bm.load(tmp_path / "fit.nc")).equals(table)
+    scores = bm.plots.selection(fit).axes[0].lines[0].get_ydata()
+    np.testing.assert_array_equal(scores, table.loc["n_polynomials", "score"])

@@ -7,7 +7,7 @@ from bayesmort.models.gapc.likelihood import Counts
 from bayesmort.models.hatzopoulos_sagianou.decision import saw, topsis
 from bayesmort.models.hatzopoulos_sagianou.links import Link
 from bayesmort.models.hatzopoulos_sagianou.regression import LinkedCounts, orthonormal_polynomials
-from bayesmort.models.hatzopoulos_sagianou.residual_tests import p_values, share_passed
+from bayesmort.models.hatzopoulos_sagianou.residual_tests import p_values, passed, share_passed
 from bayesmort.models.hatzopoulos_sagianou.sparse_pca import solve_dual, sparse_components
 from bayesmort.models.shared.age_clusters import distinct_clusters, find_cluster
 
@@ -85,8 +85,8 @@ def test_residual_tests_match_statsmodels_and_scipy_despite_gaps():
 
 def test_white_noise_passes_and_a_walk_does_not():
     noise = np.random.default_rng(2).normal(size=(400, 80))
-    assert share_passed(noise) == pytest.approx(0.95, abs=0.02)
-    assert share_passed(noise.cumsum(axis=1)) < 0.3
+    assert share_passed(passed(noise)) == pytest.approx(0.95, abs=0.02)
+    assert share_passed(passed(noise.cumsum(axis=1))) < 0.3
 
 
 def test_polynomials_stay_orthonormal_at_high_degree():
