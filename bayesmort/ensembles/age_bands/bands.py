@@ -12,7 +12,13 @@ import xarray as xr
 
 from bayesmort.data import MortalityData
 from bayesmort.ensembles.age_bands.base import complete_log_rates
-from bayesmort.ensembles.age_bands.series import BandFits, centre, smooth_sizes, validation_errors
+from bayesmort.ensembles.age_bands.series import (
+    BandFits,
+    BandLines,
+    centre,
+    smooth_sizes,
+    validation_errors,
+)
 from bayesmort.ensembles.age_bands.validated import ValidatedAgeSets
 from bayesmort.ensembles.stepwise import stepwise_search
 from bayesmort.errors import ArgumentError, check_choice, check_integer
@@ -20,6 +26,8 @@ from bayesmort.models.contract.traits import Traits
 from bayesmort.models.joint.cells import log_rates, require_pool
 from bayesmort.models.shared.counts import weighted_counts
 from bayesmort.models.shared.factors import fill_cells, pooled_log_rates
+from bayesmort.models.shared.levels import nominal_ages
+from bayesmort.models.shared.links import predictor_from
 from bayesmort.results.fit import Fit
 
 # The positions of a band's lowest and highest age.
@@ -38,7 +46,8 @@ class AgeBands(ValidatedAgeSets):
     ----------
     base
         "lee_carter" fits one population. "li_lee" takes a pool, which is the target's group, and
-        fits a common and a specific term in each band (section 5.2.3).
+        fits a common and a specific term in each band (section 5.2.3). "cbd" fits one
+        population by a line in age through each year's logit q in the band (equation 4.2).
     target
         With base="li_lee", the population to forecast; by default the first of the pool.
     symmetric
@@ -74,22 +83,23 @@ class AgeBands(ValidatedAgeSets):
     (10, 20)
     """
 
-    base: Literal["lee_carter", "li_lee"] = "lee_carter"
+    base: Literal["lee_carter", "li_lee", "cbd"] = "lee_carter"
     symmetric: bool = True
     max_radius: int | None = None
 
     def __post_init__(self) -> None:
-        check_choice("base", self.base, ("lee_carter", "li_lee"))
+        check_choice("base", self.base, ("lee_carter", "li_lee", "cbd"))
         check_choice("symmetric", self.symmetric, (True, False))
         if self.max_radius is not None:
             check_integer("max_radius", self.max_radius, 0)
         if self.target is not None and not self.traits.takes_pool:
-            raise ArgumentError('target is for base="li_lee". Lee-Carter bands fit one population.')
+            raise ArgumentError('target is for base="li_lee". Other bands fit one population.')
         super().__post_init__()
 
     @property
     def traits(self) -> Traits:
-        return replace(super().traits, takes_pool=self.base == "li_lee")
+        link = "logit" if self.base == "cbd" else "log"
+        return replace(super().traits, takes_pool=self.base == "li_lee", link=link)
 
     def _describe(self) -> dict[str, str]:
         lines = super()._describe()
@@ -97,6 +107,11 @@ class AgeBands(ValidatedAgeSets):
             lines["Equation"] = (
                 "log m(x, t) = alpha(x) + sum_j beta_j(x) index_j(x, t), with the common and the "
                 "specific Li-Lee index of the band chosen for x"
+            )
+        if self.base == "cbd":
+            lines["Equation"] = (
+                "logit q(x, t) = alpha(x) + beta(x) index(x, t), where index(x, t) is the CBD "
+                "line of the band chosen for x, read at x, and a random walk with drift"
             )
         shape = "symmetric" if self.symmetric else "asymmetric"
         return {"Bands": shape, "Validation": self._validation, **lines}
@@ -108,11 +123,13 @@ class AgeBands(ValidatedAgeSets):
         return data
 
     def _search(self, data: MortalityData, seed: int) -> tuple[np.ndarray, xr.Dataset]:
-        target_rates, pooled = complete_log_rates(self._own(data)), None
+        target_rates, pooled = self._observed_series(self._own(data)), None
         if self.traits.takes_pool:
             pooled = fill_cells(pooled_log_rates(log_rates(data), weighted_counts(data)[1]))
 
-        def fits(years: np.ndarray | slice) -> BandFits:
+        def fits(years: np.ndarray | slice) -> BandFits | BandLines:
+            if self.base == "cbd":
+                return BandLines(target_rates[:, years], nominal_ages(data))
             return BandFits(
                 centre(target_rates[:, years]), None if pooled is None else centre(pooled[:, years])
             )
@@ -136,9 +153,22 @@ class AgeBands(ValidatedAgeSets):
             "candidate_size": (("age", "candidate"), sizes),
             "validation_sse": (("age", "candidate"), errors),
         }
-        return whole.terms(ages, lowest[chosen], highest[chosen]), xr.Dataset(choices)
+        terms = whole.terms(ages, lowest[chosen], highest[chosen])
+        return centre(terms) if self.base == "cbd" else terms, xr.Dataset(choices)
 
-    def _candidates(self, fits: BandFits) -> tuple[np.ndarray, np.ndarray]:
+    def _observed_series(self, data: MortalityData) -> np.ndarray:
+        """The log rates (age, year), or for CBD the logits of q."""
+        values = complete_log_rates(data)
+        return predictor_from(np.exp(values), "logit") if self.base == "cbd" else values
+
+    def _described_series(self, data: MortalityData, constants: xr.Dataset) -> np.ndarray:
+        observed = self._observed_series(data)
+        if self.base != "cbd":
+            return observed
+        ends = np.searchsorted(data.ages, constants[["lowest_age", "highest_age"]].to_array())
+        return BandLines(observed, nominal_ages(data)).fitted(np.arange(len(data.ages)), *ends)
+
+    def _candidates(self, fits: BandFits | BandLines) -> tuple[np.ndarray, np.ndarray]:
         """The ends (age, candidate) of the bands to try: one for each radius or each length."""
         last = len(fits.own) - 1
         reach = last if self.max_radius is None else min(self.max_radius, last)

@@ -37,6 +37,7 @@ from bayesmort.models.shared.future_indices import label_future
 from bayesmort.models.shared.gaps import ages_with_data, define_bridged, gap_notes
 from bayesmort.models.shared.grid_checks import check_grid, check_lives
 from bayesmort.models.shared.levels import define_level, level_priors
+from bayesmort.models.shared.links import rates_from
 from bayesmort.priors import Prior
 from bayesmort.processes.graph import graph_data
 from bayesmort.results.component import Component
@@ -66,6 +67,10 @@ class AgeSets(Model):
     def _search(self, data: MortalityData, seed: int) -> tuple[np.ndarray, xr.Dataset]:
         """Each age's fitted terms (term, age, year) within its set, and what was chosen."""
         raise NotImplementedError
+
+    def _described_series(self, data: MortalityData, constants: xr.Dataset) -> np.ndarray:
+        """The series (age, year) whose regression on the indices gives alpha and beta."""
+        return complete_log_rates(data)
 
     @property
     def traits(self) -> Traits:
@@ -138,13 +143,15 @@ class AgeSets(Model):
 
     def _reestimate(self, data: MortalityData, fit: Fit) -> Estimate:
         index = fit.constants["index"].transpose("age", "year", "term").to_numpy()
-        beta = np.linalg.pinv(index) @ centre(complete_log_rates(data))[..., None]
+        beta = (
+            np.linalg.pinv(index) @ centre(self._described_series(data, fit.constants))[..., None]
+        )
         return self._estimate_given(data, fit.constants, beta[..., 0].T)
 
     def _estimate_given(
         self, data: MortalityData, constants: xr.Dataset, beta: np.ndarray
     ) -> Estimate:
-        alpha = complete_log_rates(data).mean(axis=1)
+        alpha = self._described_series(data, constants).mean(axis=1)
         parameters = xr.Dataset(
             {
                 "alpha": ("age", alpha),
@@ -153,7 +160,7 @@ class AgeSets(Model):
                 "index_sigma": constants["classical_scale"],
             }
         )
-        rates = np.exp(_log_rates(parameters, constants["index"].to_numpy()))
+        rates = self._rates(parameters, constants["index"].to_numpy())
         likelihood = self._count_likelihood.estimated(rates, *used_counts(data), ROUGH_SEARCH)
         return Estimate(parameters.assign(likelihood.parameters), np.nan)
 
@@ -187,7 +194,9 @@ class AgeSets(Model):
         )
         likelihood = with_variables(self._count_likelihood, priors)
         terms = beta[..., None] * graph_data("index_", constants["index"].to_numpy())
-        observe_deaths(alpha[:, None] + terms.sum(axis=0), data, likelihood)
+        predictor = alpha[:, None] + terms.sum(axis=0)
+        is_logit = self.traits.link == "logit"
+        observe_deaths(pt.log(pt.softplus(predictor)) if is_logit else predictor, data, likelihood)
 
         start["index_sigma"] = np.maximum(start["index_sigma"], 0.01)
         return Hints(start | likelihood.graph_start(start) | level_start | beta_start)
@@ -214,7 +223,7 @@ class AgeSets(Model):
         return [Component(f"period {int(term['term'])}", term.to_numpy()) for term in terms]
 
     def _fitted_rates(self, fit: Fit) -> np.ndarray:
-        return np.exp(_log_rates(fit.parameters, fit.constants["index"].to_numpy()))
+        return self._rates(fit.parameters, fit.constants["index"].to_numpy())
 
     def _project(self, fit: Fit, future: Future) -> Projection:
         index, steps = fit.constants["index"].to_numpy(), len(future.years)
@@ -232,7 +241,12 @@ class AgeSets(Model):
                 "cdjas,sjat->cdjat", shocks, responses, optimize=True
             )
         indices = {"index": label_future(ahead, fit.constants["index"], future)}
-        return np.exp(_log_rates(fit.parameters, ahead)), indices
+        return self._rates(fit.parameters, ahead), indices
+
+    def _rates(self, parameters: xr.Dataset, index: np.ndarray) -> np.ndarray:
+        terms = parameters["beta"].to_numpy()[..., None] * index
+        predictor = parameters["alpha"].to_numpy()[..., None] + terms.sum(axis=-3)
+        return rates_from(predictor, self.traits.link)
 
 
 def complete_log_rates(data: MortalityData) -> np.ndarray:
@@ -243,11 +257,6 @@ def complete_log_rates(data: MortalityData) -> np.ndarray:
         if data.populations
         else fill_cells(values)
     )
-
-
-def _log_rates(parameters: xr.Dataset, index: np.ndarray) -> np.ndarray:
-    terms = parameters["beta"].to_numpy()[..., None] * index
-    return parameters["alpha"].to_numpy()[..., None] + terms.sum(axis=-3)
 
 
 def _classical_dynamics(constants: xr.Dataset) -> Dynamics:

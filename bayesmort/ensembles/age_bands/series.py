@@ -141,6 +141,50 @@ class BandFits:
             yield np.stack([common, leading_vector(grams[0] - update - update.mT)])
 
 
+@dataclass(frozen=True)
+class BandLines:
+    """Least-squares CBD fits to bands: in each year, a line in age (Meng, equation 4.2).
+
+    Attributes
+    ----------
+    own
+        The logits (age, year), not centred, since an age has no level of its own.
+    positions
+        The age that stands for each row.
+    """
+
+    own: np.ndarray
+    positions: np.ndarray
+
+    def terms(self, ages: np.ndarray, lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
+        """As `BandFits.terms`: each age's fitted logits, less the mean of its observed ones."""
+        return (self.fitted(ages, lowest, highest) - self.own.mean(axis=1)[ages, None])[None]
+
+    def fitted(self, ages: np.ndarray, lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
+        """The value (..., year) of each band's line at each age, all given by position."""
+        rows = np.arange(len(self.own))
+        inside = (lowest[..., None] <= rows) & (rows <= highest[..., None])
+        for_mean = inside / inside.sum(axis=-1, keepdims=True)
+        distances = self.positions - (for_mean @ self.positions)[..., None]
+        squares = (inside * distances**2).sum(axis=-1, keepdims=True)
+        own_distance = (self.positions[ages] - for_mean @ self.positions)[..., None]
+        for_slope = inside * distances / np.where(squares > 0, squares, 1.0)
+        weights = for_mean + own_distance * for_slope
+        # A line passes through one age or two. Rounding must not choose between such bands.
+        exact = (highest - lowest < 2)[..., None]
+        return np.where(exact, rows == ages[..., None], weights) @ self.own
+
+    def in_sample_errors(self) -> np.ndarray:
+        """The sum of squared residuals (age, lowest, highest) of each age under its bands."""
+        count = len(self.own)
+        errors = np.full((count,) * 3, np.nan)
+        for age in range(count):
+            lowest, highest = np.meshgrid(np.arange(age + 1), np.arange(age, count))
+            residuals = self.fitted(np.array(age), lowest, highest) - self.own[age]
+            errors[age, lowest, highest] = (residuals**2).sum(axis=-1)
+        return errors
+
+
 def _running_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     products = np.cumsum(left[:, :, None] * right[:, None, :], axis=0)
     return np.concatenate([np.zeros_like(products[:1]), products])

@@ -190,3 +190,40 @@ def test_cells_of_zero_weight_are_reported_and_their_deaths_unread(males):
 def test_bad_options_are_refused(make, message, males):
     with pytest.raises(bm.BayesmortError, match=message):
         make().fit(males, "ml")
+
+
+@pytest.mark.parametrize("symmetric", [True, False])
+def test_cbd_bands_forecast_as_a_line_through_each_years_logits(males, symmetric):
+    fit = bm.AgeBands(base="cbd", symmetric=symmetric).fit(males, "ml")
+    logits = np.log(np.expm1(males.death_rates))
+    central = np.log(np.expm1(fit.forecast(6, n_paths=2).central))
+    bands = bm.selection(fit)
+    assert bands["size"].max() > 2
+    for age, band in bands[bands["size"] > 1].iterrows():
+        inside = logits.sel(age=slice(band["lowest_age"], band["highest_age"]))
+        indices = np.polyfit(inside["age"], inside, 1)
+        future = indices[:, -1:] + np.diff(indices).mean(axis=1)[:, None] * np.arange(1, 7)
+        np.testing.assert_allclose(central.sel(age=age), np.polyval(future, age))
+
+
+def test_cbd_bands_are_wide_on_a_line_and_avoid_a_kink():
+    ages, years = np.arange(60, 90), np.arange(1980, 2013)
+    logits = -5 + 0.1 * np.abs(ages - 66)[:, None] - 0.02 * (years - 1980)
+    noisy = logits + np.random.default_rng(1).normal(0, 0.05, logits.shape)
+    data = bm.MortalityData.from_arrays(
+        1e6 * np.logaddexp(0, noisy), np.full(noisy.shape, 1e6), ages=ages, years=years
+    )
+    sizes = bm.selection(bm.AgeBands(base="cbd", smoothing=0).fit(data, "ml"))["size"]
+    assert sizes[66] == 1
+    assert sizes.loc[76:].median() >= 5
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bayesmort.BayesmortWarning")
+def test_cbd_bands_keep_their_scale_in_the_graph_and_the_bootstrap(males):
+    model = bm.AgeBands(base="cbd")
+    classical = model.fit(males, "ml")
+    for fit in (model.fit(males, "laplace", seed=1), bm.bootstrap(classical, 30, seed=1, cores=1)):
+        assert (
+            abs(np.log(fit.fitted_rates.mean(("chain", "draw")) / classical.central)).mean() < 0.012
+        )
