@@ -226,7 +226,7 @@ def age_breaks(
     data
         One population.
     n_breaks, options
-        As in `bm.age_breaks`: `change`, `trim`, `significance` and `breaks`.
+        As in `bm.age_breaks`: `change`, `trim`, `significance`, `serial_correlation` and `breaks`.
     ax
         Axes to draw on.
 

@@ -192,3 +192,27 @@ def test_a_shock_does_not_set_the_actual_jump_off(small_data):
     fit = bm.Piecewise(breaks=(74,), models=bm.LeeCarter(shocks=(2012,))).fit(data, "ml")
     ratio = fit.forecast(2, jump_off="actual").central / fit.forecast(2).central
     np.testing.assert_allclose(ratio[:, 0], (data.death_rates / fit.central).sel(year=2011))
+
+
+@pytest.mark.parametrize("slope", [False, True])
+def test_the_allowance_for_serial_correlation_keeps_the_size_of_the_test(slope, monkeypatch):
+    monkeypatch.setattr("bayesmort.ensembles.piecewise.bai_perron._SIMULATIONS", 199)
+    x = np.arange(60.0)
+    covariance = 0.7 ** np.abs(x[:, None] - x)
+    series = np.random.default_rng(1).multivariate_normal(0 * x, covariance, 100, method="cholesky")
+
+    def rejected(curves, allowance):
+        tests = [BreakSearch(x, y, slope, 9, allowance).test_one_more(()) for y in curves]
+        return np.mean([p_value < 0.05 for _, p_value in tests])
+
+    assert rejected(series, False) > 0.6
+    assert rejected(series, True) < 0.13
+    assert rejected(series[:20] + 10 * (x >= 30), True) > 0.8
+
+
+def test_the_allowance_finds_fewer_breaks_in_a_smooth_curve(data):
+    plain, allowing = (
+        bm.age_breaks(data, "sequential", serial_correlation=flag) for flag in (False, True)
+    )
+    assert len(allowing.breaks) < len(plain.breaks)
+    assert allowing.partitions["breaks"].equals(plain.partitions["breaks"])

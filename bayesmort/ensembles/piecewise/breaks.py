@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -75,6 +75,7 @@ def age_breaks(
     change: str = "level",
     trim: float = 0.15,
     significance: float = 0.05,
+    serial_correlation: bool = False,
     breaks: Sequence[int] | None = None,
 ) -> AgeBreaks:
     """Split the ages where the log rate, averaged over the years, has structural breaks.
@@ -88,14 +89,17 @@ def age_breaks(
         One population.
     n_breaks
         A number; "bic" for the number with the lowest BIC; or "sequential", to add breaks while
-        the sup-F test of one more is significant. The tests assume independent errors, so on a
-        smooth curve they find many breaks.
+        the sup-F test of one more is significant. By default the tests assume independent errors,
+        so on a smooth curve they find many breaks.
     change
         What changes at a break: "level" or "level_and_slope".
     trim
         The least share of the ages in a segment.
     significance
         Of the sequential tests.
+    serial_correlation
+        Whether the sup-F tests allow for errors that are correlated from age to age. It changes
+        the tests, and so the number of "sequential" breaks, but not where a given number lie.
     breaks
         Your own breaks, to be described and tested in place of a search.
 
@@ -122,6 +126,7 @@ def age_breaks(
     """
     check_search(n_breaks, change, trim)
     check_fraction("significance", significance)
+    check_choice("serial_correlation", serial_correlation, (True, False))
     if not isinstance(data, MortalityData) or data.populations:
         raise ArgumentError(
             "data must be the MortalityData of one population. For a pool, use "
@@ -130,7 +135,7 @@ def age_breaks(
     data = accept_zero_rates(data, "age_breaks")
     curve, rows = _mean_log_rates(data), []
     if breaks is None:
-        search = _search(data, change, trim)
+        search = replace(_search(data, change, trim), serial_correlation=serial_correlation)
         cuts = _choose(search, n_breaks, significance)
         for count in range(_most_breaks(search) + 1):
             best_cuts = search.best_cuts(count)
