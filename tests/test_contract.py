@@ -52,7 +52,7 @@ WITH_COMPONENTS = {
 }  # fmt: skip
 WITH_A_SELECTION = {
     "AgeBands", "AgeClusters", "NearestAges", "PopulationGroups", "PopulationSearch", "TimeShift",
-    "TimeShiftEnsemble",
+    "TimeShiftEnsemble", "HatzopoulosSagianou",
 }  # fmt: skip
 # They read the deaths outside the likelihood: Piecewise by a member, and Relative by its reference.
 WITHOUT_LOO = {

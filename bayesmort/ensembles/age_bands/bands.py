@@ -98,8 +98,9 @@ class AgeBands(ValidatedAgeSets):
 
     @property
     def traits(self) -> Traits:
-        link = "logit" if self.base == "cbd" else "log"
-        return replace(super().traits, takes_pool=self.base == "li_lee", link=link)
+        if self.base == "cbd":
+            return replace(super().traits, link="logit", jump_off_scale="q")
+        return replace(super().traits, takes_pool=self.base == "li_lee")
 
     def _describe(self) -> dict[str, str]:
         lines = super()._describe()
