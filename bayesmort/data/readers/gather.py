@@ -111,11 +111,12 @@ def choose_populations(
     if options.population is None:
         if len(offered) > 1:
             strata = [*options.listed("strata"), column]
+            can_be_stratum = column not in ("", "population")  # results keep that name
             raise DataError(
                 f"{origin}: there are {len(offered)} populations ({listed}). Choose one with "
                 f"population={next(iter(offered))!r}, or give a list of them for a pool."
                 + f" For a pool of all, pass strata={strata!r}."
-                * bool(column)
+                * can_be_stratum
             )
         return list(offered)
     chosen = []

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from bayesmort.data.grid import BOUNDS
 from bayesmort.data.names import COUNTS, key_in, meaning_of, role_of, sexes_in
 from bayesmort.data.readers.columns import are_figures
 from bayesmort.data.readers.header import find_column
@@ -62,6 +63,10 @@ def _note_unused_columns(table: Table) -> None:
     layout, options, sample = table.layout, table.options, table.body.cells[:SAMPLE_ROWS]
     if layout.is_life_table:
         return
+    if {*BOUNDS} <= {*layout.header} and options.suppressed_counts is None:
+        table.notes.append(
+            f"The ranges under {' and '.join(BOUNDS)} are not read; suppressed_counts= gives them."
+        )
     named = [
         find_column(layout.names, name) for name in [*options.segments, *(options.where or {})]
     ]

@@ -97,6 +97,14 @@ def test_a_row_that_is_absent_holds_the_range_of_suppressed_counts(cases, told):
     assert "8 cells have people and no row" in told(cases / "suppressed-rows", strata="County")[1]
 
 
+def test_a_frame_of_ranges_reads_back_or_tells_how(cases, told):
+    pool = bm.read(cases / "suppressed-rows", strata="County", **SUPPRESSED)
+    assert bm.read(pool.to_frame(), strata="County", **SUPPRESSED) == pool
+    assert "deaths_high are not read" in told(pool.to_frame(), strata="County")[1]
+    with pytest.raises(bm.DataError, match=r"list of them for a pool\.$"):
+        bm.read(pool.to_frame())
+
+
 def test_a_range_is_kept_when_sexes_are_added(write, told):
     path = write(["year,age,sex,deaths,exposure", "2020,60,F,Suppressed,900", "2020,60,M,15,800"])
     low, high = bm.read(path, sex="total", **SUPPRESSED).death_bounds
