@@ -13,7 +13,7 @@ from bayesmort.models.terms.kernels import Values
 from bayesmort.models.terms.term import Term, along_last_axes, cholesky
 
 # Each set of scales takes a factorisation. Draws share sets once that costs this many operations.
-_MOST_WORK, _FEWEST_SETS = 4e9, 20
+_MOST_WORK, _FEWEST_SETS, _MOST_SETS = 1e9, 20, 100
 
 
 def continued(
@@ -78,6 +78,6 @@ def _runs(term: Term, values: Values, n_draws: int) -> list[slice]:
     """Draws in a row that take the parameters of the first of them."""
     rows = np.array([values[name] for name in term.parameters]).reshape(-1, n_draws)
     starts = np.flatnonzero(np.append(True, np.diff(rows).any(axis=0)))
-    most = max(int(_MOST_WORK / term.size**3), _FEWEST_SETS)
+    most = int(np.clip(_MOST_WORK / term.size**3, _FEWEST_SETS, _MOST_SETS))
     starts = starts[:: -(-len(starts) // most)]
     return [slice(first, end) for first, end in pairwise([*starts, n_draws])]

@@ -1,0 +1,63 @@
+"""`Relative` with a formula, and by amounts."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import bayesmort as bm
+
+AGES = np.arange(60, 100)
+TABLE = xr.DataArray(0.01 * np.exp(0.1 * (AGES - 60)), {"age": AGES})
+BANDS = {"low": 0.3, "middle": 0.0, "high": -0.3}
+
+
+@pytest.fixture(scope="module")
+def data():
+    rng, count = np.random.default_rng(1), 30_000
+    band, age = rng.integers(3, size=count), rng.integers(60, 95, count)
+    rates = 0.8 * TABLE.to_numpy()[age - 60] * np.exp(np.take(list(BANDS.values()), band))
+    lived = rng.exponential(1 / rates)
+    lives = {"born": 2015.25 - age, "entry": age, "exit": age + np.minimum(lived, 1)}
+    lives |= {"died": lived < 1, "pension": rng.lognormal(8 + band, 0.8)}
+    lives["band"] = np.take(list(BANDS), band)
+    return bm.read_records(pd.DataFrame(lives), birth="born", amount="pension", strata="band")
+
+
+def test_rating_factors_are_recovered_and_carried_into_the_forecast(data):
+    fit = bm.Relative(reference=TABLE, formula="age + band").fit(data, "laplace", seed=1)
+    drawn = fit.parameters["band_effect"].sel(band=list(BANDS))
+    gaps = (drawn.mean(("chain", "draw")) - list(BANDS.values())) / drawn.std(("chain", "draw"))
+    assert abs(gaps).max() < 3 and drawn.std(("chain", "draw")).max() < 0.05
+    central = fit.forecast(3, seed=1).central.sel(age=80, year=2019)
+    assert float(central.sel(population="low") / TABLE.sel(age=80)) == pytest.approx(1.08, rel=0.12)
+
+
+def test_by_amounts_the_level_is_actual_over_expected_with_its_variance(data):
+    model = bm.Relative(reference=TABLE, formula="1", amounts=True, drift=False)
+    ratio = np.exp(model.fit(data, "laplace", draws=4000, seed=1).parameters["level"])
+    expected = float((data.amounts["exposure"] * TABLE).sum())
+    by_hand = float(data.amounts["deaths"].sum()) / expected
+    variance = by_hand * float((data.amounts["exposure_squared"] * TABLE).sum()) / expected**2
+    assert float(ratio.mean()) == pytest.approx(by_hand, rel=0.005)
+    assert float(ratio.std()) == pytest.approx(np.sqrt(variance), rel=0.05)
+
+
+def test_a_fit_by_amounts_can_be_repeated_on_its_own_data(data):
+    fit = bm.Relative(reference=TABLE, amounts=True).fit(data, "ml")
+    assert np.allclose(fit.model.fit(fit.data, "ml").central, fit.central)
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"amounts": True}, "read_records"),
+        ({"formula": "age + year", "drift": False}, "drift=False"),
+        ({"kernels": {"age": "linear"}}, "need a formula"),
+        ({"formula": "age + band"}, "band"),
+    ],
+)
+def test_options_that_cannot_apply_are_refused(options, words):
+    lives = bm.load_denmark("male").select(ages=(60, 69), years=(2010, 2012))
+    with pytest.raises(bm.BayesmortError, match=words):
+        bm.Relative(reference=TABLE, **options).fit(lives, "ml")
