@@ -43,6 +43,7 @@ nav:
       - notebooks/10-pension-scheme.md
       - notebooks/11-national-projection.md
       - notebooks/12-causes-of-death.md
+      - notebooks/13-regions.md
   - Data:
       - The container: data.md
       - Input files: input-files.md
@@ -65,6 +66,7 @@ nav:
       - Coming from R: from-r.md
   - Models:
       - Structural Gaussian process: models/structural.md
+      - Regions and other strata: models/hierarchical.md
       - Age-period-cohort family: models/gapc.md
       - Index processes: processes.md
       - Mixed effects: models/mixed-effects.md
