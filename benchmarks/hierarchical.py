@@ -1,9 +1,9 @@
 """Is the posterior of `Hierarchical` right, and how fast is it?
 
-    python benchmarks/hierarchical.py calibration    # of "nuts", resumably
-    python benchmarks/hierarchical.py distance       # of "laplace" from "nuts"
-    python benchmarks/hierarchical.py speed OTHER    # against recommended() in that checkout
-    python benchmarks/hierarchical.py ratings        # the intervals of Relative(formula=)
+python benchmarks/hierarchical.py calibration    # of "nuts", resumably
+python benchmarks/hierarchical.py distance       # of "laplace" from "nuts"
+python benchmarks/hierarchical.py speed OTHER    # against recommended() in that checkout
+python benchmarks/hierarchical.py ratings        # the intervals of Relative(formula=)
 """
 
 from __future__ import annotations
@@ -96,7 +96,9 @@ def distance() -> None:
     print(fit.provenance["sampler"])
     approximate, exact = log_rates.values()
     gaps = (approximate.mean(SAMPLES) - exact.mean(SAMPLES)) / exact.std(SAMPLES)
-    widths = [each.quantile([0.025, 0.975], SAMPLES).diff("quantile") for each in (approximate, exact)]
+    widths = [
+        each.quantile([0.025, 0.975], SAMPLES).diff("quantile") for each in (approximate, exact)
+    ]
     ratios = (widths[0] / widths[1]).to_numpy()
     print(f"RMS gap {float(np.sqrt((gaps**2).mean())):.3f} standard deviations")
     print(f"Ratio of the 95% intervals: mean {ratios.mean():.3f}, sd {ratios.std():.3f}")
@@ -127,7 +129,10 @@ def speed(other: str) -> None:
         command = [sys.executable, "-W", "ignore", "-c", (MEN + program).format(folder=folder)]
         subprocess.run(command, cwd=checkout, check=True)
         seconds = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
-        print(f"{program.split()[-3].partition('.fit')[0]} in {checkout}: {seconds:.0f} CPU s", flush=True)
+        print(
+            f"{program.split()[-3].partition('.fit')[0]} in {checkout}: {seconds:.0f} CPU s",
+            flush=True,
+        )
 
 
 def ratings() -> None:
@@ -137,7 +142,11 @@ def ratings() -> None:
     held: dict[bool, list[bool]] = {False: [], True: []}
     for seed in range(200):
         rng, count = np.random.default_rng(seed), 6000
-        sex, band, age = rng.integers(2, size=count), rng.integers(3, size=count), rng.integers(60, 95, count)
+        sex, band, age = (
+            rng.integers(2, size=count),
+            rng.integers(3, size=count),
+            rng.integers(60, 95, count),
+        )
         ratios = 0.85 * np.exp(np.take(effects["sex"], sex) + np.take(effects["band"], band))
         lived = rng.exponential(1 / (ratios * table.to_numpy()[age - 60]))
         lives = pd.DataFrame(

@@ -94,7 +94,7 @@ def test_an_area_without_deaths_is_shrunk_and_one_without_data_follows_its_neigh
     fit = bm.Hierarchical(neighbours={"region": PAIRS}).fit(data, "ml")
     gaps = np.log(fit.central) - true_log_rates(table, fit)
     # Area 24 is 0.32 above the mean.
-    assert abs(gaps.groupby("region").mean().sel(region=["12", "24"])).max() < 0.17
+    assert abs(gaps.groupby("region").mean(...).sel(region=["12", "24"])).max() < 0.17
 
 
 def test_suppressed_counts_give_nearly_the_full_result(table):
@@ -139,7 +139,9 @@ def test_a_covariate_is_per_unit_and_matches_a_poisson_regression(table):
     model = bm.Hierarchical(formula="age + sex + year + wealth", likelihood="poisson")
     drawn = model.fit(data, "laplace", seed=1).parameters["wealth_effect"]
     frame = table.join(wealth, on="region")
-    classical = smf.glm("deaths ~ C(age) + sex + C(year) + wealth", frame, family=Poisson(), exposure=frame.exposure).fit()
+    classical = smf.glm(
+        "deaths ~ C(age) + sex + C(year) + wealth", frame, family=Poisson(), exposure=frame.exposure
+    ).fit()
     assert float(drawn.mean()) == pytest.approx(classical.params["wealth"], rel=0.01)
     assert float(drawn.std()) == pytest.approx(classical.bse["wealth"], rel=0.1)
 
@@ -155,7 +157,9 @@ def test_priors_and_kernels_replace_the_defaults(table):
 
 def test_the_latent_graph_is_plain_and_has_the_exact_likelihood(table):
     data = read(table[table.region < "03"])
-    graph = bm.Hierarchical(formula="age + sex + region", likelihood="poisson").build(data, latent=True)
+    graph = bm.Hierarchical(formula="age + sex + region", likelihood="poisson").build(
+        data, latent=True
+    )
     assert {variable.owner.op.name for variable in graph.free_RVs} == {"normal", "lognormal"}
     names = ["age_effect", "sex_effect", "region_effect"]
     *effects, density = pm.draw(
@@ -165,7 +169,9 @@ def test_the_latent_graph_is_plain_and_has_the_exact_likelihood(table):
     )
     by_age, by_sex, by_region = effects
     rates = np.exp(np.add.outer(np.add.outer(by_sex, by_region).ravel(), by_age))[..., None]
-    assert density == pytest.approx(stats.poisson.logpmf(data.deaths, data.exposure.to_numpy() * rates))
+    assert density == pytest.approx(
+        stats.poisson.logpmf(data.deaths, data.exposure.to_numpy() * rates)
+    )
 
 
 def one_cell_each(deaths):
@@ -223,7 +229,9 @@ def test_neighbours_come_in_any_form_with_islands_and_groups(table):
         pd.DataFrame([(1, 0), (0, 1), (2, 1), (3, 4)]),
         {"01": ["00", "02"], "04": "03", "05": []},
     )
-    fits = [bm.Hierarchical(formula="region", neighbours={"region": f}).fit(data, "ml") for f in forms]
+    fits = [
+        bm.Hierarchical(formula="region", neighbours={"region": f}).fit(data, "ml") for f in forms
+    ]
     assert fits[0].central.equals(fits[1].central) and fits[0].central.equals(fits[2].central)
     assert "2 connected group(s); without neighbours: '05'" in repr(fits[0])
 

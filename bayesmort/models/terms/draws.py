@@ -47,7 +47,8 @@ def approximate_draws(
         for run in track(runs, "Drawing effects", progress)
     )
     scales = xr.Dataset({name: (SAMPLE_DIMS, each.reshape(shape)) for name, each in values.items()})
-    return _with_effects(scales, design.terms, drawn)
+    samples = {dim: np.arange(size) for dim, size in zip(SAMPLE_DIMS, shape, strict=True)}
+    return _with_effects(scales.assign_coords(samples), design.terms, drawn)
 
 
 def _draw_scores(
@@ -136,6 +137,5 @@ def _with_effects(
         for name, values in effects.items():
             whole[name][first:end] = values
         first = end
-    samples = {dim: np.arange(size) for dim, size in zip(SAMPLE_DIMS, shape, strict=True)}
     effects = {term.name: whole[term.name].reshape(*shape, *term.shape) for term in terms}
-    return labelled(terms, effects, SAMPLE_DIMS).assign(scales.variables).assign_coords(samples)
+    return labelled(terms, effects, SAMPLE_DIMS).merge(scales)

@@ -131,10 +131,10 @@ class TermModel(Model):
         options: FitOptions,
         rng: np.random.Generator,
     ) -> tuple[Posterior, bool]:
-        if options.method == "prior" or not self._integrates_terms:
-            return super()._draw_parameters(data, constants, options, rng)
-        if options.method == "laplace":
+        if options.method == "laplace" and self._integrates_terms:
             return self._approximate(data, constants, options, rng), True
+        if options.method == "prior" or not _is_marginal(constants):
+            return super()._draw_parameters(data, constants, options, rng)
         exact = self._sample_and_correct(data, constants, options, rng)
         if options.may_repeat and options.trace is None and _wants_more_draws(exact.diagnostics):
             longer = replace(options, draws=2 * exact.parameters.sizes["draw"])
@@ -189,7 +189,7 @@ class TermModel(Model):
         return replace(drawn, parameters=split_auxiliary(completed)[0], diagnostics=checks)
 
     def _complete(self, fit: Fit, rng: np.random.Generator) -> xr.Dataset:
-        if not self._integrates_terms:
+        if not _is_marginal(fit.constants):
             return fit.parameters
         from bayesmort.models.terms.draws import weighted_draws
 
@@ -198,7 +198,7 @@ class TermModel(Model):
     # The graphs.
 
     def _define(self, data: MortalityData, constants: xr.Dataset) -> Hints:
-        if not self._integrates_terms:
+        if not _is_marginal(constants):
             return self._define_latent(data, constants)
         import pytensor.tensor as pt
 
@@ -335,6 +335,11 @@ class TermModel(Model):
 def grid_shape(data: MortalityData) -> tuple[int, int, int]:
     """One population is a pool of one."""
     return len(data.populations) or 1, len(data.ages), len(data.years)
+
+
+def _is_marginal(constants: xr.Dataset) -> bool:
+    """Whether the terms are integrated out of the graph, and leave it any variable."""
+    return bool(constants.sizes.get("scale"))
 
 
 def _effects(fit: Fit, terms: Sequence[Term]) -> Effects:
