@@ -8,7 +8,6 @@ python benchmarks/hierarchical.py ratings        # the intervals of Relative(for
 
 from __future__ import annotations
 
-import os
 import resource
 import subprocess
 import sys
@@ -106,33 +105,34 @@ def distance() -> None:
 
 
 MEN = """
-import bayesmort as bm, pandas as pd
-table = pd.read_csv("{folder}/bavaria.csv.gz", dtype={{"region": str}}).query("sex == 'male' and year <= 2014")
+import os, pandas as pd, bayesmort as bm
+folder = os.environ["BAYESMORT_HMD_DIR"] + "/../regions/"
+table = pd.read_csv(folder + "bavaria.csv.gz", dtype={"region": str})
+table = table.query("sex == 'male' and year <= 2014")
 """
-OURS = """
-pairs = pd.read_csv("{folder}/bavaria_neighbours.csv", dtype=str)
+PROGRAMS = {
+    "Hierarchical": """
+pairs = pd.read_csv(folder + "bavaria_neighbours.csv", dtype=str)
 data = bm.read_table(table, strata=["region", "sex"], open_age=True)
-bm.Hierarchical(neighbours={{"region": pairs}}).fit(data, "laplace", seed=1).forecast(3, seed=1)
-"""
-THEIRS = """
-columns = ["year", "age", "deaths", "exposure"]
-data = bm.combine({{k: bm.read_table(t[columns], open_age=True) for k, t in table.groupby("region")}})
+bm.Hierarchical(neighbours={"region": pairs}).fit(data, "laplace", seed=1).forecast(3, seed=1)
+""",
+    "recommended()": """
+districts = table.groupby("region")[["year", "age", "deaths", "exposure"]]
+data = bm.combine({name: bm.read_table(rows, open_age=True) for name, rows in districts})
 bm.recommended().fit(data, "ml", seed=1).forecast(3, seed=1)
-"""
+""",
+}
 
 
 def speed(other: str) -> None:
     """Whole processes, on the men of all 96 districts."""
-    folder = Path(os.environ["BAYESMORT_HMD_DIR"]).parent / "regions"
-    for program, checkout in ((OURS, Path(__file__).parents[1]), (THEIRS, Path(other))):
+    checkouts = Path(__file__).resolve().parents[1], Path(other)
+    for (name, program), checkout in zip(PROGRAMS.items(), checkouts, strict=True):
         before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-        command = [sys.executable, "-W", "ignore", "-c", (MEN + program).format(folder=folder)]
+        command = [sys.executable, "-W", "ignore", "-c", MEN + program]
         subprocess.run(command, cwd=checkout, check=True)
         seconds = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
-        print(
-            f"{program.split()[-3].partition('.fit')[0]} in {checkout}: {seconds:.0f} CPU s",
-            flush=True,
-        )
+        print(f"{name}: {seconds:.0f} CPU s", flush=True)
 
 
 def ratings() -> None:
@@ -151,7 +151,7 @@ def ratings() -> None:
         lived = rng.exponential(1 / (ratios * table.to_numpy()[age - 60]))
         lives = pd.DataFrame(
             {
-                "born": 2015.0 - age,
+                "born": 2015.25 - age,
                 "entry": age,
                 "exit": age + np.minimum(lived, 1),
                 "died": lived < 1,

@@ -155,10 +155,15 @@ def resample(log_weights: np.ndarray, rng: np.random.Generator) -> np.ndarray | 
     The resampling is systematic and keeps the order, so that R-hat and the effective sample size
     see what it costs.
     """
-    n_chains, count = log_weights.shape
+    count = log_weights.shape[1]
     weights = count * special.softmax(log_weights, axis=1)
     if not (np.mean(weights**2) < 1 / _LEAST_EFFICIENCY and weights.max() < _LARGEST_WEIGHT):
         return None
-    marks = np.arange(count) + rng.random((n_chains, 1))
+    return systematic_positions(weights, count, rng)
+
+
+def systematic_positions(weights: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """So many positions in each chain, in order, given weights (chain, draw) that sum to that."""
+    marks = np.arange(count) + rng.random((len(weights), 1))
     positions = list(map(np.searchsorted, weights.cumsum(axis=1), marks))
-    return np.minimum(positions, count - 1)
+    return np.minimum(positions, weights.shape[1] - 1)

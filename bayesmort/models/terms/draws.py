@@ -3,27 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 
 import numpy as np
 import xarray as xr
+from scipy import special
 
 from bayesmort._support.progress import track
 from bayesmort.inference.checks.checked import Posterior
 from bayesmort.inference.checks.diagnostics import check_run
-from bayesmort.inference.hints import LOG_MARGINAL
+from bayesmort.inference.hints import LOG_MARGINAL, Hints
+from bayesmort.inference.options import FitOptions
+from bayesmort.inference.posterior import draw_posterior
 from bayesmort.inference.samplers.resampling import at_positions
-from bayesmort.inference.samplers.surrogate import resample
+from bayesmort.inference.samplers.surrogate import systematic_positions
 from bayesmort.models.terms.marginal import Effects, Marginal
-from bayesmort.models.terms.mode import Mode, stretch_at, values_at
+from bayesmort.models.terms.mode import Mode
+from bayesmort.models.terms.scales import ScaleLikelihood
 from bayesmort.models.terms.term import Term, labelled
-from bayesmort.priors import Prior, at_normal_score
+from bayesmort.priors import Prior
 from bayesmort.results.draws import SAMPLE_DIMS
 
 LOG_WEIGHT = "log_weight_"
 # Each set of scales at which effects are drawn takes a factorisation.
 _MOST_WORK, _FEWEST_SETS, _MOST_SETS = 6e10, 10, 100
-_SWEEPS = 30
+# Weights are too uneven if they leave less than this share of the draws that are kept.
+_LEAST_WORTH = 0.25
 
 
 def approximate_draws(
@@ -36,7 +40,7 @@ def approximate_draws(
     """Approximate draws of the scales, and of the effects given some of those."""
     marginal, design = Marginal(mode.expansion, tuple(priors)), mode.expansion.regression.design
     count = shape[0] * shape[1]
-    values = values_at(priors, _draw_scores(mode, priors, count, rng))
+    values = dict(zip(priors, ScaleLikelihood.around(mode, priors).draw(count, rng).T, strict=True))
 
     n_sets = int(np.clip(_MOST_WORK / design.work, _FEWEST_SETS, _MOST_SETS))
     runs = np.array_split(np.arange(count), min(n_sets, count))
@@ -51,44 +55,23 @@ def approximate_draws(
     return _with_effects(scales.assign_coords(samples), design.terms, drawn)
 
 
-def _draw_scores(
-    mode: Mode, priors: Mapping[str, Prior], count: int, rng: np.random.Generator
-) -> np.ndarray:
-    """Draws (draw, parameter) from the priors times an approximation to the likelihood.
-
-    The data cannot tell a small variance from none, but do rule out a large one. So the likelihood
-    is taken as normal in the logarithm of each variance plus the noise around it, and not in that
-    of the variance alone. Each draw starts from the normal posterior and takes Metropolis steps.
-    """
-    stretch, at_mode = stretch_at(priors, mode.scores), values_at(priors, mode.scores)
-    information = mode.precision - np.eye(len(priors))
-
-    def distance(position: int, scores: np.ndarray) -> np.ndarray:
-        """From the mode, in units that are those of the scores there."""
-        name, share = list(priors)[position], mode.shares[position]
-        ratios = at_normal_score(priors[name], scores) / at_mode[name]
-        return np.log(1 - share + share * ratios**2) / (2 * share * stretch[position])
-
-    root = np.linalg.cholesky(np.linalg.inv(mode.precision))
-    scores = mode.scores + rng.standard_normal((count, len(priors))) @ root.T
-    distances = np.zeros_like(scores)
-    for position, column in enumerate(scores.T):
-        distances[:, position] = distance(position, column)
-    for position in list(range(len(priors))) * _SWEEPS:
-        step = 2 * mode.precision[position, position] ** -0.5
-        proposed = scores[:, position] + step * rng.standard_normal(count)
-        move = distance(position, proposed) - distances[:, position]
-        # At the mode, the likelihood's slope balances the prior's.
-        slope = mode.scores[position] - distances @ information[position]
-        gain = move * (slope - information[position, position] * move / 2)
-        gain += (scores[:, position] ** 2 - proposed**2) / 2
-        is_taken = gain > -rng.exponential(size=count)
-        scores[is_taken, position] = proposed[is_taken]
-        distances[is_taken, position] += move[is_taken]
-    return scores
+def sampled_draws(
+    mode: Mode, priors: Mapping[str, Prior], options: FitOptions, rng: np.random.Generator
+) -> tuple[Posterior, xr.Dataset]:
+    """NUTS on the stand-in for the scales, and the same with effects and weights that undo it."""
+    stand_in = ScaleLikelihood.around(mode, priors)
+    start = dict(zip(priors, stand_in.centre, strict=True))
+    drawn = draw_posterior(stand_in.graph(), Hints(start, compiled=False), options, rng)
+    marginal = Marginal(mode.expansion, tuple(priors))
+    completed = weighted_draws(marginal, drawn.parameters, rng, options.progress)
+    scales = np.stack([completed[name].transpose(*SAMPLE_DIMS) for name in priors], axis=-1)
+    completed[LOG_WEIGHT] += completed[LOG_MARGINAL] - stand_in.log_density(scales)
+    return drawn.named("NUTS on a stand-in for the likelihood of the scales"), completed
 
 
-def weighted_draws(marginal: Marginal, scales: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+def weighted_draws(
+    marginal: Marginal, scales: xr.Dataset, rng: np.random.Generator, progress: bool | None = False
+) -> xr.Dataset:
     """The scales with a draw of the effects for each, its `LOG_MARGINAL` and its `LOG_WEIGHT`."""
     columns = [scales[name].transpose(*SAMPLE_DIMS).to_numpy().ravel() for name in marginal.names]
     rows = np.column_stack(columns)
@@ -100,7 +83,9 @@ def weighted_draws(marginal: Marginal, scales: xr.Dataset, rng: np.random.Genera
         return effects
 
     terms = marginal.expansion.regression.design.terms
-    completed = _with_effects(scales, terms, map(draw, range(len(rows))))
+    completed = _with_effects(
+        scales, terms, map(draw, track(range(len(rows)), "Drawing effects", progress))
+    )
     by_chain = figures.T.reshape(2, scales.sizes["chain"], -1)
     return completed.assign(
         {LOG_MARGINAL: (SAMPLE_DIMS, by_chain[0]), LOG_WEIGHT: (SAMPLE_DIMS, by_chain[1])}
@@ -108,12 +93,13 @@ def weighted_draws(marginal: Marginal, scales: xr.Dataset, rng: np.random.Genera
 
 
 def corrected(
-    drawn: Posterior, completed: xr.Dataset, rng: np.random.Generator
+    drawn: Posterior, completed: xr.Dataset, count: int, rng: np.random.Generator
 ) -> Posterior | None:
-    """The chains resampled by their weights, and checked again. None if those are too uneven."""
-    positions = resample(completed[LOG_WEIGHT].to_numpy(), rng)
-    if positions is None:
+    """`count` draws of each chain, chosen by weight and checked again. None if they are too few."""
+    weights = count * special.softmax(completed[LOG_WEIGHT].to_numpy(), axis=1)
+    if not (weights**2).sum(axis=1).mean() < count / _LEAST_WORTH:
         return None
+    positions = systematic_positions(weights, count, rng)
 
     def moved(group: xr.Dataset) -> xr.Dataset:
         return at_positions(group, positions) if "draw" in group.dims else group
@@ -122,7 +108,8 @@ def corrected(
     statistics = moved(drawn.sample_stats)
     groups = {name: moved(group) for name, group in drawn.groups.items()}
     diagnostics = check_run(parameters, statistics)
-    return replace(Posterior(parameters, diagnostics, statistics), groups=groups)
+    sampler = f"{statistics.attrs.get('sampler', 'NUTS')}, resampled by the exact likelihood"
+    return Posterior(parameters, diagnostics, statistics, groups).named(sampler)
 
 
 def _with_effects(

@@ -91,7 +91,7 @@ def find_mode(
             break
         tolerance = scale_tolerance
     precision = linalg.block_diag(point.precision, np.diag(own_precision))
-    shares = np.concatenate([point.shares, np.ones(len(own_scores))])
+    shares = np.concatenate([point.shares, _likelihood_shares(expansion)])
     return Mode(expansion, np.concatenate([scores, own_scores]), precision, shares, settled)
 
 
@@ -197,6 +197,20 @@ def _likelihood_mode(
     # Its estimate is too rough for a finer tolerance than the search's own.
     moves = np.maximum(np.abs(scores - start) - _DIFFERENCE, 0.0) * np.sqrt(precisions)
     return scores, precisions, float(moves.max(initial=0.0))
+
+
+def _likelihood_shares(expansion: Expansion) -> list[float]:
+    """How much of the deaths' variance each of its parameters makes, in the cells that show it."""
+    likelihood, cells = (
+        expansion.likelihood,
+        (np.exp(expansion.centre), expansion.regression.exposure),
+    )
+    shares = []
+    for name, value in likelihood.parameters.items():
+        larger = likelihood.with_parameters(likelihood.parameters | {name: 1.01 * value})
+        by_cell = np.abs(larger.variance(*cells) / likelihood.variance(*cells) - 1) / 0.01
+        shares.append(float(np.clip(by_cell @ by_cell / max(by_cell.sum(), 1e-300), 1e-6, 1.0)))
+    return shares
 
 
 def _spread(point: _Point) -> np.ndarray:

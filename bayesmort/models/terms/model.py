@@ -35,6 +35,8 @@ NO_FUTURE = np.zeros(0, dtype=int)
 MAX_DRAWN_VALUES = 400_000_000
 _DRAWS, _DRAWS_OF_MANY, _MANY_VALUES = 1000, 500, 100_000
 _NUTS_HINTS = Hints(draws=500, tune=100)
+# Each draw of "nuts" is chosen by weight from so many.
+_SURPLUS = 3
 # In `Design.work` for all of a run's draws. A core does about 10^10 a second.
 _SLOW_NUTS, _MOST_NUTS = 3e12, 1e14
 # The engine is dense in a graph's variables.
@@ -167,23 +169,28 @@ class TermModel(Model):
         options: FitOptions,
         rng: np.random.Generator,
     ) -> Posterior:
-        """NUTS on the marginal graph, made exact by weights; failing that, on the latent graph."""
+        """Draws of the scales, made exact by weights. Failing that, NUTS on the latent graph."""
         from bayesmort.inference.execution.graphs import split_auxiliary
         from bayesmort.inference.posterior import draw_posterior
-        from bayesmort.models.terms.draws import corrected
+        from bayesmort.models.terms.draws import corrected, sampled_draws
 
-        drawn, has_effects = super()._draw_parameters(data, constants, options, rng)
-        if has_effects:
-            return drawn
-        completed = drawn.completed
-        if completed is None:
+        is_ours = options.trace is None and options.sampler is None
+        if is_ours:
+            mode, count = self._kept_mode(data, constants), options.draws or _NUTS_HINTS.draws
+            priors = self._scale_priors(mode.expansion.regression.design.terms, constants)
+            surplus = replace(options, draws=_SURPLUS * count)
+            drawn, completed = sampled_draws(mode, priors, surplus, rng)
+        else:
+            drawn, has_effects = super()._draw_parameters(data, constants, options, rng)
+            if has_effects:
+                return drawn
             completed = self._completed_draws(data, constants, drawn.parameters, rng)
-        if exact := corrected(drawn, completed, rng):
-            sampler = exact.sample_stats.attrs.get("sampler", "NUTS")
-            return exact.named(f"{sampler}, then by the exact likelihood of the effects")
+            count = completed.sizes["draw"]
+        if exact := corrected(drawn, completed, count, rng):
+            return exact
         graph, hints = self._graph(data, constants, latent=True)
         size = sum(math.prod(shape) for shape in graph.eval_rv_shapes().values())
-        if options.trace is None and options.sampler is None and size <= _MOST_LATENT_VARIABLES:
+        if is_ours and size <= _MOST_LATENT_VARIABLES:
             return draw_posterior(graph, hints, options, rng)
         checks = replace(drawn.diagnostics, problems=(*drawn.diagnostics.problems, _UNEVEN))
         return replace(drawn, parameters=split_auxiliary(completed)[0], diagnostics=checks)
@@ -388,7 +395,9 @@ def _count_values(design: Design) -> int:
 def _check_size(design: Design, options: FitOptions) -> None:
     """Refuse a fit that would exhaust the memory or take days, and announce a slow one."""
     count = math.prod(_shape(design, options))
-    work = count * design.work if options.method == "nuts" and options.trace is None else 0
+    is_sampled = options.method == "nuts" and options.trace is None
+    count *= _SURPLUS if is_sampled else 1
+    work = count * design.work if is_sampled else 0
     if work > _MOST_NUTS:
         raise LimitError(
             'method="nuts" would take many hours on data of this size. Use method="laplace", which '
@@ -397,12 +406,13 @@ def _check_size(design: Design, options: FitOptions) -> None:
     if count * _count_values(design) > MAX_DRAWN_VALUES:
         raise LimitError(
             f"{count:,} draws of {_count_values(design):,} effects are past the limit of "
-            f"{MAX_DRAWN_VALUES:,} values. Ask for fewer with draws=, or fit fewer terms."
+            f"{MAX_DRAWN_VALUES:,} values. Ask for fewer with draws=, use method='laplace' if you "
+            "do not already, or fit fewer terms."
         )
     if work > _SLOW_NUTS:
         warn(
             f'method="nuts" needs about {work / 6e11:.0f} minutes of one core for these data. '
-            'method="laplace" is some fifty times as fast, and checks itself against the exact '
+            'method="laplace" is far faster, and checks itself against the exact '
             "posterior.",
             ModelWarning,
         )
