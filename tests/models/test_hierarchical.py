@@ -103,7 +103,8 @@ def test_suppressed_counts_give_nearly_the_full_result(table):
     model = bm.Hierarchical(formula="age:sex + year + region")
     ranges = model.fit(read(hidden, suppressed_counts=(0, 9)), "ml")
     assert error(ranges, table) < 0.1
-    assert error(model.fit(read(hidden.fillna(0)), "ml"), table) > 1
+    without = model.fit(read(table.assign(weights=hidden.deaths.notna() * 1.0)), "ml")
+    assert error(without, table) > 0.3
 
 
 def test_one_year_is_fitted_and_forecast_with_growing_spread():
