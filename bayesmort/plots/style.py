@@ -91,7 +91,7 @@ class _ShownOnce(Figure):
     def savefig(self, fname: Any, **options: Any) -> None:
         """Embed TrueType fonts in PDF and PostScript, since journals refuse the default Type 3."""
         # A PdfPages writes its fonts when it is closed, under the settings of that time.
-        fonts = {} if isinstance(fname, PdfPages) else {"pdf.fonttype": 42, "ps.fonttype": 42}
+        fonts: Any = {} if isinstance(fname, PdfPages) else {"pdf.fonttype": 42, "ps.fonttype": 42}
         with plt.rc_context(fonts):
             super().savefig(fname, **options)
 

@@ -107,9 +107,10 @@ def backtest(study: Study) -> tuple[Group, pd.DataFrame]:
         section.add(Text(f"There is no backtest. {reason}"))
         return section, scores
     origins = ", then ".join(map(str, result.fits["origin"].unique()))
+    method = METHOD_NAMES[str(result.method)]
     section.add(
         Text(
-            f"Each model was fitted again, by {METHOD_NAMES[result.method]}, to the data up to "
+            f"Each model was fitted again, by {method}, to the data up to "
             f"{origins}, and scored on up to {result.cells['horizon'].max()} years that followed. "
             "These intervals are for observed rates, so they include the chance in the number of "
             "deaths. Neighbouring ages and years move together, so a backtest is only a little "
