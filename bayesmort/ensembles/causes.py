@@ -181,7 +181,8 @@ def _paths(member: Fit, future: Future, n_paths: int) -> xr.DataArray:
 
 def _pilot_variance(member: Fit) -> xr.DataArray:
     paths = quiet_forecast(member, _PILOT_YEARS, n_paths=_PILOT_PATHS, seed=0).death_rates
-    variance = np.log(paths.isel(year=[-1])).var(SAMPLE_DIMS)
+    last = paths.isel(year=[-1])
+    variance = last.copy(data=np.log(last.to_numpy())).var(SAMPLE_DIMS)
     return variance.clip(min=_LEAST_VARIANCE).expand_dims(SAMPLE_DIMS)
 
 

@@ -149,7 +149,9 @@ def checked_slopes(slopes: Any) -> float | tuple[float, ...] | None:
         return None
     is_profile = isinstance(slopes, tuple | list | np.ndarray) and len(slopes) == len(PROFILE_AGES)
     values = tuple(slopes) if is_profile else (slopes,)
-    if not all(isinstance(value, Real) and abs(value) <= _STEEPEST_SLOPE for value in values):
+    if not all(
+        isinstance(value, Real) and abs(float(value)) <= _STEEPEST_SLOPE for value in values
+    ):
         raise ArgumentError(
             f"usual_slope must be a yearly change in log m from -{_STEEPEST_SLOPE} to "
             f"{_STEEPEST_SLOPE}, such as -0.02 for a fall of 2% a year, or one for each of the "
