@@ -21,8 +21,6 @@ from bayesmort.models.edited.graph import LOG_RATES, WEIGHTING, EditedGraph
 from bayesmort.models.edited.whitening import WHITENED, whitened
 
 _PRIOR_DRAWS = 1000
-# Whitened, the posterior is so near a standard normal that trees of three steps are enough.
-_WHITENED_DEPTH, _WHITENED_TUNE = 2, 100
 
 
 def is_rates(name: object) -> bool:
@@ -53,10 +51,9 @@ def draw_edited(edited: EditedGraph, options: FitOptions, rng: np.random.Generat
             'continuous variables. Sum it out, as pm.Mixture does, or fit with sampler="pymc".'
         )
     sampled, hints = whitened(sampled, hints)
-    if WHITENED in sampled.named_vars:
-        hints = replace(hints, tune=_WHITENED_TUNE, compiled=False)
-        if options.target_accept is None and not hints.scales:
-            options = replace(options, max_depth=_WHITENED_DEPTH)
+    if WHITENED in sampled.named_vars and options.method == "laplace":
+        # Its factorisations take minutes to compile, which only a run of NUTS wins back.
+        hints = replace(hints, compiled=False)
     sampled = _without_rates(sampled)
     posterior = draw_posterior(sampled, hints, options, rng)
 
