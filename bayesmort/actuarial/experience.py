@@ -11,6 +11,7 @@ from scipy import special
 
 from bayesmort.actuarial.source import stated_sexes
 from bayesmort.data import MortalityData
+from bayesmort.data.names import role_of
 from bayesmort.data.pooling import sexes_of, strata_coordinates
 from bayesmort.data.strata import first_of_each, groups, reduce_groups
 from bayesmort.data.usage import refuse_ranges
@@ -39,7 +40,7 @@ def actual_over_expected(
     by: str | Sequence[str] | None = None,
     width: int = 1,
     level: float = 0.95,
-    amounts: bool = False,
+    amounts: bool | None = None,
 ) -> pd.DataFrame:
     """Actual deaths over those that the reference's rates give on the same exposures.
 
@@ -64,7 +65,8 @@ def actual_over_expected(
     level
         Of the intervals.
     amounts
-        Whether each life counts with its amount, for data from `read_records`.
+        Whether each life counts with its amount, for data from `read_records`. By default it
+        does only for a fit of `Relative(amounts=True)`.
 
     Returns
     -------
@@ -86,7 +88,7 @@ def actual_over_expected(
     >>> bm.actual_over_expected(men, women, by="age", width=10)["ratio"].round(1).tolist()
     [1.5, 1.5, 1.4]
     """
-    check_choice("amounts", amounts, (True, False))
+    amounts = _is_by_amounts(source, amounts)
     width, tail = check_integer("width", width), (1 - check_fraction("level", level)) / 2
     data, rates = _covered(source, reference)
     used = data.weights.to_numpy() > 0
@@ -117,6 +119,18 @@ def actual_over_expected(
     return table[expected > 0].reset_index(drop=True) if len(labels.columns) else table
 
 
+def _is_by_amounts(source: MortalityData | Fit, amounts: bool | None) -> bool:
+    check_choice("amounts", amounts, (True, False, None))
+    model = source.model if isinstance(source, Fit) else None
+    is_fitted_so = isinstance(model, Relative) and model.amounts
+    if is_fitted_so and amounts is False:
+        raise ArgumentError(
+            "A fit by amounts no longer holds the numbers of lives. For a comparison by lives, "
+            "pass the data from bm.read_records and the reference."
+        )
+    return bool(amounts or is_fitted_so)
+
+
 def _counts(data: MortalityData, amounts: bool) -> list[np.ndarray]:
     """Deaths, exposure, and the exposure that gives their variance."""
     if not amounts:
@@ -134,6 +148,12 @@ def _keys(data: MortalityData, by: str | Sequence[str] | None) -> list[str]:
     of_pool = ["population", *strata_coordinates(data)] if data.populations else []
     is_list = isinstance(by, list | tuple | np.ndarray | pd.Index)
     names = list(by) if by is not None and is_list else [by]
+    # A register's column of sexes becomes the stratum "sex", whatever its heading was.
+    if "sex" in data.strata:
+        names = [
+            "sex" if str(name) not in data.strata and role_of(name) == "sex" else name
+            for name in names
+        ]
     for name in names:
         check_choice("by", name, dict.fromkeys(["age", "year", *of_pool, *data.strata, None]))
     keys = [str(name) for name in names if name is not None]

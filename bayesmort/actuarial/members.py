@@ -12,7 +12,13 @@ import numpy as np
 import pandas as pd
 
 from bayesmort.actuarial.interest import LONGEST_TERM
-from bayesmort.actuarial.payments import MOST_PAYMENTS_A_YEAR, TIMINGS, Schedule, is_whole
+from bayesmort.actuarial.payments import (
+    MOST_PAYMENTS_A_YEAR,
+    TIMINGS,
+    Schedule,
+    is_whole,
+    warn_of_months,
+)
 from bayesmort.data.limits import MAX_AGE, MAX_VALUE
 from bayesmort.data.names import key, role_of, sex_of
 from bayesmort.errors import ArgumentError, DataError, DataWarning, warn
@@ -75,6 +81,7 @@ class Members:
         term, guarantee = (_periods(table, name, frequency) for name in ("term", "guarantee"))
         table.refuse(term == 0, "term", "leaves nothing to pay. Leave it blank for life")
         table.refuse(guarantee > term, "guarantee", "is longer than the term")
+        warn_of_months(np.nan_to_num(guarantee))
         spouse_age = table.numbers("spouse_age")
         return cls(
             rows=table.rows,

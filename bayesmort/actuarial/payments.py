@@ -10,12 +10,21 @@ import numpy as np
 
 from bayesmort.actuarial.interest import LONGEST_TERM, YieldCurve
 from bayesmort.actuarial.survival import INSTANT, Survival
-from bayesmort.errors import ArgumentError, check_choice, check_integer, is_number
+from bayesmort.errors import (
+    ArgumentError,
+    DataWarning,
+    check_choice,
+    check_integer,
+    is_number,
+    warn,
+)
 
 Timing = Literal["due", "immediate"]
 
 TIMINGS = ("due", "immediate")
 MOST_PAYMENTS_A_YEAR = 365
+# Guarantees of 36, 60 and 120 are common, but in months.
+_LONGEST_USUAL_GUARANTEE = 35
 
 
 @dataclass(frozen=True)
@@ -167,6 +176,15 @@ def check_years(name: str, value: float) -> float:
             f"{name} is in years and must be at least 0 and at most {LONGEST_TERM}; got {value!r}."
         )
     return float(value)
+
+
+def warn_of_months(guarantee: np.ndarray | float) -> None:
+    if (longest := np.max(guarantee)) > _LONGEST_USUAL_GUARANTEE:
+        warn(
+            f"A guarantee of {longest:g} is taken as so many years. If it is in months, divide it "
+            "by 12.",
+            DataWarning,
+        )
 
 
 def is_whole(periods: np.ndarray | float) -> np.ndarray:

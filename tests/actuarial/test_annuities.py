@@ -52,6 +52,7 @@ FIRST_YEAR = level(FORCE, 12) * (1 - R)
         ({"guarantee": 10, "term": 10}, certain(10, 1)),
     ],
 )
+@pytest.mark.filterwarnings("ignore:A guarantee of 80")
 def test_one_life_under_constant_mortality(constant, age, options, expected):
     assert bm.annuity(constant, age, **TERMS, **options).item() == pytest.approx(expected, rel=1e-8)
 

@@ -193,7 +193,7 @@ def test_whole_years_of_birth_warn():
         ("died", 2, "does not say whether the life died"),
         ("died", None, "died is missing"),
         ("pension", None, "pension is missing"),
-        ("pension", "£300", "not a number"),
+        ("pension", "300 p.a.", r"not a number\. Correct it\.$"),
         ("sex", "X", "sex 'X' is not known"),
         ("band", " ", "band is missing"),
     ],

@@ -12,7 +12,7 @@ import pandas as pd
 
 from bayesmort.actuarial.standard_tables.published import Content, Published
 from bayesmort.data.axis import Axis, group_label
-from bayesmort.data.names import meaning_of, sex_in_name, sex_of, words
+from bayesmort.data.names import meaning_of, role_of, sex_in_name, sex_of, words
 from bayesmort.data.probabilities import female_weights, probabilities_from_rates
 from bayesmort.data.readers.columns import every_value
 from bayesmort.data.readers.life_tables import probabilities_from_survivors
@@ -65,7 +65,8 @@ def _published(table: Table, notes: list[str]) -> Iterator[Published]:
             labels = [table.sheet.name, period * (period not in table.sheet.name), place, measure]
             title = " ".join(filter(None, [*labels, _spelt_out(name), sex]))
             title += f" {table.sex}" if table.sex and not sex_in_name(title) else ""
-            kind = _kind(f"{measure} {name}" if name not in ("value", "") else measure, table)
+            is_bare = name.casefold() in ("value", "") or (measure and role_of(name) == "value")
+            kind = _kind(measure if is_bare else f"{measure} {name}", table)
             parts.append((title.strip() or "by year", place, kind, _part(table, rows, columns)))
     for title, place, kind, part in parts:
         kinds = {k for t, p, k, _ in parts if (sex_in_name(t), p) == (sex_in_name(title), place)}
@@ -120,8 +121,11 @@ def _kind(name: str, table: Table) -> str:
 def _figures(table: Table, kind: str, sex: str | None, notes: list[str]) -> pd.DataFrame:
     """A row for each age, and a column for each year. Mortality may worsen, so signs are kept."""
     ages, years, values = parse(table, signed=True)
-    for code in np.unique(ages):
-        if code >= 0 and 1 < decode(code).width < np.inf:
+    codes = np.unique(ages[ages >= 0])
+    # Labels such as 0-1 and 1-2 run from one birthday to the next.
+    is_yearly = len(codes) > 1 and (np.diff(starts_of(codes)) == 1).all()
+    for code in codes:
+        if 1 + is_yearly < decode(code).width < np.inf:
             raise DataError(
                 f"{table.body.place(int((ages == code).any(axis=1).argmax()))}: "
                 f"{group_label(decode(code))!r} is not a single age. Read a table of age groups "

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import permutations
 
 import numpy as np
 
@@ -85,8 +86,30 @@ def mismatch(axes: Mapping[str, Axis]) -> DataError:
     both_ends = " A dated population is needed at the start and the end of each year."
     return DataError(
         f"The {name}s do not match ({listed}). Use files that cover the same {name}s in the same "
-        f"groups.{both_ends * (name == 'year' and AT_END in axes)}"
+        f"groups.{both_ends * (name == 'year' and AT_END in axes)}{_first_overlap(axes)}"
     )
+
+
+def _first_overlap(axes: Mapping[str, Axis]) -> str:
+    """Two groups of which neither holds the other, and the arguments that relabel them."""
+    for (quantity, axis), (other_quantity, other) in permutations(axes.items(), 2):
+        ends, other_ends = (each.starts + each.widths for each in (axis, other))
+        # The other's group in which each of these ends.
+        last = np.maximum(other.starts.searchsorted(ends) - 1, 0)
+        starts = other.starts[last]
+        is_cut = (axis.starts < starts) & (starts < ends) & (ends < other_ends[last])
+        if is_cut.any():
+            first = int(is_cut.argmax())
+            label = axis.label(first)
+            return (
+                f" The group {label} of the {WORDS[quantity]} ends within the group "
+                f"{other.label(int(last[first]))} of the {WORDS[other_quantity]}. If a label is "
+                f"wrong, correct it under the names of its file and column, as in meanings="
+                f"{{'a.csv': {{{axis.name!r}: "
+                f"{{{label!r}: ...}}}}}}. If groups are labelled by one number, state their width "
+                f"with {axis.name}_widths=."
+            )
+    return ""
 
 
 def note_unmatched(quantity: str, axis: Axis, unmatched: np.ndarray, notes: list[str]) -> None:

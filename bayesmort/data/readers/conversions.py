@@ -155,5 +155,6 @@ def _check_probabilities(probabilities: np.ndarray) -> None:
         highest = np.nanmax(probabilities)
         raise DataError(
             f"The probabilities reach {highest:g}, so they are per 1,000 or the like. Say which, "
-            f"as with rates_per={1000 if highest <= 1000 else 100_000}."
+            f"as with rates_per={1000 if highest <= 1000 else 100_000}"
+            f"{', or 100 if they are percentages' * bool(highest <= 100)}."
         )

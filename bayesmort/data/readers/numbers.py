@@ -35,6 +35,7 @@ _MISSING = {
 }
 _MISSING |= {"[x]", "[z]", "[c]", "\\n", "not applicable", "not available"}
 _SUPPRESSED = re.compile(r"suppressed|confidential|< ?(\d+)|\*+", re.IGNORECASE)
+_MOST_CELLS_LISTED = 10
 _NOT_PLAIN = re.compile(r"[^0-9.\n]")
 _SURELY_A_POINT = re.compile(r"\.\d\d?$|\.\d{4}|\d{4}\.|^0\.", re.MULTILINE)
 _SYNTAX = {
@@ -156,9 +157,15 @@ def _decimal_mark(
 ) -> str:
     if all(telling.values()):
         point, comma = telling["."][0], telling[","][0]
+        rare, usual = sorted(telling, key=lambda mark: len(telling[mark]))
+        strays = dict.fromkeys(flat[index] for index in telling[rare])
+        swap = str.maketrans(rare + usual, usual + rare)
+        rewritten = {cell: cell.translate(swap) for cell in strays}
+        call = f", or pass meanings={{...: {rewritten!r}}} with their column's name for the dots"
         raise DataError(
             f"{place(comma)} has {flat[comma]!r}, as with decimal commas, but {place(point)} has "
-            f"{flat[point]!r}, as with decimal points. Write all numbers in one way."
+            f"{flat[point]!r}, as with decimal points. Write all numbers in one way"
+            f"{call * (len(strays) <= _MOST_CELLS_LISTED)}."
         )
     mark = "," if telling[","] else "."
     # Another column may show that 1,234 is a thousand, but not that it is a fraction: counts are

@@ -11,6 +11,7 @@ import pandas as pd
 from bayesmort.data.axis import Axis, group_label
 from bayesmort.data.grid import Grid
 from bayesmort.data.limits import check_grid_size
+from bayesmort.data.names import COUNTS
 from bayesmort.data.readers.adding import added_up
 from bayesmort.data.readers.ages import (
     Columns,
@@ -200,4 +201,6 @@ def _refuse_repeats(
         f"{one.place(lines[first])} and {again} are duplicates: both give the {WORDS[quantity]} of "
         f"age {group_label(decode(ages[first]))} in {group_label(year)}. Remove one"
         + ("." if one is other or not other.name else ", or list the sheets to read with sheet=.")
+        + " If the rows are parts of one count, give them a column of labels, such as 'part', "
+        "and pass add_over='part'." * (one is other and quantity in COUNTS)
     )

@@ -17,6 +17,8 @@ from bayesmort.data.vocabulary import tags_in, words
 from bayesmort.errors import ArgumentError, DataError
 
 _TOTALS = {"total", "both_sexes"}
+_MOST_PARTS = 300
+_LOG_ODDS_AGAINST_CHANCE = 7
 
 
 def with_segments(
@@ -48,7 +50,9 @@ def with_segments(
         ):
             raise ArgumentError(*_choice([column], quantity, layout, rows, options).args)
         if quantity in COUNTS:
-            _note_hidden_total(np.bincount(index, np.nan_to_num(cells.values)), labels, name, notes)
+            counts = np.nan_to_num(cells.values)
+            if not _note_hidden_total(np.bincount(index, counts), labels, name, notes):
+                _note_subtotals(counts, cell, index, labels, name, notes)
     if not are_distinct(group, cells):
         telling: list[int] = []
         indices = {column: factorize(rows.cells[:, column])[0] for column in layout.others}
@@ -81,18 +85,48 @@ def _check_filled(rows: Block, column: int, name: str) -> None:
         )
 
 
-def _note_hidden_total(sums: np.ndarray, labels: np.ndarray, name: str, notes: list[str]) -> None:
+def _note_hidden_total(sums: np.ndarray, labels: np.ndarray, name: str, notes: list[str]) -> bool:
     """A whole stands out by its size: it is repeated once by each level of its parts."""
     if len(sums) < 3 or np.sort(sums)[-2] == sums.max():
-        return
+        return False
     # Among small counts a whole ratio may be chance, so only one level is looked for there.
     levels = (2, 3, 4) if sums.max() > 10_000 else (2,)
-    if np.isclose(sums.sum() / sums.max(), levels, rtol=1e-4).any():
+    is_whole = bool(np.isclose(sums.sum() / sums.max(), levels, rtol=1e-4).any())
+    if is_whole:
         notes.append(
             f"The figures of {labels[sums.argmax()]!r} equal those of all others together, or "
-            "of each level of them. If it "
-            f"is their total, choose it or them with where={{{name!r}: [...]}}, or its people "
-            "count twice."
+            "of each level of them. If it is their total, choose it or them with "
+            f"where={{{name!r}: [...]}}, or its people count twice."
+        )
+    return is_whole
+
+
+def _note_subtotals(
+    counts: np.ndarray,
+    cell: np.ndarray,
+    index: np.ndarray,
+    labels: np.ndarray,
+    name: str,
+    notes: list[str],
+) -> None:
+    """A province among its districts equals a run of consecutive labels at every age and year.
+
+    Each label's counts are reduced to one checksum that adds up as they do.
+    """
+    weights = np.random.default_rng(0).integers(2**64, size=cell.max() + 1, dtype=np.uint64)
+    checksums = np.zeros(len(labels), dtype=np.uint64)
+    np.add.at(checksums, index, weights[cell] * np.rint(100 * counts).astype(np.uint64))
+    # A count n matches by chance about once in sqrt(n), and there are labels^3 matches to try.
+    evidence = np.bincount(index, np.log1p(counts) / 2, len(labels))
+    is_telling = evidence > 3 * np.log(len(labels)) + _LOG_ODDS_AGAINST_CHANCE
+    running = np.append(np.uint64(0), checksums[checksums > 0].cumsum())
+    lengths = range(2, min(len(running), _MOST_PARTS + 1))
+    runs = [running[length:] - running[:-length] for length in lengths]
+    if runs and (is_sum := is_telling & np.isin(checksums, np.concatenate(runs))).any():
+        notes.append(
+            f"Under {name!r}, the figures of {listed(labels[is_sum].tolist())} are sums of those "
+            "of other labels. If they are subtotals, choose one level with "
+            f"where={{{name!r}: [...]}}, or their people count twice."
         )
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from bayesmort.data.names import key, role_of
+from bayesmort.data.names import key, role_of, words
 from bayesmort.data.readers.numbers import parse_numbers
 from bayesmort.data.readers.options import ReadOptions
 from bayesmort.data.readers.sheets import Sheet, as_text, file_sheets, tidy
@@ -21,6 +22,12 @@ from bayesmort.errors import ArgumentError, DataError
 
 _TITLE_ROWS = 50
 _BLANKS = frozenset({"", ".", "na", "n/a", "#n/a", "nan", "nat", "null", "none", "\\n"})
+_IDENTIFIER = re.compile(r"(member|policy|person|life|client)?(id|number|no|nr|ref|reference)")
+_OF_ANOTHER_LIFE = re.compile(r"spous|partner|depend|benefic|widow|joint|second|2|^sp")
+# `read_records` has none of the arguments that settle a table's numbers, but `decimal=`.
+_ADVICE_FOR_TABLES = re.compile(r",? or (if it|pass (meanings|zero)=).*")
+# The keys of the columns that are read without being named.
+SEX, IDENTIFIER = "sex", ("identifier",)
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,7 +75,10 @@ class Column:
         def place(value: int) -> str:
             return f"{self.place(int(np.argmax(self.codes == value)))}, column {self.name!r}"
 
-        return parse_numbers(self.values.astype(object), place, options, notes, separator)
+        try:
+            return parse_numbers(self.values.astype(object), place, options, notes, separator)
+        except DataError as refusal:
+            raise DataError(_ADVICE_FOR_TABLES.sub(".", str(refusal))) from None
 
     def shown(self, row: int) -> str:
         """The column's name and its cell in that row."""
@@ -94,14 +104,19 @@ class Column:
 
 @dataclass(frozen=True, eq=False)
 class Register:
-    """The columns that were asked for, by their names, and "sex" if there is one."""
+    """The columns that were asked for, by their names, and any `SEX` and `IDENTIFIER`."""
 
     cells: dict[Any, Any]
+    headings: dict[Any, str]
     place: Callable[[int], str]
     separator: str = ""
 
     def column(self, name: Any, is_label: bool = False) -> Column:
-        return Column.of(name, self.cells[name], self.place, is_label)
+        shown = self.headings[name] if name in (SEX, IDENTIFIER) else name
+        return Column.of(shown, self.cells[name], self.place, is_label)
+
+    def holds_sexes(self, name: Any) -> bool:
+        return role_of(name) == "sex" or self.headings[name] == self.headings.get(SEX)
 
 
 def load(source: Any, names: Sequence[Any], options: ReadOptions) -> Register:
@@ -127,7 +142,8 @@ def load(source: Any, names: Sequence[Any], options: ReadOptions) -> Register:
     if not len(block):
         raise DataError(f"{sheet.origin} has no rows below its header.")
     cells = dict(zip(positions, block.cells.T, strict=True))
-    return Register(cells, block.place, sheet.separator)
+    headings = {name: as_text(header[position]) for name, position in positions.items()}
+    return Register(cells, headings, block.place, sheet.separator)
 
 
 def _from_frame(frame: pd.DataFrame, names: Sequence[Any]) -> Register:
@@ -137,7 +153,8 @@ def _from_frame(frame: pd.DataFrame, names: Sequence[Any]) -> Register:
     if frame.empty:
         raise DataError("The frame has no rows. Give one for each life.")
     cells = {name: frame.iloc[:, position] for name, position in positions.items()}
-    return Register(cells, lambda row: f"Row {rows[row]} of the frame")
+    headings = {name: as_text(frame.columns[position]) for name, position in positions.items()}
+    return Register(cells, headings, lambda row: f"Row {rows[row]} of the frame")
 
 
 def _matches(header: list[Any], names: Sequence[Any]) -> int:
@@ -168,7 +185,15 @@ def _positions(origin: str, header: list[Any], names: Sequence[Any]) -> dict[Any
             raise DataError(f"{origin} has two columns {name!r}. Rename or drop one.")
         positions[name] = matching[0]
     sexes = [n for n, cell in enumerate(header) if role_of(cell) == "sex"]
-    return ({"sex": sexes[0]} if sexes else {}) | positions
+    sexes += [n for n, cell in enumerate(header) if _names_own_sex(as_text(cell))]
+    identifiers = [n for n, cell in enumerate(header) if _IDENTIFIER.fullmatch(key(as_text(cell)))]
+    unnamed = {SEX: sexes, IDENTIFIER: identifiers}
+    return {role: columns[0] for role, columns in unnamed.items() if columns} | positions
+
+
+def _names_own_sex(name: str) -> bool:
+    """A name such as "MBR_SEX", but not "Sex of spouse"."""
+    return "sex" in map(role_of, words(name)) and not _OF_ANOTHER_LIFE.search(key(name))
 
 
 def _picked_rows(

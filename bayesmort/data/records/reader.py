@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import IO, Any
@@ -15,15 +16,22 @@ from bayesmort.data.assembly import check_text, finish, lay_out
 from bayesmort.data.container import MortalityData
 from bayesmort.data.labels import Group
 from bayesmort.data.limits import MAX_VALUE
-from bayesmort.data.names import check_sex, role_of, sex_of
+from bayesmort.data.names import check_sex, sex_of
 from bayesmort.data.readers.options import ReadOptions
 from bayesmort.data.readers.sheets import as_text
-from bayesmort.data.records.columns import Column, Register, load
+from bayesmort.data.records.columns import IDENTIFIER, SEX, Column, Register, load
 from bayesmort.data.records.exposure import tally
+from bayesmort.data.records.signs import (
+    note_repeated_lives,
+    note_spellings,
+    note_years_without_deaths,
+)
 from bayesmort.data.records.spells import check_lives, checked_spells, death_flags, read_window
 from bayesmort.data.records.times import read_times
 from bayesmort.data.strata import groups, population_names
 from bayesmort.errors import ArgumentError, DataError, DataWarning, check_choice, warn
+
+_CURRENCY = re.compile(r"[$£€¥]")
 
 
 def read_records(
@@ -59,7 +67,8 @@ def read_records(
         need none, and give data of one period.
     entry, exit
         The columns in which observation starts and ends: dates, decimal years or exact ages. A
-        blank exit is a life that is still there at the end of `window`.
+        blank exit is a life that is still there at the end of `window`. If lives leave only by
+        dying, `exit` and `died` may both name the column of the dates of death.
     died
         The column that says whether the exit was a death, by 1 and 0 or words such as yes and no.
         It may instead hold the time of death, with blanks for survivors.
@@ -68,7 +77,8 @@ def read_records(
     strata
         Columns of labels, such as sex and pension band. Each combination becomes a population.
     life
-        A column that identifies the life. With it, spells that overlap are refused.
+        A column that identifies the life. With it, spells that overlap are refused. Without it,
+        they warn if a column has a name such as "Member ID".
     window
         The first and the last year or date of the study, both included; either may be None. For
         records of ages alone, it only labels their period.
@@ -124,14 +134,18 @@ def read_records(
         times.get("birth"), times["entry"], times["exit"], deaths, limits, notes
     )
     if life is not None:
-        check_lives(register.column(life, is_label=True), spells)
+        identifier = register.column(life, is_label=True)
+        check_lives(identifier, spells, identifier.codes)
+    elif birth is not None and IDENTIFIER in register.cells:
+        note_repeated_lives(register.column(IDENTIFIER, is_label=True), spells, notes)
     amounts = None if amount is None else _amounts(register, amount, options, notes)
-    populations, labels = _populations(register, strata, sex, len(spells.entry))
+    populations, labels = _populations(register, strata, sex, len(spells.entry), notes)
 
     is_dated = birth is not None
     counted = tally(
         spells, limits if is_dated else (-math.inf, math.inf), populations, amounts, is_dated
     )
+    note_years_without_deaths(counted, notes)
     years = (
         [Group(year, 1) for year in counted.years.tolist()]
         if is_dated
@@ -168,11 +182,27 @@ def _names(names: Any) -> list[Any]:
 
 
 def _amounts(register: Register, name: str, options: ReadOptions, notes: list[str]) -> np.ndarray:
-    column = register.column(name)
+    column = _without_currency(register.column(name))
     amounts = column.by_row(column.numbers(options, notes, register.separator), np.nan)
     column.refuse(np.isnan(amounts), "is missing. Give every spell its amount, also after a death")
     column.refuse((amounts < 0) | (amounts > MAX_VALUE), "is negative or too large")
     return amounts
+
+
+def _without_currency(column: Column) -> Column:
+    if column.values.dtype != object:
+        return column
+    cells = column.values.tolist()
+    signs = set(_CURRENCY.findall("".join(cell for cell in cells if isinstance(cell, str))))
+    if len(signs) > 1:
+        raise DataError(
+            f"{column.name} holds amounts in {' and '.join(sorted(signs))}. Convert them to one "
+            "currency."
+        )
+    if not signs:
+        return column
+    bare = [_CURRENCY.sub("", cell).strip() if isinstance(cell, str) else cell for cell in cells]
+    return replace(column, values=np.array(bare, dtype=object))
 
 
 def _sexes(column: Column) -> np.ndarray:
@@ -184,20 +214,20 @@ def _sexes(column: Column) -> np.ndarray:
 
 
 def _only_sex(register: Register) -> str | None:
-    if "sex" not in register.cells:
+    if SEX not in register.cells:
         return None
-    column = register.column("sex", is_label=True)
+    column = register.column(SEX, is_label=True)
     sexes = {sex_of(as_text(value)) for value in column.values.tolist()}
     return sexes.pop() if len(sexes) == 1 and not column.is_blank.any() else None
 
 
 def _populations(
-    register: Register, strata: list[str], sex: str | None, n_rows: int
+    register: Register, strata: list[str], sex: str | None, n_rows: int, notes: list[str]
 ) -> tuple[np.ndarray, pd.DataFrame]:
     """The number of each row's population, or -1 for the other sex, and their labels in order."""
     is_kept = np.ones(n_rows, dtype=bool)
-    if sex in ("female", "male") and "sex" in register.cells:
-        column = register.column("sex", is_label=True)
+    if sex in ("female", "male") and SEX in register.cells:
+        column = register.column(SEX, is_label=True)
         is_kept = column.by_row(_sexes(column) == sex, False)
         if not is_kept.any():
             raise DataError(f"No life is {sex}. Leave sex= out, or choose the other.")
@@ -205,9 +235,10 @@ def _populations(
     for name in strata:
         column = register.column(name, is_label=True)
         column.refuse(column.is_blank, 'is missing. Give it a label, such as "unknown"')
-        is_sex = role_of(name) == "sex"
+        is_sex = register.holds_sexes(name)
         texts = _sexes(column) if is_sex else np.array(list(map(as_text, column.values.tolist())))
         order = pd.unique(texts)
+        note_spellings(column.name, order, notes)
         if is_sex or not isinstance(register.cells[name].dtype, pd.CategoricalDtype):
             numbers = pd.to_numeric(order, errors="coerce")
             order = order[np.argsort(order if np.isnan(numbers).any() else numbers)]

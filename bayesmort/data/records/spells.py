@@ -21,6 +21,7 @@ from bayesmort.errors import ArgumentError
 INSTANT = 1e-9
 _OLDEST_AGE = 125
 _FEWEST_TO_JUDGE = 10
+_A_MONTH = 31 / 365
 _FLAGS = dict.fromkeys(
     ["1", "true", "t", "yes", "y", "dead", "died", "death", "deceased", "d"], True
 )
@@ -117,6 +118,10 @@ def checked_spells(
         )
         # A life that left before it died was no longer observed.
         is_dead = time_of_death <= np.where(np.isnan(end), np.inf, end + INSTANT)
+        is_near = (time_of_death < end + _A_MONTH) & ~is_dead
+        if birth is not None:
+            is_near &= (time_of_death >= window[0]) & (time_of_death < window[1])
+        _note_uncounted_deaths(died, born + 1j * time_of_death, is_near, is_dead, notes)
         ending, end = died, np.where(is_dead, time_of_death, end)
     assert isinstance(is_dead, np.ndarray)
     leaving.column.refuse(np.isnan(end) & is_dead, "is missing, though the life died")
@@ -160,6 +165,20 @@ def _on_one_clock(times: Times, born: np.ndarray) -> np.ndarray:
     return times.years + born if times.kind == "age" else times.years
 
 
+def _note_uncounted_deaths(
+    died: Times, lives: np.ndarray, is_near: np.ndarray, is_dead: np.ndarray, notes: list[str]
+) -> None:
+    """Some registers end a pension on the day before the death, or at its last payment.
+
+    `lives` pairs each birth with its death, since a later spell of the life may count that death.
+    """
+    if is_near.any() and (count := np.setdiff1d(lives[is_near], lives[is_dead]).size):
+        notes.append(
+            f"Deaths in the month after the exit are not counted ({count:,} in all). If those "
+            f"lives left by dying, copy {died.column.name} into their exit."
+        )
+
+
 def _note_whole_years(times: Times | None, notes: list[str]) -> None:
     if times is None or times.kind == "date":
         return
@@ -172,11 +191,14 @@ def _note_whole_years(times: Times | None, notes: list[str]) -> None:
         )
 
 
-def check_lives(life: Column, spells: Spells) -> None:
-    """Refuse spells of one life that overlap, follow its death or differ in its birth."""
-    life.refuse(life.is_blank, "is missing")
-    order = np.lexsort((spells.exit, spells.entry, life.codes))
-    is_same = life.codes[order[1:]] == life.codes[order[:-1]]
+def check_lives(life: Column, spells: Spells, codes: np.ndarray) -> None:
+    """Refuse spells of one life that overlap, follow its death or differ in its birth.
+
+    `codes` number the life of each row.
+    """
+    life.refuse(codes < 0, "is missing")
+    order = np.lexsort((spells.exit, spells.entry, codes))
+    is_same = codes[order[1:]] == codes[order[:-1]]
     earlier = np.full(len(order), -1)
     earlier[order[1:][is_same]] = order[:-1][is_same]
 

@@ -74,9 +74,24 @@ def _pooled(tables: Mapping[str, Any]) -> xr.DataArray:
             'A dict as reference must hold a table for each sex or population, as in {"female": '
             '..., "male": ...} with bm.read_standard_table. Rates by age go in a pandas Series.'
         )
+    _warn_of_swapped_sexes(tables)
     return xr.concat(
         arrays, pd.Index(list(tables), name="population"), join="inner", coords="minimal"
     )
+
+
+def _warn_of_swapped_sexes(tables: Mapping[str, xr.DataArray]) -> None:
+    """One table may serve both sexes, but each sex on the other's table is a slip."""
+    pairs = {
+        (sex_of(name), sex_of(str(table.coords.get("sex", xr.DataArray("")).to_numpy())))
+        for name, table in tables.items()
+    }
+    if pairs >= {("female", "male"), ("male", "female")}:
+        warn(
+            "The reference gives the male table to the females, and the female table to the "
+            "males. Check that the two are not swapped.",
+            DataWarning,
+        )
 
 
 def _as_array(reference: Any) -> xr.DataArray:
