@@ -242,14 +242,6 @@ class Edited(Model):
             return super()._log_likelihood(fit)
         return on_grid(fit, _stored(fit, DENSITIES), fit.data.years)
 
-    def _loo_obstacle(self, fit: Fit) -> str:
-        return self.model._loo_obstacle(fit)
-
-    def _for_refits(self, fit: Fit) -> Self:
-        if DENSITIES in fit.parameters.coords:
-            raise ArgumentError("its edited likelihood gives no density to a cell that is held out")
-        return self.replace(model=self.model._for_refits(fit))
-
     def _observation(self, fit: Fit) -> Observation:
         if DISPERSION not in fit.parameters.coords:
             return self.model._observation(fit)

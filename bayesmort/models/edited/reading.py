@@ -83,7 +83,10 @@ def _keeps_observation(
     """Whether the graph's density of deaths is the model's own, at the graph's rates."""
     if not fit.data.has_counts:
         return edited.is_weighted
-    few = {"chain": [0], "draw": np.linspace(0, draws.sizes["draw"] - 1, _CHECKED_DRAWS, dtype=int)}
+    few: dict[str, Any] = {
+        "chain": [0],
+        "draw": np.linspace(0, draws.sizes["draw"] - 1, _CHECKED_DRAWS, dtype=int),
+    }
     try:
         observation = fit.model._observation(replace(fit, parameters=fit.parameters.isel(few)))
     except (KeyError, ArgumentError):
