@@ -229,10 +229,9 @@ class Edited(Model):
         return self.model._loo_obstacle(fit)
 
     def _for_refits(self, fit: Fit) -> Self:
-        return self.replace(
-            model=self.model._for_refits(replace(fit, model=self.model)),
-            **dict.fromkeys(_SHOCK_OPTIONS),
-        )
+        if DENSITIES in fit.parameters.coords:
+            raise ArgumentError("its edited likelihood gives no density to a cell that is held out")
+        return self.replace(model=self.model._for_refits(fit))
 
     def _fitted_rates(self, fit: Fit) -> np.ndarray:
         return np.exp(_stored(fit, LOG_RATES)[..., : len(fit.data.years)])
