@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -78,13 +79,21 @@ def streams_of(members: Members, lives: Blend, spouses: Blend) -> list[Streams]:
     taken_back = replace(shares, amount=-shares.amount, lives=(lives, spouses))
     guaranteed = np.round(members.guarantee * members.frequency)
     streams = [
-        replace(pensions, first=guaranteed),
+        # Together, members and spouses of one age share their model points.
+        _joined(replace(pensions, first=guaranteed), shares),
         replace(pensions, end=guaranteed, is_guarantee=True),
-        shares,
         replace(taken_back, first=guaranteed),
         replace(taken_back, end=guaranteed, is_guarantee=True),
     ]
     return [_paying(each) for each in streams]
+
+
+def _joined(*parts: Streams) -> Streams:
+    """Streams on one life each, as one list."""
+    arrays: dict[str, Any] = {
+        name: np.concatenate([getattr(part, name) for part in parts]) for name in ("amount", *TERMS)
+    }
+    return replace(parts[0], lives=(Blend.join([part.lives[0] for part in parts]),), **arrays)
 
 
 def _paying(streams: Streams) -> Streams:

@@ -97,6 +97,11 @@ def test_a_fit_by_amounts_is_compared_by_amounts(lives):
         bm.actual_over_expected(fit, amounts=False)
 
 
+def test_a_select_table_is_refused_as_the_reference(lives):
+    with pytest.raises(bm.ArgumentError, match="without select=True"):
+        bm.actual_over_expected(read(lives), table("male").expand_dims(duration=[0, 1]))
+
+
 def test_a_guarantee_in_months_warns():
     with pytest.warns(bm.DataWarning, match="in months"):
         bm.annuity(table("male"), 65, interest=0.03, guarantee=60)

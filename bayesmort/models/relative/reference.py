@@ -40,6 +40,11 @@ def checked_reference(reference: Any) -> Fit | xr.DataArray:
     table = _as_array(reference)
     holds_probabilities = str(table.name) in ("death_probabilities", "qx")
     dims = [dim for dim in ("population", "age", "year") if dim in table.indexes]
+    if "duration" in table.dims:
+        raise ArgumentError(
+            "A select table cannot be the reference, since the data have no years since entry. "
+            "Read it without select=True, for its ultimate rates."
+        )
     if "age" not in dims or len(dims) < table.ndim:
         raise ArgumentError(
             "A table of reference rates needs the coordinate age, and may have year and "
