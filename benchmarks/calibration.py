@@ -118,6 +118,13 @@ CASES = {
         50_000,
         thinning=8,
     ),
+    "PositiveLiLee": Case(
+        bm.LiLee(loadings="positive", priors=_COHERENT),
+        (*_WALK, "dispersion", "specific_kappa_sigma"),
+        "negative_binomial",
+        50_000,
+        thinning=8,
+    ),
     "LiLee": Case(
         bm.LiLee(priors=_COHERENT), (*_WALK, "dispersion"), "negative_binomial", 50_000, thinning=8
     ),

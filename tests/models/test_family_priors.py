@@ -57,4 +57,16 @@ def test_the_smooth_prior_of_li_lee_reads_no_deaths():
         return np.allclose(first, second, rtol=1e-9, atol=0)
 
     assert same_draws(bm.LiLee(loadings="smooth", n_specific={"male": 2}))
+    assert same_draws(bm.LiLee(loadings="positive", n_specific={"male": 2}))
     assert not same_draws(bm.LiLee())
+
+
+def test_positive_loadings_keep_their_sign_and_leave_the_shared_trend_to_the_common_index():
+    model = bm.LiLee(loadings="positive", n_specific={"male": 2})
+    drawn = prior_of(model, sexes((70, 77)), draws=50).parameters
+    first = drawn.sel(specific_term=["female", "male"])
+    assert (first["specific_beta"] > 0).all()
+    assert (drawn["specific_beta"].sel(specific_term="male (2)") < 0).any()
+    slopes = first["specific_kappa"].polyfit("year", 1)["polyfit_coefficients"].sel(degree=1)
+    assert abs(slopes).mean() > 1e-4
+    np.testing.assert_allclose(slopes.sum("specific_term"), 0, atol=1e-10)

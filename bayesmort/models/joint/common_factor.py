@@ -61,6 +61,7 @@ class CommonFactor(Structure):
     coherent: bool
     averaged: bool = False
     smooth: bool = False
+    positive: bool = False
 
     @property
     def _common(self) -> JointIndex:
@@ -69,6 +70,11 @@ class CommonFactor(Structure):
     @property
     def _owners(self) -> np.ndarray:
         return np.repeat(np.arange(len(self.n_specific)), self.n_specific)
+
+    @property
+    def _first_terms(self) -> np.ndarray:
+        """Whether each own term is the first of its population."""
+        return np.diff(self._owners, prepend=-1) > 0
 
     def estimate(self, data: MortalityData) -> Estimate:
         values, offsets = log_rates(data), self.timeline.offsets
@@ -123,7 +129,12 @@ class CommonFactor(Structure):
         if not any(self.n_specific):
             return predictor, joined_hints(starts, kappa)
 
-        index = _specific_index(self.coherent).define(priors, start, np.sqrt(n_ages))
+        # A trend that every population's own term shared would be forecast to reverse. Where a
+        # population has no own term, it already ties the common index to its trend.
+        is_balanced = self.positive and self.coherent and all(self.n_specific)
+        index = _specific_index(self.coherent).define(
+            priors, start, np.sqrt(n_ages), self._first_terms if is_balanced else None
+        )
         terms = loadings[1][:, :, None] * index.values[:, None, :]
         if set(self.n_specific) != {1}:
             owned = graph_data("owned_", np.arange(len(self.n_specific))[:, None] == self._owners)
@@ -170,8 +181,9 @@ class CommonFactor(Structure):
             return [beta], starts
         profiles, guess = self._own_profiles(len(ages)), start["specific_beta"].values
         held = [profiles[self._owners == owner] for owner in self._owners]
+        positive = self._first_terms if self.positive else None
         specific_loadings, own_starts = define_smooth_loadings(
-            "specific_beta", "specific_term", profiles, held, ages, priors, guess
+            "specific_beta", "specific_term", profiles, held, ages, priors, guess, positive
         )
         return [beta, specific_loadings], starts | own_starts
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -20,7 +20,7 @@ from bayesmort.models.joint.batch_arima import (
 from bayesmort.priors import Prior
 from bayesmort.processes import ARIMA
 from bayesmort.processes.base import DRIFT_PRIOR
-from bayesmort.processes.graph import Builder
+from bayesmort.processes.graph import Builder, graph_data
 from bayesmort.processes.index import Index, IndexGraph
 from bayesmort.processes.parameters import Parameters
 from bayesmort.results.draws import BAYESIAN_METHODS
@@ -62,9 +62,27 @@ class JointIndex:
     def priors(self) -> dict[str, Prior]:
         return self._sampled.priors()
 
-    def define(self, priors: Mapping[str, Prior], start: xr.Dataset, unit: float) -> IndexGraph:
-        """Add the series to the graph, in units that move a typical log rate by 1."""
-        return self._sampled.define(priors, start[self.name].to_numpy(), unit)
+    def define(
+        self,
+        priors: Mapping[str, Prior],
+        start: xr.Dataset,
+        unit: float,
+        balanced: np.ndarray | None = None,
+    ) -> IndexGraph:
+        """Add the series to the graph, in units that move a typical log rate by 1.
+
+        The least-squares slopes of the series that are marked `balanced` add up to zero.
+        """
+        import pymc as pm
+
+        guess = start[self.name].to_numpy()
+        if balanced is None:
+            return self._sampled.define(priors, guess, unit)
+        graph = self._sampled.unnamed(priors, guess, unit, None, False)
+        direction = np.outer(balanced, np.arange(guess.shape[1]) - (guess.shape[1] - 1) / 2)
+        trend = graph_data(f"{self.name}_shared_trend_", direction / np.linalg.norm(direction))
+        values = graph.values - trend * (graph.values * trend).sum()
+        return replace(graph, values=pm.Deterministic(self.name, values, dims=self.dims))
 
     def values(self, fit: Fit, future: Future | None, used: np.ndarray) -> np.ndarray:
         """The fitted series (chain, draw, series, time), followed by any future years.

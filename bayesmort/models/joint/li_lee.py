@@ -12,7 +12,7 @@ from bayesmort.data import MortalityData
 from bayesmort.errors import DataError, check_choice, check_integer
 from bayesmort.models.joint.base import JointModel
 from bayesmort.models.joint.common_factor import CommonFactor, common_factor_priors
-from bayesmort.models.joint.smooth_loadings import SMOOTH_PRIORS
+from bayesmort.models.joint.smooth_loadings import POSITIVE_PRIORS, SMOOTH_PRIORS
 from bayesmort.models.joint.timeline import Timeline
 from bayesmort.models.shared.gaps import years_with_data
 from bayesmort.models.shared.levels import level_priors
@@ -42,6 +42,8 @@ class LiLee(JointModel):
         What the Bayesian methods centre the loadings' prior on. "classical" takes their "ml"
         estimates, which samples easily and gives intervals that are a little too narrow. "smooth"
         takes fixed profiles, so that the prior reads no deaths; large populations may not converge.
+        "positive" is "smooth" with a first own loading that cannot change sign, and with own trends
+        that cancel over the populations. It reads no deaths either, and converges more readily.
     likelihood
         "negative_binomial", with a dispersion for each population, "poisson" or "binomial".
     priors
@@ -71,7 +73,7 @@ class LiLee(JointModel):
     n_specific: int | Mapping[str, int] = 1
     coherent: bool = True
     common: Literal["pooled", "average"] = "pooled"
-    loadings: Literal["classical", "smooth"] = "classical"
+    loadings: Literal["classical", "smooth", "positive"] = "classical"
 
     def __post_init__(self) -> None:
         if isinstance(self.n_specific, Mapping):
@@ -84,7 +86,7 @@ class LiLee(JointModel):
             check_integer("n_specific", self.n_specific, 0)
         check_choice("coherent", self.coherent, (True, False))
         check_choice("common", self.common, ("pooled", "average"))
-        check_choice("loadings", self.loadings, ("classical", "smooth"))
+        check_choice("loadings", self.loadings, ("classical", "smooth", "positive"))
         super().__post_init__()
 
     def _describe(self) -> dict[str, str]:
@@ -98,15 +100,17 @@ class LiLee(JointModel):
             "length 1; "
             + (
                 "in a graph the loadings are smooth around fixed profiles"
-                if self.loadings == "smooth"
+                + ", and each first specific_beta is positive" * (self.loadings == "positive")
+                if self.loadings != "classical"
                 else "a graph keeps the classical split between common and specific loadings"
             ),
         }
 
     def _default_priors(self) -> dict[str, Prior]:
         priors = common_factor_priors(coherent=self.coherent, specific=self.n_specific != 0)
-        if self.loadings == "smooth":
-            priors = {name: SMOOTH_PRIORS.get(name, prior) for name, prior in priors.items()}
+        if self.loadings != "classical":
+            changed = SMOOTH_PRIORS if self.loadings == "smooth" else POSITIVE_PRIORS
+            priors = {name: changed.get(name, prior) for name, prior in priors.items()}
         return level_priors(self.priors) | priors | super()._default_priors()
 
     def _accept(self, data: MortalityData) -> MortalityData:
@@ -137,5 +141,11 @@ class LiLee(JointModel):
 
     def _structure(self, data: MortalityData, constants: xr.Dataset) -> CommonFactor:
         timeline = Timeline((0,) * len(data.populations))
-        averaged, smooth = self.common == "average", self.loadings == "smooth"
-        return CommonFactor(timeline, self._counts(data), self.coherent, averaged, smooth)
+        return CommonFactor(
+            timeline,
+            self._counts(data),
+            self.coherent,
+            averaged=self.common == "average",
+            smooth=self.loadings != "classical",
+            positive=self.loadings == "positive",
+        )

@@ -25,6 +25,8 @@ SMOOTH_PRIORS = {
         "TruncatedNormal", mu=0.5, sigma=0.15, lower=-1, upper=1
     ),
 }
+# The departure is of the logarithm: an age's own loading is within a factor of 2.7 of the others'.
+POSITIVE_PRIORS = SMOOTH_PRIORS | {"specific_beta_deviation": Prior("Normal", mu=0, sigma=0.5)}
 
 
 def usual_profile(ages: np.ndarray) -> np.ndarray:
@@ -48,12 +50,15 @@ def define_smooth_loadings(
     ages: np.ndarray,
     priors: Mapping[str, Prior],
     guess: np.ndarray,
+    positive: np.ndarray | None = None,
 ) -> tuple[Any, dict[str, np.ndarray]]:
     """Add loadings (term, age) around `profiles`, and return them with a start near `guess`.
 
-    Each term departs only at right angles to its `held` directions, which fix its scale.
+    Each term departs only at right angles to its `held` directions, which fix its scale. The terms
+    marked `positive` depart by a factor, so they cannot change sign, and they start at the profile.
     """
     import pymc as pm
+    import pytensor.tensor as pt
 
     distances = np.sqrt(3) * np.abs(np.subtract.outer(ages, ages)) / _CORRELATION_YEARS
     root = np.linalg.cholesky(
@@ -66,7 +71,13 @@ def define_smooth_loadings(
     )
     free = priors[f"{name}_deviation"].variable(f"{name}_deviation_", dims=(dim, "age"))
     deviations = (graph_data(f"{name}_projections_", maps) * free[:, None, :]).sum(axis=2)
-    loadings = graph_data(f"{name}_anchors_", profiles) + deviations
+    anchors = graph_data(f"{name}_anchors_", profiles)
+    loadings = anchors + deviations
+    if positive is not None:
+        chosen = positive[:, None] * np.ones_like(profiles)
+        factors = pt.exp(deviations * graph_data(f"{name}_log_units_", chosen / units[:, None]))
+        loadings = anchors * factors + deviations * graph_data(f"{name}_signed_", 1 - chosen)
+        guess = np.where(chosen, profiles, guess)
     # A ridge regression, so that the start does not follow the noise of the guess.
     gram = maps.mT @ maps + (0.3 * units[:, None, None]) ** 2 * np.eye(len(ages))
     start = np.linalg.solve(gram, maps.mT @ (guess - profiles)[..., None])[..., 0]
