@@ -82,6 +82,7 @@ nav:
       - Ensembles: ensembles.md
   - Evidence:
       - Accuracy: accuracy.md
+      - The papers' results: papers.md
       - Speed: speed.md
       - Calibration: calibration.md
       - The demographers' models: models/demography-figures.md

@@ -8,8 +8,9 @@ from __future__ import annotations
 import argparse
 import time
 
-from borrowing import ORIGIN, pools
 from common import read_population
+from papers.meng import COUNTRIES, ORIGIN, pools
+from protocols import B_COUNTRIES
 
 import bayesmort as bm
 
@@ -24,8 +25,8 @@ def timed(name: str, model: bm.Model, data: bm.MortalityData, method: str = "ml"
 
 
 def searches() -> None:
-    sixty = pools(True, True)["both"].select(years=(1970, ORIGIN))
-    males = pools(False, False)["male"].select(years=(1970, ORIGIN))
+    sixty = pools(COUNTRIES, both_sexes=True)["both"].select(years=(1970, ORIGIN))
+    males = pools(B_COUNTRIES)["male"].select(years=(1970, ORIGIN))
     search, shifted = bm.PopulationSearch(target="DNK male"), bm.TimeShiftEnsemble(target="DNK")
     timed("Search over 60 populations", search, sixty)
     timed("  by MAE", search.replace(risk="mae"), sixty)

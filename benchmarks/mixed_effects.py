@@ -1,7 +1,6 @@
-"""MixedEffectsGP on ages 60-89: Lam and Wang's Japanese forecast, and the convergence of "nuts".
+"""The convergence of MixedEffectsGP by "nuts", on ages 60-89 and on all ages.
 
-python benchmarks/mixed_effects.py japan
-python benchmarks/mixed_effects.py convergence [--noise counts] [--period-effect] [--only USA Japan]
+python benchmarks/mixed_effects.py [--noise counts] [--period-effect] [--only USA Japan]
 """
 
 from __future__ import annotations
@@ -14,18 +13,6 @@ from common import read_population
 import bayesmort as bm
 
 AGES = (60, 89)
-
-
-def japan(model: bm.Model) -> None:
-    print("RMSE of logit q in 2016, fitted to 1947-2006. Targets: 0.080 (male), 0.085 (female).")
-    for sex in ("male", "female"):
-        data = read_population("JPN", sex, AGES, (1947, 2016))
-        cpu = time.process_time()
-        model.fit(data.select(years=(1947, 2006)), "ml")
-        cpu = time.process_time() - cpu
-        result = bm.backtest(model, data, origins=2006, horizon=(10,), method="ml", seed=1)
-        rmse = result.scores(scale="logit_q")["rmse"].item()
-        print(f"{sex:<7} {rmse:.4f}  fitted in {cpu:.2f} CPU seconds")
 
 
 def convergence(model: bm.Model, only: list[str] | None) -> None:
@@ -55,16 +42,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("study", choices=["japan", "convergence"])
     parser.add_argument("--noise", choices=["constant", "counts"], default="constant")
     parser.add_argument("--period-effect", action="store_true")
-    parser.add_argument("--only", nargs="+", help="some of the populations of convergence")
+    parser.add_argument("--only", nargs="+", help="some of the populations")
     arguments = parser.parse_args()
     model = bm.MixedEffectsGP(noise=arguments.noise, period_effect=arguments.period_effect)
-    if arguments.study == "japan":
-        japan(model)
-    else:
-        convergence(model, arguments.only)
+    convergence(model, arguments.only)
 
 
 if __name__ == "__main__":

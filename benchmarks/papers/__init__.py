@@ -1,0 +1,1 @@
+"""A module for each paper, with its COUNTRIES and the PARTS that benchmarks/paper.py runs."""
