@@ -78,7 +78,7 @@ def parse(formula: Any) -> Formula:
 def _parsed(formula: str) -> Formula:
     stated, categorical = _stated_words(formula)
     order = sorted(dict.fromkeys(chain(*stated)), key=lambda word: word == "sex")
-    effects = []
+    effects: list[Effect] = []
     for words in stated:
         words = sorted(words, key=order.index)
         for count in range(1, len(words) + 1):

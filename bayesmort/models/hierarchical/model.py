@@ -114,7 +114,7 @@ class Hierarchical(FormulaModel):
     def _further_effects(self, effects: Sequence[Effect], constants: xr.Dataset) -> list[Effect]:
         """The curve over ages, the cohort effect of youth, and shocks wherever there is a trend."""
         further = [] if Effect(by_age=True) in effects else [Effect(by_age=True)]
-        if Effect(time="cohort") in effects and constants.get("has_young", 1):
+        if Effect(time="cohort") in effects and constants.get("has_young", True):
             further.append(Effect(time="youth"))
         if self.shocks and constants.sizes.get("shock_year", 0) + (
             "formula" not in constants.attrs

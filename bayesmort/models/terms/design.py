@@ -71,7 +71,9 @@ class Design:
         self.n_local = sum(columns.size for columns in self.local)
         self.n_common = sum(columns.size for columns in self.common)
         self.n_spatial = sum(each.size for each in self.local if self.is_spatial(each.term))
-        self._members = _members(self.areas.index, self.n_areas) if self.areas else np.zeros((0, 0))
+        self._members = (
+            _members(self.areas.index, self.n_areas) if self.areas else np.zeros((0, 0), int)
+        )
 
     @property
     def work(self) -> float:

@@ -102,7 +102,7 @@ class Expansion:
     def coefficients(self) -> np.ndarray:
         """Each cell's value, slope and curvature at the centre."""
         sides = [self.regression.cell_terms(self.likelihood, point) for point in self._points]
-        value, slope, curvature = sum(sides) / len(sides)
+        value, slope, curvature = np.mean(sides, axis=0)
         # The probability of a range need not be concave far from it.
         curvature = np.maximum(curvature, 0.0)
         return np.array([value + curvature * self.spread**2 / 2, slope, curvature])

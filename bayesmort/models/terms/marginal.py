@@ -85,7 +85,8 @@ class Marginal:
         def summed(cells: np.ndarray) -> np.ndarray:
             return np.append(np.bincount(population, cells, len(regression.used)), cells.sum())
 
-        effects, log_weights = self.posterior(values).draw(rng, _CHECKED_DRAWS), []
+        effects = self.posterior(values).draw(rng, _CHECKED_DRAWS)
+        log_weights: list[np.ndarray] = []
         for first in range(0, _CHECKED_DRAWS, _CHECKED_AT_ONCE):
             some = {name: each[first : first + _CHECKED_AT_ONCE] for name, each in effects.items()}
             log_weights += map(summed, self._errors(expansion.likelihood, some))

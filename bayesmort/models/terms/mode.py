@@ -22,8 +22,10 @@ from bayesmort.priors import Prior, at_normal_score
 _ROUNDS, _NEWTON_STEPS = 30, 60
 # No log rate moves further in one step, so that Newton's method cannot overshoot far.
 _LONGEST_STEP = 1.5
-# In the log rates, for the first Newton steps, and in posterior standard deviations of the scales.
-_ROUGH_STEP, _ROUGH_SCALES = 0.3, 0.5
+# In the log rates, for the first Newton steps.
+_ROUGH_STEP = 0.3
+# In posterior standard deviations of the scales, and the most rounds that may take to get so near.
+_NEAR, _FAR_ROUNDS = 0.7, 8
 _SPREAD_DRAWS, _SPREAD_SEED, _VALUES_AT_ONCE = 32, 0, 2**24
 # A prior's normal score goes no further in a search, and a derivative in it takes this step.
 _FARTHEST_SCORE, _DIFFERENCE = 8.0, 0.02
@@ -77,19 +79,23 @@ def find_mode(
         if step < _ROUGH_STEP:
             break
 
-    tolerance = _ROUGH_SCALES
-    for _ in range(_ROUNDS):
+    move = np.inf
+    for count in range(_ROUNDS):
         around = replace(expansion, spread=_spread(point)) if at_mean or own_priors else expansion
         own_scores, own_precision, own_move = _likelihood_mode(around, own_priors, own_scores)
         likelihood = likelihood.with_parameters(values_at(own_priors, own_scores))
         expansion = replace(around if at_mean else expansion, likelihood=likelihood)
-        del point
-        point, move = _climb(expansion, term_priors, scores, tolerance)
+        # Far from the mode, single Newton steps make the most of each factorisation.
+        if is_far := move > _NEAR and count < _FAR_ROUNDS:
+            scores, move = point.newton_step()
+            point = _Point(expansion, term_priors, scores)
+        else:
+            del point
+            point, move = _climb(expansion, term_priors, scores, scale_tolerance)
         scores, (expansion, step) = point.scores, point.recentred()
-        settled = max(move, own_move) < 4 * scale_tolerance and step < step_tolerance
-        if settled := settled and tolerance == scale_tolerance:
+        is_still = max(move, own_move) < 4 * scale_tolerance and step < step_tolerance
+        if settled := is_still and not is_far:
             break
-        tolerance = scale_tolerance
     precision = linalg.block_diag(point.precision, np.diag(own_precision))
     shares = np.concatenate([point.shares, _likelihood_shares(expansion)])
     return Mode(expansion, np.concatenate([scores, own_scores]), precision, shares, settled)
@@ -126,6 +132,12 @@ class _Point:
         sizes = self.posterior.parameter_sizes()
         doubled = np.array([2 * max(sizes[name], 1e-12) for name in self.priors])
         return np.clip(self._information.diagonal() / doubled, 1e-6, 1.0)
+
+    def newton_step(self) -> tuple[np.ndarray, float]:
+        """The next scores, and how far off the mode seems, in standard deviations."""
+        step = np.linalg.solve(self.precision, self.gradient)
+        sds = np.sqrt(np.linalg.inv(self.precision).diagonal())
+        return self.scores + np.clip(step, -1, 1), float(np.abs(step / sds).max(initial=0.0))
 
     def recentred(self) -> tuple[Expansion, float]:
         """The expansion around this posterior's mean, and the furthest that a log rate moved."""

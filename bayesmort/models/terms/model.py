@@ -107,7 +107,9 @@ class TermModel(Model):
         )
 
     def _fit_problems(self, fit: Fit) -> tuple[str, ...]:
-        return () if fit.method == "prior" or fit.constants.get("settled", 1) else (_NOT_SETTLED,)
+        return (
+            () if fit.method == "prior" or fit.constants.get("settled", True) else (_NOT_SETTLED,)
+        )
 
     def _estimate(self, data: MortalityData, constants: xr.Dataset) -> Estimate:
         kept = self._integrates_terms
@@ -123,7 +125,9 @@ class TermModel(Model):
     def _reestimate(self, data: MortalityData, fit: Fit) -> Estimate:
         estimate = self._estimate(data, constants := self._prepare(data))
         return (
-            estimate if constants.get("settled", 1) else replace(estimate, problems=(_NOT_SETTLED,))
+            estimate
+            if constants.get("settled", True)
+            else replace(estimate, problems=(_NOT_SETTLED,))
         )
 
     def _draw_parameters(

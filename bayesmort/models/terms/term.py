@@ -290,7 +290,8 @@ def labelled(
     terms: Iterable[Term], effects: Mapping[str, np.ndarray], outer: tuple[str, ...] = ()
 ) -> xr.Dataset:
     """The terms' values (*outer, *dims) under their names."""
-    variables, coords = {}, {}
+    variables = {}
+    coords: dict[str, np.ndarray] = {}
     for term in terms:
         variables[term.name] = (*outer, *term.dims), effects[term.name]
         coords |= term.coords
