@@ -75,6 +75,13 @@ def warn(message: str, category: type[BayesmortWarning]) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+def warn_of_ignored(reason: str, **is_stated: bool) -> None:
+    """Name the arguments that the user stated, and that the rest of the call leaves no use for."""
+    if names := [f"{name}=" for name, stated in is_stated.items() if stated]:
+        verb = "has" if len(names) == 1 else "have"
+        warn(f"{', '.join(names)} {verb} no effect, because {reason}.", BayesmortWarning)
+
+
 @contextmanager
 def refusals_from(place: str) -> Iterator[None]:
     """Start the message of any refusal with the file or the member that it came from."""

@@ -2,13 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal, get_args
 
 import numpy as np
 
-from bayesmort.errors import LimitError, check_choice, check_fraction, check_integer
+from bayesmort.errors import (
+    LimitError,
+    check_choice,
+    check_fraction,
+    check_integer,
+    warn_of_ignored,
+)
 from bayesmort.inference.trace import Trace
 
 Method = Literal["nuts", "laplace", "ml", "prior"]
@@ -75,6 +81,19 @@ class FitOptions:
                 check_integer(name, getattr(self, name), minimum)
         if self.target_accept is not None:
             check_fraction("target_accept", self.target_accept)
+
+    def warn_of_unused(self, methods: Collection[str]) -> None:
+        """Warn of the settings that none of these methods reads."""
+        if "nuts" in methods:
+            return
+        is_classical = set(methods) == {"ml"}
+        warn_of_ignored(
+            'method="ml" makes no draws' if is_classical else 'the method is not "nuts"',
+            draws=is_classical and self.draws is not None,
+            chains=is_classical and self.chains is not None,
+            tune=self.tune is not None,
+            target_accept=self.target_accept is not None,
+        )
 
     @property
     def may_repeat(self) -> bool:

@@ -11,7 +11,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from bayesmort.data import MortalityData
-from bayesmort.errors import ArgumentError
+from bayesmort.errors import ArgumentError, warn_of_ignored
 from bayesmort.likelihoods.base import Likelihood
 from bayesmort.likelihoods.families import LARGEST_MEAN, look_up_likelihood
 from bayesmort.priors import Prior
@@ -58,6 +58,10 @@ def observe_deaths(
         if dispersion is None:
             raise ArgumentError(f'The likelihood "{likelihood}" needs dispersion=.')
         family = family.with_parameters({"dispersion": dispersion})
+    else:
+        warn_of_ignored(
+            'the likelihood is not "negative_binomial"', dispersion=dispersion is not None
+        )
     dims = data.weights.dims
     weights = data.weights.to_numpy()
     low, high = (np.where(weights > 0, bound, 0.0) for bound in data.death_bounds)

@@ -228,11 +228,10 @@ def _sample(study: Study, name: str) -> Fit | None:
         return entry
     with study.attempt(name):
         study.announce(f"Fitting {name} by {settings.method}")
-        sampling = {} if settings.method == "ml" else settings.sampling
         # A bar is for a person; a log needs only the line above.
         bar = None if settings.progress else settings.progress
         fit = able_to_fit(entry, study.data).fit(
-            study.data, settings.method, seed=settings.seed, progress=bar, **sampling
+            study.data, settings.method, seed=settings.seed, progress=bar, **settings.sampling
         )
         # The copy leaves cached arrays behind, which would be slow to send from a worker.
         return replace(fit)

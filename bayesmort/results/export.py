@@ -26,6 +26,7 @@ from bayesmort.errors import (
     check_fraction,
     check_integer,
     warn,
+    warn_of_ignored,
 )
 from bayesmort.results.fit import Fit
 from bayesmort.results.for_print import Verbatim, print_table
@@ -123,12 +124,21 @@ def export(
     check_choice("for_print", for_print, (True, False))
     if for_print and suffix != ".tex":
         raise ArgumentError(f"for_print makes LaTeX tables, so {path} must end in .tex.")
+    if not any(isinstance(one, Forecast) for one in named.values()):
+        has_fit = any(isinstance(one, Fit) for one in named.values())
+        warn_of_ignored(
+            "the result is not a forecast and is written as it is",
+            level=level != 0.95 and not has_fit,
+            scale=scale != "m",
+            scale_column=bool(scale_column),
+        )
     if suffix == ".tex":
         parts = [
             _latex_part(one, str(name) * several, level, scale, digits, scale_column, for_print)
             for name, one in named.items()
         ]
         return _written(path, "\n".join(parts).encode())
+    warn_of_ignored("only LaTeX tables are rounded", digits=digits != 4)
     tables = [(str(name), _as_table(one, level, scale)) for name, one in named.items()]
     forecasts = [str(name) for name, one in named.items() if isinstance(one, Forecast)]
     if scale_column:

@@ -22,6 +22,7 @@ from bayesmort.errors import (
     check_choice,
     check_integer,
     warn,
+    warn_of_ignored,
 )
 from bayesmort.inference.options import Seed
 from bayesmort.results.covariates import check_covariates, covariate_names, covariates_for
@@ -76,6 +77,9 @@ def quiet_forecast(
     check_covariates(fit, covariates)
     convergence_years = check_integer("convergence_years", convergence_years)
     check_between("convergence_years", convergence_years, 1, MAX_CONVERGENCE_YEARS)
+    if long_term_rate is None:
+        is_stated = convergence_years != CONVERGENCE_YEARS
+        warn_of_ignored("there is no long_term_rate", convergence_years=is_stated)
     rates = None if long_term_rate is None else long_term_rates(long_term_rate, fit.data.weights)
     n_paths, notes = _count_paths(fit, n_paths, len(years))
     future = Future(years, stream_rng(seed, fit._stream), shocks, jump_off, covariates)

@@ -27,7 +27,8 @@ PYTHON = pytensor.Mode(linker="py", optimizer=None)
 def graph_of(data, likelihood):
     with pm.Model(coords={"age": data.ages, "year": data.years}) as graph:
         log_rates = pm.Flat("log_rates", dims=("age", "year"))
-        observe_deaths(log_rates, data, likelihood, pt.constant(0.02))
+        dispersion = pt.constant(0.02) if likelihood == "negative_binomial" else None
+        observe_deaths(log_rates, data, likelihood, dispersion)
     return graph
 
 
@@ -161,7 +162,8 @@ def test_a_graph_has_the_hessian_that_differences_of_its_gradient_give(likelihoo
     with pm.Model(coords={"age": data.ages, "year": data.years}) as graph:
         logits = pm.Normal("logits", -4, 1, dims=("age", "year"))
         dispersion = pm.LogNormal("dispersion", -4, 1)
-        observe_deaths(log_rates_of_logits(logits), data, likelihood, dispersion)
+        stated = dispersion if likelihood == "negative_binomial" else None
+        observe_deaths(log_rates_of_logits(logits), data, likelihood, stated)
     density = Density(graph, bm.Hints(), long_run=False)
     steps = 1e-5 * np.eye(len(density.start))
     changes = [

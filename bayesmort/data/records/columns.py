@@ -127,6 +127,10 @@ def load(source: Any, names: Sequence[Any], options: ReadOptions) -> Register:
         options.only("a frame", "decimal", text=False)
         return _from_frame(source, names)
     sheets = [sheet for file in open_sources(source) for sheet in file_sheets(file, options)]
+    if options.listed("sheet") and not any(sheet.name for sheet in sheets):
+        raise ArgumentError(
+            f"sheet= does not apply to {source}, which is no workbook. Leave it out."
+        )
     headed = [(sheet, _header(sheet, names)) for sheet in sheets if not sheet.is_hidden]
     complete = [pair for pair in headed if _matches(pair[1][1], names) == len(names)]
     if len(complete) > 1:

@@ -13,7 +13,14 @@ import pandas as pd
 from bayesmort._support.display import as_html, as_text
 from bayesmort.data import MortalityData
 from bayesmort.ensembles.piecewise.bai_perron import BreakSearch
-from bayesmort.errors import ArgumentError, DataError, check_choice, check_fraction, check_integer
+from bayesmort.errors import (
+    ArgumentError,
+    DataError,
+    check_choice,
+    check_fraction,
+    check_integer,
+    warn_of_ignored,
+)
 from bayesmort.models.shared.gaps import ages_with_data, inner_gaps, interpolation_matrix
 from bayesmort.models.shared.log_rates import accept_zero_rates, observed_log_rates
 from bayesmort.models.shared.splines import age_positions
@@ -132,6 +139,16 @@ def age_breaks(
             "data must be the MortalityData of one population. For a pool, use "
             "data.select(population=...)."
         )
+    if breaks is not None:
+        warn_of_ignored(
+            "breaks= takes the place of the search",
+            n_breaks=n_breaks not in (2, len(check_breaks(breaks))),
+            trim=trim != 0.15,
+            significance=significance != 0.05,
+            serial_correlation=serial_correlation,
+        )
+    elif n_breaks != "sequential":
+        warn_of_ignored('n_breaks is not "sequential"', significance=significance != 0.05)
     data = accept_zero_rates(data, "age_breaks")
     curve, rows = _mean_log_rates(data), []
     if breaks is None:

@@ -160,6 +160,7 @@ def backtest(
     methods = plan.methods_by_name(method, named)
     # The fits run side by side, so each keeps to one core.
     common = FitOptions("nuts", fixed_seed(seed), draws, chains, tune, target_accept, 1, False)
+    common.warn_of_unused(methods.values())
     saved = None if store is None else Store(store)
     if seed is None and saved is not None:
         common = replace(common, seed=saved.seed())

@@ -196,6 +196,7 @@ class Model(Hooks):
             method, fixed_seed(seed), *sampling, sampler=sampler, sampler_options=sampler_options
         )
         _check_sampler(options)
+        options.warn_of_unused([method])
         return self._fit_and_warn(data, options)
 
     def fit_from(self, data: MortalityData, trace: Any, *, graph: Any = None) -> Fit:

@@ -242,14 +242,15 @@ def test_listed_models_take_their_names_and_ranges_may_be_open(run, small_data):
 
 
 def test_one_backtest_holds_bayesian_and_classical_fits_side_by_side(small_data):
-    terms = {"origins": 2008, "horizon": 4, "n_paths": 100, "draws": 100, "seed": 1}
+    terms = {"origins": 2008, "horizon": 4, "n_paths": 100, "seed": 1}
     models = {"Bayesian": bm.CBD(), "classical": bm.CBD()}
     methods = {"classical": "ml", "Bayesian": "laplace"}
-    both = bm.backtest(models, small_data, method=methods, **terms)
+    both = bm.backtest(models, small_data, method=methods, draws=100, **terms)
     assert both.fits["method"].tolist() == ["laplace", "ml"] and both.method == methods
     assert "laplace (Bayesian), ml (classical)" in repr(both)
     for name, method in methods.items():
-        alone = bm.backtest({name: models[name]}, small_data, method=method, **terms)
+        draws = None if method == "ml" else 100
+        alone = bm.backtest({name: models[name]}, small_data, method=method, draws=draws, **terms)
         np.testing.assert_array_equal(both.select(model=name).cells["pit"], alone.cells["pit"])
     for wrong in ({"Bayesian": "ml"}, methods | {"other": "ml"}, methods | {"classical": "mle"}):
         with pytest.raises(bm.ArgumentError, match="method"):
