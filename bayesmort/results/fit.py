@@ -264,8 +264,9 @@ class Fit:
         long_term_rate
             The yearly fall in m that the central forecast converges to, such as 0.015. It may be
             one for each age; a dict such as `{85: 0.015, 110: 0}`, which is linear between its
-            ages and level beyond them; a dict by population; or a `DataArray` over both. The paths
-            keep their spread around the steered centre.
+            ages and level beyond them; a dict by population, or by the labels of a stratum such as
+            sex; or a `DataArray` over population and age. The paths keep their spread around the
+            steered centre.
         convergence_years
             The years after the data in which it gets there. As in the model of the Continuous
             Mortality Investigation, the weight on the model's own fall is 1 - 3 s^2 + 2 s^3 when

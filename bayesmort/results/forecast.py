@@ -259,8 +259,9 @@ class Forecast:
         ----------
         factor
             One number; one for each age or each year, as an array, a dict or a `Series`; a dict by
-            population; or a `DataFrame` (age, year) or `DataArray`. It must cover the forecast.
-            Older ages take their own factors, or else that of the oldest age that has one.
+            population, or by the labels of a stratum such as sex; or a `DataFrame` (age, year) or
+            `DataArray`. It must cover the forecast. Older ages take their own factors, or else that
+            of the oldest age that has one.
         on
             What is multiplied: the rate "m", or the probability "q" of dying within a year, which
             stops at 1.

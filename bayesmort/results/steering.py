@@ -11,6 +11,7 @@ import xarray as xr
 
 from bayesmort.data.alignment import as_floats, as_series, is_labelled, with_labels
 from bayesmort.data.limits import MAX_AGE
+from bayesmort.data.strata import as_labels, check_labels, listed
 from bayesmort.errors import ArgumentError, DataWarning, check_choice, warn
 from bayesmort.results.scales import HIGHEST_FACTOR
 
@@ -84,13 +85,31 @@ def scaling_factors(factor: Values | pd.DataFrame, grid: xr.DataArray) -> xr.Dat
 
 
 def _by_population(name: str, values: Any, grid: xr.DataArray) -> xr.DataArray | None:
-    """Values whose labels are names; None if they are anything else."""
+    """Values whose labels are names or those of a stratum; None if they are anything else."""
     series = pd.Series(dict(values)) if isinstance(values, Mapping) else values
-    if not isinstance(series, pd.Series) or series.index.inferred_type != "string":
+    if not isinstance(series, pd.Series):
+        return None
+    strata = {
+        str(key): coord.to_numpy().tolist()
+        for key, coord in grid.coords.items()
+        if coord.dims == ("population",) and key != "population"
+    }
+    if (stratum := str(series.index.name)) in strata:
+        return _by_stratum(name, series, stratum, grid)
+    if series.index.inferred_type != "string":
         return None
     names = grid["population"].to_numpy().tolist() if "population" in grid.dims else []
-    if not series.index.isin(names).any() and series.index.str.isdecimal().all():
-        return None  # ages or years as text, as JSON has them
+    if not series.index.isin(names).any():
+        matches = [key for key, labels in strata.items() if series.index.isin(labels).any()]
+        if len(matches) > 1:
+            raise ArgumentError(
+                f"The labels of {name} could be those of {listed(matches)}. Give a Series whose "
+                "index has the name of the stratum."
+            )
+        if matches:
+            return _by_stratum(name, series, matches[0], grid)
+        if series.index.str.isdecimal().all():
+            return None  # ages or years as text, as JSON has them
     if not names:
         raise ArgumentError(
             f"{name} is labelled by names such as {series.index[0]!r}, and the forecast is of one "
@@ -99,6 +118,20 @@ def _by_population(name: str, values: Any, grid: xr.DataArray) -> xr.DataArray |
     for label in series.index:
         check_choice(f"A population of {name}", label, names)
     return xr.DataArray(series.to_numpy(), {"population": series.index.to_list()})
+
+
+def _by_stratum(name: str, series: pd.Series, stratum: str, grid: xr.DataArray) -> xr.DataArray:
+    """Each population's value, from one for each label of a stratum such as sex."""
+    labels = grid[stratum].to_numpy().tolist()
+    series = series.set_axis(as_labels(stratum, series.index, labels))
+    check_labels(f"A {stratum} of {name}", series.index, labels)
+    missing = [label for label in dict.fromkeys(labels) if label not in series.index]
+    if missing or series.index.has_duplicates:
+        lacking = f"; it has none for {listed(missing)}" if missing else ""
+        raise ArgumentError(f"{name} needs one value for each {stratum}{lacking}.")
+    return xr.DataArray(
+        series.loc[labels].to_numpy(), {"population": grid["population"].to_numpy()}
+    )
 
 
 def _by_age(rates: Any, grid: xr.DataArray) -> xr.DataArray:
