@@ -65,6 +65,12 @@ def excess_deaths(
         )
     if not (data.has_counts and forecast.data.has_counts):
         raise DataError("Excess deaths need counts, not rates alone. Read the exposures too.")
+    if None not in (data.sex, forecast.data.sex) and data.sex != forecast.data.sex:
+        warn(
+            f"The sex of the forecast is {forecast.data.sex}, and that of the data is {data.sex}, "
+            "so the excess includes the gap between the sexes.",
+            DataWarning,
+        )
     dims = [str(dim) for dim in forecast.fitted_central.dims]
     kept = list(by) if isinstance(by, list | tuple) else [by]
     for dim in kept:

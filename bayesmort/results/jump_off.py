@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.data import MortalityData
-from bayesmort.data.usage import used_years
+from bayesmort.data.usage import used_years, without_suppressed_ages
 from bayesmort.errors import DataWarning, warn
 from bayesmort.results.observation import Observation
 from bayesmort.results.scales import to_rates, to_scale
@@ -34,11 +34,19 @@ def actual_rates(data: MortalityData, observation: Observation, year: int) -> xr
         crude = observation.crude_rates(data.deaths, data.exposure)
     crude = crude.isel(year=year)
     unusable = ~(crude > 0)
+    if data.has_ranges:
+        # Where some years are suppressed, the counts that are shown are the high ones.
+        unusable |= (without_suppressed_ages(data).weights < data.weights).any("year")
     if unusable.any():
         ages = np.unique(crude["age"].broadcast_like(crude).to_numpy()[unusable.to_numpy()])
+        among = ""
+        if data.populations:
+            count = int(unusable.any("age").sum())
+            among = f", in {count} of the {len(data.populations)} populations"
+        suppressed = ", or some year has a suppressed count," if data.has_ranges else ""
         warn(
-            f"{data.years[year]} has no deaths or no data at ages {', '.join(map(str, ages))}. "
-            "The forecast starts from the fitted rates there.",
+            f"{data.years[year]} has no deaths or no data{suppressed} at ages "
+            f"{', '.join(map(str, ages))}{among}. The forecast starts from the fitted rates there.",
             DataWarning,
         )
     return crude.where(~unusable)

@@ -210,6 +210,25 @@ def test_nuts_gives_the_exact_skewed_posterior():
     assert drawn.to_numpy() == pytest.approx(exact, abs=0.15)
 
 
+def test_a_formula_that_forgets_sex_warns(table):
+    with pytest.warns(bm.ModelWarning, match="females and males get the same rates"):
+        bm.Hierarchical(formula="age + region").fit(read(table[table.region < "03"]), "ml")
+
+
+def test_an_actual_jump_off_does_not_start_from_the_counts_that_escaped_suppression(table):
+    table = table[(table.region < "03") & (table.sex == "male")]
+    hidden = table.assign(deaths=table.deaths.where(table.deaths > 9))
+    data = read(hidden, suppressed_counts=(0, 9))
+    fit = bm.Hierarchical(formula="age + region").fit(data, "ml")
+    with pytest.warns(bm.DataWarning, match="suppressed count"):
+        actual = fit.forecast(1, n_paths=20, seed=1, jump_off="actual")
+    ratio = (actual.central / fit.forecast(1, n_paths=20, seed=1).central).squeeze("year")
+    observed = (data.death_rates / fit.central).sel(year=2014)
+    is_complete = data.deaths.notnull().all("year")
+    assert (observed.notnull() & ~is_complete).any() and is_complete.any()
+    assert ratio.to_numpy() == pytest.approx(observed.where(is_complete, 1).to_numpy())
+
+
 def test_a_formula_brings_its_margins():
     labels = [effect.label for effect in parse("deaths ~ sex:age:year + region:age").effects]
     common, by_sex = ["age", "age:year"], ["sex", "sex:age", "sex:age:year"]
@@ -231,7 +250,8 @@ def test_neighbours_come_in_any_form_with_islands_and_groups(table):
         {"01": ["00", "02"], "04": "03", "05": []},
     )
     fits = [
-        bm.Hierarchical(formula="region", neighbours={"region": f}).fit(data, "ml") for f in forms
+        bm.Hierarchical(formula="sex + region", neighbours={"region": form}).fit(data, "ml")
+        for form in forms
     ]
     assert fits[0].central.equals(fits[1].central) and fits[0].central.equals(fits[2].central)
     assert "2 connected group(s); without neighbours: '05'" in repr(fits[0])

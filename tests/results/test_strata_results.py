@@ -205,3 +205,27 @@ def test_checks_leave_out_the_ages_with_suppressed_counts():
     assert bm.posterior_predictive_check(fit, n_draws=20, seed=1).notna().all(axis=None)
     with pytest.raises(bm.DataError, match="excess_deaths needs exact counts"):
         bm.excess_deaths(drawn(REGIONS.select(years=(2003, 2008))).forecast(4), fit.data)
+
+
+def test_factors_and_long_term_rates_may_be_by_a_stratum():
+    codes = pd.DataFrame({"region": list(SHARES), "code": ["1", "2", "3"], "size": [71, 72, 73]})
+    fit = bm.LiLee().fit(REGIONS.with_strata(codes), "ml")
+    forecast, is_male = fit.forecast(4, n_paths=20, seed=1), REGIONS.strata["sex"] == "male"
+    ratio = forecast.scale({"male": 1.2, "female": 0.9}).central / forecast.central
+    assert ratio.mean(("age", "year")).to_numpy() == pytest.approx(np.where(is_male, 1.2, 0.9))
+    with pytest.raises(bm.ArgumentError, match="one value for each region; it has none for 'west'"):
+        forecast.scale({"north": 1.2, "south": 0.9})
+
+    # Labels that look like ages are still labels.
+    by_size = pd.Series([0.03, 0.02, 0.01], pd.Index([73, 72, 71], name="size"))
+    for rates in ({"1": 0.01, "2": 0.02, "3": 0.03}, by_size):
+        steered = fit.forecast(4, n_paths=20, seed=1, long_term_rate=rates, convergence_years=2)
+        fall = 1 - steered.central.sel(year=2016) / steered.central.sel(year=2015)
+        assert fall.mean("age").to_numpy() == pytest.approx(np.repeat([0.01, 0.02, 0.03], 2))
+
+
+def test_excess_deaths_of_the_other_sex_warn():
+    women, men = (DENMARK.select(population=sex) for sex in ("female", "male"))
+    fit = bm.LeeCarter().fit(women.select(years=(2003, 2010)), "ml")
+    with pytest.warns(bm.DataWarning, match="forecast is female, and that of the data is male"):
+        bm.excess_deaths(fit.forecast(2, n_paths=20, seed=1), men, seed=1)

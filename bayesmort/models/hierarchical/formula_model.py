@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.data import MortalityData
-from bayesmort.data.strata import listed
+from bayesmort.data.strata import groups, is_constant_within, listed
 from bayesmort.errors import ArgumentError, DataError
 from bayesmort.likelihoods import CENTRAL_LIKELIHOODS, look_up_likelihood
 from bayesmort.models import latex
@@ -33,6 +33,10 @@ from bayesmort.models.terms.term import Term
 from bayesmort.priors import Prior
 from bayesmort.results.fit import Fit
 
+_NO_SEX = (
+    "The formula does not name sex, so females and males get the same rates. Add a term such as "
+    "sex:age, or add the sexes together with data.total(by=...)."
+)
 _NOTATION = (
     "M and SE are Matérn and squared exponential correlations with the length scale given, which "
     "over ages are multiplied by fixed profiles. Lin is a line, RW a random walk, IAR the running "
@@ -76,7 +80,7 @@ class FormulaModel(TermModel):
         if data.causes:
             raise DataError(
                 f"{self.name} takes groups of people, and the stratum {data.causes!r} holds causes "
-                "of death. Forecast those with bm.ByCause, or add them up with data.total(by=...)."
+                "of death. Forecast those with bm.recommended(), or add them up with total()."
             )
         return data
 
@@ -104,6 +108,14 @@ class FormulaModel(TermModel):
                     f"{option} names {listed(idle)}, which the model lacks on these data. It has "
                     f"{listed(known, 60)}."
                 )
+
+    def _fit_notes(self, fit: Fit) -> tuple[str, ...]:
+        """A ratio may leave the sexes to its reference, but rates must tell them apart."""
+        notes, strata = super()._fit_notes(fit), fit.data.strata.reset_index()
+        if self._is_ratio or "sex" not in strata:
+            return notes
+        alike = groups(strata, list(self._parsed(fit.constants).factors))[0]
+        return notes if is_constant_within(strata["sex"].to_numpy(), alike) else (*notes, _NO_SEX)
 
     def _recipes(self, constants: xr.Dataset) -> list[Recipe]:
         """Those of a fit. Without its constants, all that the formula might have."""
