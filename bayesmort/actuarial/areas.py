@@ -10,6 +10,8 @@ import xarray as xr
 
 from bayesmort._support.memory import check_memory
 from bayesmort.data import MortalityData
+from bayesmort.data.causes import cause_labels, holds_all_deaths
+from bayesmort.data.names import names_causes
 from bayesmort.data.strata import identifying_columns
 from bayesmort.data.usage import refuse_ranges
 from bayesmort.errors import ArgumentError, DataError, check_integer, is_number
@@ -73,6 +75,10 @@ def resample_rates(data: MortalityData, n_draws: int = 1000, *, seed: Seed = Non
         coords["sex"] = data.sex
     elif "sex" in data.strata and "sex" not in coords:
         coords["sex"] = ("population", data.strata["sex"].fillna("").to_numpy(dtype=str))
+    if not holds_all_deaths(data) and not any(names_causes(str(name)) for name in coords):
+        # Life tables warn of this coordinate, which a sum over a pool's causes drops.
+        labels = cause_labels(data) if data.causes else ["some causes"] * len(data.strata)
+        coords["cause"] = ("population", labels) if data.populations else labels[0]
     return xr.DataArray(rates, coords, (*SAMPLE_DIMS, *observed.dims), "death_rates")
 
 

@@ -9,9 +9,15 @@ import xarray as xr
 
 from bayesmort.actuarial.source import Source
 from bayesmort.data import MortalityData
-from bayesmort.data.causes import cause_labels, columns_of_people, has_several_causes
+from bayesmort.data.causes import (
+    cause_labels,
+    columns_of_people,
+    has_several_causes,
+    holds_all_deaths,
+)
+from bayesmort.data.names import names_causes
 from bayesmort.data.pooling import people_of, strata_coordinates
-from bayesmort.errors import ArgumentError, DataError
+from bayesmort.errors import ArgumentError, DataError, DataWarning, warn
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
 from bayesmort.results.totals import carried
@@ -32,8 +38,19 @@ def is_split_by_cause(source: Source) -> bool:
 def refuse_causes(source: Source) -> None:
     """Refuse to follow lives through rates that hold only a part of their deaths."""
     data = data_of(source)
-    if data is None or data.causes is None:
+    if data is None:
+        _warn_of_labelled_causes(source)
         return
+    if holds_all_deaths(data):
+        return
+    if data.causes is None:
+        raise DataError(
+            "Life tables and prices need the deaths of all causes, and some causes were left out "
+            "of these rates by a selection: they would describe people who can die of nothing "
+            "else. Keep all the causes; bm.gain_without_cause takes cause=[...] to remove some. "
+            "If the selected causes do cover all deaths, declare them again before the total, "
+            'as in data.with_strata(data.strata, causes="cause").'
+        )
     columns = columns_of_people(data) if data.populations else []
     raise DataError(
         "Life tables and prices need the deaths of all causes, and these rates are of single "
@@ -41,6 +58,18 @@ def refuse_causes(source: Source) -> None:
         f"with total({f'by={columns}' if columns else ''}). For what one cause costs, pass all "
         "the causes to bm.gain_without_cause or bm.decompose_life_expectancy."
     )
+
+
+def _warn_of_labelled_causes(source: Source) -> None:
+    """Of a bare array, only the name of a coordinate tells that it is of single causes."""
+    coordinates = source.coords if isinstance(source, xr.DataArray) else ()
+    if names := [name for name in map(str, coordinates) if names_causes(name)]:
+        warn(
+            f"The rates have the coordinate {names[0]!r}, so they seem to be of single causes. A "
+            "life table or a price of them describes people who can die of nothing else. Add up "
+            f"all the causes first, or use drop_vars({names[0]!r}) if they hold all deaths.",
+            DataWarning,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,12 +104,16 @@ class CauseRates:
         """From (..., population, ...) to (..., [population,] cause, ...), of people and causes.
 
         A cause that some people lack, as women lack cancer of the prostate, is 0 for them.
+        So is one for which they have no figures at all, as it is in the total.
         """
         axis, people = values.get_axis_num("population"), people_of(self.data)
         places = [self.causes.index(label) for label in cause_labels(self.data).tolist()]
         flat = np.moveaxis(values.to_numpy(), axis, 0)
         cells = np.zeros((people.max() + 1, len(self.causes), *flat.shape[1:]))
-        cells[people, places] = flat
+        has_figures = ~self.data._grid.missing.all(axis=(1, 2))
+        # People without figures for any cause stay unknown.
+        counts = has_figures | (np.bincount(people, has_figures) == 0)[people]
+        cells[people[counts], np.array(places)[counts]] = flat[counts]
         dims = (*values.dims[:axis], "population", "cause", *values.dims[axis + 1 :])
         coords = {k: v for k, v in values.coords.items() if "population" not in v.dims}
         array = xr.DataArray(np.moveaxis(cells, (0, 1), (axis, axis + 1)), coords, dims)

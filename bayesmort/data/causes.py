@@ -21,6 +21,11 @@ def has_several_causes(data: MortalityData) -> bool:
     return len(set(cause_labels(data))) > 1
 
 
+def holds_all_deaths(data: MortalityData) -> bool:
+    """Whether each population's deaths are of all causes, not of one or of a total of some."""
+    return data.causes is None and data._grid.strata.part_of_causes is None
+
+
 def columns_of_people(data: MortalityData) -> list[str]:
     """The strata that tell apart the people, such as sex. Totals by them are of all causes."""
     strata, people = data.strata, people_of(data)

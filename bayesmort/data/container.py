@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from bayesmort._support.display import as_html, as_text
 from bayesmort.data import regrouping
 from bayesmort.data.assembly import announce, check_text, check_values, finish
-from bayesmort.data.datasets import SAME_PEOPLE, from_dataset, to_dataset
+from bayesmort.data.datasets import CAUSE_RECORDS, from_dataset, to_dataset
 from bayesmort.data.grid import AMOUNTS, BOUNDS, Grid
 from bayesmort.data.labelled_arrays import grid_of_arrays
 from bayesmort.data.names import check_sex
@@ -311,7 +311,7 @@ class MortalityData:
         >>> len(data.to_frame())
         3900
         """
-        cells = self.to_xarray().drop_vars(SAME_PEOPLE, errors="ignore")
+        cells = self.to_xarray().drop_vars(CAUSE_RECORDS, errors="ignore")
         return cells.to_dataframe(self._grid.dims).reset_index()
 
     @property
@@ -371,7 +371,7 @@ class MortalityData:
 
     @property
     def causes(self) -> str | None:
-        """The column of `strata` that holds causes of death; None if deaths are of all causes."""
+        """The column of `strata` that holds causes of death; None if deaths are not split so."""
         return self._grid.strata.causes
 
     @property
@@ -493,7 +493,8 @@ class MortalityData:
             default numbering is taken in the order of the populations.
         causes
             The column that holds causes of death. The populations that differ only in it share
-            their people, so a total counts their exposure once.
+            their people, so a total counts their exposure once. The causes that the data now hold
+            are taken to cover all deaths.
 
         Returns
         -------

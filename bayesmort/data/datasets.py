@@ -21,6 +21,8 @@ from bayesmort.errors import ArgumentError, BayesmortError, DataError, DataWarni
 _VARIABLES = ("deaths", "exposure", "death_rates", "weights")
 # Equal for the causes of death of the same people.
 SAME_PEOPLE = "same_people"
+PART_OF_CAUSES = "part_of_causes"
+CAUSE_RECORDS = (SAME_PEOPLE, PART_OF_CAUSES)
 
 
 def from_dataset(dataset: Any, notes: list[str]) -> Grid:
@@ -32,7 +34,7 @@ def from_dataset(dataset: Any, notes: list[str]) -> Grid:
             f"dataset must be an xarray Dataset or a named DataArray; got {type(dataset).__name__}."
         )
     extras = {name: name for name in (*BOUNDS, *AMOUNTS) if name in dataset.data_vars}
-    others = [name for name in dataset.data_vars if name not in (*extras, SAME_PEOPLE)]
+    others = [name for name in dataset.data_vars if name not in (*extras, *CAUSE_RECORDS)]
     variables = _roles(others, _VARIABLES) | extras
     if not ({"deaths", "exposure"} <= set(variables) or "death_rates" in variables):
         raise DataError(
@@ -65,7 +67,11 @@ def from_dataset(dataset: Any, notes: list[str]) -> Grid:
     notes += periods_or_single_years(grid, years, "assign_coords(year_width={})")
     reading = tuple(str(dataset.attrs.get("reading", "")).splitlines())
     grid = replace(grid, strata=grid.strata.with_sexes(_sexes(dataset, names)), reading=reading)
-    return _with_strata(grid, dataset, dims.get("population"))
+    grid = _with_strata(grid, dataset, dims.get("population"))
+    if PART_OF_CAUSES not in dataset:
+        return grid
+    parts = np.broadcast_to(dataset[PART_OF_CAUSES].to_numpy(), len(names) or 1)
+    return grid.with_part_of_causes(parts.copy())
 
 
 def to_dataset(grid: Grid) -> xr.Dataset:
@@ -76,6 +82,8 @@ def to_dataset(grid: Grid) -> xr.Dataset:
         dataset = dataset.assign_coords({name: row[0] for name, row in strata.columns.items()})
     if strata.people is not None and grid.populations:
         dataset[SAME_PEOPLE] = ("population", strata.people)
+    if (parts := strata.part_of_causes) is not None:
+        dataset[PART_OF_CAUSES] = ("population", parts) if grid.populations else parts[0]
     return dataset.assign_attrs(_attributes(grid))
 
 

@@ -168,7 +168,7 @@ class Grid:
         return grid if causes is None else grid.with_causes(causes)
 
     def with_causes(self, causes: str) -> Grid:
-        """Take the labels of that column for causes of death, which share their people."""
+        """Take the labels of that column for all the causes of death, which share their people."""
         frame = self.strata_frame()
         column_names("causes", [causes], frame)
         of_people = self.strata.columns_of_people(causes)
@@ -179,7 +179,12 @@ class Grid:
             )
         people = groups(frame, of_people)[0]
         self._check_shared_exposure(people)
-        return replace(self, strata=replace(self.strata, causes=causes, people=people))
+        parts = 1 / np.bincount(people)[people]
+        strata = replace(self.strata, causes=causes, people=people, part_of_causes=parts)
+        return replace(self, strata=strata)
+
+    def with_part_of_causes(self, parts: np.ndarray | None) -> Grid:
+        return replace(self, strata=replace(self.strata, part_of_causes=parts))
 
     def _check_shared_exposure(self, people: np.ndarray) -> None:
         if "exposure" not in self.arrays or not self.populations:

@@ -65,7 +65,10 @@ def combine(
     grid = regrouping.stack({str(name): data._grid for name, data in populations.items()})
     if causes is not None:
         check_text("causes", causes)
+        parts = grid.strata.part_of_causes
         grid = grid.with_strata(pd.DataFrame({causes: list(populations)}), causes)
+        if parts is not None and (parts < 1).all():
+            grid = grid.with_part_of_causes(parts)  # they were selected from a longer list
     sources = dict.fromkeys(data.source for data in populations.values() if data.source)
     return MortalityData(grid, label, "; ".join(sources))
 

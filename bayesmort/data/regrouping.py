@@ -132,6 +132,10 @@ def _labelled_as(pool: Grid, grids: Mapping[str, Grid]) -> Grid:
     strata = pool.strata.with_sexes(grid.sex or sex_in_name(name) for name, grid in grids.items())
     if causes := members[0].causes:
         strata = replace(strata, causes=causes, people=_people(pool, strata, causes))
+    parts = [one.part_of_causes for one in members]
+    if any(part is not None for part in parts):
+        known = np.array([1.0 if part is None else part[0] for part in parts])
+        strata = replace(strata, part_of_causes=known)
     return replace(pool, strata=strata)
 
 

@@ -28,17 +28,21 @@ class Strata:
     `stated` is False where all that is known is the sex that came with the figures; results then
     carry no coordinates for it. `causes` names the column of causes of death, and `people` then
     has a number for each population, which is the same for the causes of the same people.
+    `part_of_causes` is the fraction of its people's causes that each population holds, so that a
+    total can tell whether any were left out. It is None where deaths are of all causes.
     """
 
     columns: Mapping[str, np.ndarray] = field(default_factory=dict)
     stated: bool = False
     causes: str | None = None
     people: np.ndarray | None = None
+    part_of_causes: np.ndarray | None = None
 
     def take(self, positions: Sequence[int] | np.ndarray) -> Strata:
         columns = {name: values[positions] for name, values in self.columns.items()}
         people = None if self.people is None else self.people[positions]
-        return replace(self, columns=columns, people=people)
+        parts = None if self.part_of_causes is None else self.part_of_causes[positions]
+        return replace(self, columns=columns, people=people, part_of_causes=parts)
 
     def with_sexes(self, sexes: Iterable[str | None]) -> Strata:
         column = np.array([sex or "" for sex in sexes])

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,8 @@ from bayesmort.data.strata import (
     reduce_groups,
 )
 from bayesmort.errors import DataError, DataWarning, warn
+
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +70,11 @@ def plan_totals(pool: Grid, by: Any) -> Totals:
     of_causes = [name for name in by if name not in of_people]
     causes = strata.causes if strata.causes in columns else next(iter(of_causes), None)
     result = Strata(columns, strata.stated, causes, joined_people[first] if causes else None)
+    if strata.part_of_causes is not None:
+        n_people = np.bincount(joined_people[first_of_each(people)])[joined_people[first]]
+        parts = np.bincount(total, strata.part_of_causes) / n_people
+        if causes or (parts < 1 - _ROUNDING).any():
+            result = replace(result, part_of_causes=parts)
     if "sex" in strata.columns:
         sexes = _sexes_together(strata.columns["sex"], joined_people)
         result = result.with_sexes(sexes[joined_people[first]])

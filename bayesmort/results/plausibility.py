@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from bayesmort.data.causes import holds_all_deaths
 from bayesmort.results import typical
 from bayesmort.results.protocols import Forecasted
 
@@ -52,7 +53,7 @@ _TREND = "Try other years or another model, or steer the trend with long_term_ra
 def implausibilities(forecast: Forecasted, expected: xr.DataArray | None) -> tuple[str, ...]:
     """What is wrong with a forecast, each with what to try. `expected` is its central path."""
     by_check: dict[object, list[tuple[str, str]]] = {}
-    checks = _CHECKS if forecast.data.causes is None else _CHECKS_OF_A_CAUSE
+    checks = _CHECKS if holds_all_deaths(forecast.data) else _CHECKS_OF_A_CAUSE
     with np.errstate(all="ignore"):
         for sample in _samples(forecast, expected):
             for check in checks if sample.not_finite is None else [_not_finite]:

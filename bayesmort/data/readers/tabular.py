@@ -24,7 +24,7 @@ from bayesmort.data.readers.series import (
 )
 from bayesmort.data.readers.sheets import Block, as_text
 from bayesmort.data.readers.titles import Titles
-from bayesmort.data.vocabulary import key
+from bayesmort.data.vocabulary import key, tags_in
 from bayesmort.errors import ArgumentError
 
 
@@ -60,7 +60,20 @@ class Table:
             matches |= is_label
         if not matches.any():
             raise ArgumentError(f"where= has an empty list for {name!r}. Name a label or more.")
+        if name == self.options.causes:
+            self._note_omitted_causes(texts, matches)
         self.body = self.body[matches[index]]
+
+    def _note_omitted_causes(self, texts: list[str], is_kept: np.ndarray) -> None:
+        """The causes that are read count as all causes, which is right if only totals are lost."""
+        tags = [tags_in(text) for text in texts]
+        is_total = np.array(["total" in each and "remainder" not in each for each in tags])
+        if not (is_kept & is_total).any() and (~is_kept & ~is_total).any():
+            self.notes.append(
+                f"where= keeps {is_kept.sum()} of the {(~is_total).sum()} causes, and a life table "
+                "or a price will take their total for all deaths. Unless they do cover all "
+                "deaths, read every cause and choose with data.select(where=...)."
+            )
 
     def _drop_subtotals(self, columns: list[int]) -> None:
         """A total over segments may have no label of its own, and that word in another column."""

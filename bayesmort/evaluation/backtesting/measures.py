@@ -18,6 +18,7 @@ from bayesmort._support.parallel import recorded_warnings
 from bayesmort.actuarial import annuity, insurance, life_expectancy, pure_endowment
 from bayesmort.actuarial.curves import LOWEST_CLOSABLE_AGE
 from bayesmort.data import MortalityData
+from bayesmort.data.causes import holds_all_deaths
 from bayesmort.errors import ArgumentError, check_choice, check_integer, refusals_from
 from bayesmort.evaluation.backtesting.scoring import crps, interval_limits
 
@@ -137,9 +138,11 @@ class MeasurePlan:
 def _completed(
     name: str, stated: Mapping[str, Any], data: MortalityData, test: xr.Dataset
 ) -> dict[str, Any] | None:
-    """A measure's options with their defaults, or None if these ages and years cannot check it."""
+    """A measure's options with their defaults, or None if these data cannot check it."""
     if name == "total_deaths":
         return {} if data.has_counts else None
+    if not holds_all_deaths(data):
+        return None
     ages, years = test["age"].to_numpy(), test["year"].to_numpy()
     end = int(data.ages[-1] + (0 if data.open_age else data.age_widths[-1]))
     if name == "life_expectancy":

@@ -1,0 +1,138 @@
+"""Rates that lack some causes of death give no life table in silence."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesmort as bm
+
+RATES = {"heart": 0.024, "cancer": 0.036, "other": 0.04}
+CELLS = pd.MultiIndex.from_product([["female", "male"], RATES, range(60, 91, 5), range(2000, 2008)])
+TABLE = CELLS.to_frame(index=False, name=["sex", "cause", "age", "year"])
+TABLE["exposure"] = 1e5 - 100 * TABLE["age"] + 500 * (TABLE["sex"] == "male")
+TABLE["deaths"] = TABLE["exposure"] * TABLE["cause"].map(RATES)
+
+
+def read(table=TABLE, **options):
+    options |= {"age_widths": 5}
+    return bm.read_table(table, strata="sex", causes="cause", open_age=True, **options)
+
+
+def expectancy(source):
+    return bm.life_expectancy(source, year=2007, closure=None).to_numpy()
+
+
+DATA = read()
+SOME = DATA.select(where={"cause": ["heart", "cancer"]})
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        SOME.total(),
+        SOME.total(by="sex").total(),
+        SOME.total(by="sex").select(population="male").regroup(years=2),
+        DATA.select(population=list(DATA.populations[1:])).total(),
+        bm.MortalityData.from_xarray(SOME.total().to_xarray()),
+        bm.MortalityData.from_xarray(DATA.to_xarray().isel(population=[0, 1])).total(),
+        bm.combine({"some": SOME.total(), "all": DATA.total()}),
+        bm.combine(
+            {name: DATA.select(population=f"male {name}") for name in ("heart", "cancer")},
+            causes="cause",
+        ).total(),
+    ],
+)
+def test_a_total_of_some_causes_has_no_life_table(source):
+    with pytest.raises(bm.DataError, match="some causes were left out"):
+        expectancy(source)
+
+
+def test_gains_and_decompositions_need_all_causes():
+    with pytest.raises(bm.DataError, match="some causes were left out"):
+        bm.gain_without_cause(SOME, year=2007)
+    with pytest.raises(bm.DataError, match="some causes were left out"):
+        bm.decompose_life_expectancy(SOME, SOME, before_year=2000, after_year=2007)
+
+
+def test_all_causes_have_a_life_table_however_they_were_added():
+    chapters = pd.DataFrame({"cause": list(RATES), "chapter": ["ill", "ill", "rest"]})
+    for total in (
+        DATA.total(),
+        DATA.total(by="cause").total(),
+        DATA.select(where={"sex": "male"}).total(),
+        DATA.with_strata(chapters).total(by=["chapter", "sex"]).total(by="sex"),
+    ):
+        assert expectancy(total) == pytest.approx(1 / 0.1)
+
+
+def test_a_cause_that_one_sex_lacks_was_not_left_out():
+    data = DATA.select(population=[name for name in DATA.populations if name != "female cancer"])
+    data = data.with_strata(data.strata, causes="cause")
+    assert expectancy(data.total(by="sex")) == pytest.approx([1 / 0.064, 1 / 0.1])
+    assert np.isfinite(expectancy(data.total()))
+
+
+@pytest.mark.filterwarnings("ignore:There are no figures for 'female cancer'")
+def test_a_cause_without_rows_for_one_sex_has_no_share_of_its_deaths():
+    with pytest.warns(bm.DataWarning, match="no row of deaths"):
+        data = read(TABLE[(TABLE["sex"] == "male") | (TABLE["cause"] != "cancer")])
+    shares = bm.cause_shares(data).sel(population="female", cause=list(RATES), year=2007)
+    assert shares.to_numpy() == pytest.approx([0.375, 0, 0.625])
+    gain = bm.gain_without_cause(data, cause="heart", year=2007, closure=None)
+    assert gain.to_numpy() == pytest.approx([1 / 0.04 - 1 / 0.064, 1 / 0.076 - 1 / 0.1])
+
+
+def test_a_cause_that_one_sex_lacks_keeps_all_the_exposure_in_a_total():
+    data = DATA.select(population=[name for name in DATA.populations if name != "female cancer"])
+    data = data.with_strata(data.strata, causes="cause")
+    assert expectancy(data.total(by="cause").total()) == pytest.approx(expectancy(data.total()))
+
+
+def test_selected_causes_can_be_declared_to_be_all():
+    total = SOME.with_strata(SOME.strata, causes="cause").total()
+    assert expectancy(total) == pytest.approx(1 / 0.06)
+
+
+def test_some_causes_keep_their_rates_and_shares_through_a_saved_fit(tmp_path):
+    shares = bm.cause_shares(SOME).sel(cause="heart")
+    assert shares.to_numpy() == pytest.approx(0.4)
+    bm.LeeCarter().fit(_falling(SOME.total()), "ml").save(tmp_path / "fit.nc")
+    forecast = bm.load(tmp_path / "fit.nc").forecast(2, n_paths=20, seed=1)
+    assert forecast.central.sel(year=2008).to_numpy() == pytest.approx(0.06 * 0.99**8, rel=0.01)
+    with pytest.raises(bm.DataError, match="some causes were left out"):
+        bm.life_expectancy(forecast, year=2008)
+
+
+def test_a_backtest_scores_the_deaths_of_a_cause_but_not_its_life_expectancy():
+    heart = _falling(DATA.select(population="male heart"))
+    design = {"origins": 2005, "horizon": 2, "method": "ml", "n_paths": 40, "seed": 1}
+    result = bm.backtest(bm.LeeCarter(), heart, measures=True, **design)
+    assert set(result.measures["measure"]) == {"total_deaths"}
+    with pytest.raises(bm.ArgumentError, match="No origin can check the measure life_expectancy"):
+        bm.backtest(bm.LeeCarter(), heart, measures="life_expectancy", **design)
+
+
+def _falling(data):
+    noise = np.random.default_rng(1).lognormal(0, 0.001, data.deaths.shape)
+    return data.with_deaths(data.deaths * noise * 0.99 ** (data.deaths["year"] - 2000))
+
+
+@pytest.mark.filterwarnings("ignore:.*open group's rate is far too low")
+@pytest.mark.parametrize("source", [DATA, DATA.select(population="male heart"), SOME.total()])
+def test_plain_rates_of_causes_warn(source):
+    with pytest.warns(bm.DataWarning, match="seem to be of single causes"):
+        expectancy(bm.resample_rates(source, 2, seed=1))
+
+
+def test_plain_rates_that_were_added_over_the_causes_do_not_warn():
+    rates = bm.resample_rates(DATA.select(where={"sex": "male"}), 2, seed=1).sum("population")
+    assert expectancy(rates) == pytest.approx(1 / 0.1, rel=0.03)
+
+
+def test_the_reader_says_when_where_leaves_out_more_than_a_total():
+    with pytest.warns(bm.DataWarning, match="keeps 2 of the 3 causes"):
+        read(where={"cause": ["heart", "cancer"]})
+    whole = (
+        TABLE[TABLE["cause"] == "other"].eval("deaths = 2.5 * deaths").assign(cause="All causes")
+    )
+    assert read(pd.concat([TABLE, whole]), where={"cause": list(RATES)}) == DATA
