@@ -208,7 +208,8 @@ def _require_measures(wanted: Iterable[str], trials: list[Trial]) -> None:
             raise ArgumentError(
                 f"No origin can check the measure {name}. Life expectancy needs ages up to 69 or "
                 "an open group, total deaths need counts, and a contract needs data at every age "
-                "and in every year of its term, which is 2 years or more by default."
+                "and in every year of its term, which is 2 years or more by default. Life "
+                "expectancy and contracts also need the deaths of all causes."
             )
 
 
