@@ -68,7 +68,10 @@ def assign_folds(data: MortalityData, n_folds: int, rng: np.random.Generator) ->
     places = [order[index] for order, index in zip(shuffled, positions, strict=True)]
     diagonals = np.sum(places, axis=0)
     count = len(positions[0])
-    ranks = np.argsort(np.lexsort([rng.random(count), diagonals % n_folds]))
+    # Two folds of alternate diagonals are a chessboard. Either colour falls into two halves that
+    # share no age or year, so no model could fill in the other. They take two diagonals in four.
+    period = 4 if n_folds == 2 else n_folds
+    ranks = np.argsort(np.lexsort([rng.random(count), diagonals % period]))
     return ranks * n_folds // count
 
 

@@ -18,7 +18,7 @@ _GREEK = {
 }  # fmt: skip
 # The last word of a parameter's name says what kind of number it is.
 _KINDS = {"sd": r"\sigma", "sigma": r"\sigma", "length": r"\ell", "mean": r"\mu"}
-_KINDS |= {"drift": r"\delta"}
+_KINDS |= {"drift": r"\delta", "degrees of freedom": r"\nu"}
 _OPERATORS = {name: f"\\{name}" for name in ("log", "ln", "exp", "max", "min", "sum")}
 _OPERATORS |= {name: rf"\operatorname{{{name}}}" for name in ("logit", "probit", "cloglog", "var")}
 _PHRASES = {"mean x": r"\bar{x}", "mean year": r"\bar{t}", "<=": r"\le", ">=": r"\ge"}
@@ -60,6 +60,7 @@ def number(value: float) -> str:
 
 def symbol(name: str) -> str:
     r"""The symbol of a parameter: "gamma_sd" is \sigma_{\gamma}. A "scaled" one has a tilde."""
+    name = name.replace("degrees_of_freedom", "degrees of freedom")
     words = [word for word in name.split("_") if word]
     is_scaled = "scaled" in words and len(words) > 1
     if is_scaled:

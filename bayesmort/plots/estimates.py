@@ -49,8 +49,23 @@ _BY_POPULATION = ("population", "specific_term")
 def _parameter_numbers(
     fits: Fits, variables: str | Sequence[str] | None = None, *, level: float = 0.95
 ) -> pd.DataFrame:
-    by_name = {name: fit.parameters for name, fit in with_parameters(named(fits, Fit, "fits"))}
+    by_name = {name: _fitted_part(fit) for name, fit in with_parameters(named(fits, Fit, "fits"))}
     return parameter_table(by_name, variables, level)
+
+
+def years_held_ahead(fit: Fit) -> int:
+    """How far the parameters run past the data, as those of an edited model do."""
+    if "year" not in fit.parameters.dims:
+        return 0
+    return max(int(fit.parameters["year"].max()) - int(fit.data.years[-1]), 0)
+
+
+def _fitted_part(fit: Fit) -> xr.Dataset:
+    if not years_held_ahead(fit):
+        return fit.parameters
+    last = {"year": fit.data.years[-1], "cohort": fit.data.years[-1] - fit.data.ages[0]}
+    spans = {dim: slice(None, end) for dim, end in last.items() if dim in fit.parameters.dims}
+    return fit.parameters.sel(spans)
 
 
 def parameter_table(

@@ -11,32 +11,41 @@ from matplotlib.figure import Figure
 
 from bayesmort.errors import check_choice, check_integer
 from bayesmort.inference.options import Seed, make_rng
-from bayesmort.plots.estimates import Fits, draw_parameters, parameter_table, with_parameters
+from bayesmort.plots.estimates import (
+    Fits,
+    draw_parameters,
+    parameter_table,
+    with_parameters,
+    years_held_ahead,
+)
 from bayesmort.plots.style import GREY, AxesLike, named, with_numbers
 from bayesmort.results.draws import count_draws
 from bayesmort.results.fit import Fit
 from bayesmort.results.projection import effects_with_future
 
 _DRAWS = 2000
+_HORIZON = 10
 
 
 def _effect_numbers(
     fits: Fits,
     variables: str | Sequence[str] | None = None,
     *,
-    horizon: int = 10,
+    horizon: int | None = None,
     level: float = 0.95,
     detrend: bool = False,
     seed: Seed = None,
 ) -> pd.DataFrame:
-    check_integer("horizon", horizon)
+    if horizon is not None:
+        check_integer("horizon", horizon)
     check_choice("detrend", detrend, (True, False))
     rng = make_rng(seed)
     effects: dict[str, dict[str, xr.DataArray]] = {}
     starts: dict[tuple[str, str], float] = {}
     for name, fit in with_parameters(named(fits, Fit, "fits")):
         n_draws = _DRAWS if fit.method == "ml" else min(count_draws(fit), _DRAWS)
-        past, future = effects_with_future(fit, n_draws, horizon, rng)
+        ahead = horizon or min(years_held_ahead(fit) or _HORIZON, _HORIZON)
+        past, future = effects_with_future(fit, n_draws, ahead, rng)
         effects[name] = {}
         for key, values in past.items():
             values, starts[name, str(key)] = _joined(values, future.get(str(key)))
@@ -72,7 +81,7 @@ def effects(
     fits: Fits,
     variables: str | Sequence[str] | None = None,
     *,
-    horizon: int = 10,
+    horizon: int | None = None,
     level: float = 0.95,
     detrend: bool = False,
     seed: Seed = None,
@@ -91,7 +100,8 @@ def effects(
     variables
         Names in `fit.parameters`: by default, all that vary by age, year or cohort.
     horizon
-        The years ahead. A dotted line marks where the projection starts.
+        The years ahead: by default ten, or fewer if an edited model holds no more. A dotted line
+        marks where the projection starts.
     level
         Of the intervals.
     detrend

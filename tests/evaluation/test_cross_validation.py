@@ -177,6 +177,11 @@ def test_folds_are_equal_and_spread_over_ages_and_years(count):
     assert held.sum(axis=0).max() <= 10 / count + 2 and held.sum(axis=1).max() <= 15 / count + 2
 
 
+def test_two_folds_leave_every_age_and_year_connected():
+    fit = bm.LeeCarter().fit(SMALL, "ml")
+    assert bm.compare(fit, folds=2, seed=1)["elpd_kfold"].item() < fit.log_likelihood
+
+
 def test_held_out_data_keep_no_trace_of_a_count_or_of_its_range():
     hidden = np.zeros((10, 15), dtype=bool)
     hidden[0, :2] = True

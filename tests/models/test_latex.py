@@ -96,3 +96,9 @@ def test_latex_compiles_them_all(models, results, tmp_path):
     command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "paper.tex"]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
     assert run.returncode == 0, run.stdout[-1500:]
+
+
+def test_students_steps_and_their_prior_use_one_symbol():
+    written = bm.LeeCarter(period=bm.RandomWalk(steps="student")).to_latex()
+    assert r"\operatorname{StudentT}(\nu_{\kappa}," in written
+    assert r"\nu_{\kappa} &\sim" in written

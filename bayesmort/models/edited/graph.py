@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import traceback
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -12,13 +13,13 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.logprob.transforms import LogTransform
-from pytensor.graph.traversal import ancestors
 
 from bayesmort.data import MortalityData
-from bayesmort.errors import ArgumentError
+from bayesmort.errors import ArgumentError, check_choice
 from bayesmort.inference.compat import pytensor_settings
 from bayesmort.inference.hints import Hints
 from bayesmort.models.contract.base import Model
+from bayesmort.models.edited.mistakes import check_edit, check_replaced_are_unused
 from bayesmort.models.edited.observed import (
     RATE_SCALES,
     Cells,
@@ -79,29 +80,50 @@ def edited_graph(
     grid = with_future(data, horizon)
     with pm.Model(coords={dim: grid.weights[dim].to_numpy() for dim in grid.weights.dims}) as graph:
         hints = model._define_with_future(data, constants, grid)
-        _add_data(graph, grid)
+        _add_data(graph, grid, len(data.years))
+    unedited_names = set(graph.named_vars)
     for edit in edits:
         graph = _applied(edit, graph)
         hints = replace(hints, start={**hints.start, **_take_initial_values(graph)})
+        check_replaced_are_unused(graph, _outdated(graph))
+        _restore_name(graph, LOG_RATES)
     observed = the_likelihood(observers_of_deaths(graph, grid, len(data.years)), DEATHS)
     is_own = observed.name == DEATHS
+    check_edit(graph, graph[LOG_RATES], observed, unedited_names)
     if not is_own:
+        if data.has_ranges:
+            raise ArgumentError(
+                f"Some counts are known only as ranges, and {observed.name} needs a number in "
+                "every cell. Keep the model's own likelihood, or give those cells no weight."
+            )
         graph = _with_likelihood(graph, observed)
-    log_rates = graph[latest_name(graph, LOG_RATES)]
-    _check_rates(graph, log_rates, observed.name)
-    return EditedGraph(graph, _hints_for(graph, hints), grid, log_rates, observed, is_own)
+    return EditedGraph(graph, _hints_for(graph, hints), grid, graph[LOG_RATES], observed, is_own)
 
 
-def latest_name(graph: Any, name: str) -> str:
-    """`pm.do` prefixes "do_" to the name of a variable that it replaces by a function of itself."""
-    while f"do_{name}" in graph.named_vars:
-        name = f"do_{name}"
-    return name
+def _outdated(graph: Any) -> dict[str, Any]:
+    """The variables that `pm.do` replaced by a function of themselves, by the name of that."""
+    names = graph.named_vars
+    return {f"do_{name}": graph[name] for name in names if f"do_{name}" in names}
 
 
-def _add_data(graph: Any, grid: MortalityData) -> None:
+def _restore_name(graph: Any, name: str) -> None:
+    """Give the name back to the changed variable, so that the next edit finds that under it."""
+    latest = name
+    while f"do_{latest}" in graph.named_vars:
+        before = graph.named_vars.pop(latest)
+        graph.deterministics.remove(before)
+        before.name = None
+        latest = f"do_{latest}"
+    if latest != name:
+        changed = graph.named_vars.pop(latest)
+        changed.name = name
+        graph.named_vars[name] = changed
+        graph.named_vars_to_dims.pop(latest, None)
+
+
+def _add_data(graph: Any, grid: MortalityData, n_fitted: int) -> None:
     """What another likelihood needs, finite in every cell."""
-    cells, dims, shape = Cells.of(grid), grid.weights.dims, grid.weights.shape
+    cells, dims, shape = Cells.of(grid, n_fitted), grid.weights.dims, grid.weights.shape
     if "exposure" in graph.named_vars:
         graph["exposure"].set_value(cells.exposure.reshape(shape))
     else:
@@ -112,9 +134,15 @@ def _add_data(graph: Any, grid: MortalityData) -> None:
 
 def _applied(edit: Callable[[Any], Any], graph: Any) -> Any:
     with warnings.catch_warnings():
-        # That is how a term is added, and `latest_name` follows the new name.
+        # That is how a term is added, and `_restore_name` undoes the new name.
         warnings.filterwarnings("ignore", "Intervention expression references the variable")
-        edited = edit(graph)
+        try:
+            edited = edit(graph)
+        except KeyError as error:
+            *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+            if isinstance(asked := frame.f_locals.get("self"), pm.Model):
+                check_choice("A name in the graph", error.args[0], asked.named_vars)
+            raise
     if not isinstance(edited, pm.Model):
         raise ArgumentError(
             f"The function given to edited must return the graph, a pm.Model; it returned "
@@ -159,17 +187,6 @@ def _with_likelihood(graph: Any, observed: ObservedDeaths) -> Any:
         with graph:
             pm.Potential(WEIGHTING, ((weights - 1) * density).sum())
     return graph
-
-
-def _check_rates(graph: Any, log_rates: Any, observer: str) -> None:
-    """Refuse a likelihood that leaves out what the reported rates hold."""
-    unseen = (set(ancestors([log_rates])) & set(graph.free_RVs)) - set(ancestors([graph[observer]]))
-    if unseen:
-        names = ", ".join(sorted(variable.name for variable in unseen))
-        raise ArgumentError(
-            f"The rates depend on {names}, and {observer} does not, so the data would not inform "
-            'them. Make its mean a function of graph["log_rates"], after any pm.do.'
-        )
 
 
 def _hints_for(graph: Any, hints: Hints) -> Hints:

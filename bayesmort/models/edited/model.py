@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.data import MortalityData
-from bayesmort.errors import ArgumentError, MissingHookError, check_integer
+from bayesmort.errors import ArgumentError, ForecastWarning, MissingHookError, check_integer, warn
 from bayesmort.inference.checks.diagnostics import Diagnostics
 from bayesmort.inference.hints import Hints
 from bayesmort.inference.options import FitOptions
@@ -18,7 +18,7 @@ from bayesmort.likelihoods import look_up_likelihood
 from bayesmort.models import latex
 from bayesmort.models.contract.base import Estimate, Model, Projection
 from bayesmort.models.contract.traits import Traits
-from bayesmort.models.edited.stored import DENSITIES, DISPERSION, LOG_RATES, NOT_FOLLOWED
+from bayesmort.models.edited.stored import DENSITIES, DISPERSION, DOUBT, LOG_RATES, NOT_FOLLOWED
 from bayesmort.results.component import Component
 from bayesmort.results.draws import SAMPLE_DIMS, on_grid
 from bayesmort.results.fit import Fit
@@ -31,9 +31,14 @@ if TYPE_CHECKING:
     from bayesmort.models.edited.graph import EditedGraph
 
 _LONGEST_HORIZON = 150
+_MOST_REPEATS = 0.3
 _HELD_COVARIATES = (
     "The graph holds {} at the last fitted values in future years, unless the edit set others "
     'with pm.set_data on "covariates_" or "offset_".'
+)
+_REPEATED_PATHS = (
+    "{} has one path for each draw, and more were asked for, so they repeat and add no "
+    "precision. Fit it with more draws=."
 )
 _SHOCK_OPTIONS = ("shocks", "shock_fade", "shock_lasting")
 
@@ -189,7 +194,7 @@ class Edited(Model):
         rng: np.random.Generator,
     ) -> tuple[Posterior, bool]:
         from bayesmort.models.edited.reading import read_graph
-        from bayesmort.models.edited.sampling import draw_edited, is_rates
+        from bayesmort.models.edited.sampling import draw_edited
 
         edited = self._edited_graph(data, constants)
         if options.trace is not None and options.trace.graph is not None:
@@ -201,7 +206,7 @@ class Edited(Model):
             drawn = draw_edited(edited, options, rng)
         else:
             drawn, _ = super()._draw_parameters(data, constants, options, rng)
-        names = [str(name) for name in drawn.parameters.data_vars if not is_rates(name)]
+        names = [str(name) for name in drawn.parameters.data_vars if name != "log_rates"]
         parameters = drawn.parameters[sorted(names)]
         unedited = Fit(
             self.model,
@@ -216,7 +221,14 @@ class Edited(Model):
         return replace(drawn, parameters=read_graph(edited, draws, unedited)), True
 
     def _fit_notes(self, fit: Fit) -> tuple[str, ...]:
-        return self.model._fit_notes(replace(fit, model=self.model))
+        return self.model._fit_notes(replace(fit, model=self.model)) + self._doubts(fit)
+
+    def _doubts(self, fit: Fit) -> tuple[str, ...]:
+        """What speaks against the likelihood that an edit brought."""
+        if not self.edits or DISPERSION not in fit.parameters.coords:
+            return ()
+        doubt = fit.parameters[DISPERSION].attrs.get(DOUBT)
+        return (doubt,) if doubt else ()
 
     def _forecast_notes(self, fit: Fit) -> tuple[str, ...]:
         if self.edits:
@@ -260,6 +272,8 @@ class Edited(Model):
             )
         if future.rng is None:
             log_rates = np.broadcast_to(np.median(log_rates, axis=(0, 1)), log_rates.shape)
+        elif _repeats_draws(log_rates):
+            warn(_REPEATED_PATHS.format(self.name), ForecastWarning)
         rates = np.exp(log_rates)
         if future.rng is not None and future.shocks:
             rates = self.model._with_new_shocks(fit, rates, future.rng)
@@ -283,6 +297,12 @@ def _stored(fit: Fit, name: str) -> np.ndarray:
     # Thinned to one chain, a coordinate has lost that dimension.
     values = fit.parameters[name].transpose(*SAMPLE_DIMS, ..., missing_dims="ignore").to_numpy()
     return values.reshape(*samples, *fit.data.weights.shape[:-1], -1)
+
+
+def _repeats_draws(values: np.ndarray) -> bool:
+    """Whether more draws equal the one before than a sampler's rejections explain."""
+    last_cell = values.reshape(*values.shape[:2], -1)[..., -1].ravel()
+    return bool((np.diff(last_cell) == 0).sum() > _MOST_REPEATS * last_cell.size)
 
 
 def _future_indices(fit: Fit, future: Future) -> dict[str, xr.DataArray]:

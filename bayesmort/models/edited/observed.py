@@ -24,15 +24,24 @@ class Cells:
     deaths: np.ndarray
     exposure: np.ndarray
     weights: np.ndarray
+    is_past: np.ndarray
 
     @classmethod
-    def of(cls, data: MortalityData) -> Cells:
+    def of(cls, data: MortalityData, n_fitted: int) -> Cells:
+        """Those of a grid whose first `n_fitted` years are the data's."""
         weights = data.weights.to_numpy().ravel()
         deaths, exposure = data.death_rates.to_numpy().ravel(), np.ones(len(weights))
         if data.has_counts:
             deaths, exposure = data.deaths.to_numpy().ravel(), data.exposure.to_numpy().ravel()
         exposure = np.where(exposure > 0, exposure, 1.0)
-        return cls(np.where(weights > 0, deaths, 0.0), exposure, weights)
+        is_past = np.broadcast_to(np.arange(len(data.years)) < n_fitted, data.weights.shape)
+        return cls(np.where(weights > 0, deaths, 0.0), exposure, weights, is_past.ravel())
+
+    def positions_of(self, count: int) -> np.ndarray | None:
+        """The cells that so many values stand for: all, the past ones, or those with weight."""
+        every = np.arange(len(self.weights))
+        selections = every, every[self.is_past], every[self.weights > 0]
+        return next((each for each in selections if len(each) == count), None)
 
     @property
     def rates(self) -> np.ndarray:
@@ -78,21 +87,17 @@ def observed_values(graph: Any, name: str) -> np.ndarray:
 
 def observers_of_deaths(graph: Any, grid: MortalityData, n_fitted: int) -> list[ObservedDeaths]:
     """Every observed variable whose values are the deaths, log m or logit q of the data."""
-    cells = Cells.of(grid)
+    cells = Cells.of(grid, n_fitted)
     return [
         observer
         for variable in graph.observed_RVs
-        for observer in _readings(variable.name, graph, cells, grid.weights.shape, n_fitted)
+        for observer in _readings(variable.name, graph, cells)
     ]
 
 
-def _readings(
-    name: str, graph: Any, cells: Cells, shape: tuple[int, ...], n_fitted: int
-) -> Iterator[ObservedDeaths]:
+def _readings(name: str, graph: Any, cells: Cells) -> Iterator[ObservedDeaths]:
     values = observed_values(graph, name).ravel()
-    every = np.arange(len(cells.weights))
-    selections = every, every.reshape(shape)[..., :n_fitted].ravel(), every[cells.weights > 0]
-    positions = next((each for each in selections if len(each) == len(values)), None)
+    positions = cells.positions_of(len(values))
     if positions is None:
         return
     # A cell without deaths has no log rate, and one whose count is a range has no number at all.

@@ -13,19 +13,21 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pytensor.graph.replace import clone_replace
-from scipy import special
+from scipy import special, stats
 
 from bayesmort.errors import ArgumentError
 from bayesmort.inference.compat import pytensor_settings
 from bayesmort.inference.execution.graphs import evaluate_draws, free_values, log_densities
 from bayesmort.models.edited.graph import EditedGraph
-from bayesmort.models.edited.stored import DENSITIES, DISPERSION, LOG_RATES
+from bayesmort.models.edited.stored import DENSITIES, DISPERSION, DOUBT, LOG_RATES
 from bayesmort.results.draws import SAMPLE_DIMS
 from bayesmort.results.fit import Fit
 
 _CHECKED_DRAWS, _REPLICATED_DRAWS = 4, 200
 _LEVEL = 0.95
 _LEAST_DISPERSION = 1e-10
+# A likelihood is off centre if it misses the rates by this share plus so many standard errors.
+_NEGLIGIBLE, _STANDARD_ERRORS = 0.005, 5
 
 
 def read_graph(edited: EditedGraph, draws: xr.Dataset, fit: Fit) -> xr.Dataset:
@@ -52,11 +54,13 @@ def with_likelihood(
     parameters = fit.parameters
     if _keeps_observation(edited, draws, log_rates, fit):
         return parameters
-    dispersion = _matching_dispersion(edited, draws, log_rates, fit.seed)
+    deaths, means = _replicated_deaths(edited, draws, log_rates, fit.seed)
+    dispersion = _matching_dispersion(edited, deaths, means)
+    doubt = _off_centre(edited, deaths, means) or _half_deaths(edited)
     return parameters.assign_coords(
         {
             DENSITIES: ((*SAMPLE_DIMS, "fitted_cell"), _densities(edited, draws, fit)),
-            DISPERSION: ("graph_age", dispersion),
+            DISPERSION: ("graph_age", dispersion, {DOUBT: doubt} if doubt else {}),
         }
     )
 
@@ -103,10 +107,10 @@ def _keeps_observation(
 
 
 @pytensor_settings()
-def _matching_dispersion(
+def _replicated_deaths(
     edited: EditedGraph, draws: xr.Dataset, log_rates: np.ndarray, seed: int | None
-) -> np.ndarray:
-    """By age, the dispersion of a negative binomial with the graph's 95% range of deaths."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Deaths (draw, position) from the graph's likelihood, and those that its rates expect."""
     graph, observed = edited.graph, edited.observed
     count = min(draws.sizes["draw"], _REPLICATED_DRAWS)
     given = free_values(graph, draws.isel(chain=[0], draw=slice(count)))
@@ -117,7 +121,59 @@ def _matching_dispersion(
         # A density that cannot be drawn from leaves the scatter of the data themselves.
         deaths = observed.cells.deaths[observed.positions]
     means = observed.cells.exposure[observed.positions]
-    means = means * np.exp(log_rates[0, :count][:, observed.positions])
+    return deaths, means * np.exp(log_rates[0, :count][:, observed.positions])
+
+
+def _off_centre(edited: EditedGraph, deaths: np.ndarray, means: np.ndarray) -> str:
+    """A note if, at some age or in some year, the rates are neither its mean nor its median."""
+    observed, grid = edited.observed, edited.grid
+    if deaths.shape != means.shape:
+        return ""  # The likelihood cannot be drawn from.
+    n_ages, n_years = grid.weights.shape[-2:]
+    axes = {
+        "at age": grid.ages[observed.positions // n_years % n_ages],
+        "in": grid.years[observed.positions % n_years],
+    }
+    used, gaps = observed.weights > 0, {}
+    for words, labels in axes.items():
+        for label in np.unique(labels[used]):
+            at = used & (labels == label)
+            gaps[f"{words} {label}"] = _clear_gap(deaths[:, at], means[:, at], observed.scale)
+    worst = max(gaps, key=lambda place: abs(gaps[place]))
+    if not gaps[worst]:
+        return ""
+    return (
+        f"{observed.name} is not centred on the rates that are reported: {worst} it is "
+        f"{abs(gaps[worst]):.1%} {'above' if gaps[worst] > 0 else 'below'} them. Rates and "
+        "forecasts are read from log_rates, the log of the central rate m. Put every term of the "
+        "mean there, and convert it to the scale that is observed."
+    )
+
+
+def _clear_gap(deaths: np.ndarray, means: np.ndarray, scale: str) -> float:
+    """The lesser of the relative gaps in mean and in median; zero if chance explains it."""
+    ratios = deaths / means
+    gap = min(deaths.sum() / means.sum() - 1, np.median(ratios) - 1, key=abs)
+    variance = stats.median_abs_deviation(ratios, axis=None, scale="normal") ** 2 / ratios.size
+    if scale == "deaths":
+        variance += 1 / means.sum()  # Small counts are mostly zero, and so have no such spread.
+    return float(gap) if abs(gap) > _NEGLIGIBLE + _STANDARD_ERRORS * np.sqrt(variance) else 0.0
+
+
+def _half_deaths(edited: EditedGraph) -> str:
+    observed = edited.observed
+    count = int((observed.cells.deaths[observed.positions][observed.weights > 0] == 0).sum())
+    if not count or observed.scale == "deaths":
+        return ""
+    return (
+        f"{count:,} cell(s) have no deaths, and {observed.name} takes each as half a death, which "
+        "overstates low rates. A likelihood of counts needs no such rule."
+    )
+
+
+def _matching_dispersion(edited: EditedGraph, deaths: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """By age, the dispersion of a negative binomial with the graph's 95% range of deaths."""
+    observed = edited.observed
     needed = (((deaths - means) / special.ndtri((1 + _LEVEL) / 2)) ** 2 - means) / means**2
     n_ages, n_years = edited.grid.weights.shape[-2:]
     ages, used = observed.positions // n_years % n_ages, observed.weights > 0

@@ -21,11 +21,7 @@ from bayesmort.models.edited.graph import LOG_RATES, WEIGHTING, EditedGraph
 from bayesmort.models.edited.whitening import WHITENED, whitened
 
 _PRIOR_DRAWS = 1000
-
-
-def is_rates(name: object) -> bool:
-    """Whether it names the log rates, before or after a `pm.do`."""
-    return str(name).replace("do_", "") == LOG_RATES
+_ROUNDING = 1e-9
 
 
 @pytensor_settings()
@@ -82,12 +78,29 @@ def _drawn_forward(edited: EditedGraph) -> list[Any]:
         *(parent for variable in graph.free_RVs for parent in variable.owner.inputs),
     ]
     informed, free = set(ancestors(evidence)), set(graph.free_RVs)
-    return [
+    ahead = [
         variable
         for variable in graph.free_RVs
         if variable.name.startswith("future_") and graphs.is_auxiliary(variable.name)
         if variable not in informed and free.isdisjoint(ancestors(variable.owner.inputs))
     ]
+    return [] if ahead and _moves_the_past(edited, ahead) else ahead
+
+
+def _moves_the_past(edited: EditedGraph, ahead: list[Any]) -> bool:
+    """Whether fitted rates depend on future values, as when an edit centres a whole effect."""
+    graph, rng = edited.graph, np.random.default_rng(0)
+    try:
+        values = _draw(graph.free_RVs, 1, rng)
+    except NotImplementedError:
+        return True  # An improper prior has no draws, and sampling everything is always right.
+    pairs = {
+        variable: np.array([value, value + rng.random(value.shape) * (variable in ahead)])
+        for variable, value in zip(graph.free_RVs, values, strict=True)
+    }
+    (log_rates,) = graphs.evaluate_draws([edited.log_rates], pairs)
+    fitted = log_rates.reshape(2, -1)[:, edited.observed.cells.weights > 0]
+    return not np.allclose(*fitted, rtol=0, atol=_ROUNDING)
 
 
 def _draw(variables: list[Any], count: int, rng: np.random.Generator) -> list[np.ndarray]:
@@ -97,6 +110,6 @@ def _draw(variables: list[Any], count: int, rng: np.random.Generator) -> list[np
 def _without_rates(graph: Any) -> Any:
     """A copy that does not trace them, since the checks of convergence are of the parameters."""
     copy = clone_model(graph)
-    for variable in [each for each in copy.deterministics if is_rates(each.name)]:
-        copy.deterministics.remove(variable)
+    if copy[LOG_RATES] in copy.deterministics:
+        copy.deterministics.remove(copy[LOG_RATES])
     return copy

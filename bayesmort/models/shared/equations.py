@@ -14,7 +14,9 @@ from bayesmort.processes import ARIMA, DynamicLinearRegression, LocalLinearTrend
 # The lines of `print(model)` that name a process: the option, its index and that index's time.
 _PROCESS_LINES = {"Period": ("period", "kappa", "t"), "Cohort": ("cohort", "gamma", "c")}
 _PROSE = re.compile(" the | of ")
-_TILDE = "a parameter of the index times the root mean square of its age function"
+_TILDE = (
+    "it marks a parameter that is multiplied by the root mean square of the index's age function"
+)
 _ARIMA_PRIORS = (
     "Priors are on the partial autocorrelations. A long-run spread is that of the errors over one "
     "less the sum of the autoregressive coefficients."
@@ -91,7 +93,8 @@ def process_rows(process: Any, index: str, time: str) -> list[str]:
     if type(process) is RandomWalk:
         rows = [f"{now} &= {before} + {f'{drift} + ' * process.drift}{error}"]
         if process.steps == "student":
-            errors = rf"\operatorname{{StudentT}}(\nu,\ 0,\ {sigma})"
+            degrees = latex.symbol(f"{index}_degrees_of_freedom")
+            errors = rf"\operatorname{{StudentT}}({degrees},\ 0,\ {sigma})"
     elif type(process) is ARIMA:
         p, d, q = process.order
         differenced = {0: "", 1: r"\Delta ", 2: r"\Delta^2 "}[d] + now
