@@ -278,7 +278,7 @@ class Model(Hooks):
         >>> import pymc as pm
         >>> def with_expert(graph):
         ...     with graph:
-        ...         fall = graph["log_rates"][:, -1] - graph["log_rates"][:, -11]
+        ...         fall = graph["log_rates"][..., -1] - graph["log_rates"][..., -11]
         ...         pm.Normal("expert", fall.mean() / 10, 0.005, observed=-0.015)
         ...     return graph
         >>> model = bm.LeeCarter().edited(with_expert, horizon=10)
