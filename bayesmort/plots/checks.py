@@ -337,8 +337,8 @@ def loo_pit(fits: Any, *, n_draws: int = 1000, seed: Seed = None, ax: AxesLike =
     --------
     >>> import bayesmort as bm
     >>> data = bm.load_denmark("male").select(ages=(70, 79), years=(2000, 2012))
-    >>> fit = bm.CBD().fit(data, "laplace", seed=1)  # doctest: +SKIP
-    >>> figure = bm.plots.loo_pit(fit, seed=1)  # doctest: +SKIP
+    >>> fit = bm.CBD().fit(data, "laplace", seed=1)
+    >>> figure = bm.plots.loo_pit(fit, seed=1)
     """
     groups = _pit_numbers(fits, n_draws=n_draws, seed=seed).groupby("name", sort=False)
     figure, (panel,) = panels(1, ax)

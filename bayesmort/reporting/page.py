@@ -106,8 +106,8 @@ def report(
     Examples
     --------
     >>> import bayesmort as bm
-    >>> data = bm.load_denmark(["female", "male"]).select(ages=(55, 89))
-    >>> bm.report(data, "denmark", method="ml", long_term_rate=0.015)  # doctest: +SKIP
+    >>> data = bm.load_denmark("male").select(ages=(70, 79))
+    >>> page = bm.report(data, "denmark", models=[bm.CBD()], method="ml", long_term_rate=0.015)
     """
     usual = default_models(check_data(data), neighbours=neighbours)
     settings = Settings(
