@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto \
 	--maxprocesses 4 --dist loadfile
 
-.PHONY: demo test test-processors test-full lint docs
+.PHONY: demo test test-processors test-full lint docs equations pictures
 
 demo: $(VENV)/installed
 	$(BIN)/bayesmort report --out demo
@@ -30,6 +30,13 @@ lint: $(VENV)/installed-lint
 
 docs: $(VENV)/installed-docs
 	$(BIN)/mkdocs build --strict
+
+equations: $(VENV)/installed
+	$(BIN)/python docs/tools/equations.py
+
+# The map in the gallery needs geopandas, which comes with the tests.
+pictures: $(VENV)/installed-test
+	$(BIN)/python docs/tools/pictures.py
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else \

@@ -4,17 +4,21 @@ use_directory_urls: false
 theme:
   name: material
   font: false
-  features: [navigation.sections, content.code.copy]
+  features: [navigation.tabs, navigation.sections, content.code.copy]
 validation:
   omitted_files: warn
   anchors: warn
   unrecognized_links: warn
-exclude_docs: hooks/
-hooks: [docs/hooks/notebooks.py]
+exclude_docs: |
+  hooks/
+  tools/
+hooks: [docs/hooks/notebooks.py, docs/hooks/mathematics.py]
+extra_css: [style.css]
 markdown_extensions:
   - tables
   - toc: {permalink: true}
   - pymdownx.superfences
+  - pymdownx.arithmatex: {generic: true}
 plugins:
   - search
   - mkdocstrings:
@@ -29,7 +33,7 @@ plugins:
             show_source: false
             separate_signature: true
 nav:
-  - Choosing a model: index.md
+  - Start: index.md
   - Notebooks:
       - notebooks/01-getting-started.md
       - notebooks/02-bayesian-workflow.md
@@ -44,27 +48,35 @@ nav:
       - notebooks/11-national-projection.md
       - notebooks/12-causes-of-death.md
       - notebooks/13-regions.md
-  - Data:
-      - The container: data.md
-      - Input files: input-files.md
-      - Records of lives: records.md
-  - Working with models:
-      - Fitting and forecasting: fitting.md
-      - Shocks and the pandemic: shocks.md
-      - Steering and checking a forecast: forecasts.md
-      - The PyMC and ArviZ workflow: workflow.md
-      - Your own variant of a model: variants.md
-      - Checking: checking.md
-      - Comparing: comparison.md
-      - Backtests: backtests.md
-      - Life tables: actuarial.md
-      - Prices and pension schemes: prices.md
-      - Totals, areas, decompositions and excess deaths: demography.md
-      - Causes of death: causes.md
-      - Plots: plots.md
-      - The report and the command line: report.md
-      - Coming from R: from-r.md
+  - Guides:
+      - First steps:
+          - Fitting, forecasting and saving: fitting.md
+          - The report and the command line: report.md
+          - Coming from R: from-r.md
+      - Data:
+          - Working with data: data.md
+          - Input files: input-files.md
+          - Records of lives: records.md
+      - Forecasts:
+          - Steering and checking a forecast: forecasts.md
+          - Shocks and the pandemic: shocks.md
+          - Causes of death: causes.md
+      - Judging a model:
+          - Checking: checking.md
+          - Comparing: comparison.md
+          - Backtests: backtests.md
+      - Results:
+          - Life tables: actuarial.md
+          - Prices and pension schemes: prices.md
+          - Totals, areas, decompositions and excess deaths: demography.md
+          - Plots: plots.md
+          - Gallery: gallery.md
+      - Your own models:
+          - The PyMC and ArviZ workflow: workflow.md
+          - A variant of a model: variants.md
+          - A whole new model: own-model.md
   - Models:
+      - Choosing a model: choosing.md
       - Structural Gaussian process: models/structural.md
       - Regions and other strata: models/hierarchical.md
       - Age-period-cohort family: models/gapc.md
@@ -87,12 +99,12 @@ nav:
       - Calibration: calibration.md
       - The demographers' models: models/demography-figures.md
   - Reference:
+      - Glossary and notation: glossary.md
       - Limits and errors: limits.md
-      - Your own model: own-model.md
       - Architecture: architecture.md
       - The engine: engine.md
-      - Glossary: glossary.md
       - References: references.md
+      - Old files and programs: old-files.md
       - Changes: changelog.md
   - API:
       - Data: api/data.md
