@@ -279,18 +279,25 @@ class TermModel(Model):
         self, fit: Fit, terms: Sequence[Term], future: Future
     ) -> tuple[np.ndarray, dict[str, xr.DataArray]]:
         """The future rates without any offset, and the terms that run into the future."""
-        effects, rng = _effects(fit, terms), future.rng
+        rng = future.rng
         if fit.method == "ml" and rng is not None:
             # A classical fit holds only the mean of the effects, and they are uncertain too.
-            errors = self._estimation_errors(fit, rng)
-            effects = {name: values + errors[name] for name, values in effects.items()}
+            fit = self._with_drawn_effects(fit, rng)
+        effects = _effects(fit, terms)
         names = {name for term in terms for name in term.parameters}
         values = {name: fit.parameters[name].to_numpy().ravel() for name in names}
         effects = {term.name: continued(term, effects[term.name], values, rng) for term in terms}
         years = slice(len(fit.data.years), len(fit.data.years) + len(future.years))
         return _rates(fit, terms, effects, years), _indices(fit, terms, effects)
 
-    def _estimation_errors(self, fit: Fit, rng: np.random.Generator) -> Effects:
+    def _with_drawn_effects(self, fit: Fit, rng: np.random.Generator) -> Fit:
+        drawn = {
+            term.name: fit.parameters[term.name].transpose(*SAMPLE_DIMS, *term.dims) + errors
+            for term, errors in self._estimation_errors(fit, rng).items()
+        }
+        return replace(fit, parameters=fit.parameters.assign(drawn), method="laplace")
+
+    def _estimation_errors(self, fit: Fit, rng: np.random.Generator) -> dict[Term, np.ndarray]:
         """For each path of a classical fit, a draw of its effects' departure from the truth."""
         regression = self._regression(fit.data, fit.constants)
         terms = regression.design.terms
@@ -301,7 +308,11 @@ class TermModel(Model):
         names = [name for term in terms for name in term.parameters]
         posterior = marginal.posterior({name: float(fit.parameters[name][0, 0]) for name in names})
         drawn = posterior.draw(rng, count_draws(fit))
-        return {name: values - posterior.mean[name] for name, values in drawn.items()}
+        samples = [fit.parameters.sizes[dim] for dim in SAMPLE_DIMS]
+        return {
+            term: (drawn[term.name] - posterior.mean[term.name]).reshape(*samples, *term.shape)
+            for term in terms
+        }
 
     # Its parts, from the data and the constants.
 
