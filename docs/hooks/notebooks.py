@@ -16,6 +16,10 @@ def on_files(files: Files, config: MkDocsConfig) -> Files:
     for path in sorted(NOTEBOOKS.glob("*.ipynb")):
         text, resources = exporter.from_filename(str(path), {"output_files_dir": path.stem})
         text = text.replace("](../docs/", "](../").replace(".ipynb)", ".md)")
+        # A displayed model leaves its equations in HTML, where Markdown does not look for them.
+        text = text.replace("<div>$$", '<div class="arithmatex">\\[').replace(
+            "$$</div>", "\\]</div>"
+        )
         pages = {f"{path.stem}.md": text, **resources["outputs"]}
         for name, content in pages.items():
             files.append(File.generated(config, f"notebooks/{name}", content=content))
