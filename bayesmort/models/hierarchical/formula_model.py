@@ -132,6 +132,8 @@ class FormulaModel(TermModel):
             recipes.append(recipe)
             others = [name for name in effect.factors if name != "sex"]
             is_plain = len(others) == 1 and not (effect.by_age and effect.time)
+            if is_fitted and len(effect.factors) > 1:
+                is_plain = is_plain and factors.is_detailed(effect)
             if is_plain and others[0] in self.neighbours:
                 spatial = replace(effect, spatial=True)
                 recipes.append(recipe_of(spatial, self.kernels, of_ratio=self._is_ratio))

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from bayesmort.models.terms.banded import BandedFactor
+from bayesmort.models.terms.sparse_factor import SparseFactor
 from bayesmort.models.terms.spatial import SpatialField
 
 
@@ -31,11 +31,11 @@ class AreaFactor:
         if field is None:
             return
         remaining = information[:, split:, split:] - self._link.mT @ self._link
-        self._banded = BandedFactor(field.precision, remaining)
+        self._sparse = SparseFactor(field.fronts, remaining)
         # The sums are held at zero by projecting their directions out.
         sums = np.kron(field.sums.T, np.eye(n_spatial)).reshape(self._n_areas, n_spatial, -1)
-        self._held, triangle = np.linalg.qr(self._banded.forward(sums))
-        self.log_determinant += self._banded.log_determinant - n_spatial * field.log_volume
+        self._held, triangle = np.linalg.qr(self._sparse.forward(sums))
+        self.log_determinant += self._sparse.log_determinant - n_spatial * field.log_volume
         self.log_determinant += 2 * np.log(np.abs(triangle.diagonal())).sum()
 
     def forward(self, columns: np.ndarray) -> np.ndarray:
@@ -44,7 +44,7 @@ class AreaFactor:
         rows = independent.reshape(self._n_areas * self._split, columns.shape[-1])
         if self._field is None:
             return rows
-        spatial = self._banded.forward(columns[:, self._split :] - self._link.mT @ independent)
+        spatial = self._sparse.forward(columns[:, self._split :] - self._link.mT @ independent)
         return np.concatenate([rows, self._free(spatial)])
 
     def backward(self, columns: np.ndarray) -> np.ndarray:
@@ -53,7 +53,7 @@ class AreaFactor:
         independent = columns[:count].reshape(self._n_areas, self._split, columns.shape[-1])
         if self._field is None:
             return self._inverse.mT @ independent
-        spatial = self._banded.backward(self._free(columns[count:]))
+        spatial = self._sparse.backward(self._free(columns[count:]))
         independent = self._inverse.mT @ (independent - self._link @ spatial)
         return np.concatenate([independent, spatial], axis=1)
 
@@ -74,8 +74,8 @@ class AreaFactor:
         """The sum over areas of information times covariance. Its trace counts parameters."""
         covariance = self._inverse.mT @ self._inverse
         if self._field is not None:
-            held = self._banded.backward(self._held)
-            spatial = self._banded.inverse_blocks() - held @ held.mT
+            held = self._sparse.backward(self._held)
+            spatial = self._sparse.inverse_blocks() - held @ held.mT
             regression = -self._inverse.mT @ self._link
             between = regression @ spatial
             covariance = np.block(

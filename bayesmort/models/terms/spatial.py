@@ -7,11 +7,13 @@ An island is independent, with that variance (Freni-Sterrantino, Ventrucci and R
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
+
+from bayesmort.models.terms.dissection import Front, dissect
 
 # On the precision's diagonal, so that it can be factorised before the sums are set to zero.
 _JITTER = 1e-8
@@ -35,6 +37,10 @@ class SpatialField:
     precision: sparse.csr_array
     sums: np.ndarray
     log_volume: float
+
+    @cached_property
+    def fronts(self) -> list[Front]:
+        return dissect(self.precision)
 
 
 @lru_cache(maxsize=4)
