@@ -103,7 +103,7 @@ def test_suppressed_counts_give_nearly_the_full_result(table):
     model = bm.Hierarchical(formula="age:sex + year + region")
     ranges = model.fit(read(hidden, suppressed_counts=(0, 9)), "ml")
     assert error(ranges, table) < 0.1
-    without = model.fit(read(table.assign(weights=hidden.deaths.notna() * 1.0)), "ml")
+    without = model.fit(read(table.assign(kept=hidden.deaths.notna() * 1.0), weights="kept"), "ml")
     assert error(without, table) > 0.3
 
 

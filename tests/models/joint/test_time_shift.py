@@ -56,7 +56,6 @@ def test_the_validation_error_is_that_of_a_full_fit_to_the_earlier_years(base, s
         assert errors[shift] == pytest.approx(((forecast - observed) ** 2).sum())
 
 
-@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
 @pytest.mark.parametrize("base", ["cbd", "m6"])
 def test_cbd_fits_match_a_binomial_regression(base, sexes):
     data = sexes.select(ages=(70, 77), years=(2001, 2012))
@@ -73,7 +72,9 @@ def test_cbd_fits_match_a_binomial_regression(base, sexes):
     design = np.hstack(blocks + [dummies(100 * population + year - age)] * (base == "m6"))
     deaths, exposure = data.deaths.values.ravel(), data.exposure.values.ravel()
     outcomes = np.column_stack([deaths, exposure - deaths / 2])
-    reference = sm.GLM(outcomes, design, sm.families.Binomial()).fit()
+    # With dependent columns, where statsmodels stops depends on the processor.
+    independent = np.linalg.svd(design, full_matrices=False)[0][:, : np.linalg.matrix_rank(design)]
+    reference = sm.GLM(outcomes, independent, sm.families.Binomial()).fit()
     np.testing.assert_allclose(to_scale(fit.central.values, "q").ravel(), reference.mu, rtol=5e-4)
     assert fit.n_parameters == np.linalg.matrix_rank(design)
 
