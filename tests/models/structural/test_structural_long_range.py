@@ -82,8 +82,10 @@ def test_the_pandemic_is_expected_but_the_data_set_its_size():
 
 def test_a_history_that_is_mostly_pandemic_is_still_fitted():
     data = with_excess([0.1, 0.1, 0.1, 0.04]).select(years=(2019, 2023))
-    forecast = bm.recommended().fit(data, "ml").forecast(5, n_paths=1)
-    assert abs(excess_of(forecast.central)[-1]) < 0.04
+    # So short a series widens the default priors, which lets a little more pass for a trend.
+    for adapt_priors, most in ((False, 0.04), (True, 0.05)):
+        fit = bm.recommended(adapt_priors=adapt_priors).fit(data, "ml")
+        assert abs(excess_of(fit.forecast(5, n_paths=1).central)[-1]) < most
 
 
 def test_a_marked_run_goes_on_past_the_data_only_once_it_has_begun():
