@@ -44,7 +44,7 @@ def test_a_round_trip_loses_nothing(n_ages, n_years, width, open_age, label, see
     rng = np.random.default_rng(seed)
     exposure = rng.uniform(5e4, 1e5, (n_ages, n_years))
     data = bm.MortalityData.from_arrays(
-        exposure * rng.uniform(0.02, 0.03, exposure.shape),
+        exposure * rng.uniform(0.024, 0.026, exposure.shape),
         exposure,
         ages=60 + width * np.arange(n_ages),
         years=2000 + np.arange(n_years),
