@@ -26,7 +26,8 @@ def classical():
     """A random walk with drift, in a population so large that its deaths show the index."""
     data = bm.load_denmark("male").select(ages=(70, 74), years=(2012 - STEPS, 2012)).to_xarray()
     larger = data.assign(deaths=1e4 * data["deaths"], exposure=1e4 * data["exposure"])
-    return AgePeriod().fit(bm.MortalityData.from_xarray(larger), "ml")
+    with pytest.warns(bm.ModelWarning, match="times the variance of counts"):
+        return AgePeriod().fit(bm.MortalityData.from_xarray(larger), "ml")
 
 
 @pytest.fixture(scope="module")

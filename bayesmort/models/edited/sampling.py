@@ -100,7 +100,7 @@ def _moves_the_past(edited: EditedGraph, ahead: list[Any]) -> bool:
     }
     (log_rates,) = graphs.evaluate_draws([edited.log_rates], pairs)
     fitted = log_rates.reshape(2, -1)[:, edited.observed.cells.weights > 0]
-    return not np.allclose(*fitted, rtol=0, atol=_ROUNDING)
+    return not np.allclose(fitted[0], fitted[1], rtol=0, atol=_ROUNDING)
 
 
 def _draw(variables: list[Any], count: int, rng: np.random.Generator) -> list[np.ndarray]:
