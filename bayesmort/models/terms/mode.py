@@ -20,7 +20,7 @@ from bayesmort.models.terms.posterior import TermPosterior
 from bayesmort.priors import Prior, at_normal_score
 
 _ROUNDS, _NEWTON_STEPS = 30, 60
-# No log rate moves further in one step, so that Newton's method cannot overshoot far.
+# No log rate, and no normal score, moves further in one of Newton's steps, which may overshoot.
 _LONGEST_STEP = 1.5
 # In the log rates, for the first Newton steps.
 _ROUGH_STEP = 0.3
@@ -35,6 +35,11 @@ def values_at(priors: Mapping[str, Prior], scores: np.ndarray) -> dict[str, Any]
     """The parameters at normal scores, which lie along the last axis."""
     pairs = zip(priors.items(), np.moveaxis(scores, -1, 0), strict=True)
     return {name: at_normal_score(prior, score) for (name, prior), score in pairs}
+
+
+def cube_root_distance(ratios: Any, shares: Any) -> Any:
+    """Nearly the logarithm of a ratio of variances, on a scale that `scales` explains."""
+    return 3 * (1 - (1 - shares + shares * ratios) ** (-1 / 3)) / shares
 
 
 def stretch_at(priors: Mapping[str, Prior], scores: np.ndarray) -> np.ndarray:
@@ -134,10 +139,26 @@ class _Point:
         return np.clip(self._information.diagonal() / doubled, 1e-6, 1.0)
 
     def newton_step(self) -> tuple[np.ndarray, float]:
-        """The next scores, and how far off the mode seems, in standard deviations."""
-        step = np.linalg.solve(self.precision, self.gradient)
+        """The mode of a quadratic in `cube_root_distance`, and how many deviations off it is."""
+        if not self.priors:
+            return self.scores, 0.0
+        centre, shares = self._values(self.scores), self.shares
+        slope = (self.gradient + self.scores) / self._stretch
         sds = np.sqrt(np.linalg.inv(self.precision).diagonal())
-        return self.scores + np.clip(step, -1, 1), float(np.abs(step / sds).max(initial=0.0))
+
+        def loss(step: np.ndarray) -> float:
+            scores = self.scores + sds * step
+            distances = cube_root_distance((self._values(scores) / centre) ** 2, shares) / 2
+            return float(
+                scores @ scores / 2 - distances @ (slope - self._information @ distances / 2)
+            )
+
+        bounds = np.outer(1 / sds, [-_LONGEST_STEP, _LONGEST_STEP])
+        step = optimize.minimize(loss, np.zeros(len(sds)), method="L-BFGS-B", bounds=bounds).x
+        return self.scores + sds * step, float(np.abs(step).max())
+
+    def _values(self, scores: np.ndarray) -> np.ndarray:
+        return np.array(list(values_at(self.priors, scores).values()))
 
     def recentred(self) -> tuple[Expansion, float]:
         """The expansion around this posterior's mean, and the furthest that a log rate moved."""

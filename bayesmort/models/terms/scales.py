@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from bayesmort.inference.compat import pytensor_settings
-from bayesmort.models.terms.mode import Mode, stretch_at, values_at
+from bayesmort.models.terms.mode import Mode, cube_root_distance, stretch_at, values_at
 from bayesmort.priors import Prior, at_normal_score
 
 _SWEEPS = 30
@@ -45,8 +45,8 @@ class ScaleLikelihood:
 
     def distances(self, scales: Any, which: int | slice = slice(None)) -> Any:
         """Near the centre, the logarithm of the ratio to it. It serves tensors too."""
-        slopes = (self._powers * self.mode.shares)[which]
-        return 3 * (1 - self._variances(scales, which) ** (-1 / 3)) / slopes
+        powers, ratios = self._powers[which], scales / self.centre[which]
+        return cube_root_distance(ratios**powers, self.mode.shares[which]) / powers
 
     def log_density(self, scales: Any) -> Any:
         """Of vectors along the last axis."""
@@ -84,10 +84,6 @@ class ScaleLikelihood:
 
     def _scales(self, scores: np.ndarray) -> np.ndarray:
         return np.reshape(list(values_at(self.priors, scores).values()), scores.shape[::-1]).T
-
-    def _variances(self, scales: Any, which: int | slice) -> Any:
-        shares = self.mode.shares[which]
-        return 1 - shares + shares * (scales / self.centre[which]) ** self._powers[which]
 
     @cached_property
     def _powers(self) -> np.ndarray:
