@@ -45,12 +45,15 @@ def complaints(fit, graph):
 @pytest.mark.parametrize("name", GRAPHS["MODELS"])
 def test_a_default_fit_has_its_groups_and_others_agree_with_its_verdict(name):
     model, data = GRAPHS["model_for"](name), GRAPHS["data_for"](name)
+    if name in ("Makeham", "Perks"):
+        # Ten old ages cannot tell their constant from their slope.
+        data = bm.load_denmark("male").select(ages=(35, 94), years=(2009, 2012))
     fit = model.fit(data, seed=1, cores=1)
     assert all(group in fit.idata for group in GROUPS)
     assert np.isfinite(bm.prior_sensitivity(fit)[["prior", "likelihood"]]).all(axis=None)
     assert fit.converged == (not complaints(fit, model.build(data)))
-    # Ten old ages tell these two too little, so their fits may rightly fail.
-    assert fit.converged or name in ("M8", "Makeham")
+    # Ten old ages tell M8 too little, so its fit may rightly fail.
+    assert fit.converged or name == "M8"
     assert fit.provenance["sampler"].startswith("NUTS on") and "NUTS on" in repr(fit)
 
 
