@@ -151,7 +151,7 @@ _DEPARTURES = {
 }
 # Against a reference, which has the shape and the trend already.
 _RATIOS = {
-    (False, ""): (Ingredient("", 0.15, 0.8),),
+    (False, ""): (Ingredient("", 0.3, 0.6),),
     (True, ""): (Ingredient("", 0.12, 0.7, "ratio"),),
     (False, "year"): (Ingredient("", 0.007, 0.6, time="random_walk"),),
 }
