@@ -148,10 +148,21 @@ def _prior_groups(fit: Fitted) -> dict[str, xr.Dataset]:
         warn(_NO_PRIOR.format(error), ModelWarning)
         return {}
     groups = {"prior": drawn.parameters.assign(stored_group(drawn, "auxiliary"))}
+    prior = replace(sampled, method="prior", parameters=drawn.parameters)
     if fit.data.has_counts and sampled.data.weights.shape == fit.data.weights.shape:
-        prior = replace(sampled, method="prior", parameters=drawn.parameters)
         groups["prior_predictive"] = _by_cell(prior, predicted_deaths)
+    elif fit.data.has_counts and fit.data.label in sampled.data.populations:
+        target = replace(prior, data=fit.data)
+        groups["prior_predictive"] = _by_cell(target, partial(_deaths_of_target, prior))
     return groups
+
+
+def _deaths_of_target(pooled: Fitted, target: Fitted) -> np.ndarray:
+    """New deaths (chain, draw, cell) of the one population that a fit to a pool forecasts."""
+    rng, data = np.random.default_rng([pooled.seed or 0, 1]), target.data
+    deaths = pooled._observation.simulate(pooled.fitted_rates, pooled.data.exposure, rng)
+    deaths = deaths.sel(population=data.label, drop=True).reindex(age=data.ages, year=data.years)
+    return used_cells(deaths, data).to_numpy()
 
 
 def _by_cell(fit: Fitted, compute: Callable[[Fitted], np.ndarray]) -> xr.Dataset:
