@@ -70,7 +70,7 @@ def test_the_graphs_future_is_the_models_own_under_the_prior(model, small_data):
 
 @pytest.mark.slow
 def test_an_edited_pool_has_the_hierarchical_models_future_under_the_prior():
-    sexes = [bm.load_denmark(sex) for sex in ("male", "female")]
+    sexes = {sex: bm.load_denmark(sex) for sex in ("male", "female")}
     data = bm.combine(sexes).select(ages=(70, 75), years=(2005, 2012))
     changes = []
     for model in (bm.Hierarchical(), bm.Hierarchical().edited(unchanged, horizon=5)):
