@@ -28,6 +28,9 @@ from bayesmort.processes.parameters import Parameters
 # Kass and Raftery's (1995) least difference in BIC that counts as evidence.
 _EVIDENCE = 2.0
 _DAMPED = (0.05, 0.999)
+_LOW_PHIS, _BETWEEN_PEAKS, _HIGH_PHIS = [0.3, 0.7], 0.8, [0.95]
+# Two searches that end within this log-likelihood have found the same peak.
+_SAME_PEAK = 1e-3
 # The logarithm of slope_sigma / sigma, times the length of the series.
 _LOG_RATIO = (-12.0, 3.0)
 # The prior of slope_sigma is on what one z adds to the index within this many steps.
@@ -159,13 +162,22 @@ class DynamicLinearRegression(Process):
 def _fit(series: np.ndarray, limits: tuple[float, float]) -> tuple[float, float, Profile]:
     """The phi within limits, and the ratio slope_sigma / sigma, of greatest likelihood."""
     length = len(series)
-    starts = product(np.unique(np.clip([0.3, 0.7, 0.95], *limits)), np.arange(-9.0, 3, 2))
-    point, best = maximise(
-        lambda point: _regression_law(point[0], np.exp(point[1]) / length, length),
-        series,
-        np.array(list(starts)),
-        [limits, _LOG_RATIO],
-    )
+
+    def climb(phis: list[float]) -> tuple[np.ndarray, Profile]:
+        starts = product(np.unique(np.clip(phis, *limits)), np.arange(-9.0, 3, 2))
+        return maximise(
+            lambda point: _regression_law(point[0], np.exp(point[1]) / length, length),
+            series,
+            np.array(list(starts)),
+            [limits, _LOG_RATIO],
+        )
+
+    point, best = climb(_LOW_PHIS + _HIGH_PHIS)
+    if limits[0] < limits[1]:
+        # The likelihood can have a peak at a low phi and another at a high one.
+        other_point, other = climb(_HIGH_PHIS if point[0] < _BETWEEN_PEAKS else _LOW_PHIS)
+        if other.log_likelihood > best.log_likelihood + _SAME_PEAK:
+            point, best = other_point, other
     return float(point[0]), float(np.exp(point[1]) / length), best
 
 

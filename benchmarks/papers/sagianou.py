@@ -164,9 +164,7 @@ def lee_carter_phi(code: str, last_year: int) -> dict[str, float]:
     row = {}
     for name, years in omissions.items():
         series = np.where(np.isin(data.years, years), np.nan, kappa)
-        # The likelihood can have a peak at a low phi and another at a high one.
-        peaks = [dynamic_regression._fit(series, span) for span in ((0.05, 0.8), (0.8, 0.999))]
-        row[name] = max(peaks, key=lambda peak: peak[2].log_likelihood)[0]
+        row[name] = dynamic_regression._fit(series, dynamic_regression._DAMPED)[0]
     return row
 
 

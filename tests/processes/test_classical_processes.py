@@ -134,6 +134,14 @@ def test_dynamic_regression_damps_only_on_evidence_and_a_refit_keeps_the_choice(
     assert index.estimate(regression(0.5), like=undamped)["k_phi"] == 1
 
 
+def test_dynamic_regression_finds_the_higher_of_two_peaks(hmd):
+    data = hmd("JPN", "male", (0, 89), (1947, 2006))
+    kappa = bm.LeeCarter().fit(data, "ml").parameters["kappa"].to_numpy().ravel()
+    _, found = fitted(bm.DynamicLinearRegression(phi="free"), kappa)
+    # Sagianou's Table A.16. The lower peak is at 0.40.
+    assert float(found["k_phi"]) == pytest.approx(0.86, abs=0.02)
+
+
 @pytest.mark.parametrize("test", ["kpss", "adf", "pp", "majority"])
 @pytest.mark.parametrize("d", [0, 1, 2])
 def test_unit_root_tests_find_the_order_of_integration(test, d):
