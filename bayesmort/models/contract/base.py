@@ -230,9 +230,10 @@ class Model(Hooks):
         --------
         >>> import bayesmort as bm
         >>> import pymc as pm
-        >>> model, data = bm.LeeCarter(), bm.load_denmark("male").select(ages=(60, 89))
-        >>> trace = pm.sample(model=model.build(data))  # doctest: +SKIP
-        >>> forecast = model.fit_from(data, trace).forecast(20)  # doctest: +SKIP
+        >>> model, data = bm.LeeCarter(), bm.load_denmark("male").select(ages=(70, 79))
+        >>> trace = pm.sample(model=model.build(data), chains=2, random_seed=1, progressbar=False)
+        >>> int(model.fit_from(data, trace).forecast(20, seed=1).years[-1])
+        2032
         """
         import pymc as pm
 
