@@ -45,8 +45,9 @@ def test_draws_are_exact_even_under_a_poor_mixture():
 
 
 @pytest.mark.slow
-def test_the_default_fit_converges_on_american_males(hmd):
-    fit = bm.MixedEffectsGP().fit(
+def test_both_modes_are_sampled_for_american_males(hmd):
+    # Around the usual schedule, the longer length scale all but loses its mode.
+    fit = bm.MixedEffectsGP(usual_schedule=False).fit(
         hmd("USA", "male", (60, 89), (1990, 2019)), seed=1, cores=1, progress=False
     )
     assert fit.converged

@@ -117,7 +117,9 @@ def test_a_break_that_a_large_pool_shares_is_not_read_as_a_trend():
     expected[-1, -4:] *= 2
     rng = np.random.default_rng(1)
     pool = bm.combine({f"area {n}": nation.with_deaths(rng.poisson(expected)) for n in range(25)})
-    fit, alone = (bm.StructuralGP().fit(data, "ml") for data in (pool, pool.total()))
+    fit = bm.StructuralGP().fit(pool, "ml")
+    # The pool takes its total's amplitudes before their roughness has widened any prior.
+    alone = bm.StructuralGP(adapt_priors=False).fit(pool.total(), "ml")
     assert "bm.Hierarchical" in fit.diagnostics.notes[0]
     common, total = fit.parameters["common_slope_local"], alone.parameters["slope_local"]
     assert common.item() == pytest.approx(np.sqrt(2) * total.item(), rel=0.2)
