@@ -4,7 +4,6 @@ Run it only for a new format version. Released archives are never rewritten: the
 old files still open.
 """
 
-import json
 import tempfile
 import warnings
 import zipfile
@@ -38,7 +37,6 @@ def main():
         if found not in (bm.Model, bm.Law, bm.Edited)
     ]
     path = Path(__file__).with_name(f"format-{FORMAT_VERSION}-pymc-{PYMC}.zip")
-    expected = {}
     with tempfile.TemporaryDirectory() as folder, zipfile.ZipFile(path, "x", DEFLATED) as archive:
         for number, model in enumerate(models):
             # Between them, the two versions hold each model by both kinds of method.
@@ -47,11 +45,6 @@ def main():
             name = f"{model.name}-{method}.nc"
             fit.save(Path(folder, name))
             archive.write(Path(folder, name), name)
-            expected[name] = {
-                "fitted": float(fit.fitted_rates.mean()),
-                "forecast": float(fit.forecast(3, n_paths=400, seed=1).central.mean()),
-            }
-        archive.writestr("expected.json", json.dumps(expected, indent=1))
 
 
 if __name__ == "__main__":
