@@ -12,7 +12,7 @@ from matplotlib.artist import Artist
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, check_choice, check_fraction
 from bayesmort.plots import fans
-from bayesmort.plots.rates import Result, data_of, on_scale
+from bayesmort.plots.rates import Result, data_of, scale_of
 from bayesmort.plots.style import GREY, AxesLike, label, legend, series_style, with_numbers
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
@@ -30,17 +30,16 @@ def _animate_numbers(
 ) -> pd.DataFrame:
     check_choice("scale", scale, SCALES)
     check_fraction("level", level)
-    observed = fans.tidy(on_scale(data_of(source).death_rates, scale).to_dataset(name="observed"))
+    scaled = scale_of(data_of(source), scale)
+    observed = fans.tidy(scaled(data_of(source).death_rates).to_dataset(name="observed"))
     if isinstance(source, MortalityData):
         return observed
     if isinstance(source, Fit):
-        curves = [fans.summarise(on_scale(source.fitted_rates, scale), level)]
+        curves = [fans.summarise(scaled(source.fitted_rates), level)]
     else:
         curves = [
-            fans.summarise(on_scale(source.fitted_central, scale), level),
-            fans.summarise(
-                on_scale(source.death_rates, scale), level, on_scale(source.central, scale)
-            ),
+            fans.summarise(scaled(source.fitted_central), level),
+            fans.summarise(scaled(source.death_rates), level, scaled(source.central)),
         ]
     return fans.with_observed(pd.concat(curves), observed)
 

@@ -17,7 +17,7 @@ from bayesmort.evaluation import components
 from bayesmort.inference.options import Seed, make_rng
 from bayesmort.models.shared.log_rates import observed_log_rates
 from bayesmort.plots import fans
-from bayesmort.plots.rates import on_scale
+from bayesmort.plots.rates import scale_of
 from bayesmort.plots.style import (
     GREY,
     AxesLike,
@@ -63,16 +63,17 @@ def _age_curve_numbers(
     chosen, tables, rng = [max(years)], {}, make_rng(seed)
     for name, forecast in by_name.items():
         paths, central = forecast.death_rates.sel(year=chosen), forecast.central.sel(year=chosen)
+        scaled = scale_of(forecast.data, scale)
         if observed is None:
-            tables[name] = fans.summarise(on_scale(paths, scale), levels, on_scale(central, scale))
+            tables[name] = fans.summarise(scaled(paths), levels, scaled(central))
             continue
         rates = _on_grid_of(central, observed.death_rates)
         if observed.has_counts and forecast.data.has_counts:
             exposure = _on_grid_of(central, observed.exposure).where(rates.notnull())
             deaths = forecast.predict_deaths(exposure, seed=rng)
             paths = (deaths.clip(min=HALF_A_DEATH) / exposure).transpose(*paths.dims)
-        table = fans.summarise(on_scale(paths, scale), levels, on_scale(central, scale))
-        tables[name] = table.assign(observed=on_scale(rates, scale).to_numpy().ravel())
+        table = fans.summarise(scaled(paths), levels, scaled(central))
+        tables[name] = table.assign(observed=scaled(rates).to_numpy().ravel())
     return fans.stack(tables)
 
 

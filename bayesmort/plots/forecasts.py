@@ -13,7 +13,7 @@ from bayesmort.actuarial.source import Numbers, whole_numbers
 from bayesmort.data import MortalityData
 from bayesmort.errors import ArgumentError, check_choice
 from bayesmort.plots import fans
-from bayesmort.plots.rates import age_names, on_scale
+from bayesmort.plots.rates import age_names, scale_of
 from bayesmort.plots.style import AxesLike, legend, named, with_numbers
 from bayesmort.results.forecast import Forecast
 from bayesmort.results.scales import SCALES, Scale
@@ -46,24 +46,19 @@ def _fan_chart_numbers(
                     f"No age or group of {name} starts at {age}. Choose ages from "
                     f"{np.array2string(forecast.ages, separator=', ', threshold=25)}."
                 )
-        paths, fitted = (
-            forecast.death_rates.sel(age=chosen),
-            forecast.fitted_central.sel(age=chosen),
-        )
-        central = None if forecast._expected is None else forecast.central.sel(age=chosen)
+        scaled = scale_of(forecast.data, scale)
+        paths = scaled(forecast.death_rates).sel(age=chosen)
+        central = None if forecast._expected is None else scaled(forecast.central).sel(age=chosen)
         summaries = [
-            fans.summarise(on_scale(fitted, scale), levels),
-            fans.summarise(
-                on_scale(paths, scale),
-                levels,
-                None if central is None else on_scale(central, scale),
-            ),
+            fans.summarise(scaled(forecast.fitted_central).sel(age=chosen), levels),
+            fans.summarise(paths, levels, central),
         ]
-        rates = (forecast.data if observed is None else observed).death_rates
+        data = forecast.data if observed is None else observed
+        rates = scale_of(data, scale)(data.death_rates)
         # An open group is not the single age that a closed forecast has in its place.
         same_group = rates["age_width"] == paths["age_width"]
         rates = rates.sel(age=same_group["age"][same_group.to_numpy()])
-        dots = fans.tidy(on_scale(rates, scale).to_dataset(name="observed"))
+        dots = fans.tidy(rates.to_dataset(name="observed"))
         tables[name] = fans.with_observed(pd.concat(summaries), dots)
     return fans.stack(tables)
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -12,12 +14,13 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
 from bayesmort.data import MortalityData
+from bayesmort.data.pooling import sexes_of
 from bayesmort.errors import ArgumentError, check_choice
 from bayesmort.plots import fans
 from bayesmort.plots.style import GREY, SEQUENTIAL, AxesLike, colour_bar, legend, with_numbers
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
-from bayesmort.results.scales import SCALES, Scale, to_scale
+from bayesmort.results.scales import SCALES, Scale, on_scale
 
 Result = MortalityData | Fit | Forecast
 
@@ -31,7 +34,8 @@ def _rainbow_numbers(
     blocks = [source.central] if isinstance(source, Fit) else [data.death_rates]
     if isinstance(source, Forecast):
         blocks = [source.fitted_central, source.central]
-    tables = [fans.tidy(on_scale(rates, scale).to_dataset(name=scale)) for rates in blocks]
+    scaled = scale_of(data, scale)
+    tables = [fans.tidy(scaled(rates).to_dataset(name=scale)) for rates in blocks]
     return pd.concat(tables, ignore_index=True)
 
 
@@ -92,10 +96,9 @@ def data_of(source: Result) -> MortalityData:
     return source if isinstance(source, MortalityData) else source.data
 
 
-def on_scale(rates: xr.DataArray, scale: str) -> xr.DataArray:
-    """`to_scale`, where a rate of zero may have the logarithm minus infinity."""
-    with np.errstate(divide="ignore"):
-        return to_scale(rates, scale)
+def scale_of(data: MortalityData, scale: str) -> Callable[[xr.DataArray], xr.DataArray]:
+    """What puts these populations' rates on a scale. Give it all ages: a group's q needs them."""
+    return partial(on_scale, scale=scale, sexes=sexes_of(data))
 
 
 def age_names(rates: xr.DataArray) -> dict[int, str]:
