@@ -153,12 +153,15 @@ def annuity(
         max(lives.years_to_settle(ages), spouses.years_to_settle(spouse_ages))
     )
     prices = _priced([(lives, ages), (spouses, spouse_ages)], year, steps, on_two_lives)
-    own = [
+    spouse_assumptions = [
         f"For the spouse: {text}" for text in spouses.assumptions if text not in lives.assumptions
     ]
     alike = ", on the same rates" * (spouses is lives)
     return lives.stating_assumptions(
-        prices.rename("annuity"), *own, f"The two lives are independent{alike}.", *notes
+        prices.rename("annuity"),
+        *spouse_assumptions,
+        f"The two lives are independent{alike}.",
+        *notes,
     )
 
 

@@ -136,12 +136,12 @@ def _sexes(dataset: xr.Dataset, names: tuple[str, ...]) -> list[str | None]:
 
 
 def _roles(names: Any, roles: tuple[str, ...]) -> dict[str, Any]:
-    found = {}
+    name_by_role = {}
     for role in roles:
         tags = {"exposure": ("exposure", "people"), "population": ("place",)}.get(role, (role,))
         matches = [role] if role in names else [name for name in names if role_of(name) in tags]
         if len(matches) > 1:
             raise DataError(f"Both {matches[0]} and {matches[1]} could be {role}. Drop one.")
         if matches:
-            found[role] = matches[0]
-    return found
+            name_by_role[role] = matches[0]
+    return name_by_role

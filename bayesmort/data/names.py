@@ -143,8 +143,8 @@ def sex_of(label: Any) -> str | None:
 def sexes_in(text: Any, with_total: bool = False) -> set[str]:
     """The sexes that a title names. The word "total" is mostly about something else."""
     tags = tags_in(text) - (set() if with_total else {"total"})
-    found = {sex for tag, sex in _SEX_OF_TAG.items() if tag in tags}
-    return found - {"total"} or found
+    sexes = {sex for tag, sex in _SEX_OF_TAG.items() if tag in tags}
+    return sexes - {"total"} or sexes
 
 
 def names_causes(name: str) -> bool:
@@ -167,20 +167,20 @@ def other_words(name: str) -> str:
 def quantities_in(text: Any) -> set[str]:
     """The quantities that a title names. In "rates of death (qx)" that is the narrowest alone."""
     phrases = tagged(str(text))
-    found = {str(tag) for tag, _ in phrases if tag in QUANTITIES}
+    quantities = {str(tag) for tag, _ in phrases if tag in QUANTITIES}
     if "probability" in tags_in(text):
         is_survival = re.search("surviv|survie|sopravviv|uberleb", key(text))
-        found.add("life_table_column" if is_survival else "death_probabilities")
-    if "death_probabilities" in found and {"mx", "nmx"} & {phrase for _, phrase in phrases}:
+        quantities.add("life_table_column" if is_survival else "death_probabilities")
+    if "death_probabilities" in quantities and {"mx", "nmx"} & {phrase for _, phrase in phrases}:
         return set(RATES)
     for narrowest in (*reversed(RATES), *LIFE_TABLE):
-        if narrowest in found:
+        if narrowest in quantities:
             return {narrowest}
-    if "deaths" in found and PER_THOUSAND.search(str(text)):
+    if "deaths" in quantities and PER_THOUSAND.search(str(text)):
         return {"death_rates"}
-    if len(found) == 1 and "life_table" in tags_in(text):
+    if len(quantities) == 1 and "life_table" in tags_in(text):
         return {"life_table_column"}
-    return found - {"people"} if "exposure" in found else found
+    return quantities - {"people"} if "exposure" in quantities else quantities
 
 
 def check_sex(sex: Any) -> str:

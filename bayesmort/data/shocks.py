@@ -129,12 +129,12 @@ def _best_episode(
             break
         # The axes are size, trend, run, and the years of the run.
         sizes = _SIZES[:, None, None, None]
-        variance, own = (
+        variance, run_precision = (
             (_RELATIVE_SPREAD * sizes) ** 2,
             precision[:, runs[..., None], runs[:, None]],
         )
-        inner = own * variance[..., None] + np.eye(length)
-        left = score[:, runs] - sizes * own.sum(axis=-1)
+        inner = run_precision * variance[..., None] + np.eye(length)
+        left = score[:, runs] - sizes * run_precision.sum(axis=-1)
         further = np.linalg.solve(inner, left[..., None])[..., 0] * variance
         fit = (sizes * (score[:, runs] + left) + further * left).sum(axis=-1)
         joint = evidence[:, None] + (fit - np.linalg.slogdet(inner)[1]) / 2

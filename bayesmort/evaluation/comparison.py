@@ -333,14 +333,14 @@ def _common_order(fits: Mapping[str, Fit]) -> dict[str, np.ndarray]:
             f"only in {name!r}": cells.index.difference(shared),
             "with other deaths, exposures or weights": shared[~same],
         }
-        found = [
+        examples = [
             f"{len(index)} {kind}, such as {_name_cell(index)}"
             for kind, index in differences.items()
             if len(index)
         ]
-        if found:
+        if examples:
             raise DataError(
-                f"{first!r} and {name!r} were fitted to different cells: {'; '.join(found)}. "
+                f"{first!r} and {name!r} were fitted to different cells: {'; '.join(examples)}. "
                 "Fit every model to the same data, with the same cohorts clipped."
             )
         orders[name] = cells.index.get_indexer(reference.index)

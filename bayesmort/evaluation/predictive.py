@@ -96,17 +96,20 @@ def replicated_statistics(
 ) -> pd.DataFrame:
     """A row for each statistic and draw, with its value for the observed and for new deaths."""
     check_fit("fit", fit)
-    own = {} if statistics is None else statistics
-    if not isinstance(own, Mapping) or not all(map(callable, own.values())):
+    users_statistics = {} if statistics is None else statistics
+    if not isinstance(users_statistics, Mapping) or not all(
+        map(callable, users_statistics.values())
+    ):
         raise ArgumentError(
-            f"statistics must be a dictionary of name and function(deaths, rates); got {own!r}."
+            "statistics must be a dictionary of name and function(deaths, rates); "
+            f"got {statistics!r}."
         )
     drawn = with_paths(fit, check_integer("n_draws", n_draws, minimum=20))
     deaths, exposure = observed_counts(fit)
     rates = drawn.fitted_rates
     new = replicate(drawn._observation, rates, deaths, exposure, make_rng(seed))
-    observed = _statistics(drawn, deaths.broadcast_like(rates), exposure, own)
-    replicated = _statistics(drawn, *new, own)
+    observed = _statistics(drawn, deaths.broadcast_like(rates), exposure, users_statistics)
+    replicated = _statistics(drawn, *new, users_statistics)
     if not (observed["zero_cells"].any() or replicated["zero_cells"].any()):
         del observed["zero_cells"]
     tables = [

@@ -72,16 +72,16 @@ def _has_the_models_prior(fit: Fitted) -> bool:
 
 def graph_groups(fit: Fitted) -> dict[str, xr.Dataset]:
     """The groups posterior, constant_data and log_prior, as far as the fit has a graph."""
-    own = sampled_fit(fit)
-    if own.method not in BAYESIAN_METHODS or own.model.traits.combination:
+    sampled = sampled_fit(fit)
+    if sampled.method not in BAYESIAN_METHODS or sampled.model.traits.combination:
         return {}
     try:
-        return _read_graph(own)
+        return _read_graph(sampled)
     except MissingHookError:
         # An edited fit that was loaded has no graph, and has kept these.
-        kept = {"log_prior": stored_group(own, "log_prior")}
+        kept = {"log_prior": stored_group(sampled, "log_prior")}
         return (
-            kept | {"posterior": own.parameters.assign(stored_group(own, "auxiliary"))}
+            kept | {"posterior": sampled.parameters.assign(stored_group(sampled, "auxiliary"))}
             if kept["log_prior"]
             else {}
         )

@@ -29,26 +29,30 @@ def find_values(layout: Layout, below: Block, options: ReadOptions, place: str) 
         names = {index: _beside_label(layout, index) for index in layout.labels}
     else:
         names = {index: joined(layout.names[index]) for index in layout.others}
-    given = _given(layout, names, options)
-    found = _candidates(layout, names, given, sample, options)
+    stated_roles = _given(layout, names, options)
+    candidates = _candidates(layout, names, stated_roles, sample, options)
     worked = life_table_parts(
-        {index: (names[index], one.quantity) for index, one in found.items()},
+        {index: (names[index], one.quantity) for index, one in candidates.items()},
         lambda index: rough_numbers(sample[:, index]),
     )
-    observed = {index: one for index, one in found.items() if index in given or index not in worked}
+    observed = {
+        index: one
+        for index, one in candidates.items()
+        if index in stated_roles or index not in worked
+    }
     layout.values = _needed(observed, options, bool(layout.across))
-    layout.given = {names[index] for index in given}
-    layout.spare = [index for index in found if index not in layout.values]
-    layout.unclear = [index for index in layout.labels if index not in found]
+    layout.given = {names[index] for index in stated_roles}
+    layout.spare = [index for index in candidates if index not in layout.values]
+    layout.unclear = [index for index in layout.labels if index not in candidates]
     quantities = {one.quantity for one in layout.values.values()}
     layout.is_life_table = bool(worked or quantities & {"survivors"})
-    if worked and not given and not quantities & {*COUNTS}:
+    if worked and not stated_roles and not quantities & {*COUNTS}:
         if not quantities & {*RATES, "survivors"}:
             raise life_table_error(place)
         layout.notes.append(LIFE_TABLE_NOTE)
     if "agegrpspan" in map(key, layout.header) and options.counts_in is None:
         layout.notes.append("The UN counts in thousands, which counts_in=1000 converts.")
-    _refuse_unclear(layout, given, options, place)
+    _refuse_unclear(layout, stated_roles, options, place)
 
 
 def every_value(layout: Layout, below: Block, options: ReadOptions, place: str) -> None:
@@ -74,33 +78,33 @@ def _candidates(
     meanings = _meanings(names, bool(layout.across))
     shared = find_column(layout.names, options.shared_column) if options.shared_column else None
     if shared is not None and shared in meanings:
-        found = {shared: meanings[shared]._replace(rest="")}
+        recognised = {shared: meanings[shared]._replace(rest="")}
     elif layout.across:
-        found = _over_years(layout, meanings, given)
+        recognised = _over_years(layout, meanings, given)
     else:
-        found = _known(layout, names, meanings, sample)
-        found = found if found or given else _only_figures(layout, meanings, sample)
+        recognised = _known(layout, names, meanings, sample)
+        recognised = recognised if recognised or given else _only_figures(layout, meanings, sample)
     taken = {*given.values(), *["people"] * ("exposure" in given.values())}
     named = {
         index: as_named(role, names[index], layout.notes)._replace(
             sex=None if "sex" in layout.keys else meanings[index].sex,
-            moment=found.get(index, meanings[index]).moment,
+            moment=recognised.get(index, meanings[index]).moment,
         )
         for index, role in given.items()
     }
-    return {i: one for i, one in found.items() if one.quantity not in taken} | named
+    return {i: one for i, one in recognised.items() if one.quantity not in taken} | named
 
 
 def as_named(role: str, name: str, notes: list[str], title: str = "") -> Meaning:
     """The meaning of something that the user has named as `deaths=`, `exposure=` and so on."""
-    own = meaning_of(name)
+    meaning = meaning_of(name)
     if role == "death_rates" and meaning_of(title or name).quantity == "death_probabilities":
         notes.append(
             f"{name!r} is taken as central rates, as asked; death_probabilities={name!r} would "
             "convert probabilities."
         )
-    is_count = role == "exposure" and own.quantity != "exposure"
-    return Meaning("people" if is_count else role, own.sex, own.moment)
+    is_count = role == "exposure" and meaning.quantity != "exposure"
+    return Meaning("people" if is_count else role, meaning.sex, meaning.moment)
 
 
 def _beside_label(layout: Layout, index: int) -> str:
@@ -117,16 +121,16 @@ def _beside_label(layout: Layout, index: int) -> str:
 
 def _given(layout: Layout, names: dict[int, str], options: ReadOptions) -> dict[int, str]:
     """The columns that the user named, whole or by one of the labels over them."""
-    given = {}
+    role_by_column = {}
     for role, name in options.value_columns.items():
         whole = find_column(layout.names, name)
-        for index, own in names.items():
-            parts = {key(own), *map(key, layout.names[index])} if whole is None else ()
+        for index, column_name in names.items():
+            parts = {key(column_name), *map(key, layout.names[index])} if whole is None else ()
             if key(name) in parts or (
                 whole is not None and layout.names[index] == layout.names[whole]
             ):
-                given[index] = role
-    return given
+                role_by_column[index] = role
+    return role_by_column
 
 
 def _meanings(names: dict[int, str], is_wide: bool) -> dict[int, Meaning]:
@@ -218,10 +222,14 @@ def _needed(found: dict[int, Meaning], options: ReadOptions, is_wide: bool) -> d
     has_names = not is_wide and any(one.quantity not in (None, "weights") for one in found.values())
     unwanted = {index for index, one in found.items() if has_names and one.quantity is None}
     for sex in {one.sex for one in found.values()}:
-        own = {index: one.quantity for index, one in found.items() if one.sex == sex}
-        needed = usable({*own.values()}, named_quantities(options))
+        quantity_by_column = {index: one.quantity for index, one in found.items() if one.sex == sex}
+        needed = usable({*quantity_by_column.values()}, named_quantities(options))
         spare = (*RATES, "people", "exposure", "deaths") if len(needed) > 1 else RATES * len(needed)
-        unwanted |= {index for index in own if own[index] in {*spare} - {*needed}}
+        unwanted |= {
+            index
+            for index in quantity_by_column
+            if quantity_by_column[index] in {*spare} - {*needed}
+        }
     return {index: one for index, one in found.items() if index not in unwanted}
 
 

@@ -59,16 +59,19 @@ def gather(
     chosen = choose_populations(offered, options, origin_of(series), place_column)
     by_place, by_sex = isinstance(options.population, tuple), isinstance(options.sex, tuple)
     for population, wanted in product(chosen or [""], options.sex if by_sex else [options.sex]):
-        own = [one for one in series if len(offered) < 2 or one.population == population]
-        if not _usable(own) and (unplaced := [one for one in series if one.population is None]):
+        of_population = [one for one in series if len(offered) < 2 or one.population == population]
+        if not _usable(of_population) and (
+            unplaced := [one for one in series if one.population is None]
+        ):
             raise _unlabelled(unplaced[0], place_column or "population", population)
         remarks: list[str] = []
-        grid, sex = _population_grid(own, wanted, options, remarks)
+        grid, sex = _population_grid(of_population, wanted, options, remarks)
         member = " ".join([population] * by_place + [str(sex)] * by_sex)
-        if by_sex and (member in grids or not any(one.sex for one in own)):
+        if by_sex and (member in grids or not any(one.sex for one in of_population)):
             raise ArgumentError(
-                f"{origin_of(own)}: sex={list(options.sex)!r} needs figures that are labelled with "
-                "each of those sexes, once. Read them one by one, and pool them with bm.combine."
+                f"{origin_of(of_population)}: sex={list(options.sex)!r} needs figures that are "
+                "labelled with each of those sexes, once. Read them one by one, and pool them with "
+                "bm.combine."
             )
         grids[member] = grid
         notes += [f"{member}: {note}" if member else note for note in remarks]
@@ -211,10 +214,10 @@ def _raw(series: Sequence[Series], options: ReadOptions, notes: list[str]) -> Gr
     needed = usable({one.quantity for one in series}, named_quantities(options))
     origin = origin_of(series)
     if not needed:
-        found = " and ".join(dict.fromkeys(WORDS[one.quantity] for one in series))
-        lacking = "exposure" if "deaths" in found else "deaths"
+        present = " and ".join(dict.fromkeys(WORDS[one.quantity] for one in series))
+        lacking = "exposure" if "deaths" in present else "deaths"
         raise DataError(
-            f"{origin}: there are {found} but no {WORDS[lacking]}. Give the file that has "
+            f"{origin}: there are {present} but no {WORDS[lacking]}. Give the file that has "
             f"them too, or name their column or sheet with {lacking}=."
         )
     series = [one for one in series if one.quantity in (*needed, "weights")]

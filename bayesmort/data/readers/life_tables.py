@@ -33,12 +33,14 @@ def life_table_parts(
     is_table = bool(quantities & {"survivors", "life_table_column"})
 
     def largest(quantity: str, symbols: tuple[str, ...] = ()) -> float:
-        own = [
+        matching_counts = [
             one
             for one, (name, kind) in counts.items()
             if kind == quantity and (not symbols or _is(name, symbols))
         ]
-        return float(max((np.fmax.reduce(numbers(one), initial=0) for one in own), default=0))
+        return float(
+            max((np.fmax.reduce(numbers(one), initial=0) for one in matching_counts), default=0)
+        )
 
     symbols = ("ex", "e", "EX", "Ex", "E")
     has_expectancy = 0 < (most := largest("exposure", symbols)) <= _LONGEST_LIFE

@@ -129,12 +129,12 @@ def _read_all(
         elif (text := str(cell)).casefold() not in missing:
             if options.suppressed_counts is not None and _SUPPRESSED.fullmatch(text):
                 continue
-            found = _read_both_ways(text)
-            if not found or (options.decimal and options.decimal not in found):
-                raise _not_a_number(place(index), text, bool(found), options)
-            for mark, value in found.items():
+            value_by_mark = _read_both_ways(text)
+            if not value_by_mark or (options.decimal and options.decimal not in value_by_mark):
+                raise _not_a_number(place(index), text, bool(value_by_mark), options)
+            for mark, value in value_by_mark.items():
                 readings[mark][index] = value
-                if len(found) == 1:
+                if len(value_by_mark) == 1:
                     telling[mark].append(index)
     return readings, telling
 
@@ -200,12 +200,12 @@ def _read_both_ways(text: str) -> dict[str, float]:
             for char in text.replace("\u2212", "-")
         )
     text = text.removeprefix("'")
-    found = {}
+    value_by_mark = {}
     for mark, syntax in _SYNTAX.items():
         if len(text) < 400 and (match := syntax.fullmatch(text)):
             digits = text.replace(match[1], "") if match[1] else text
-            found[mark] = float(digits.replace(",", "."))
-    return found
+            value_by_mark[mark] = float(digits.replace(",", "."))
+    return value_by_mark
 
 
 def _not_a_number(place: str, text: str, has_other_mark: bool, options: ReadOptions) -> DataError:

@@ -104,10 +104,12 @@ def _read(sheets: Sequence[Sheet], options: ReadOptions, notes: list[str]) -> Mo
     worked = life_table_parts({table: table.subject for table in unnamed}, Table.figures)
     worked = {table for table in worked if table.subject[0]}  # what the user named stands
     unknown = [table for table in unnamed if table.subject[1] is None]
-    found = [(table, table_series(table)) for table in tables if table not in {*worked, *unknown}]
-    series = _with_populations(found, options)
+    series_by_table = [
+        (table, table_series(table)) for table in tables if table not in {*worked, *unknown}
+    ]
+    series = _with_populations(series_by_table, options)
     quantities = {one.quantity for one in series}
-    has_life_table = any(table.layout.is_life_table for table, _ in found)
+    has_life_table = any(table.layout.is_life_table for table, _ in series_by_table)
     is_enough = len(quantities) > 1 or has_life_table
     if unknown and not (is_enough and unknown[0].sheet.is_optional):
         refusal = _unknown_quantity(unknown, tables, options)
@@ -127,30 +129,43 @@ def _tables(
     sheets: Sequence[Sheet], options: ReadOptions, notes: list[str]
 ) -> tuple[list[Table], list[Sheet]]:
     """The tables on the sheets, and the sheets that hold many numbers but no table."""
-    found: dict[Block, list[Table]] = {}
+    tables_by_block: dict[Block, list[Table]] = {}
     refused: dict[Block, DataError] = {}
     for block in blocks_of(sheets, options):
         try:
             refuse_cohort_table(block)
-            own = sections(block, options, notes)
+            block_tables = sections(block, options, notes)
         except DataError as error:
             if not block.sheet.is_optional:
                 raise
             refused[block] = error
         else:
-            found[block] = [Table(section, options) for section in own]
-    if not found:
+            tables_by_block[block] = [Table(section, options) for section in block_tables]
+    if not tables_by_block:
         raise refused[max(refused, key=len)]
     # Beside tables that are complete, a sheet with no year or no known column is a summary.
-    has_years = [block for block, own in found.items() if not all(one.is_vague for one in own)]
-    has_title = [block for block, own in found.items() if any(one.year for one in own)]
-    for complete in (has_years, [*has_years, *has_title], list(found)):
+    has_years = [
+        block
+        for block, block_tables in tables_by_block.items()
+        if not all(one.is_vague for one in block_tables)
+    ]
+    has_title = [
+        block
+        for block, block_tables in tables_by_block.items()
+        if any(one.year for one in block_tables)
+    ]
+    for complete in (has_years, [*has_years, *has_title], list(tables_by_block)):
         vague = [
             block
-            for block in found
+            for block in tables_by_block
             if block.sheet.is_optional and not options.only_year and block not in complete
         ]
-        tables = [table for block, own in found.items() if block not in vague for table in own]
+        tables = [
+            table
+            for block, block_tables in tables_by_block.items()
+            if block not in vague
+            for table in block_tables
+        ]
         if usable({quantity for table in tables for quantity in table.quantities}):
             break
     return tables, [block.sheet for block in (*refused, *vague) if _has_many_numbers(block)]
@@ -240,7 +255,7 @@ def _with_populations(
     found: list[tuple[Table, list[Series]]], options: ReadOptions
 ) -> list[Series]:
     """Where sheets such as "DK deaths" and "SE deaths" compete, their names are populations."""
-    series = [(table.sheet, one) for table, own in found for one in own]
+    series = [(table.sheet, one) for table, series_of_table in found for one in series_of_table]
     names = {sheet: other_words(sheet.name or sheet.file_name.split(".")[0]) for sheet, _ in series}
     offers = Counter(
         (q, sex) for _, q, sex in {(names[s], one.quantity, one.sex) for s, one in series}

@@ -87,8 +87,8 @@ def _date_column(table: Table) -> int:
     year = table.layout.keys["year"]
     for column in table.layout.others:
         if key_in(table.layout.header[column]) == "year":
-            own, years = (code_labels("year", table.body.cells[:, i]) for i in (column, year))
-            if (own == years).all():
+            labels, years = (code_labels("year", table.body.cells[:, i]) for i in (column, year))
+            if (labels == years).all():
                 return column
     return year
 

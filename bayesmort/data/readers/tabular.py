@@ -130,8 +130,8 @@ class Table:
             if role in QUANTITY_OPTIONS and self.sheet.is_named(name):
                 if role == "exposure" and quantity == "exposure":
                     return "", role
-                own = text if quantity == "death_probabilities" else ""
-                return "", as_named(role, str(name), self.notes, own).quantity
+                probability_title = text if quantity == "death_probabilities" else ""
+                return "", as_named(role, str(name), self.notes, probability_title).quantity
         is_taken = quantity in named_quantities(self.options) and not self.options.shared_column
         return text, None if is_taken else quantity
 
@@ -161,7 +161,7 @@ class Table:
             return {}
         index, labels = self.labels(self.layout.keys["measure"])
         roles = {key(name): role for role, name in self.options.value_columns.items()}
-        given = {
+        stated_meanings = {
             one: as_named(roles[key(one)], one, self.notes) for one in labels if key(one) in roles
         }
         known = {label: one for label in labels if not (one := meaning_of(label)).rest}
@@ -169,11 +169,11 @@ class Table:
             {label: (label, one.quantity) for label, one in known.items()},
             lambda label: self.figures(index == labels.index(label)),
         )
-        if any(known[label].quantity in COUNTS for label in worked) and not given:
+        if any(known[label].quantity in COUNTS for label in worked) and not stated_meanings:
             self.notes.append(LIFE_TABLE_NOTE)
-        if unknown := [label for label in labels if label not in known | given]:
+        if unknown := [label for label in labels if label not in known | stated_meanings]:
             self.notes.append(f"The rows of {', '.join(map(repr, unknown[:5]))} are left out.")
-        taken = named_quantities(self.options) if given else ()
+        taken = named_quantities(self.options) if stated_meanings else ()
         return {
             k: v for k, v in known.items() if k not in worked and v.quantity not in taken
-        } | given
+        } | stated_meanings

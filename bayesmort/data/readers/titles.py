@@ -81,20 +81,20 @@ class Titles:
         if not said:
             return None, ""
         # A title often describes the whole workbook, while a sheet's name is its own.
-        own = next(
+        of_sheet = next(
             (pair for pair in said if pair[1] in (self.sheet.meaning, self.sheet.name)), said[0]
         )
-        if own[0] in RATES:
+        if of_sheet[0] in RATES:
             # "Rates" may be either, so the text that says which decides.
             precise = (
                 pair
-                for pair in (own, *said)
+                for pair in (of_sheet, *said)
                 if pair[0] == "death_probabilities" or {"mx", "nmx", "central"} & {*words(pair[1])}
             )
-            return next(precise, own)
-        is_symbol = bool({"dx", "ex"} & {*words(own[1])})
-        alike = {own[0], said[0][0]} == {"exposure", "people"}
-        return said[0] if alike or (is_symbol and said[0][0] in LIFE_TABLE) else own
+            return next(precise, of_sheet)
+        is_symbol = bool({"dx", "ex"} & {*words(of_sheet[1])})
+        alike = {of_sheet[0], said[0][0]} == {"exposure", "people"}
+        return said[0] if alike or (is_symbol and said[0][0] in LIFE_TABLE) else of_sheet
 
     def year(self) -> Group | None:
         stem = self.sheet.file_name.split(".")[0]

@@ -144,8 +144,8 @@ def _series(sheet: Sheet, options: ReadOptions, is_one_of_many: bool) -> list[Se
             parts = [
                 ("death_rates", s, rates, block[sexes == s]) for s in dict.fromkeys(sexes.tolist())
             ]
-        for quantity, sex, column, own in parts:
-            load = partial(_cells, own, names, column, options, is_one_of_many)
+        for quantity, sex, column, part_rows in parts:
+            load = partial(_cells, part_rows, names, column, options, is_one_of_many)
             found_in = f"column {header[column]!r} of {sheet.short_name}"
             found_in += "" if quantity == "death_rates" else ", times 1,000"
             kind = "people" if _is_january(sheet, names[column]) else quantity

@@ -132,12 +132,17 @@ def log_densities(
         inputs = variable.owner.inputs
         transformed.append(transform.forward(variable, *inputs) if transform else variable)
     values = evaluate_draws(transformed, free_values(graph, draws))
-    given = {graph.rvs_to_values[v]: array for v, array in zip(graph.free_RVs, values, strict=True)}
+    draws_by_variable = {
+        graph.rvs_to_values[v]: array for v, array in zip(graph.free_RVs, values, strict=True)
+    }
     terms = graph.logp(list(variables), jacobian=jacobian, sum=False)
     if len(values[0]) > _DRAWS_AT_ONCE or set(variables) <= set(graph.free_RVs):
-        return evaluate_draws(terms, given)
+        return evaluate_draws(terms, draws_by_variable)
     # A likelihood may hold operations that take one draw at a time.
-    rows = [evaluate(terms, {v: x[i] for v, x in given.items()}) for i in range(len(values[0]))]
+    rows = [
+        evaluate(terms, {v: x[i] for v, x in draws_by_variable.items()})
+        for i in range(len(values[0]))
+    ]
     return [np.array(term) for term in zip(*rows, strict=True)]
 
 

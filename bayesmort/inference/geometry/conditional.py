@@ -195,12 +195,14 @@ def _terms(
     """Each term's scales, precision and gradient. The two scales of an AR(1) have three terms."""
     groups = [own] if len(own) == 1 else [own[:1], own[1:], own]
     unchanged = np.vstack([np.eye(basis.shape[1]), density(centre)[1][effects] @ basis])
-    found = np.empty((len(groups), *unchanged.shape))
-    for doubled, change in zip(groups, found, strict=True):
+    changes_by_group = np.empty((len(groups), *unchanged.shape))
+    for doubled, change in zip(groups, changes_by_group, strict=True):
         tighter = centre.copy()
         tighter[doubled] -= np.log(2) / 2
         change[:] = np.vstack(precision_along(density, tighter, effects, basis)) - unchanged
     if len(own) == 2:
-        found[2] -= found[0] + found[1]
-        found[:2] -= found[2]
-    return [(group, term[:-1], term[-1]) for group, term in zip(groups, found, strict=True)]
+        changes_by_group[2] -= changes_by_group[0] + changes_by_group[1]
+        changes_by_group[:2] -= changes_by_group[2]
+    return [
+        (group, term[:-1], term[-1]) for group, term in zip(groups, changes_by_group, strict=True)
+    ]

@@ -74,15 +74,15 @@ def _compiled() -> tuple[Any, Any]:
         for number in range(len(layout)):
             part = _part(nested, number)
             size = len(part[0])
-            own, own_jacobian, _ = map_forward(sampled[first : first + size], part)
+            block, block_jacobian, _ = map_forward(sampled[first : first + size], part)
             for i in range(size):
-                point[positions[first + i]] += own[i]
-                own[i] -= part[0][i]
+                point[positions[first + i]] += block[i]
+                block[i] -= part[0][i]
             if number == 0:
-                shift = np.dot(own, coupling)
+                shift = np.dot(block, coupling)
                 for i in range(len(point)):
                     point[i] += shift[i]
-            log_jacobian, first = log_jacobian + own_jacobian, first + size
+            log_jacobian, first = log_jacobian + block_jacobian, first + size
         return point, log_jacobian, sampled.copy()
 
     def backward(gradient: np.ndarray, sampled: np.ndarray, nested: Any) -> np.ndarray:
@@ -92,12 +92,12 @@ def _compiled() -> tuple[Any, Any]:
         for number in range(len(layout)):
             part = _part(nested, number)
             size = len(part[0])
-            own = np.dot(coupling, gradient) if number == 0 else np.zeros(size)
+            block = np.dot(coupling, gradient) if number == 0 else np.zeros(size)
             for i in range(size):
-                own[i] += gradient[positions[first + i]]
-            own = map_backward(own, map_forward(sampled[first : first + size], part)[2], part)
+                block[i] += gradient[positions[first + i]]
+            block = map_backward(block, map_forward(sampled[first : first + size], part)[2], part)
             for i in range(size):
-                result[first + i] = own[i]
+                result[first + i] = block[i]
             first += size
         return result
 

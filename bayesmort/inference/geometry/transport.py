@@ -167,9 +167,9 @@ def map_forward(sampled: np.ndarray, transport: Any) -> tuple[np.ndarray, float,
     for i in range(n_moved):
         variance = 1 / (1 + _dot(shares[i], changes, n_terms))
         spreads[i] = np.sqrt(variance)
-        own, predicted = whitened[i] * spreads[i], _dot(regression[i], whitened, i)
-        whitened[i] = own + predicted * (variance - 1)
-        by_precision[i] = -variance * (0.5 * own + predicted * variance)
+        innovation, predicted = whitened[i] * spreads[i], _dot(regression[i], whitened, i)
+        whitened[i] = innovation + predicted * (variance - 1)
+        by_precision[i] = -variance * (0.5 * innovation + predicted * variance)
         log_jacobian += np.log(spreads[i])
 
     root, mean = np.dot(changes, terms).reshape(rank, rank), np.dot(changes, gradients)

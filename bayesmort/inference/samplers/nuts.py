@@ -115,7 +115,7 @@ def _native_model(density: Density, transport: AnyTransport) -> Any:
     if not nutpie_takes_c_functions():
         raise ImportError("its calling convention for C functions is untested")
     native, size = native_density(density.kernel, density.arguments, transport), len(density.start)
-    given = {
+    compiled_parts = {
         "compiled_logp_func": native.log_density,
         "compiled_expand_func": native.copy_draw,
         "initial_point_func": partial(_scattered_start, size),
@@ -130,7 +130,7 @@ def _native_model(density: Density, transport: AnyTransport) -> Any:
     }
     # The fields that serve PyMC's own graphs differ between releases, and are not read.
     unused: dict[str, Any] = {field.name: None for field in fields(CompiledPyMCModel)}
-    return CompiledPyMCModel(**(unused | given))
+    return CompiledPyMCModel(**(unused | compiled_parts))
 
 
 def _scattered_start(size: int, seed: int) -> np.ndarray:

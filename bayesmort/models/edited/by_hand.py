@@ -97,14 +97,16 @@ def _inputs_at(graph: Any, name: str, draws: xr.Dataset, which: slice) -> list[n
     """Parameters of the observed variable, from the nearest named variables that the draws hold."""
     node = graph[name].owner
     named = [v for v in (*graph.free_RVs, *graph.deterministics) if v.name in draws]
-    given = {variable: graphs.rows_of(graph, draws, variable.name) for variable in named}
+    rows_by_variable = {variable: graphs.rows_of(graph, draws, variable.name) for variable in named}
     inputs = list(node.op.dist_params(node))[which]
-    if absent := set(ancestors(inputs, blockers=given)) & set(graph.free_RVs) - set(given):
+    if absent := set(ancestors(inputs, blockers=rows_by_variable)) & set(graph.free_RVs) - set(
+        rows_by_variable
+    ):
         raise ArgumentError(
             f"The trace lacks {', '.join(sorted(variable.name for variable in absent))}, which the "
             "rates need. If you replaced a variable, keep its name."
         )
-    return graphs.evaluate_draws(inputs, given) if inputs else []
+    return graphs.evaluate_draws(inputs, rows_by_variable) if inputs else []
 
 
 def _added_to_log_rates(graph: Any, unedited: Any, name: str, draws: xr.Dataset) -> np.ndarray:

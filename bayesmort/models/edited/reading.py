@@ -113,9 +113,9 @@ def _replicated_deaths(
     """Deaths (draw, position) from the graph's likelihood, and those that its rates expect."""
     graph, observed = edited.graph, edited.observed
     count = min(draws.sizes["draw"], _REPLICATED_DRAWS)
-    given = free_values(graph, draws.isel(chain=[0], draw=slice(count)))
+    first_draws = free_values(graph, draws.isel(chain=[0], draw=slice(count)))
     try:
-        replicates = _replicates(graph[observed.name], given, seed)
+        replicates = _replicates(graph[observed.name], first_draws, seed)
         deaths = observed.as_deaths(replicates.reshape(count, -1))
     except NotImplementedError:
         # A density that cannot be drawn from leaves the scatter of the data themselves.

@@ -271,8 +271,8 @@ class MixedEffectsGP(Model):
         marginal, parameters = self._marginal(fit.data), fit.parameters
         grid, shape = marginal.grid, (parameters.sizes["chain"], parameters.sizes["draw"], -1)
         values, draws, heights = [], [], []
-        for own, conditional, height, count in _conditionals(marginal, fit, rng):
-            values += [own] * count
+        for hyperparameters, conditional, height, count in _conditionals(marginal, fit, rng):
+            values += [hyperparameters] * count
             heights += [height] * count
             draws.append(conditional.draw(rng, count))
         labelled = label_effects(np.concatenate(draws).reshape(shape), grid, SAMPLE_DIMS)
@@ -281,7 +281,9 @@ class MixedEffectsGP(Model):
         columns = np.moveaxis(np.column_stack([values, heights]).reshape(shape), -1, 0)
         names = (*grid.hyperparameters, LOG_MARGINAL)
         samples = {dim: parameters[dim] for dim in SAMPLE_DIMS}
-        variables = {name: (SAMPLE_DIMS, own) for name, own in zip(names, columns, strict=True)}
+        variables = {
+            name: (SAMPLE_DIMS, column) for name, column in zip(names, columns, strict=True)
+        }
         return xr.Dataset(variables, samples).merge(labelled)
 
     def _fitted_rates(self, fit: Fit) -> np.ndarray:

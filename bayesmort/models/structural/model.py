@@ -418,9 +418,9 @@ class StructuralGP(Model):
             return shock_years(self, self.shocks, data), self.shocks or ()
         # However few ordinary years this leaves, the priors suffice, so a short history is fitted.
         known = PANDEMIC_YEARS if self.shocks == "pandemic" else ()
-        found = found_shock_years(data)
-        counted = data.weights.to_numpy().any(axis=-2).reshape(found.shape)
-        return found | (holds_years(data.years, data.year_widths, known) & counted), known
+        stands_out = found_shock_years(data)
+        counted = data.weights.to_numpy().any(axis=-2).reshape(stands_out.shape)
+        return stands_out | (holds_years(data.years, data.year_widths, known) & counted), known
 
     @property
     def _shape(self) -> Shape:
