@@ -24,7 +24,7 @@ from scipy import stats
 import bayesmort as bm
 
 SAMPLES = ("chain", "draw")
-REPLICATIONS, KEPT, THINNING, BINS = 100, 24, 5, 5
+REPLICATIONS, KEPT, THINNING, BINS = 300, 24, 5, 5
 TESTED = ("region_sd", "region_spatial_sd", "region_year_trend_sd", "dispersion")
 
 

@@ -18,6 +18,8 @@ JUMP_OFFS: tuple[JumpOff, ...] = get_args(JumpOff)
 
 # Above this, probabilities scaled to an actual jump-off are bent so that they stay below 1.
 _HIGHEST_SCALED_PROBABILITY = 0.95
+# The share of cells without deaths above which passing over them biases the forecast.
+_MANY_WITHOUT_DEATHS = 0.05
 
 
 def last_used_year(data: MortalityData, latest: int) -> int:
@@ -44,11 +46,16 @@ def actual_rates(data: MortalityData, observation: Observation, year: int) -> xr
             count = int(unusable.any("age").sum())
             among = f", in {count} of the {len(data.populations)} populations"
         suppressed = ", or some year has a suppressed count," if data.has_ranges else ""
-        warn(
+        message = (
             f"{data.years[year]} has no deaths or no data{suppressed} at ages "
-            f"{', '.join(map(str, ages))}{among}. The forecast starts from the fitted rates there.",
-            DataWarning,
+            f"{', '.join(map(str, ages))}{among}. The forecast starts from the fitted rates there."
         )
+        if (crude == 0).mean() > _MANY_WITHOUT_DEATHS:
+            message += (
+                " The other cells are those whose few deaths happened to be high, so the forecast "
+                'is too high on the whole. For so small a population, use jump_off="fitted".'
+            )
+        warn(message, DataWarning)
     return crude.where(~unusable)
 
 

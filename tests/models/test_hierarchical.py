@@ -229,6 +229,30 @@ def test_an_actual_jump_off_does_not_start_from_the_counts_that_escaped_suppress
     assert ratio.to_numpy() == pytest.approx(observed.where(is_complete, 1).to_numpy())
 
 
+def test_an_actual_jump_off_from_very_few_deaths_says_that_it_is_too_high():
+    fit = bm.Hierarchical().fit(read(simulate(exposure=20.0, years=(2010, 2011))), "ml")
+    with pytest.warns(bm.DataWarning, match="too high on the whole"):
+        actual = fit.forecast(1, jump_off="actual", n_paths=10, seed=1)
+    assert actual.central.mean() > 1.1 * fit.forecast(1, n_paths=10, seed=1).central.mean()
+
+
+@pytest.mark.slow
+def test_californias_counties_go_from_their_file_to_life_expectancies(hmd_dir):
+    path = hmd_dir.parent / "regions" / "california.csv.gz"
+    counties = bm.read(path, strata="region", suppressed_counts=(0, 9), open_age=True)
+    fit = bm.Hierarchical().fit(counties, "laplace", seed=1)
+    each = bm.life_expectancy(fit, year=2016)
+    table = bm.summarise(each).set_index("region")
+    assert len(table) == 58 and table["central"].between(74, 87).all()
+    widths = table["upper"] - table["lower"]
+    assert widths["Alpine County, CA"] > 5 * widths["Los Angeles County, CA"]
+    # The largest county has no suppressed count, and needs no model.
+    largest = counties.select(where={"region": "Los Angeles County, CA"})
+    direct = bm.life_expectancy(largest, year=2016).item()
+    assert table.loc["Los Angeles County, CA", "central"] == pytest.approx(direct, abs=0.3)
+    assert len(bm.plots.ranking.numbers(each)) == 58
+
+
 def test_a_formula_brings_its_margins():
     labels = [effect.label for effect in parse("deaths ~ sex:age:year + region:age").effects]
     common, by_sex = ["age", "age:year"], ["sex", "sex:age", "sex:age:year"]

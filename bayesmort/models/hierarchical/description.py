@@ -72,10 +72,9 @@ def _prior(recipe: Recipe, factors: Factors) -> str:
         kind = "sums to zero" if stratum.centred else "exchangeable"
         statements.append(f"{'CAR field' if stratum.pairs else kind} over {stratum.dim}")
     if effect.factors and not statements:
-        is_known = all(map(factors.varies, effect.factors))
-        statements.append(
-            "normal" if is_known else "CAR field" if effect.spatial else "exchangeable"
-        )
+        # Before it has data, a model cannot tell a stratum from a covariate.
+        unknown = "CAR field" if effect.spatial else "exchangeable, or normal for a covariate"
+        statements.append("normal" if all(map(factors.varies, effect.factors)) else unknown)
     return "; ".join(statements)
 
 
