@@ -124,3 +124,38 @@ def test_steering_lets_a_shock_fade(family):
     fall = -np.log(central).mean("age").diff("year")
     fading = np.log(1.2) * 0.75 * 0.2 * 0.8 ** np.arange(1, 5)
     np.testing.assert_allclose(fall - 0.005, fading, rtol=0.4)
+
+
+@pytest.mark.filterwarnings("ignore::bayesmort.errors.BayesmortWarning")
+@pytest.mark.parametrize("method", ["ml", slow("laplace")])
+@pytest.mark.parametrize(
+    "model",
+    [bm.BoothMaindonaldSmith(), bm.HatzopoulosSagianou(), bm.Piecewise(), bm.TimeShift()],
+    ids=lambda model: model.name,
+)
+def test_empty_years_do_not_enter_a_models_choices(model, method, tmp_path):
+    sex = ["male", "female"] if model.traits.takes_pool else "male"
+    data = bm.load_denmark(sex).select(ages=(65, 84))
+    data = data.with_weights(data.weights.year <= LAST_YEAR)
+    model.fit(data, method, seed=1).save(tmp_path / "fit.nc")
+    fit, dropped = bm.load(tmp_path / "fit.nc"), model.fit(shorter(data), method, seed=1)
+    forecast = fit.forecast(2, seed=1).central
+    expected = dropped.forecast(2 + EMPTY_YEARS, seed=1).central.sel(year=[2013, 2014])
+    np.testing.assert_allclose(forecast, expected, rtol=1e-8 if method == "ml" else 0.02)
+    assert np.isfinite(fit.central).all()
+    assert np.isfinite(bm.residuals(fit).sel(year=LAST_YEAR)).all()
+
+
+def test_members_of_both_kinds_forecast_a_pool_from_after_its_empty_years():
+    pool = bm.load_denmark(["female", "male"]).select(ages=(70, 79))
+    pool = pool.with_weights(pool.weights.year <= LAST_YEAR)
+    model = bm.Ensemble(members=[bm.LiLee(), bm.CBD()])
+    forecast = model.fit(pool, "ml").forecast(2, seed=1).central
+    expected = model.fit(shorter(pool), "ml").forecast(2 + EMPTY_YEARS, seed=1).central
+    np.testing.assert_allclose(forecast, expected.sel(year=[2013, 2014]), rtol=1e-6)
+
+
+@pytest.mark.parametrize("option", ["shock_fade", "shock_lasting"])
+def test_a_shocks_option_without_shocks_warns(option, small_data):
+    with pytest.warns(bm.BayesmortWarning, match=f"{option}= has no effect"):
+        bm.LeeCarter(**{option: 0.5}).fit(small_data, "ml")

@@ -40,7 +40,8 @@ def resample_rates(data: MortalityData, n_draws: int = 1000, *, seed: Seed = Non
     -------
     xarray.DataArray
         Central rates (chain, draw, age, year), which any life table, standardised rate or price
-        takes as its source. A pool has `population` before `age`.
+        takes as its source. A pool has `population` before `age`. The coordinate `exposure` weighs
+        the ages that a standardised rate joins.
 
     See Also
     --------
@@ -71,6 +72,7 @@ def resample_rates(data: MortalityData, n_draws: int = 1000, *, seed: Seed = Non
     for draw in range(n_draws):
         rates[0, draw] = rng.poisson(deaths) / exposure
     coords: dict[Any, Any] = {"chain": [0], "draw": np.arange(n_draws), **observed.coords}
+    coords["exposure"] = data.exposure.variable
     if not data.populations and data.sex:
         coords["sex"] = data.sex
     elif "sex" in data.strata and "sex" not in coords:

@@ -11,8 +11,9 @@ from scipy import special
 
 from bayesmort.actuarial.source import stated_sexes
 from bayesmort.data import MortalityData
+from bayesmort.data.causes import has_several_causes
 from bayesmort.data.names import role_of
-from bayesmort.data.pooling import sexes_of, strata_coordinates
+from bayesmort.data.pooling import people_of, sexes_of, strata_coordinates
 from bayesmort.data.strata import first_of_each, groups, reduce_groups
 from bayesmort.data.usage import refuse_ranges
 from bayesmort.errors import (
@@ -83,10 +84,11 @@ def actual_over_expected(
     Examples
     --------
     >>> import bayesmort as bm
-    >>> women = bm.LeeCarter().fit(bm.load_denmark("female").select(ages=(60, 89)), "ml")
-    >>> men = bm.load_denmark("male").select(ages=(60, 89), years=(2005, 2012))
-    >>> bm.actual_over_expected(men, women, by="age", width=10)["ratio"].round(1).tolist()
-    [1.5, 1.5, 1.4]
+    >>> men = bm.load_denmark("male").select(ages=(60, 89))
+    >>> earlier = bm.LeeCarter().fit(men.select(years=(None, 2000)), "ml")
+    >>> later = men.select(years=(2005, 2012))
+    >>> bm.actual_over_expected(later, earlier, by="age", width=10)["ratio"].round(1).tolist()
+    [0.8, 0.8, 0.9]
     """
     amounts = _is_by_amounts(source, amounts)
     width, tail = check_integer("width", width), (1 - check_fraction("level", level)) / 2
@@ -95,7 +97,9 @@ def actual_over_expected(
     if not np.isfinite(rates[used]).all():
         raise DataError("The reference lacks a rate where there are data. Use a model's fit to it.")
     deaths, exposure, squares = _counts(data, amounts)
-    rows, labels = _rows(data, used, _keys(data, by), width)
+    keys = _keys(data, by)
+    _refuse_repeated_people(data, rates, keys)
+    rows, labels = _rows(data, used, keys, width)
 
     def total(cells: np.ndarray) -> np.ndarray:
         """Weighted sums (row, ...) of cells (..., [population,] age, year)."""
@@ -162,6 +166,21 @@ def _keys(data: MortalityData, by: str | Sequence[str] | None) -> list[str]:
     )
 
 
+def _refuse_repeated_people(data: MortalityData, rates: np.ndarray, keys: list[str]) -> None:
+    """A row that adds causes would expect the deaths of all causes once for each."""
+    if not has_several_causes(data) or {"population", data.causes} & set(keys):
+        return
+    references = {
+        (people, each.tobytes()) for people, each in zip(people_of(data), rates, strict=True)
+    }
+    if len(references) < len(rates):
+        raise DataError(
+            "The causes of death share their people and the reference, so adding them would count "
+            f"the expected deaths once for each. Add them first with data.total(by=...), or put "
+            f"{data.causes!r} in by."
+        )
+
+
 def _rows(
     data: MortalityData, used: np.ndarray, keys: list[str], width: int
 ) -> tuple[np.ndarray, pd.DataFrame]:
@@ -201,6 +220,19 @@ def _warn_of_scatter(
         )
 
 
+def _warn_of_other_sex(data: MortalityData, reference: xr.DataArray | Fit | MortalityData) -> None:
+    sex, *others = stated_sexes(reference)
+    if others or sex not in ("female", "male"):
+        return
+    if {"female", "male"} - {sex} & set(sexes_of(data)):
+        warn(
+            f"The reference is a {sex} table, and the data hold lives of the other sex. Pass a fit "
+            'to both sexes, or {"female": ..., "male": ...}, which may name one table twice. '
+            "A fit's table is fit.central.",
+            DataWarning,
+        )
+
+
 def _covered(
     source: MortalityData | Fit, reference: ReferenceSource | None
 ) -> tuple[MortalityData, np.ndarray]:
@@ -214,14 +246,8 @@ def _covered(
     refuse_ranges("Actual over expected", data)
     if reference is None and isinstance(source, Fit) and isinstance(source.model, Relative):
         reference = source.model.reference
-    if isinstance(reference, xr.DataArray) and "population" not in reference.dims:
-        (sex,) = stated_sexes(reference)
-        if sex in ("female", "male") and {"female", "male"} - {sex} & set(sexes_of(data)):
-            warn(
-                f"The reference is a {sex} table, and the data hold lives of the other sex. Pass "
-                '{"female": ..., "male": ...}, which may name one table twice.',
-                DataWarning,
-            )
+    if isinstance(reference, xr.DataArray | Fit | MortalityData):
+        _warn_of_other_sex(data, reference)
     checked = Reference(checked_reference(reference))
     data = checked.cover(data)
     rates = checked.central(data, data.years, data.year_widths)

@@ -128,6 +128,12 @@ def _added(values: np.ndarray, axis: Axis, edges: np.ndarray) -> np.ndarray:
 
 
 def _exposure_of(source: Source) -> xr.DataArray | None:
+    if isinstance(source, xr.DataArray):
+        if "exposure" not in source.coords or "year" not in source.coords:
+            return None
+        exposure = source["exposure"]
+        by_year = exposure if "year" in exposure.dims else exposure.expand_dims("year")
+        return by_year.transpose(..., "age", "year")
     data = getattr(source, "data", source)
     return data.exposure if isinstance(data, MortalityData) and data.has_counts else None
 

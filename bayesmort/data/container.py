@@ -675,7 +675,8 @@ class MortalityData:
         """The same grid, exposures and weights with other deaths, as in a simulation.
 
         They take the forms that `with_weights` does. A cell whose new deaths are NaN is missing,
-        or keeps its range if it was suppressed. Amounts stay as they are.
+        or keeps its range if it was suppressed. Deaths by amounts follow: each death has the mean
+        amount of its cell's old deaths, or of its lives if there were none.
 
         Parameters
         ----------
@@ -702,6 +703,13 @@ class MortalityData:
         values = self._grid.conform("deaths", deaths)
         check_values(self._grid, "deaths", values, "Use NaN for a missing cell.")
         grid = self._grid.with_arrays(deaths=values)
+        if (amounts := self.amounts) is not None:
+            of_deaths, of_lives = (
+                amounts["deaths"] / self.deaths,
+                amounts["exposure"] / self.exposure,
+            )
+            each = of_deaths.where(self.deaths > 0, of_lives).fillna(0).to_numpy()
+            grid = grid.with_arrays(amount_deaths=values * each)
         grid = grid.with_bounds(*grid.bounds())
         weights = np.where(grid.missing, 0.0, grid.arrays["weights"])
         return replace(self, _grid=grid.with_arrays(weights=weights))

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import ArrayLike
 
 from bayesmort.data import regrouping
@@ -77,6 +78,14 @@ def sexes_of(data: MortalityData) -> tuple[str | None, ...]:
     """The sex of each population of a pool, or of the one, with None where it is unknown."""
     sexes = data._grid.sexes
     return tuple(sexes.get(name) for name in data.populations or ("",))
+
+
+def with_sexes(values: xr.DataArray, data: MortalityData) -> xr.DataArray:
+    """An array of the data with the coordinate `sex`, wherever every population's sex is known."""
+    sexes = sexes_of(data)
+    if "sex" in values.coords or None in sexes:
+        return values
+    return values.assign_coords(sex=("population", list(sexes)) if data.populations else sexes[0])
 
 
 def people_of(data: MortalityData) -> np.ndarray:

@@ -121,7 +121,10 @@ def summarise(grid: Grid, title: str) -> DataSummary:
     if (clipped := ~(used | grid.missing | grid.unexposed)).any():
         facts["Other zero weights"] = cells(clipped)
     facts["Zero deaths"] = cells(zeros)
-    deathless = ~np.asarray((rates > 0).any(axis=-1).reshape(-1, len(grid.age)).all(axis=0))
+    is_large = len(grid.populations) > _MOST_NAMED and grid.has_counts
+    has_deaths = ((rates > 0) | grid.ranged).any(axis=-1).reshape(-1, len(grid.age))
+    # Among many small areas, some lack deaths at any age, and the models for them allow that.
+    deathless = ~np.asarray(has_deaths.any(axis=0) if is_large else has_deaths.all(axis=0))
     if deathless.any():
         facts["Ages with no deaths"] = (
             f"{grid.age.runs(deathless)}; leave them out with select, or use regroup or pool_oldest"
@@ -130,7 +133,6 @@ def summarise(grid: Grid, title: str) -> DataSummary:
     facts["Implausible rates"] = (
         f"{rates[implausible][0]:.3g} at {grid.place(implausible)}" if implausible.any() else "none"
     )
-    is_large = len(grid.populations) > _MOST_NAMED and grid.has_counts
     shocks = _shocks(grid, together=is_large)
     names = ["All together"] if is_large else grid.populations
     named = zip([f"{name}: " for name in names] or [""], shocks, strict=True)

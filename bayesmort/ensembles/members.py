@@ -54,12 +54,13 @@ class Members:
                 add(name, model, data)
         if data.populations:
             data = _forecast_populations(fits, data)
+            last_year = max((int(fit.data.years[-1]) for fit in fits.values()), default=None)
             for name in [name for name in models if name not in fits]:
                 for population in data.populations:
-                    part = data.select(population=population).drop_empty_years()
+                    part = _trimmed(data.select(population=population), last_year)
                     add(name + SEPARATOR + population, models[name], part)
                 if not data.populations:
-                    add(name, models[name], data.drop_empty_years())
+                    add(name, models[name], _trimmed(data, last_year))
         return cls(tuple(models), fits, _common_cells(fits, data))
 
     @property
@@ -147,6 +148,14 @@ class Members:
         if "population" in values.dims:
             values = values.sel(population=self._population_labels)
         return values.sel(age=self.data.ages, year=years).transpose("path", ...).to_numpy()
+
+
+def _trimmed(data: MortalityData, last_year: int | None) -> MortalityData:
+    """Without empty years at either end, but for those that the members with a pool keep."""
+    trimmed = data.drop_empty_years()
+    if last_year is None or last_year <= trimmed.years[-1]:
+        return trimmed
+    return data.select(years=(int(trimmed.years[0]), last_year))
 
 
 def _by_path(values: xr.DataArray) -> xr.DataArray:

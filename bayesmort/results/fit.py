@@ -270,7 +270,7 @@ class Fit:
         convergence_years
             The years after the data in which it gets there. As in the model of the Continuous
             Mortality Investigation, the weight on the model's own fall is 1 - 3 s^2 + 2 s^3 when
-            the share s of them has passed. The first year is the model's own.
+            the share s of them has passed. The first forecast year is not steered.
         covariates
             The future values of a model's covariates and offsets, by name.
         seed

@@ -13,7 +13,7 @@ import xarray as xr
 
 from bayesmort._support.display import as_html, as_text
 from bayesmort.data import MortalityData
-from bayesmort.data.pooling import sexes_of, strata_coordinates
+from bayesmort.data.pooling import sexes_of, strata_coordinates, with_sexes
 from bayesmort.data.probabilities import female_weights
 from bayesmort.data.summary import named_briefly, span_of
 from bayesmort.errors import ArgumentError, check_choice, check_fraction
@@ -88,6 +88,8 @@ class Forecast:
     _views: tuple[View, ...] = ()
     # For one of a pool's two sexes, the other: a closure keeps them from crossing.
     _other_sex: Forecast | None = None
+    # For totals that were given projected exposures, their own, which weigh them in a next total.
+    _exposure: xr.DataArray | None = None
 
     def __post_init__(self) -> None:
         for name in ("death_rates", "fitted_central", "_expected"):
@@ -284,7 +286,9 @@ class Forecast:
         """
         check_choice("on", on, ("m", "q"))
         grid = self.death_rates.isel(chain=0, draw=0, drop=True)
-        scaling = Scaling(scaling_factors(factor, grid), on, int(self.years[0]))
+        scaling = Scaling(
+            scaling_factors(factor, with_sexes(grid, self.data)), on, int(self.years[0])
+        )
         by_age = grid.transpose(..., "year", "age")
         factors = at_ages(scaling.factors, self.ages).variable.set_dims(by_age.sizes).to_numpy()
         infants = (self.ages == 0) & (grid["age_width"].to_numpy() == 1)
@@ -367,6 +371,7 @@ class Forecast:
             indices={name: picked for name, x in self.indices.items() if (picked := pick(x)).size},
             long_term_rate=None if self.long_term_rate is None else pick(self.long_term_rate),
             _views=tuple(view.map(pick, pick) for view in self._views),
+            _exposure=None if self._exposure is None else pick(self._exposure),
             _other_sex=None,
         )
 
@@ -407,12 +412,20 @@ class Forecast:
             self.data.total(by=by)
             return self
         grid = self.death_rates.isel(chain=0, draw=0, drop=True)
+        if exposure is None and self._exposure is not None:
+            exposure = self._exposure.reindex_like(grid.drop_vars("population"), method="ffill")
         totals = addition(self.data, by, grid, exposure)
         total = with_rates(self, totals.of_rates, noise=totals.of_parameters, data=totals.data)
         rate = self.long_term_rate
         is_shared = rate is not None and "population" not in rate.dims
         views = tuple(view.map(totals.of_rates, totals.of_parameters) for view in self._views)
-        return replace(total, indices={}, long_term_rate=rate if is_shared else None, _views=views)
+        return replace(
+            total,
+            indices={},
+            long_term_rate=rate if is_shared else None,
+            _views=views,
+            _exposure=totals.projected_exposure,
+        )
 
     @property
     def _noise_stream(self) -> int | None:

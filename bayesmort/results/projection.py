@@ -14,7 +14,7 @@ import xarray as xr
 from bayesmort._support.memory import check_memory
 from bayesmort._support.parallel import recorded_warnings
 from bayesmort.data import limits
-from bayesmort.data.pooling import strata_coordinates
+from bayesmort.data.pooling import strata_coordinates, with_sexes
 from bayesmort.errors import (
     ForecastWarning,
     LimitError,
@@ -80,7 +80,8 @@ def quiet_forecast(
     if long_term_rate is None:
         is_stated = convergence_years != CONVERGENCE_YEARS
         warn_of_ignored("there is no long_term_rate", convergence_years=is_stated)
-    rates = None if long_term_rate is None else long_term_rates(long_term_rate, fit.data.weights)
+    cells = with_sexes(fit.data.weights, fit.data)
+    rates = None if long_term_rate is None else long_term_rates(long_term_rate, cells)
     n_paths, notes = _count_paths(fit, n_paths, len(years))
     future = Future(years, stream_rng(seed, fit._stream), shocks, jump_off, covariates)
     if isinstance(seed, Integral) and fit._stream is not None:

@@ -23,12 +23,14 @@ class Addition:
     """The totals' `data`, the `total` that each population goes to, and its weight there.
 
     `shares` (population, age, year) is each population's part of its total's exposure. A cause of
-    death has the share of its people, so that the rates of causes add up.
+    death has the share of its people, so that the rates of causes add up. `projected_exposure` is
+    that of each total, where the populations' was given.
     """
 
     data: MortalityData
     total: np.ndarray
     shares: xr.DataArray
+    projected_exposure: xr.DataArray | None = None
 
     def of_rates(self, rates: xr.DataArray) -> xr.DataArray:
         """The totals' rates, from (..., population, age, year) in any of the years."""
@@ -69,6 +71,7 @@ def addition(
         raise DataError("A total weighs populations by exposure, and the data hold rates alone.")
     totals = plan_totals(data._grid, by)
     shares = _past_shares(data.exposure.reset_coords(drop=True), totals)
+    added, of_totals = data.total(by=by), None
     if future is not None:
         # A closed forecast has ages that its data lack.
         shares = shares.reindex(age=future["age"].to_numpy(), method="ffill")
@@ -76,8 +79,12 @@ def addition(
         if exposure is not None:
             projected = _projected(exposure, future).broadcast_like(ahead).transpose(*ahead.dims)
             ahead = _shares(projected, totals).fillna(ahead)
+            if added.populations:
+                labels = {"population": list(added.populations)}
+                labels |= {dim: ahead[dim].to_numpy().tolist() for dim in ("age", "year")}
+                of_totals = xr.DataArray(totals.exposure(projected.to_numpy()), labels, ahead.dims)
         shares = xr.concat([shares, ahead], "year")
-    return Addition(data.total(by=by), totals.total, shares)
+    return Addition(added, totals.total, shares, of_totals)
 
 
 def _past_shares(exposure: xr.DataArray, totals: Totals) -> xr.DataArray:

@@ -173,3 +173,15 @@ def test_the_map_colours_each_shape_by_its_own_area(rates):
     plt.close(figure)
     with pytest.raises(bm.DataError, match="no row for the region '03'"):
         bm.plots.choropleth(rates[0], shapes[1:])
+
+
+@pytest.mark.parametrize("sex", ["male", ["female", "male"]])
+def test_resampled_standardised_rates_centre_on_the_observed_one(sex):
+    data = bm.load_denmark(sex).select(years=(2011, 2012))
+    rates = bm.resample_rates(data, 400, seed=1)
+    drawn = bm.standardised_rate(rates, "us_2000")
+    np.testing.assert_allclose(
+        drawn.mean(("chain", "draw")), bm.standardised_rate(data, "us_2000"), rtol=2e-3
+    )
+    one_year = bm.standardised_rate(rates.sel(year=2012), "us_2000")
+    np.testing.assert_allclose(one_year.squeeze(), drawn.sel(year=2012).squeeze())

@@ -85,3 +85,12 @@ def test_each_sex_has_its_own_table():
     with pytest.warns(bm.DataWarning, match="male table"):
         alike = bm.actual_over_expected(data, men)
     np.testing.assert_allclose(apart["ratio"] / alike["ratio"], [2, 1])
+
+
+def test_other_deaths_move_the_ratio_by_amounts_too():
+    data = read(scheme(1))
+    once, twice = (
+        bm.actual_over_expected(each, TABLE, amounts=True)["ratio"].item()
+        for each in (data, data.with_deaths(2 * data.deaths))
+    )
+    assert twice == pytest.approx(2 * once)

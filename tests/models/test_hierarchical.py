@@ -107,6 +107,13 @@ def test_suppressed_counts_give_nearly_the_full_result(table):
     assert error(without, table) > 0.3
 
 
+def test_suppressed_ages_are_not_reported_to_lack_deaths(table):
+    hidden = table.assign(deaths=table["deaths"].where(table["deaths"] >= 10))
+    data = read(hidden, suppressed_counts=(0, 9))
+    assert "with no deaths" not in str(data.summary())
+    assert "with no deaths" not in str(data.select(where={"region": "00"}).summary())
+
+
 def test_one_year_is_fitted_and_forecast_with_growing_spread():
     table = simulate(1000.0, years=[2010])
     fit = bm.Hierarchical().fit(read(table), "ml")

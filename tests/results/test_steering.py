@@ -149,3 +149,15 @@ def test_a_cell_without_deaths_has_no_improvement_rate(fit):
     assert unknown["year"][unknown].values.tolist() == [2000, 2001]
     with pytest.raises(bm.DataError, match="shorter span"):
         bm.improvement_rates(data, span=25)
+
+
+def test_rates_and_factors_by_sex_reach_populations_of_any_name():
+    pool = bm.combine(
+        {name: bm.load_denmark(sex) for name, sex in [("a", "male"), ("b", "female")]}
+    )
+    fit = bm.LiLee().fit(pool.select(ages=(70, 79)), "ml")
+    forecast = fit.forecast(30, long_term_rate={"female": 0.01, "male": 0.02}, n_paths=5, seed=1)
+    fall = 1 - forecast.central.isel(year=-1) / forecast.central.isel(year=-2)
+    np.testing.assert_allclose(fall.mean("age"), [0.02, 0.01], rtol=0.02)
+    scaled = forecast.scale({"female": 0.5, "male": 1}).central / forecast.central
+    np.testing.assert_allclose(scaled.mean(("age", "year")), [1, 0.5])

@@ -34,3 +34,13 @@ def test_projected_exposures_set_the_weights(forecast):
     np.testing.assert_allclose(forecast.total(only_men).central, forecast.central[1])
     with pytest.raises(bm.ArgumentError, match="for each population"):
         forecast.total(only_men[1:])
+
+
+def test_a_total_of_totals_keeps_the_projected_exposures():
+    sexes = bm.load_denmark(["female", "male"]).select(ages=(70, 79))
+    forecast = bm.LiLee().fit(sexes, "ml").forecast(5, n_paths=20, seed=1)
+    exposure = xr.DataArray([1.0, 3.0], {"population": ["female", "male"]})
+    twice = forecast.total(exposure, by="sex").scale(0.5).total()
+    np.testing.assert_allclose(
+        twice.central, 0.5 * forecast.central.weighted(exposure).mean("population")
+    )

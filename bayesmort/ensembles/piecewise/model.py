@@ -134,6 +134,11 @@ class Piecewise(Composite):
             object.__setattr__(self, "candidates", named_models("candidates", self.candidates))
 
     @property
+    def _projects_empty_years(self) -> bool:
+        # The segments' models are picked on the last years with deaths.
+        return True
+
+    @property
     def traits(self) -> Traits:
         return replace(super().traits, needs_counts=False)
 

@@ -18,7 +18,14 @@ from bayesmort._support.naming import by_name
 from bayesmort._support.parallel import limited_cores, one_blas_thread
 from bayesmort.data import MortalityData
 from bayesmort.data.causes import has_several_causes
-from bayesmort.errors import ArgumentError, ConvergenceWarning, ModelWarning, check_choice, warn
+from bayesmort.errors import (
+    ArgumentError,
+    ConvergenceWarning,
+    ModelWarning,
+    check_choice,
+    warn,
+    warn_of_ignored,
+)
 from bayesmort.inference.checks.diagnostics import Diagnostics
 from bayesmort.inference.compat import pytensor_settings
 from bayesmort.inference.execution.caches import with_sound_caches
@@ -311,6 +318,12 @@ class Model(Hooks):
 
     def _fit_and_warn(self, data: MortalityData, options: FitOptions) -> Fit:
         """Fit, and issue every problem and note as a warning."""
+        if not self.shocks:
+            stated = {
+                "shock_fade": bool(self.shock_fade),
+                "shock_lasting": bool(self.shock_lasting),
+            }
+            warn_of_ignored("shocks= marks no years", **stated)
         with limited_cores(options.cores), one_blas_thread():
             fit = fit_quietly(self, data, options)
             fit = with_notes(fit, shock_notes(fit) + scatter_notes(fit))

@@ -180,6 +180,11 @@ class HatzopoulosSagianou(Model):
         )
 
     @property
+    def _projects_empty_years(self) -> bool:
+        # Its polynomials in time span the years that it is given.
+        return True
+
+    @property
     def traits(self) -> Traits:
         return replace(
             super().traits,

@@ -102,6 +102,11 @@ class TimeShift(JointModel):
         super().__post_init__()
 
     @property
+    def _projects_empty_years(self) -> bool:
+        # The shift is chosen on the last years with deaths.
+        return True
+
+    @property
     def traits(self) -> Traits:
         return replace(super().traits, target=self.target)
 

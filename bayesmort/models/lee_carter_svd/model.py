@@ -155,6 +155,11 @@ class LeeCarterSVD(Model):
         return pd.Series(ratios, name="deviance_ratio").rename_axis("first_year")
 
     @property
+    def _projects_empty_years(self) -> bool:
+        # The period that it chooses ends with the last year with deaths.
+        return self.first_year == "auto"
+
+    @property
     def traits(self) -> Traits:
         return replace(super().traits, needs_counts=False, jump_off=self.jump_off)
 

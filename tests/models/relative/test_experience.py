@@ -51,3 +51,23 @@ def test_refusals(national, scheme):
         bm.actual_over_expected(scheme.death_rates, national)
     with pytest.raises(bm.DataError, match="lacks a rate"):
         bm.actual_over_expected(scheme, national.central.where(national.central["age"] != 70))
+
+
+def test_causes_are_not_added_against_one_reference(national, scheme):
+    parts = {cause: scheme.with_deaths(scheme.deaths / 2) for cause in ("heart", "other")}
+    causes = bm.combine(parts, causes="cause")
+    with pytest.raises(bm.DataError, match=r"data\.total"):
+        bm.actual_over_expected(causes, national, by=[])
+    whole = bm.actual_over_expected(scheme, national)["ratio"].item()
+    assert bm.actual_over_expected(causes.total(), national)["ratio"].item() == pytest.approx(whole)
+    each = bm.actual_over_expected(causes, national, by="cause")["ratio"]
+    np.testing.assert_allclose(each, whole / 2)
+
+
+def test_a_fit_of_the_other_sex_warns_and_the_way_on_does_not(small_data):
+    men, women = bm.LeeCarter().fit(small_data, "ml"), bm.load_denmark("female")
+    women = women.select(ages=(70, 79), years=(2010, 2012))
+    with pytest.warns(bm.DataWarning, match="other sex"):
+        warned = bm.actual_over_expected(women, men)
+    meant = bm.actual_over_expected(women, {"female": men.central})
+    assert meant["ratio"].item() == pytest.approx(warned["ratio"].item())
