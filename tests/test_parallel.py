@@ -48,6 +48,7 @@ def test_only_a_long_job_that_can_be_sent_goes_to_workers(monkeypatch):
 IN_A_POOL = """
 import multiprocessing, warnings
 import bayesmort as bm
+from bayesmort._support.parallel import worker_pool
 
 def work(cores):
     fit = bm.Gompertz().fit(bm.load_denmark("male").select(ages=(70, 74), years=(2003, 2012)), "ml")
@@ -220,3 +221,16 @@ def test_stopping_early_with_tasks_still_waiting_ends_the_workers():
     _, worker = next(running)
     running.close()
     assert worker not in [child.pid for child in multiprocessing.active_children()]
+
+
+@pytest.mark.slow
+def test_workers_that_are_stopped_with_tasks_waiting_print_no_traceback(monkeypatch):
+    errors = []
+    monkeypatch.setattr(threading, "excepthook", errors.append)
+    # It is a race with loky's own thread, which the last tasks usually win.
+    for _ in range(10):
+        with parallel.worker_pool(1, wait=False) as pool:
+            pool.submit(time.sleep, 60)
+            time.sleep(0.05)
+            pool.submit(time.sleep, 60)
+    assert not errors

@@ -5,6 +5,7 @@ from __future__ import annotations
 import ctypes
 import multiprocessing
 import os
+import queue
 import signal
 import sys
 import threading
@@ -104,8 +105,7 @@ def run_tasks(
             yield position, _call(function, task)
         return
     with worker_pool(min(cores, count)) as pool:
-        # The thread with which loky kills its workers breaks on a cancelled task, and on one that
-        # waits outside its queue, which holds two for each worker.
+        # The thread with which loky kills its workers breaks on a cancelled task.
         yield from _submit(pool, function, numbered, 2 * min(cores, count), cancel=False)
 
 
@@ -135,9 +135,20 @@ def worker_pool(count: int, *, wait: bool = True) -> Iterator[Any]:
     try:
         yield pool
     except BaseException:
-        pool.shutdown(kill_workers=True)
+        _kill(pool)
         raise
-    pool.shutdown(kill_workers=not wait)
+    if wait:
+        pool.shutdown()
+    else:
+        _kill(pool)
+
+
+def _kill(pool: Any) -> None:
+    # The thread with which loky kills its workers breaks on a task that no worker has been sent.
+    with suppress(queue.Empty, AttributeError):
+        while True:
+            pool._work_ids.get_nowait()  # noqa: SLF001
+    pool.shutdown(kill_workers=True)
 
 
 def _follow_parent(pid: int) -> None:
