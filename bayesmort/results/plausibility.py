@@ -319,7 +319,7 @@ def _too_narrow(sample: _Sample) -> str | None:
     )
     return (
         f"The intervals are too narrow: by {sample.years[-1]} the level of mortality at "
-        f"{ages} is uncertain by {spread:.1%}, less than the {noise:.1%} that its year-to-year "
+        f"{ages} is uncertain by {spread:.2%}, less than the {noise:.2%} that its year-to-year "
         f"noise alone would give. {cause}"
     )
 
