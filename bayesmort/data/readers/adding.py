@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayesmort.data.limits import check_grid_size
-from bayesmort.data.names import folded, names_causes, role_of
+from bayesmort.data.names import RATES, folded, names_causes, role_of
 from bayesmort.data.readers.options import ReadOptions
 from bayesmort.data.readers.segments import are_distinct
 from bayesmort.data.readers.series import (
@@ -43,10 +43,11 @@ def added_up(
     people = next((quantity for quantity in _PEOPLE if quantity in quantities), None)
     if people:
         quantities[people] = [_counted_once(part, options, notes) for part in quantities[people]]
-    if people and "deaths" in quantities:
+    dying = next((quantity for quantity in ("deaths", *RATES) if quantity in quantities), None)
+    if people and dying:
         spelling = quantities[people][0]
-        quantities["deaths"] = [_spelt_as(spelling, part) for part in quantities["deaths"]]
-        deaths = concatenated(quantities["deaths"])
+        quantities[dying] = [_spelt_as(spelling, part) for part in quantities[dying]]
+        deaths = concatenated(quantities[dying])
         quantities[people] = [_for_each_cause(part, deaths, options) for part in quantities[people]]
     _check_strata(quantities, options)
     if people and "deaths" in quantities:

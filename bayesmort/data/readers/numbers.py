@@ -35,6 +35,7 @@ _MISSING = {
 }
 _MISSING |= {"[x]", "[z]", "[c]", "\\n", "not applicable", "not available"}
 _SUPPRESSED = re.compile(r"suppressed|confidential|< ?(\d+)|\*+", re.IGNORECASE)
+_RANGE = re.compile(r"(<|<=|≤|(\d{1,2}) ?[-\u2013]) ?(\d{1,3})")
 _MOST_CELLS_LISTED = 10
 _NOT_PLAIN = re.compile(r"[^0-9.\n]")
 _SURELY_A_POINT = re.compile(r"\.\d\d?$|\.\d{4}|\d{4}\.|^0\.", re.MULTILINE)
@@ -73,9 +74,9 @@ def parse_numbers(
             options.decimal
             or _decimal_mark(flat, readings, telling, place, notes, separator, quantities)
         ]
-    hidden = [mark for mark in options.listed("missing") if _SUPPRESSED.fullmatch(mark)]
-    if hidden and options.suppressed_counts is None and np.isnan(values).any():
-        notes.append(f"{hidden[0]!r} counts as missing. {_suppression_advice(hidden[0])}")
+    if options.missing is not None or options.suppressed_counts is not None:
+        marks = dict.fromkeys(flat[index] for index in np.flatnonzero(np.isnan(values)))
+        notes += [*filter(None, (_note_on(as_text(mark), options) for mark in marks))][:1]
     bad = (np.abs(values) > MAX_VALUE) | ((values < 0) & (not signed))
     if bad.sum() > max(1, np.isfinite(values).sum() / 2) and len(set(values[bad])) > 1:
         raise DataError(
@@ -91,6 +92,31 @@ def parse_numbers(
             f"{_declaration('missing', text, options)}."
         )
     return values.reshape(cells.shape)
+
+
+def _note_on(mark: str, options: ReadOptions) -> str | None:
+    """What is lost if a mark says one thing of a count and the options another."""
+    is_declared = mark.casefold() in {one.strip().casefold() for one in options.listed("missing")}
+    stated = _stated_range(mark)
+    hides = stated or _SUPPRESSED.fullmatch(mark)
+    if options.suppressed_counts is None:
+        is_lost = is_declared and hides
+        return f"{mark!r} counts as missing. {_suppression_advice(mark)}" if is_lost else None
+    least, most = options.suppressed_counts
+    taken = f"A count of deaths marked {mark!r} is taken to be from {least} to {most}"
+    if stated and stated[1] != most:
+        return f"{taken}, though the mark suggests suppressed_counts={stated}."
+    if mark and is_declared and not hides:
+        return f"{taken} too. If it could be of any size, drop its cell with data.with_weights."
+    return None
+
+
+def _stated_range(mark: str) -> tuple[int, int] | None:
+    """The counts that a mark such as "<10" or "1-4" stands for."""
+    if not (match := _RANGE.fullmatch(mark)):
+        return None
+    least, most = int(match[2] or 0), int(match[3]) - (match[1] == "<")
+    return (least, most) if least <= most else None
 
 
 def _plain_numbers(flat: list[Any], options: ReadOptions) -> np.ndarray | None:
@@ -219,6 +245,11 @@ def _not_a_number(place: str, text: str, has_other_mark: bool, options: ReadOpti
             f"{place}: {text!r} is not a number. {_suppression_advice(text)} If it marks a count "
             f"that could be of any size, pass {_declaration('missing', text, options)}."
         )
+    if _stated_range(text):
+        return DataError(
+            f"{place}: {text!r} is not a number. {_suppression_advice(text)} Declare the mark "
+            f"too, with {_declaration('missing', text, options)}."
+        )
     remedy = "Correct it"
     if text in "-\u2013\u2014":
         remedy = f"Write 0 if it means none or pass {_declaration('zero', text, options)}"
@@ -229,10 +260,9 @@ def _not_a_number(place: str, text: str, has_other_mark: bool, options: ReadOpti
 
 
 def _suppression_advice(mark: str) -> str:
-    limit = re.search(r"\d{1,3}", mark)
     return (
         "If it hides a small count, rates without those cells are too high: give the range, such "
-        f"as suppressed_counts=(0, {max(int(limit[0]) - 1, 0) if limit else 9})."
+        f"as suppressed_counts={_stated_range(mark) or (0, 9)}."
     )
 
 

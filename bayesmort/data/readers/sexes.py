@@ -106,9 +106,12 @@ def sum_of_sexes(grids: list[Grid], origin: str) -> Grid:
     alike = alike and female.populations == male.populations
     counts = {*female.arrays} - {"deaths_high"} == {"deaths", "exposure"}
     if not (alike and counts and {*female.arrays} == {*male.arrays}):
+        remedy = "Read one sex at a time."
+        if {"deaths", "exposure"} & {*female.arrays} and not counts:
+            remedy = 'Read them with sex=["female", "male"], and add them with data.total().'
         raise DataError(
             f'{origin}: sex="total" adds females and males, which needs deaths and exposures on '
-            "the same ages and years for both. Read one sex at a time."
+            f"the same ages and years for both. {remedy}"
         )
     arrays = {name: values + male.arrays[name] for name, values in female.arrays.items()}
     reading = (*female.reading, *male.reading, "Females and males are added.")

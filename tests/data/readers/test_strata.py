@@ -131,3 +131,42 @@ def test_an_absent_cause_and_a_misspelt_region_are_told(table, told):
     people = table.drop(columns="deaths").replace({"region": {"02": "2"}})
     said = told(table.drop(columns="exposure"), people, **options)[1]
     assert "such as one of '02', have no row of people" in said
+
+
+def test_rates_by_cause_share_their_people(table):
+    rates = table.assign(mx=table.deaths / table.exposure).drop(columns="deaths")
+    options = {"strata": ["region", "sex"], "causes": "code"}
+    data, due = bm.read_table(rates, **options), bm.read_table(table, **options)
+    assert data.populations == due.populations and data.causes == "code"
+    assert np.allclose(data.deaths, due.deaths) and np.allclose(data.exposure, due.exposure)
+
+
+def test_sexes_with_rates_and_people_are_added_as_the_refusal_says(table):
+    table = table.query("region == '01' and code == 'A'").drop(columns=["region", "code"])
+    rates = table.assign(mx=table.deaths / table.exposure).drop(columns="deaths")
+    with pytest.raises(bm.DataError, match=r"data\.total\(\)"):
+        bm.read_table(rates, sex="total")
+    total = bm.read_table(rates, sex=["female", "male"]).total()
+    assert float(total.deaths.sum()) == pytest.approx(table.deaths.sum())
+
+
+def marked(mark):
+    return f"year,age,deaths,exposure\n2020,70,{mark},500\n2020,71,25,1000\n"
+
+
+@pytest.mark.parametrize(("mark", "due"), [("<20", (0, 19)), ("<=5", (0, 5)), ("1-4", (1, 4))])
+def test_a_mark_that_states_its_range_is_held_against_the_option(mark, due, write, told):
+    path = write(marked(mark))
+    with pytest.raises(bm.DataError) as refusal:
+        bm.read(path)
+    advice = f"suppressed_counts={due}"
+    assert advice in str(refusal.value) and f"missing={[mark]}" in str(refusal.value)
+    assert advice in told(path, missing=[mark])[1]
+    assert advice in told(path, missing=[mark], **SUPPRESSED)[1]
+    data, warning = told(path, missing=[mark], suppressed_counts=due)
+    assert tuple(bound[0, 0] for bound in data.death_bounds) == due and not warning
+
+
+def test_an_unknown_count_is_not_taken_for_a_small_one_in_silence(write, told):
+    _, warning = told(write(marked("Lost")), missing=["Lost"], **SUPPRESSED)
+    assert "'Lost' is taken to be from 0 to 9" in warning
