@@ -328,3 +328,24 @@ def test_select_rates_of_the_92_series_run_by_attained_age():
     assert bm.annuity(table, 97, interest=0.05).item() == pytest.approx(
         annuity_due(0.27, 0.38, 0.5)
     )
+
+
+def test_a_table_follows_a_stressed_forecast_with_a_warning():
+    fit = bm.LeeCarter().fit(bm.load_denmark("male").select(ages=(90, 98)), "ml")
+    stressed = fit.forecast(5, n_paths=20, seed=1).scale(0.7)
+    with pytest.warns(bm.DataWarning, match="in 2013, as with a shock"):
+        rates = read(CSV, year=2012, improvement=stressed).sel(age=97)
+    due = stressed.central.sel(age=97, year=2015) / fit.central.sel(age=97, year=2012)
+    assert float(rates.sel(year=2015) / rates.sel(year=2012)) == pytest.approx(float(due))
+    falls = bm.improvement_rates(stressed)
+    later = read(CSV, year=2012, improvement=falls.sel(year=slice(2014, None))).sel(age=97)
+    assert float(later.sel(year=2013) / later.sel(year=2012)) == pytest.approx(1, abs=0.02)
+    with pytest.raises(bm.DataError, match="as fractions"):
+        read(CSV, improvement=100 * falls)
+
+
+def test_the_years_that_periods_are_put_at_are_told():
+    text = "period,age,qx\n2017-2019,97,0.3\n2017-2019,98,0.4\n2018-2020,97,0.28\n2018-2020,98,0.38"
+    with pytest.warns(bm.DataWarning, match="2017-2019 at 2017"):
+        rates = read(text, year=2018)
+    assert probabilities(rates, 2018) == pytest.approx([0.28, 0.38])

@@ -44,6 +44,7 @@ def improvement_scale(
     improvement: Any, beside: list[Published], ages: np.ndarray, sex: str | None, on: str | None
 ) -> ImprovementScale:
     """The user's scale for a table of these ages, or else one that stands `beside` the table."""
+    is_modelled = False
     if improvement is None:
         tables = [each for each in beside if each.content == "improvement"]
         if not tables:
@@ -57,7 +58,8 @@ def improvement_scale(
     else:
         if isinstance(improvement, Forecast):
             improvement = improvement_rates(improvement)
-        on = _what_falls(improvement, on)
+        is_modelled = getattr(improvement, "name", None) == "improvement_rate"
+        on = "m" if is_modelled else _what_falls(improvement, on)
         _check_sex(improvement, sex)
         tables = tables_in("improvement", _with_ages(improvement, ages))
     if len(tables) == 1 and tables[0].content == "other":
@@ -65,13 +67,11 @@ def improvement_scale(
         tables = [replace(tables[0], content="improvement")]
     chosen = choose(tables, "improvement", sex)
     falls = chosen.figures()
-    _check_falls(chosen, falls)
+    _check_falls(chosen, falls, is_modelled)
     return ImprovementScale(f"the improvement scale {chosen.name!r}", falls, on or "q")
 
 
 def _what_falls(improvement: Any, on: str | None) -> str | None:
-    if getattr(improvement, "name", None) == "improvement_rate":
-        return "m"
     is_frame = isinstance(improvement, pd.DataFrame)
     if (
         on is None
@@ -107,11 +107,20 @@ def _with_ages(improvement: Any, ages: np.ndarray) -> Any:
     return improvement
 
 
-def _check_falls(scale: Published, falls: pd.DataFrame) -> None:
-    if (fastest := falls.abs().max(axis=None)) > _FASTEST_IMPROVEMENT:
-        raise DataError(
-            f"{scale.place} has a change of {fastest:g} in one year. Give improvement rates as "
-            "fractions, such as 0.015 for 1.5%."
+def _check_falls(scale: Published, falls: pd.DataFrame, is_modelled: bool) -> None:
+    steps = falls.abs().max()
+    if (fastest := steps.max()) > _FASTEST_IMPROVEMENT:
+        # Percentages are large in most years, and a shock or a scaling factor only in a few.
+        if not is_modelled or steps.median() > _FASTEST_IMPROVEMENT or (falls >= 1).any(axis=None):
+            raise DataError(
+                f"{scale.place} has a change of {fastest:g} in one year. Give improvement rates as "
+                "fractions, such as 0.015 for 1.5%."
+            )
+        warn(
+            f"The rates behind improvement change by {fastest:.0%} in {steps.idxmax()}, as with a "
+            "shock or a scaled forecast, and the table follows them. If it should not, pass the "
+            "later years of bm.improvement_rates alone.",
+            DataWarning,
         )
     if (falls <= 0).all(axis=None) and (falls < 0).any(axis=None):
         warn(

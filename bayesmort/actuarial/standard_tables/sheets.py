@@ -140,6 +140,14 @@ def _figures(table: Table, kind: str, sex: str | None, notes: list[str]) -> pd.D
             # A unit whose subject is unclear is that of another column, if these are fractions.
             if (values > 1).any():
                 raise
+    periods = [decode(code) for code in np.unique(years[years >= 0])]
+    if len(periods) > 1 and periods[0].width > 1:
+        notes = [
+            *notes,
+            f"Each period is put at its first year: {group_label(periods[0])} at "
+            f"{periods[0].start}. For the middle years, use bm.read with year_widths=1; prices "
+            "and life tables take that too.",
+        ]
     is_age = ages >= 0
     labels = [starts_of(codes[is_age]) for codes in (ages, years)]
     figures = pd.Series(values[is_age], pd.MultiIndex.from_arrays(labels))
