@@ -246,6 +246,11 @@ def _covered(
     refuse_ranges("Actual over expected", data)
     if reference is None and isinstance(source, Fit) and isinstance(source.model, Relative):
         reference = source.model.reference
+    if reference is None:
+        raise ArgumentError(
+            "reference must be given, such as a national fit or a standard table. Only a whole fit "
+            "of Relative holds its own: for its parts, use by= and not fit.select or fit.total."
+        )
     if isinstance(reference, xr.DataArray | Fit | MortalityData):
         _warn_of_other_sex(data, reference)
     checked = Reference(checked_reference(reference))

@@ -26,6 +26,7 @@ from bayesmort.evaluation.held_out import Running, assign_folds
 from bayesmort.evaluation.pointwise import as_grid, check_posterior
 from bayesmort.evaluation.replicates import check_fit
 from bayesmort.inference.options import Seed, fixed_seed
+from bayesmort.models.relative import Relative
 from bayesmort.results.fit import Fit
 from bayesmort.results.likelihoods import comparable_log_likelihood
 
@@ -341,10 +342,20 @@ def _common_order(fits: Mapping[str, Fit]) -> dict[str, np.ndarray]:
         if examples:
             raise DataError(
                 f"{first!r} and {name!r} were fitted to different cells: {'; '.join(examples)}. "
-                "Fit every model to the same data, with the same cohorts clipped."
+                + _way_to_same_cells(fits[first], fits[name])
             )
         orders[name] = cells.index.get_indexer(reference.index)
     return orders
+
+
+def _way_to_same_cells(*fits: Fit) -> str:
+    if any(isinstance(fit.model, Relative) and fit.model.amounts for fit in fits):
+        return (
+            "A fit by amounts counts in equivalent lives, which depend on its formula and its "
+            "reference. Fit the fullest model by amounts, and the others to its fit.data with "
+            "amounts=False."
+        )
+    return "Fit every model to the same data, with the same cohorts clipped."
 
 
 def _cells(data: MortalityData) -> pd.DataFrame:

@@ -78,7 +78,8 @@ def one_year_value_at_risk(
     horizon
         Of the forecasts that `value` gets. By default it takes the youngest age to 120.
     exposure
-        Next year's, as `Forecast.predict_deaths` takes it. By default the last year's.
+        Next year's, as `Forecast.predict_deaths` takes it. By default the last year's. For a fit
+        by amounts it is in equivalent lives, as `fit.data.exposure` is.
     n_scenarios
         The scenarios that are valued: by default 20,000 paths, or 200 refits.
     seed

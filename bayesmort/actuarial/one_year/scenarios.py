@@ -152,4 +152,7 @@ def _refitted(
     longer = xr.concat([fit.data.to_xarray(), added], "year", coords="minimal", compat="override")
     data = MortalityData.from_xarray(longer[["deaths", "exposure", "weights"]])
     model = with_fits(fit.model, lambda _: _refitted(fits[1:], cells[1:], deaths[1:]))
+    if isinstance(model, Relative) and model.amounts:
+        # Its data and next year's deaths are already in equivalent lives.
+        model = model.replace(amounts=False)
     return fit_quietly(_with_known_shocks(model, fit.data), data, FitOptions("ml", fit.seed or 0))

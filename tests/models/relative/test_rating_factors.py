@@ -61,3 +61,31 @@ def test_options_that_cannot_apply_are_refused(options, words):
     lives = bm.load_denmark("male").select(ages=(60, 69), years=(2010, 2012))
     with pytest.raises(bm.BayesmortError, match=words):
         bm.Relative(reference=TABLE, **options).fit(lives, "ml")
+
+
+@pytest.mark.filterwarnings("ignore:The capital of")
+def test_one_year_value_at_risk_by_amounts_is_that_of_the_equivalent_lives(data):
+    fit = bm.Relative(reference=TABLE, formula="band", amounts=True).fit(data, "ml")
+    by_lives = fit.model.replace(amounts=False).fit(fit.data, "ml")
+
+    def value(forecast):
+        return bm.annuity(forecast, 70, interest=0.03, term=5).sum("population")
+
+    options = {"above_mean": True, "horizon": 5, "n_scenarios": 30, "seed": 1, "cores": 1}
+    got, due = (bm.one_year_value_at_risk(each, value, **options) for each in (fit, by_lives))
+    assert got > 0 and got.item() == pytest.approx(due.item(), rel=1e-3)
+
+
+def test_formulas_are_compared_by_amounts_as_the_refusal_says(data):
+    full = bm.Relative(reference=TABLE, formula="age + band", amounts=True).fit(data, "ml")
+    plain = full.model.replace(formula="age")
+    with pytest.raises(bm.DataError, match=r"fit\.data with amounts=False"):
+        bm.compare([full, plain.fit(data, "ml")])
+    table = bm.compare({"plain": plain.replace(amounts=False).fit(full.data, "ml"), "full": full})
+    assert table.index.tolist() == ["full", "plain"]
+
+
+def test_a_part_of_a_fit_is_sent_back_to_the_whole_for_actual_over_expected(data):
+    fit = bm.Relative(reference=TABLE).fit(data, "ml")
+    with pytest.raises(bm.ArgumentError, match="use by="):
+        bm.actual_over_expected(fit.select(population="low"))
