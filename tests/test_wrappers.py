@@ -159,3 +159,17 @@ def test_members_of_both_kinds_forecast_a_pool_from_after_its_empty_years():
 def test_a_shocks_option_without_shocks_warns(option, small_data):
     with pytest.warns(bm.BayesmortWarning, match=f"{option}= has no effect"):
         bm.LeeCarter(**{option: 0.5}).fit(small_data, "ml")
+
+
+@pytest.mark.parametrize("family", [bm.LeeCarter, bm.LeeCarterSVD, bm.StructuralGP])
+def test_steering_does_not_take_a_references_later_shock_for_trend(family):
+    """The scheme's data end before a shock, which has passed long before the year compared."""
+    calm = cells(False, "calm")
+    struck = calm.with_deaths(calm.deaths * np.where(np.isin(calm.years, [2010, 2011]), 1.2, 1))
+    model = family(shocks=[2010, 2011], shock_fade=0, shock_lasting=0)
+    ends = []
+    for nation in (calm, struck):
+        fit = bm.Relative(reference=model.fit(nation, "ml"), drift=False).fit(shorter(calm), "ml")
+        forecast = fit.forecast(15, long_term_rate=0.01, convergence_years=5, n_paths=1, seed=1)
+        ends.append(np.log(forecast.central.sel(year=END)).mean())
+    assert float(ends[1] - ends[0]) == pytest.approx(0, abs=0.01)

@@ -285,6 +285,7 @@ def shared_paths(*lives: Lives) -> SourceRates:
             raise ArgumentError(
                 "Two sources are paired path by path, so they need the same populations and as "
                 f"many paths; got {dict(widest.outer.sizes)} and {dict(each.surface.outer.sizes)}. "
-                "Forecast both with the same n_paths."
+                "Forecast both with the same n_paths. From pools with other populations, choose "
+                "one for each life with select(population=), or use bm.value_members."
             )
     return widest

@@ -30,6 +30,21 @@ def without_suppressed_ages(data: MortalityData) -> MortalityData:
     return data.with_weights(~ranged.any(axis=-1, keepdims=True))
 
 
+def equivalent_life_units(data: MortalityData) -> np.ndarray | None:
+    """The amount of one life in each population, if lives are just amounts counted in such units.
+
+    That is how a fit by amounts holds its data. None for any other data.
+    """
+    if data.amounts is None:
+        return None
+    lives, amounts = (
+        np.nan_to_num(each.to_numpy()).reshape(len(data.populations) or 1, -1)
+        for each in (data.exposure, data.amounts["exposure"])
+    )
+    units = amounts.sum(axis=1) / np.maximum(lives.sum(axis=1), np.finfo(float).tiny)
+    return units if np.allclose(amounts, units[:, None] * lives) else None
+
+
 def refuse_ranges(subject: str, data: MortalityData) -> None:
     """Refuse suppressed counts for what needs every count, rather than leave them out."""
     if data.has_ranges:

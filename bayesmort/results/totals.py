@@ -12,7 +12,8 @@ from bayesmort.data import MortalityData
 from bayesmort.data.pooling import strata_coordinates
 from bayesmort.data.strata import reduce_groups
 from bayesmort.data.totals import Totals, plan_totals
-from bayesmort.errors import ArgumentError, DataError
+from bayesmort.data.usage import equivalent_life_units
+from bayesmort.errors import ArgumentError, DataError, DataWarning, warn
 from bayesmort.results.exposure import labelled_exposure
 
 _MOST_ADDED_AT_ONCE = 2**22
@@ -70,6 +71,8 @@ def addition(
     if not data.has_counts:
         raise DataError("A total weighs populations by exposure, and the data hold rates alone.")
     totals = plan_totals(data._grid, by)
+    if exposure is None:
+        _warn_of_equivalent_lives(data)
     shares = _past_shares(data.exposure.reset_coords(drop=True), totals)
     added, of_totals = data.total(by=by), None
     if future is not None:
@@ -85,6 +88,17 @@ def addition(
                 of_totals = xr.DataArray(totals.exposure(projected.to_numpy()), labels, ahead.dims)
         shares = xr.concat([shares, ahead], "year")
     return Addition(added, totals.total, shares, of_totals)
+
+
+def _warn_of_equivalent_lives(data: MortalityData) -> None:
+    units = equivalent_life_units(data)
+    if units is not None and not np.allclose(units, units[0]):
+        warn(
+            "The populations are weighed by their lives, and not by their amounts. A fit by "
+            "amounts counts equivalent lives, whose size differs between them. To weigh a "
+            'forecast by amounts, pass exposure=fit.data.amounts["exposure"].sum("year").',
+            DataWarning,
+        )
 
 
 def _past_shares(exposure: xr.DataArray, totals: Totals) -> xr.DataArray:

@@ -18,6 +18,7 @@ from bayesmort.data import MortalityData
 from bayesmort.data.container import Span
 from bayesmort.data.pairs import warn_of_pair
 from bayesmort.data.pooling import strata_coordinates
+from bayesmort.data.usage import equivalent_life_units
 from bayesmort.errors import (
     ArgumentError,
     ConvergenceWarning,
@@ -34,6 +35,7 @@ from bayesmort.evaluation.backtesting.result import Backtest
 from bayesmort.evaluation.backtesting.store import Store
 from bayesmort.evaluation.backtesting.trial import Outcome, Settings, Trial, run_trial
 from bayesmort.inference.options import FitOptions, Method, Seed, fixed_seed
+from bayesmort.models.relative import Relative
 from bayesmort.results.jump_off import JumpOff
 
 # A fit with its forecast and scores takes about as long as so many refits of a bootstrap.
@@ -172,6 +174,13 @@ def backtest(
         warn(
             "A population is scored only at the ages at which none of its counts is suppressed, "
             "since the other counts at such an age are the high ones.",
+            DataWarning,
+        )
+    is_by_amounts = any(isinstance(model, Relative) and model.amounts for model in named.values())
+    if is_by_amounts and any(equivalent_life_units(part) is None for part in parts.values()):
+        warn(
+            "A model is fitted by amounts, but its forecasts are scored against deaths by lives. "
+            "To score by amounts, fit it to all the data, and pass that fit's fit.data here.",
             DataWarning,
         )
     if not planned:

@@ -19,7 +19,7 @@ from bayesmort.errors import ArgumentError, DataError, DataWarning, warn
 from bayesmort.results.draws import SAMPLE_DIMS, with_paths
 from bayesmort.results.fit import Fit
 from bayesmort.results.future import Future
-from bayesmort.results.hooks import jump_off_year
+from bayesmort.results.hooks import jump_off_year, marked_years
 from bayesmort.results.projection import member_paths, reference_paths
 from bayesmort.results.scales import LEAST_CERTAIN_RATE, from_probabilities
 
@@ -29,6 +29,8 @@ ReferenceSource: TypeAlias = (
 
 _PATHS_FOR_A_MEDIAN = 1000
 _OLDEST_CLOSED_AGE = 110
+# The years after which little is left of a shock's excess.
+_LINGERING = 5
 
 
 def checked_reference(reference: Any) -> Fit | xr.DataArray:
@@ -240,11 +242,19 @@ class Reference:
     ) -> np.ndarray:
         """The point estimate in the periods that start in `years`, for covered data."""
         known = self._known
-        if isinstance(self.source, Fit) and (horizon := self._horizon(years, widths)) > 0:
+        if not isinstance(self.source, Fit):
+            return self._regridded(known, data, years, widths)
+        future, last_year = future or Future(years, None), int(self.source.data.years[-1])
+        shocks = []
+        if not future._with_excess and years[0] <= last_year:
+            shocks = [year for year in marked_years(self.source) if year >= years[0] - _LINGERING]
+        if (horizon := max(self._horizon(years, widths), bool(shocks))) > 0:
             n_paths = 1 if self.source.method == "ml" else _PATHS_FOR_A_MEDIAN
-            expected = replace(future or Future(years, None), rng=None, jump_off=None)
-            _, ahead = member_paths(self.source, expected, horizon, n_paths)
+            expected = replace(future, rng=None, jump_off=None)
+            _, ahead = member_paths(self.source, expected, int(horizon), n_paths)
             known = xr.concat([known, ahead], "year", coords="minimal", compat="override")
+        if shocks:
+            known = _bridged(known, shocks[0], last_year)
         return self._regridded(known, data, years, widths)
 
     def paths(self, data: MortalityData, future: Future, n_paths: int) -> np.ndarray:
@@ -338,6 +348,15 @@ class Reference:
                 )
             rows.append(names.index(name) if name in names else sexes.index(sex))
         return rows
+
+
+def _bridged(rates: xr.DataArray, first: int, last: int) -> xr.DataArray:
+    """With a steady trend through the years from `first` to `last`, in place of their shocks."""
+    years = rates["year"].to_numpy()
+    outside = rates.isel(year=(years < first) | (years > last))
+    logs = outside.copy(data=np.log(outside.to_numpy()))
+    steady = logs.interp(year=years, kwargs={"fill_value": "extrapolate"})
+    return rates.copy(data=np.exp(steady.transpose(*rates.dims).to_numpy()))
 
 
 def _edges(array: xr.DataArray, dim: str) -> np.ndarray:

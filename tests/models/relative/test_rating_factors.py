@@ -89,3 +89,23 @@ def test_a_part_of_a_fit_is_sent_back_to_the_whole_for_actual_over_expected(data
     fit = bm.Relative(reference=TABLE).fit(data, "ml")
     with pytest.raises(bm.ArgumentError, match="use by="):
         bm.actual_over_expected(fit.select(population="low"))
+
+
+def test_a_total_of_a_fit_by_amounts_says_how_to_weigh_by_them(data):
+    fit = bm.Relative(reference=TABLE, formula="band", amounts=True).fit(data, "ml")
+    forecast, amounts = (
+        fit.forecast(2, n_paths=10, seed=1),
+        fit.data.amounts["exposure"].sum("year"),
+    )
+    with pytest.warns(bm.DataWarning, match="equivalent lives"):
+        forecast.total()
+    by_hand = forecast.central.sel(age=70).weighted(amounts.sel(age=70)).mean("population")
+    np.testing.assert_allclose(forecast.total(amounts).central.sel(age=70), by_hand)
+
+
+def test_a_backtest_of_a_model_by_amounts_says_when_it_scores_lives(data):
+    model = bm.Relative(reference=TABLE, amounts=True, drift=False)
+    design = {"origins": 2015, "horizon": 1, "method": "ml", "n_paths": 50, "seed": 1}
+    with pytest.warns(bm.DataWarning, match="scored against deaths by lives"):
+        bm.backtest(model, data, **design)
+    assert len(bm.backtest(model, model.fit(data, "ml").data, **design).cells)
