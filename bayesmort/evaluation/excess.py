@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.data import MortalityData
+from bayesmort.data.causes import cause_labels, holds_all_deaths
 from bayesmort.data.usage import refuse_ranges
 from bayesmort.errors import ArgumentError, DataError, DataWarning, check_choice, warn
 from bayesmort.inference.options import Seed
@@ -74,8 +75,14 @@ def excess_deaths(
     dims = [str(dim) for dim in forecast.fitted_central.dims]
     kept = list(by) if isinstance(by, list | tuple) else [by]
     for dim in kept:
+        if isinstance(dim, str) and dim not in dims and dim in data.strata:
+            raise ArgumentError(
+                f"by must be among {', '.join(dims)}, and {dim!r} is a stratum. Pass "
+                f'forecast.total(by="{dim}") and data.total(by="{dim}"), with by="population".'
+            )
         check_choice("by", dim, dims)
     cells = _shared_cells(forecast, data)
+    _warn_of_other_causes(forecast.data, data)
     compared = xr.ones_like(data.weights).sel(cells).reindex_like(data.weights, fill_value=0)
     refuse_ranges("excess_deaths", data.with_weights(compared))
     observed = data.deaths.sel(cells)
@@ -93,6 +100,22 @@ def excess_deaths(
     return xr.Dataset(
         {"observed": observed, "expected": expected, "excess": excess, "relative_excess": relative}
     )
+
+
+def _warn_of_other_causes(fitted: MortalityData, data: MortalityData) -> None:
+    def causes(source: MortalityData) -> str:
+        if holds_all_deaths(source):
+            return "all causes"
+        labels = set(cause_labels(source))
+        return f"the cause '{labels.pop()}'" if len(labels) == 1 else "some causes"
+
+    # Pools that both have causes are matched cause by cause, by the populations' names.
+    if not (data.populations and data.causes and fitted.causes) and causes(fitted) != causes(data):
+        warn(
+            f"The forecast is of {causes(fitted)}, and the data are of {causes(data)}, so the "
+            "excess includes the gap between them. Select and add the causes of both alike.",
+            DataWarning,
+        )
 
 
 def _shared_cells(forecast: Forecast, data: MortalityData) -> dict[str, np.ndarray]:

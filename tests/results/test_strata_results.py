@@ -229,3 +229,23 @@ def test_excess_deaths_of_the_other_sex_warn():
     fit = bm.LeeCarter().fit(women.select(years=(2003, 2010)), "ml")
     with pytest.warns(bm.DataWarning, match="forecast is female, and that of the data is male"):
         bm.excess_deaths(fit.forecast(2, n_paths=20, seed=1), men, seed=1)
+
+
+def test_excess_deaths_of_other_causes_warn():
+    forecast = drawn(CAUSES.select(years=(2003, 2010))).forecast(2)
+    north, south = ({"cause": cause} for cause in ("north", "south"))
+    with pytest.warns(bm.DataWarning, match="of all causes, and the data are of the cause 'north'"):
+        bm.excess_deaths(forecast.total(by="sex"), CAUSES.select(where=north).total(by="sex"))
+    baseline = forecast.select(where=north).total()
+    with pytest.warns(bm.DataWarning, match="'north', and the data are of the cause 'south'"):
+        bm.excess_deaths(baseline, CAUSES.select(where=south).total())
+    one = CAUSES.select(where=north)
+    deaths = one.deaths.sel(year=[2011, 2012]).sum()
+    for pair in ((baseline, one.total()), (forecast, one)):
+        assert bm.excess_deaths(*pair, by=[])["observed"] == deaths
+
+
+def test_excess_deaths_say_how_to_split_by_a_stratum():
+    forecast = drawn(REGIONS.select(years=(2003, 2010))).forecast(2)
+    with pytest.raises(bm.ArgumentError, match=r'forecast.total\(by="region"\)'):
+        bm.excess_deaths(forecast, REGIONS, by="region")
