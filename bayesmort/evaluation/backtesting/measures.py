@@ -148,7 +148,7 @@ def _completed(
     if name == "life_expectancy":
         sex = data.sex if data.sex in ("female", "male") else None
         is_whole = data.open_age or end > LOWEST_CLOSABLE_AGE
-        return {"age": int(ages[0]), "sex": sex, **stated} if is_whole else None
+        return {"age": _first_age_of_table(data, ages), "sex": sex, **stated} if is_whole else None
     ends = years + test["year_width"].to_numpy()
     unbroken = int(ends[np.argmax(np.append(ends[:-1] != years[1:], True))] - years[0])
     wait = check_integer("deferral", stated.get("deferral", 0), minimum=0)
@@ -158,6 +158,14 @@ def _completed(
         return None
     fitting = ages[ages + wait + term <= end].tolist()
     return {"age": fitting, "interest": _INTEREST, **stated, "term": term, "year": int(years[0])}
+
+
+def _first_age_of_table(data: MortalityData, ages: np.ndarray) -> int:
+    """Suppressed counts leave a gap after infancy, across which no life table can be made."""
+    least, most = data.death_bounds
+    hidden = data.ages[(least < most).any("year").to_numpy() & (data.ages < LOWEST_CLOSABLE_AGE)]
+    above = ages[ages > hidden.max(initial=-1)]
+    return int(above[0] if above.size else ages[0])
 
 
 def _evaluate(

@@ -268,6 +268,12 @@ class Backtest:
         keys = list(dict.fromkeys(["measure", "model", *self._groups(by)]))
         self._warn_of_unlike_populations(keys)
         terms = measure_losses(self.measures, limit_names(self._level(level)))
+        if n_zeros := int((self.measures["observed"] == 0).sum()):
+            warn(
+                f"{n_zeros:,} observed values are 0, as where nobody died, so their groups have no "
+                "finite mape. Use mae.",
+                DataWarning,
+            )
         groups = terms.groupby([self.measures[key] for key in keys], observed=True, dropna=False)
         sizes = groups.size()
         table = groups.mean().where(groups.count().eq(sizes, axis="index"))

@@ -140,3 +140,25 @@ def test_a_backtest_from_before_there_were_measures_still_works(run, walk):
     old = pickle.loads(pickle.dumps(run(walk(), OLD)))
     del vars(old)["measures"]
     assert old.select(horizon=1).scores()["n_cells"].item() == 60
+
+
+def test_life_expectancy_starts_above_suppressed_childhood_counts():
+    men = bm.load_denmark("male").select(years=(2008, 2012)).regroup(ages=[0, 1, *range(5, 90, 5)])
+    deaths = men.deaths.where(~men.deaths["age"].isin([1, 5, 10]))
+    grid = {"ages": men.ages, "years": men.years, "open_age": True, "sex": "male"}
+    data = bm.MortalityData.from_arrays(deaths, men.exposure, **grid, suppressed_counts=(0, 60))
+    terms = {"origins": 2011, "horizon": 1, "method": "ml", "n_paths": 50, "seed": 1}
+    with pytest.warns(bm.DataWarning, match="suppressed"):
+        rows = bm.backtest(bm.Hierarchical(), data, measures="life_expectancy", **terms).measures
+    assert rows["age"].item() == 15
+    adults = men.select(ages=(15, None), years=(2012, 2012))
+    assert rows["observed"].item() == pytest.approx(bm.life_expectancy(adults, 15).item())
+
+
+def test_an_observed_value_of_zero_warns_of_its_relative_error(run, walk):
+    data = OLD.with_deaths(OLD.deaths.where((OLD.deaths["age"] > 71) | (OLD.deaths.year < 2011), 0))
+    result = run({"walk": walk()}, data, origins=2010, horizon=2, measures="insurance")
+    with pytest.warns(bm.DataWarning, match="1 observed values are 0"):
+        scores = result.measure_scores()
+    assert np.isinf(scores["mape"].item())
+    assert np.isfinite(scores["mae"].item())
