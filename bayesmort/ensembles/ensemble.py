@@ -124,6 +124,9 @@ class Ensemble(WeightedMean):
         return replace(
             super().traits,
             takes_pool=any(model.traits.takes_pool for model in self.members.values()),
+            # Stacking scores observed rates, and those that are published are the high ones.
+            takes_ranges="stacking" not in (self.weights, self.spread)
+            and all(model.traits.takes_ranges for model in self.members.values()),
             target=self.target,
             needs_counts="stacking" in (self.weights, self.spread),
             minimum_years=max(model.traits.minimum_years for model in self.members.values()),

@@ -221,3 +221,15 @@ def test_a_members_trouble_is_named(small_data):
 def test_bad_options_are_refused(options, message):
     with pytest.raises(bm.ArgumentError, match=message):
         bm.Ensemble(**{"members": MEMBERS, **options})
+
+
+def test_members_that_take_suppressed_counts_can_be_averaged():
+    men = bm.load_denmark("male").select(ages=(1, 12), years=(2009, 2012))
+    grid = {"ages": men.ages, "years": men.years, "suppressed_counts": (0, 3)}
+    data = bm.MortalityData.from_arrays(men.deaths.where(men.deaths > 3), men.exposure, **grid)
+    members = {name: bm.Hierarchical(formula=name) for name in ("age", "age:year")}
+    fit = bm.Ensemble(members=members).fit(data, "ml", seed=1)
+    first, second = (member.forecast(2, seed=1).central for member in fit.members.values())
+    np.testing.assert_allclose(fit.forecast(2, seed=1).central, np.sqrt(first * second))
+    with pytest.raises(bm.DataError, match="needs exact counts"):
+        bm.Ensemble(members=members, weights="stacking").fit(data, "ml")
