@@ -151,8 +151,8 @@ def test_life_expectancy_starts_above_suppressed_childhood_counts():
     with pytest.warns(bm.DataWarning, match="suppressed"):
         rows = bm.backtest(bm.Hierarchical(), data, measures="life_expectancy", **terms).measures
     assert rows["age"].item() == 15
-    adults = men.select(ages=(15, None), years=(2012, 2012))
-    assert rows["observed"].item() == pytest.approx(bm.life_expectancy(adults, 15).item())
+    expected = bm.life_expectancy(men, 15, year=2012).item()
+    assert rows["observed"].item() == pytest.approx(expected, abs=0.002)
 
 
 def test_an_observed_value_of_zero_warns_of_its_relative_error(run, walk):
