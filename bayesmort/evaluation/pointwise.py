@@ -7,6 +7,7 @@ import xarray as xr
 from scipy.special import logsumexp
 
 from bayesmort.data import MortalityData
+from bayesmort.data.usage import known_cells
 from bayesmort.errors import ArgumentError
 from bayesmort.inference.checks.diagnostics import pareto_k_limit, relative_efficiency
 from bayesmort.inference.compat import smooth_importance_weights
@@ -15,6 +16,8 @@ from bayesmort.results.draws import POSTERIOR_METHODS, count_draws
 from bayesmort.results.fit import Fit
 
 _CELLS_AT_ONCE = 500
+# A range that is this likely in every draw gives nearly equal weights, whatever their tail's shape.
+_NEARLY_CERTAIN = 0.9
 # Log-densities by LOO, by WAIC and with the cell left in; then k, and whether k is too high.
 _ROWS = ("elpd_loo", "elpd_waic", "within", "pareto_k", "high_pareto_k")
 _SHOCKS = "the excess of its shocks is estimated from the deaths that it would be scored on"
@@ -79,13 +82,16 @@ def _of_posterior(fit: Fit) -> np.ndarray:
     pointwise = fit.pointwise_log_likelihood.to_numpy()
     pointwise = pointwise.reshape(-1, pointwise.shape[-1])
     efficiency, limit = _efficiency(fit), pareto_k_limit(count_draws(fit))
+    is_suppressed = ~known_cells(fit.data)[fit.data.weights.to_numpy() > 0]
+    is_harmless = is_suppressed & (pointwise.min(axis=0) > np.log(_NEARLY_CERTAIN))
     blocks = []
     for first in range(0, pointwise.shape[1], _CELLS_AT_ONCE):
         cells = np.ascontiguousarray(pointwise[:, first : first + _CELLS_AT_ONCE].T)
         log_weights, pareto_k = smooth_importance_weights(-cells, efficiency)
         within = logsumexp(cells, axis=1) - np.log(cells.shape[1])
         loo = logsumexp(cells + log_weights, axis=1)
-        blocks.append([loo, within - cells.var(axis=1, ddof=1), within, pareto_k, pareto_k > limit])
+        is_high = (pareto_k > limit) & ~is_harmless[first : first + _CELLS_AT_ONCE]
+        blocks.append([loo, within - cells.var(axis=1, ddof=1), within, pareto_k, is_high])
     return np.hstack(blocks)
 
 

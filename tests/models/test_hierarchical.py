@@ -316,3 +316,24 @@ def test_what_cannot_be_meant_is_refused(table, options, words):
 def test_too_many_draws_are_refused_before_the_work_starts(table):
     with pytest.raises(bm.LimitError, match="draws="):
         bm.Hierarchical().fit(read(table), "laplace", draws=10**7)
+
+
+def test_a_formula_without_time_can_be_edited():
+    data = read(simulate(years=[2010, 2011], sexes=["male"])).select(where={"region": AREAS[:3]})
+    model = bm.Hierarchical(formula="age + region").edited(lambda graph: graph, horizon=2)
+    log_rates = pm.draw(model.build(data)["log_rates"], random_seed=1)
+    assert log_rates.shape == (3, len(AGES), 4)
+    np.testing.assert_allclose(log_rates[..., -1], log_rates[..., 0])
+
+
+@pytest.mark.filterwarnings("ignore::bayesmort.ModelWarning")
+def test_a_range_that_is_nearly_certain_has_no_high_pareto_k():
+    table = simulate(60.0, sexes=["male"])
+    hidden = table.assign(deaths=table["deaths"].where(table["deaths"] >= 10))
+    data = read(hidden, suppressed_counts=(0, 9)).select(where={"region": AREAS[:4]})
+    fit = bm.Hierarchical(formula="age + region").fit(data, "laplace", draws=400, seed=1)
+    cells = bm.pointwise_loo(fit)
+    is_certain = fit.pointwise_log_likelihood.min(SAMPLES).to_numpy() > np.log(0.9)
+    k, is_high = (cells[name].to_numpy().ravel() for name in ("pareto_k", "high_pareto_k"))
+    assert (k[is_certain] > 0.7).any()
+    assert (is_high == (k > 1 - 1 / np.log10(400)) & ~is_certain).all()

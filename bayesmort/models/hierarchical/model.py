@@ -179,7 +179,7 @@ class Hierarchical(FormulaModel):
         self, data: MortalityData, constants: xr.Dataset, extended: MortalityData
     ) -> Hints:
         terms = self._terms(data, constants, extended.years[len(data.years) :])
-        return self._define_terms(terms, extended, constants, 0.0)
+        return self._define_terms(terms, extended, constants, 0.0, to_edit=True)
 
     def _project(self, fit: Fit, future: Future) -> Projection:
         terms = self._terms(fit.data, fit.constants, future.years)

@@ -235,9 +235,18 @@ class TermModel(Model):
         return self._define_terms(terms, data, constants, self._offset(constants))
 
     def _define_terms(
-        self, terms: Sequence[Term], data: MortalityData, constants: xr.Dataset, offset: Any
+        self,
+        terms: Sequence[Term],
+        data: MortalityData,
+        constants: xr.Dataset,
+        offset: Any,
+        *,
+        to_edit: bool = False,
     ) -> Hints:
-        """The latent graph. `data` has a cell for every year of the terms."""
+        """The latent graph. `data` has a cell for every year of the terms.
+
+        A graph `to_edit` names its log rates, also if no term runs into the future.
+        """
         import pymc as pm
         import pytensor.tensor as pt
 
@@ -250,7 +259,7 @@ class TermModel(Model):
         log_rates = pt.broadcast_to(total, grid_shape(data)).reshape(data.weights.shape)
         if np.ndim(offset):
             log_rates += pm.Data("log_reference", offset, dims=data.weights.dims)
-        if any(axis.n_future for term in terms for axis in term.axes):
+        if to_edit or any(axis.n_future for term in terms for axis in term.axes):
             log_rates = pm.Deterministic("log_rates", log_rates, dims=data.weights.dims)
         observe_deaths(log_rates, data, with_variables(self._count_likelihood, priors))
         return Hints(scales=tuple(scales))
