@@ -185,7 +185,8 @@ def pointwise_loo(
     -------
     xarray.Dataset
         The five variables. Those but `pareto_k` sum to the columns of `compare`. The coordinate
-        `high_pareto_k` marks the cells whose k is above the limit.
+        `high_pareto_k` marks the cells whose k is above the limit, except a suppressed count whose
+        range is nearly certain.
 
     See Also
     --------

@@ -8,6 +8,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+import xarray as xr
 
 from bayesmort.data import MortalityData
 from bayesmort.data.usage import used_years
@@ -46,5 +47,10 @@ def without_projected_years(fit: SomeFit) -> SomeFit:
     count = count_projected_years(fit)
     if not count:
         return fit
-    constants = fit.constants.assign_attrs({_PROJECTED_YEARS: 0})
-    return replace(fit, data=without_last_years(fit.data, count), constants=constants)
+    data = without_last_years(fit.data, count)
+    return replace(fit, data=data, constants=as_all_fitted(fit.constants))
+
+
+def as_all_fitted(constants: xr.Dataset) -> xr.Dataset:
+    """A fit's constants, saying that none of its years is left to be forecast."""
+    return constants.assign_attrs({_PROJECTED_YEARS: 0})

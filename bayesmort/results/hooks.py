@@ -101,6 +101,9 @@ def shock_facts(fit: Fitted) -> dict[str, str]:
 
 def with_populations(fit: Fitted, positions: np.ndarray) -> Any:
     """The underlying fit of some populations alone, or None if the model offers no such thing."""
+    # Empty last years are forecast, and the populations' paths through them are drawn together.
+    if count_projected_years(fit):
+        return None
     return fit.model._select_populations(fit._underlying, positions)
 
 

@@ -21,6 +21,7 @@ from bayesmort.results.blocks import (
     values_of_a_population,
 )
 from bayesmort.results.draws import SAMPLE_DIMS
+from bayesmort.results.empty_years import as_all_fitted
 from bayesmort.results.observation import Observation
 from bayesmort.results.protocols import Fitted, SomeFit
 from bayesmort.results.totals import addition
@@ -116,4 +117,7 @@ def added(fit: SomeFit, by: Any) -> SomeFit:
 
 
 def _as_fit(fit: SomeFit, data: MortalityData, part: Part) -> SomeFit:
-    return replace(fit, model=part, data=data, _statistics={})
+    # The whole has already forecast any empty last years.
+    return replace(
+        fit, model=part, data=data, constants=as_all_fitted(fit.constants), _statistics={}
+    )

@@ -97,7 +97,8 @@ def fit_figures(fit: bm.Fit) -> dict[str, Any]:
         sizes = constants["n_polynomials"], constants.sizes["term"]
         sizes += constants["n_cohort_polynomials"], constants.sizes.get("cohort_term", 0)
         row["k1, p, k2, q"] = ", ".join(str(int(size)) for size in sizes)
-        rows = bm.plots.components.numbers(fit).drop_duplicates("component").itertuples()
+        components = bm.plots.components.numbers(fit).drop_duplicates("component")
+        rows = components.dropna(subset="cluster_from").itertuples()
         row["clusters"] = " ".join(f"{each.cluster_from:g}-{each.cluster_to:g}" for each in rows)
     return row
 

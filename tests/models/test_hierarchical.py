@@ -129,6 +129,24 @@ def test_departures_go_on_at_first_and_are_damped():
     assert abs(widening[-1]) < 0.001
 
 
+@pytest.mark.parametrize("in_blocks", [False, True])
+def test_empty_last_years_are_forecast(table, in_blocks, monkeypatch):
+    if in_blocks:
+        monkeypatch.setattr("bayesmort.results.blocks.MOST_AT_ONCE", 1)
+        monkeypatch.setattr("bayesmort.results.blocks.BLOCK_VALUES", 20_000)
+    data = read(table[table["region"] < "06"])
+    data = data.with_weights(data.weights.year < 2013)
+    fit, shorter = (
+        bm.Hierarchical().fit(each, "laplace", draws=200, seed=1)
+        for each in (data, data.drop_empty_years())
+    )
+    expected = shorter.forecast(5, seed=1).central
+    np.testing.assert_allclose(fit.forecast(3, seed=1).central, expected[..., 2:], rtol=0.03)
+    np.testing.assert_allclose(fit.central[..., -2:], expected[..., :2], rtol=0.03)
+    totals = [bm.life_expectancy(each, 50, year=2012) for each in (fit.total(), shorter.total())]
+    np.testing.assert_allclose(*totals)
+
+
 def test_the_pandemic_does_not_bend_the_trend():
     table = simulate(20_000.0, range(2010, 2022), sexes=["male"])
     table["deaths"] *= np.where(table.year >= 2020, 1.15, 1)

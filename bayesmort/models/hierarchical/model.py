@@ -96,6 +96,11 @@ class Hierarchical(FormulaModel):
         super().__post_init__()
 
     @property
+    def _projects_empty_years(self) -> bool:
+        # The default formula and the damping both count from the last year with deaths.
+        return True
+
+    @property
     def traits(self) -> Traits:
         """It takes a pool, a single year and suppressed counts."""
         return replace(
