@@ -128,11 +128,11 @@ def speed(other: str) -> None:
     """Whole processes, on the men of all 96 districts."""
     checkouts = Path(__file__).resolve().parents[1], Path(other)
     for (name, program), checkout in zip(PROGRAMS.items(), checkouts, strict=True):
-        before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+        before, start = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]), time.perf_counter()
         command = [sys.executable, "-W", "ignore", "-c", MEN + program]
         subprocess.run(command, cwd=checkout, check=True)
-        seconds = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
-        print(f"{name}: {seconds:.0f} CPU s", flush=True)
+        cpu = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+        print(f"{name}: {time.perf_counter() - start:.1f} s, {cpu:.1f} CPU s", flush=True)
 
 
 def ratings() -> None:
