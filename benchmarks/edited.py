@@ -63,8 +63,7 @@ def main() -> None:
             edited = bm.MixedEffectsGP().edited(exponential_cohorts, horizon=HORIZON)
             report(data, bm.MixedEffectsGP(kernels={"gamma": "matern12"}), edited)
             continue
-        sexes = [bm.load_denmark(sex) for sex in ("male", "female")]
-        data = bm.combine(sexes) if case == "hierarchical" else sexes[0]
+        data = bm.load_denmark(["male", "female"] if case == "hierarchical" else "male")
         model = UNCHANGED[case]
         data = data.select(ages=(70, 81), years=(1998, 2012))
         report(data, model, model.edited(lambda graph: graph, horizon=HORIZON))
