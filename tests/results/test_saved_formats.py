@@ -49,6 +49,7 @@ def assert_same_distribution(fit, figure, recorded):
 
 
 @pytest.mark.filterwarnings("ignore::bayesmort.errors.ModelWarning")
+@pytest.mark.filterwarnings("ignore:.*starts from the fitted rates there")
 @pytest.mark.parametrize(("archive", "name"), FILES, ids=[f"{a.stem}/{n}" for a, n in FILES])
 def test_a_saved_fit_gives_the_rates_and_forecasts_that_it_gave(archive, name, tmp_path):
     with zipfile.ZipFile(archive) as files:
