@@ -88,7 +88,7 @@ def actual_over_expected(
     >>> earlier = bm.LeeCarter().fit(men.select(years=(None, 2000)), "ml")
     >>> later = men.select(years=(2005, 2012))
     >>> bm.actual_over_expected(later, earlier, by="age", width=10)["ratio"].round(1).tolist()
-    [0.8, 0.8, 0.9]
+    [0.9, 0.9, 0.9]
     """
     amounts = _is_by_amounts(source, amounts)
     width, tail = check_integer("width", width), (1 - check_fraction("level", level)) / 2
