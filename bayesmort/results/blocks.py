@@ -67,8 +67,17 @@ def median_rates(fit: Fitted) -> xr.DataArray:
     """The median over the fit's draws, without holding them all where the model allows that."""
     if not _goes_by_blocks(fit):
         return path_medians(fit.fitted_rates)
-    blocks = [np.median(rates_of_populations(fit, block), axis=(0, 1)) for block in _blocks(fit)]
+    blocks = [_median_of_draws(rates_of_populations(fit, block)) for block in _blocks(fit)]
     return fit.data.weights.copy(data=np.concatenate(blocks))
+
+
+def _median_of_draws(rates: np.ndarray) -> np.ndarray:
+    """As `np.median` over chain and draw. Sorting a cell's adjacent draws is much faster."""
+    by_cell = rates.reshape(-1, rates[0, 0].size).T.copy()
+    by_cell.sort()
+    count = by_cell.shape[1]
+    middle = (by_cell[:, (count - 1) // 2] + by_cell[:, count // 2]) / 2
+    return np.where(np.isnan(by_cell[:, -1]), np.nan, middle).reshape(rates.shape[2:])
 
 
 def offers_blocks(fit: Fitted) -> bool:

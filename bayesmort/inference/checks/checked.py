@@ -4,15 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
+from bayesmort.inference.auxiliary import split_auxiliary
 from bayesmort.inference.checks.diagnostics import Diagnostics, check_run
-from bayesmort.inference.execution.density import Density
-from bayesmort.inference.execution.graphs import split_auxiliary
-from bayesmort.inference.geometry.nested import AnyTransport
 from bayesmort.inference.options import FitOptions
+
+if TYPE_CHECKING:
+    from bayesmort.inference.execution.density import Density
+    from bayesmort.inference.geometry.nested import AnyTransport
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,6 +13,7 @@ from pytensor.graph.replace import vectorize_graph
 from pytensor.graph.traversal import ancestors, toposort
 
 from bayesmort.errors import ArgumentError
+from bayesmort.inference.auxiliary import is_auxiliary
 from bayesmort.inference.compat import pytensor_settings
 from bayesmort.inference.execution.compilation import evaluate
 from bayesmort.inference.execution.marginal import MarginalLogDensity
@@ -37,21 +38,9 @@ def count_observed(graph: Any) -> int:
     return sum(each.size for each in values)
 
 
-def is_auxiliary(name: object) -> bool:
-    """Whether a variable is an internal coordinate, which `fit.parameters` leaves out."""
-    return str(name).endswith("_")
-
-
 def traced_variables(graph: Any) -> list[Any]:
     """The free variables, and the deterministic ones that are not auxiliary."""
     return [*graph.free_RVs, *(v for v in graph.deterministics if not is_auxiliary(v.name))]
-
-
-def split_auxiliary(draws: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
-    """The parameters and the auxiliary variables, each with its own coordinates alone."""
-    hidden = [name for name in draws.data_vars if is_auxiliary(name)]
-    shown = draws[[name for name in draws.data_vars if name not in hidden]]
-    return shown.assign_coords({dim: draws[dim] for dim in SAMPLES}), draws[hidden]
 
 
 @pytensor_settings()

@@ -14,19 +14,18 @@ import xarray as xr
 from bayesmort._support.parallel import may_start_processes
 from bayesmort._support.progress import wants_progress
 from bayesmort.errors import ArgumentError, DataError
+from bayesmort.inference.auxiliary import is_auxiliary, split_auxiliary
 from bayesmort.inference.checks.checked import Posterior
 from bayesmort.inference.checks.diagnostics import check_run
 from bayesmort.inference.compat import pytensor_settings
 from bayesmort.inference.execution.density import initial_values
 from bayesmort.inference.execution.graphs import (
     constant_data,
-    is_auxiliary,
     labelled,
     log_densities,
     log_prior,
     rows_of,
     samples_of,
-    split_auxiliary,
     traced_variables,
     with_deterministics,
 )

@@ -14,6 +14,7 @@ import xarray as xr
 
 from bayesmort._support.progress import track
 from bayesmort._support.workers import Workers, workers
+from bayesmort.inference.auxiliary import split_auxiliary
 from bayesmort.inference.checks.checked import Posterior, checked_chains, log_jacobians
 from bayesmort.inference.execution.density import Density
 from bayesmort.inference.execution.graphs import (
@@ -21,7 +22,6 @@ from bayesmort.inference.execution.graphs import (
     count_observed,
     is_marginal,
     log_densities,
-    split_auxiliary,
 )
 from bayesmort.inference.geometry.curvature import LogDensity
 from bayesmort.inference.geometry.nested import AnyTransport

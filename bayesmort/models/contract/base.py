@@ -26,6 +26,7 @@ from bayesmort.errors import (
     warn,
     warn_of_ignored,
 )
+from bayesmort.inference.auxiliary import split_auxiliary
 from bayesmort.inference.checks.diagnostics import Diagnostics
 from bayesmort.inference.compat import pytensor_settings
 from bayesmort.inference.execution.caches import with_sound_caches
@@ -385,8 +386,6 @@ class Model(Hooks):
         )
 
     def _drawn_fit(self, data: MortalityData, constants: xr.Dataset, options: FitOptions) -> Fit:
-        from bayesmort.inference.execution.graphs import split_auxiliary
-
         # Draws from the prior must not depend on the deaths, even through their seed.
         stream = None if options.method == "prior" else stream_of(data)
         in_stream = replace(options, seed=stream_seed(options.seed, stream))

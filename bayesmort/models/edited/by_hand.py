@@ -10,6 +10,7 @@ import xarray as xr
 from pytensor.graph.traversal import ancestors
 
 from bayesmort.errors import ArgumentError
+from bayesmort.inference.auxiliary import is_auxiliary
 from bayesmort.inference.execution import graphs
 from bayesmort.inference.hints import Hints
 from bayesmort.models.edited.graph import EditedGraph
@@ -133,7 +134,7 @@ def _changed_processes(graph: Any, unedited: Any, draws: xr.Dataset) -> list[str
     changed = []
     for effect in graphs.traced_variables(unedited):
         dims = unedited.named_vars_to_dims.get(effect.name, ())
-        if graphs.is_auxiliary(effect.name) or _TIME_DIMS.isdisjoint(dims):
+        if is_auxiliary(effect.name) or _TIME_DIMS.isdisjoint(dims):
             continue
         parents = set(ancestors([effect])) & set(unedited.free_RVs)
         steps = {each.name for each in parents if not graphs.is_top_level(unedited, each)}

@@ -11,6 +11,7 @@ from pymc.model.fgraph import clone_model
 from pytensor.graph.traversal import ancestors
 
 from bayesmort.errors import ArgumentError
+from bayesmort.inference.auxiliary import is_auxiliary, split_auxiliary
 from bayesmort.inference.checks.checked import Posterior
 from bayesmort.inference.checks.diagnostics import Diagnostics
 from bayesmort.inference.compat import pytensor_settings
@@ -62,7 +63,7 @@ def draw_edited(edited: EditedGraph, options: FitOptions, rng: np.random.Generat
         draws = draws.assign(graphs.labelled(graph, arrays, graphs.samples_of(draws)))
         derived = [each.name for each in graph.deterministics if each.name in draws]
         draws = graphs.with_deterministics(graph, draws, derived)
-    parameters, auxiliary = graphs.split_auxiliary(draws)
+    parameters, auxiliary = split_auxiliary(draws)
     # A saved fit cannot build its graph again, so it keeps the priors' densities.
     log_prior = graphs.log_prior(graph, draws).assign_attrs(is_the_models=1)
     groups = {"auxiliary": auxiliary, "log_prior": log_prior}
@@ -81,7 +82,7 @@ def _drawn_forward(edited: EditedGraph) -> list[Any]:
     ahead = [
         variable
         for variable in graph.free_RVs
-        if variable.name.startswith("future_") and graphs.is_auxiliary(variable.name)
+        if variable.name.startswith("future_") and is_auxiliary(variable.name)
         if variable not in informed and free.isdisjoint(ancestors(variable.owner.inputs))
     ]
     return [] if ahead and _moves_the_past(edited, ahead) else ahead

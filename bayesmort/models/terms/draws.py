@@ -8,13 +8,12 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
+from bayesmort._support.parallel import map_in_threads
 from bayesmort._support.progress import track
 from bayesmort.inference.checks.checked import Posterior
 from bayesmort.inference.checks.diagnostics import check_run
 from bayesmort.inference.hints import LOG_MARGINAL, Hints
 from bayesmort.inference.options import FitOptions
-from bayesmort.inference.posterior import draw_posterior
-from bayesmort.inference.samplers.resampling import at_positions
 from bayesmort.inference.samplers.surrogate import systematic_positions
 from bayesmort.models.terms.marginal import Effects, Marginal
 from bayesmort.models.terms.mode import Mode
@@ -25,7 +24,7 @@ from bayesmort.results.draws import SAMPLE_DIMS
 
 LOG_WEIGHT = "log_weight_"
 # Each set of scales at which effects are drawn takes a factorisation.
-_MOST_WORK, _FEWEST_SETS, _MOST_SETS = 6e10, 10, 100
+_MOST_WORK, _FEWEST_SETS, _MOST_SETS = 3e10, 10, 100
 # Weights are too uneven if they leave less than this share of the draws that are kept.
 _LEAST_WORTH = 0.25
 
@@ -44,12 +43,11 @@ def approximate_draws(
 
     n_sets = int(np.clip(_MOST_WORK / design.work, _FEWEST_SETS, _MOST_SETS))
     runs = np.array_split(np.arange(count), min(n_sets, count))
-    drawn = (
-        marginal.posterior({name: each[run[0]] for name, each in values.items()}).draw(
-            rng, len(run)
-        )
-        for run in track(runs, "Drawing effects", progress)
-    )
+    sets = [{name: each[run[0]] for name, each in values.items()} for run in runs]
+    # Small factorisations gain nothing from threads, and several large ones need too much memory.
+    apply = map_in_threads if _FEWEST_SETS < n_sets < _MOST_SETS else map
+    posteriors = track(apply(marginal.posterior, sets), "Drawing effects", progress, len(sets))
+    drawn = (posterior.draw(rng, len(run)) for posterior, run in zip(posteriors, runs, strict=True))
     scales = xr.Dataset({name: (SAMPLE_DIMS, each.reshape(shape)) for name, each in values.items()})
     samples = {dim: np.arange(size) for dim, size in zip(SAMPLE_DIMS, shape, strict=True)}
     return _with_effects(scales.assign_coords(samples), design.terms, drawn)
@@ -59,6 +57,9 @@ def sampled_draws(
     mode: Mode, priors: Mapping[str, Prior], options: FitOptions, rng: np.random.Generator
 ) -> tuple[Posterior, xr.Dataset]:
     """NUTS on the stand-in for the scales, and the same with effects and weights that undo it."""
+    # Imported here, so that "laplace" need not load PyMC.
+    from bayesmort.inference.posterior import draw_posterior
+
     stand_in = ScaleLikelihood.around(mode, priors)
     start = dict(zip(priors, stand_in.centre, strict=True))
     drawn = draw_posterior(stand_in.graph(), Hints(start, compiled=False), options, rng)
@@ -96,6 +97,8 @@ def corrected(
     drawn: Posterior, completed: xr.Dataset, count: int, rng: np.random.Generator
 ) -> Posterior | None:
     """`count` draws of each chain, chosen by weight and checked again. None if they are too few."""
+    from bayesmort.inference.samplers.resampling import at_positions
+
     weights = count * special.softmax(completed[LOG_WEIGHT].to_numpy(), axis=1)
     if not (weights**2).sum(axis=1).mean() < count / _LEAST_WORTH:
         return None

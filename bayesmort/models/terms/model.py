@@ -13,6 +13,7 @@ import xarray as xr
 from bayesmort.data import MortalityData
 from bayesmort.data.pooling import take
 from bayesmort.errors import LimitError, ModelWarning, warn
+from bayesmort.inference.auxiliary import split_auxiliary
 from bayesmort.inference.checks.diagnostics import Diagnostics
 from bayesmort.inference.hints import Hints
 from bayesmort.inference.options import CHAINS, FitOptions
@@ -174,7 +175,6 @@ class TermModel(Model):
         rng: np.random.Generator,
     ) -> Posterior:
         """Draws of the scales, made exact by weights. Failing that, NUTS on the latent graph."""
-        from bayesmort.inference.execution.graphs import split_auxiliary
         from bayesmort.inference.posterior import draw_posterior
         from bayesmort.models.terms.draws import corrected, sampled_draws
 
