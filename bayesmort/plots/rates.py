@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import Literal
 
 import numpy as np
@@ -20,7 +19,7 @@ from bayesmort.plots import fans
 from bayesmort.plots.style import GREY, SEQUENTIAL, AxesLike, colour_bar, legend, with_numbers
 from bayesmort.results.fit import Fit
 from bayesmort.results.forecast import Forecast
-from bayesmort.results.scales import SCALES, Scale, on_scale
+from bayesmort.results.scales import SCALES, Scale, on_scale, to_scale
 
 Result = MortalityData | Fit | Forecast
 
@@ -97,8 +96,15 @@ def data_of(source: Result) -> MortalityData:
 
 
 def scale_of(data: MortalityData, scale: str) -> Callable[[xr.DataArray], xr.DataArray]:
-    """What puts these populations' rates on a scale. Give it all ages: a group's q needs them."""
-    return partial(on_scale, scale=scale, sexes=sexes_of(data))
+    """What puts these populations' rates on a scale. As the axes say, q is for one year."""
+
+    def scaled(rates: xr.DataArray) -> xr.DataArray:
+        values: xr.DataArray = to_scale(rates, scale)
+        if rates["age"][0] == 0 and rates["age_width"][0] == 1:
+            values[{"age": [0]}] = on_scale(rates.isel(age=[0]), scale, sexes_of(data)).variable
+        return values
+
+    return scaled
 
 
 def age_names(rates: xr.DataArray) -> dict[int, str]:

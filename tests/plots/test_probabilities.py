@@ -1,4 +1,4 @@
-"""A plot on the scale "q" shows the probabilities that a life table has."""
+"""A plot on the scale "q" shows the chance of dying in a year, with the rule for infants."""
 
 import numpy as np
 import pytest
@@ -18,21 +18,18 @@ def forecast(men):
     return bm.LeeCarter().fit(men.select(years=(1993, 2009)), "ml").forecast(3, n_paths=50, seed=1)
 
 
-def life_table_q(source, year):
-    return (
-        bm.life_table(source, year=year)["death_probabilities"]
-        .sel(age=GROUPS[:-1])
-        .to_numpy()
-        .ravel()
-    )
+def yearly_q(data, year):
+    q = 1 - np.exp(-data.death_rates.sel(year=year).to_numpy())
+    q[0] = bm.life_table(data, year=year)["death_probabilities"].sel(age=0).item()
+    return q
 
 
 def column(table, name, year):
-    return table.query("year == @year").set_index("age").loc[GROUPS[:-1], name].to_numpy()
+    return table.query("year == @year").set_index("age").loc[GROUPS, name].to_numpy()
 
 
 def test_observed_probabilities(men, forecast):
-    expected = life_table_q(men, 2012)
+    expected = yearly_q(men, 2012)
     drawn = [
         column(bm.plots.rainbow.numbers(men, scale="q"), "q", 2012),
         column(bm.plots.animate.numbers(men, scale="q"), "observed", 2012),
@@ -41,10 +38,13 @@ def test_observed_probabilities(men, forecast):
     np.testing.assert_allclose(drawn, [expected] * 3, rtol=1e-9)
 
 
-def test_a_fan_chart_of_a_few_groups_has_the_forecasts_own_probabilities(forecast):
+def test_a_fan_chart_of_a_few_groups_has_yearly_probabilities(forecast):
     drawn = bm.plots.fan_chart.numbers(forecast, [0, 70], scale="q", levels=0.9)
-    expected = forecast.to_frame(scale="q").query("age in [0, 70] and year == 2012")
-    np.testing.assert_allclose(drawn.query("year == 2012")["central"], expected["central"])
+    infant = forecast.to_frame(scale="q").query("age == 0 and year == 2012")["central"].item()
+    older = 1 - np.exp(-forecast.central.sel(age=70, year=2012).item())
+    np.testing.assert_allclose(drawn.query("year == 2012")["central"], [infant, older])
+    oldest = bm.plots.fan_chart.numbers(forecast, 85, scale="logit_q")
+    assert np.isfinite(oldest["central"]).all()
 
 
 @pytest.mark.filterwarnings("ignore::bayesmort.errors.DataWarning")
