@@ -47,10 +47,10 @@ def _fan_chart_numbers(
                     f"{np.array2string(forecast.ages, separator=', ', threshold=25)}."
                 )
         scaled = scale_of(forecast.data, scale)
-        paths = scaled(forecast.death_rates).sel(age=chosen)
-        central = None if forecast._expected is None else scaled(forecast.central).sel(age=chosen)
+        paths = scaled(forecast.death_rates.sel(age=chosen))
+        central = None if forecast._expected is None else scaled(forecast.central.sel(age=chosen))
         summaries = [
-            fans.summarise(scaled(forecast.fitted_central).sel(age=chosen), levels),
+            fans.summarise(scaled(forecast.fitted_central.sel(age=chosen)), levels),
             fans.summarise(paths, levels, central),
         ]
         data = forecast.data if observed is None else observed
