@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 from typing import TypeVar
 
 Item = TypeVar("Item")
+_QUICK_SECONDS = 1
 
 
 def wants_progress(progress: bool | None) -> bool:
@@ -22,7 +23,7 @@ def track(
     """Yield the items under a progress bar that disappears when they are done."""
     if not wants_progress(progress):
         return iter(items)
-    from rich.console import Console
-    from rich.progress import track as rich_track
+    # A bar of plain text, since a notebook may have no widgets.
+    from tqdm import tqdm
 
-    return iter(rich_track(items, label, total, console=Console(stderr=True), transient=True))
+    return iter(tqdm(items, label, total, leave=False, delay=0 if progress else _QUICK_SECONDS))
