@@ -294,7 +294,9 @@ class MortalityData:
         return to_dataset(self._grid).assign_attrs(label=self.label, source=self.source).copy(True)
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each cell, which `from_frame` reads back (a pool with `population=`).
+        """A row for each cell, which `from_frame` reads back.
+
+        Tell it of a pool by `population=` or `strata=`, and of ranges by `suppressed_counts=`.
 
         Returns
         -------

@@ -35,7 +35,7 @@ from bayesmort.evaluation.backtesting.result import Backtest
 from bayesmort.evaluation.backtesting.store import Store
 from bayesmort.evaluation.backtesting.trial import Outcome, Settings, Trial, run_trial
 from bayesmort.inference.options import FitOptions, Method, Seed, fixed_seed
-from bayesmort.models.relative import Relative
+from bayesmort.models.relative.hindsight import is_fitted_by_amounts
 from bayesmort.results.jump_off import JumpOff
 
 # A fit with its forecast and scores takes about as long as so many refits of a bootstrap.
@@ -176,7 +176,7 @@ def backtest(
             "since the other counts at such an age are the high ones.",
             DataWarning,
         )
-    is_by_amounts = any(isinstance(model, Relative) and model.amounts for model in named.values())
+    is_by_amounts = is_fitted_by_amounts(named)
     if is_by_amounts and any(equivalent_life_units(part) is None for part in parts.values()):
         warn(
             "A model is fitted by amounts, but its forecasts are scored against deaths by lives. "

@@ -41,16 +41,26 @@ def with_fits(value: Any, change: Callable[[Fit], Fit]) -> Any:
     """A specification with each fit in it changed; the same object if none was."""
     if isinstance(value, Fit):
         return change(value)
-    if isinstance(value, Specification):
-        options = fields(value)  # type: ignore[arg-type]
-        before = {field.name: getattr(value, field.name) for field in options if field.init}
-    elif isinstance(value, Mapping | tuple):
-        before = dict(value if isinstance(value, Mapping) else enumerate(value))  # type: ignore[arg-type]
-    else:
-        return value
+    before = _parts(value)
     after = {name: with_fits(item, change) for name, item in before.items()}
     if all(after[name] is item for name, item in before.items()):
         return value
     if isinstance(value, Specification):
         return replace(value, **after)  # type: ignore[type-var]
     return after if isinstance(value, Mapping) else tuple(after.values())
+
+
+def is_fitted_by_amounts(value: Any) -> bool:
+    """Whether a model, or any model inside it, has the option `amounts=True`."""
+    parts = _parts(value)
+    return parts.get("amounts") is True or any(map(is_fitted_by_amounts, parts.values()))
+
+
+def _parts(value: Any) -> dict[Any, Any]:
+    """The options of a specification, or the items of a collection."""
+    if isinstance(value, Specification):
+        options = fields(value)  # type: ignore[arg-type]
+        return {field.name: getattr(value, field.name) for field in options if field.init}
+    if isinstance(value, Mapping):
+        return dict(value)
+    return dict(enumerate(value)) if isinstance(value, tuple) else {}

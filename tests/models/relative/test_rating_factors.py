@@ -108,4 +108,6 @@ def test_a_backtest_of_a_model_by_amounts_says_when_it_scores_lives(data):
     design = {"origins": 2015, "horizon": 1, "method": "ml", "n_paths": 50, "seed": 1}
     with pytest.warns(bm.DataWarning, match="scored against deaths by lives"):
         bm.backtest(model, data, **design)
+    with pytest.warns(bm.DataWarning, match="scored against deaths by lives"):
+        bm.backtest(bm.Ensemble(members={"one": model, "two": model}), data, **design)
     assert len(bm.backtest(model, model.fit(data, "ml").data, **design).cells)
