@@ -79,8 +79,7 @@ def resample_rates(data: MortalityData, n_draws: int = 1000, *, seed: Seed = Non
         coords["sex"] = ("population", data.strata["sex"].fillna("").to_numpy(dtype=str))
     if not holds_all_deaths(data) and not any(names_causes(str(name)) for name in coords):
         # Life tables warn of this coordinate, which a sum over a pool's causes drops.
-        labels = cause_labels(data) if data.causes else ["some causes"] * len(data.strata)
-        coords["cause"] = ("population", labels) if data.populations else labels[0]
+        coords["cause"] = ("population", cause_labels(data))
     return xr.DataArray(rates, coords, (*SAMPLE_DIMS, *observed.dims), "death_rates")
 
 

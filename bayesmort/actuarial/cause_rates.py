@@ -117,13 +117,11 @@ class CauseRates:
         dims = (*values.dims[:axis], "population", "cause", *values.dims[axis + 1 :])
         coords = {k: v for k, v in values.coords.items() if "population" not in v.dims}
         array = xr.DataArray(np.moveaxis(cells, (0, 1), (axis, axis + 1)), coords, dims)
-        array = array.assign_coords(cause=self.causes)
         total = data_of(self.total)
         if total is None or not total.populations:
-            return array.squeeze("population")
-        return array.assign_coords(
-            {"population": list(total.populations)} | strata_coordinates(total)
-        )
+            return array.squeeze("population").assign_coords(cause=self.causes)
+        labels = {"population": list(total.populations)} | strata_coordinates(total)
+        return array.assign_coords(labels | {"cause": self.causes})
 
     def shares_by_age(self, year: int, ages: np.ndarray) -> xr.DataArray:
         """Each cause's share of the rate at some ages, in the period that holds `year`.

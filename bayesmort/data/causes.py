@@ -12,13 +12,11 @@ from bayesmort.errors import DataError
 
 def cause_labels(data: MortalityData) -> np.ndarray:
     """The cause of each population as text, and none for deaths of all causes."""
-    if data.causes is None:
-        return np.array([], dtype=str)
-    return data.strata[data.causes].to_numpy().astype(str)
+    return data._grid.strata.cause_labels()
 
 
 def has_several_causes(data: MortalityData) -> bool:
-    return len(set(cause_labels(data))) > 1
+    return data.causes is not None and len(set(cause_labels(data))) > 1
 
 
 def holds_all_deaths(data: MortalityData) -> bool:

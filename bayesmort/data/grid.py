@@ -183,6 +183,10 @@ class Grid:
         strata = replace(self.strata, causes=causes, people=people, part_of_causes=parts)
         return replace(self, strata=strata)
 
+    def without_split(self) -> Grid:
+        """The same cells, with the column of causes as a plain label."""
+        return replace(self, strata=replace(self.strata, causes=None, people=None))
+
     def with_part_of_causes(self, parts: np.ndarray | None) -> Grid:
         return replace(self, strata=replace(self.strata, part_of_causes=parts))
 
@@ -258,5 +262,5 @@ class Grid:
             "age_width": ("age", self.age.widths),
             "year_width": ("year", self.year.widths),
         }
-        coords |= self.strata.coordinates() if self.populations else {}
+        coords |= self.strata.coordinates() if self.populations else self.strata.cause_coordinate()
         return xr.DataArray(self.arrays["weights"], coords, self.dims)

@@ -63,9 +63,13 @@ def combine(
                 f"populations[{name!r}] must be the MortalityData of one population. From a pool, "
                 "take one with select(population=...)."
             )
-    grid = regrouping.stack({str(name): data._grid for name, data in populations.items()})
-    if causes is not None:
+    grids = {str(name): data._grid for name, data in populations.items()}
+    if causes is None:
+        grid = regrouping.stack(grids)
+    else:
         check_text("causes", causes)
+        # Each member becomes one cause, whether it was one already or a total of several.
+        grid = regrouping.stack({name: grid.without_split() for name, grid in grids.items()})
         parts = grid.strata.part_of_causes
         grid = grid.with_strata(pd.DataFrame({causes: list(populations)}), causes)
         if parts is not None and (parts < 1).all():

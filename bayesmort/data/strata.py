@@ -68,6 +68,20 @@ class Strata:
             if name != causes and (name == "sex" or not is_constant_within(values, cause))
         ]
 
+    def cause_labels(self) -> np.ndarray:
+        """The cause of each population as text, and none for deaths of all causes."""
+        if self.causes is not None:
+            return self.columns[self.causes].astype(str)
+        if self.part_of_causes is None:
+            return np.array([], dtype=str)
+        unnamed = np.full(len(self.part_of_causes), "some causes")
+        return self.columns.get("cause", unnamed).astype(str)
+
+    def cause_coordinate(self) -> dict[str, str]:
+        """What marks the arrays of one population that lacks causes, so that life tables warn."""
+        labels = self.cause_labels().tolist()
+        return {"cause": labels[0]} if labels else {}
+
     def coordinates(self) -> dict[str, tuple[str, np.ndarray]]:
         """The stated columns, as coordinates of the dimension `population`."""
         columns = self.columns if self.stated else {}

@@ -73,8 +73,11 @@ def plan_totals(pool: Grid, by: Any) -> Totals:
     if strata.part_of_causes is not None:
         n_people = np.bincount(joined_people[first_of_each(people)])[joined_people[first]]
         parts = np.bincount(total, strata.part_of_causes) / n_people
-        if causes or (parts < 1 - _ROUNDING).any():
+        if causes:
             result = replace(result, part_of_causes=parts)
+        elif (parts < 1 - _ROUNDING).any():
+            named = {"cause": _causes_together(strata, total)}
+            result = replace(result, columns=columns | named, part_of_causes=parts)
     if "sex" in strata.columns:
         sexes = _sexes_together(strata.columns["sex"], joined_people)
         result = result.with_sexes(sexes[joined_people[first]])
@@ -106,6 +109,13 @@ def warn_of_repeated_exposure(pool: Grid, by: Any) -> None:
             "bm.read or bm.combine.",
             DataWarning,
         )
+
+
+def _causes_together(strata: Strata, codes: np.ndarray) -> np.ndarray:
+    """Labels such as "cancer + heart", by which even a bare array shows that it lacks causes."""
+    labels = pd.Series(strata.cause_labels()).str.split(" + ", regex=False)
+    joined = labels.groupby(codes).agg(lambda group: " + ".join(sorted(set().union(*group) - {""})))
+    return np.asarray(joined, dtype=str)
 
 
 def _sexes_together(sexes: np.ndarray, codes: np.ndarray) -> np.ndarray:

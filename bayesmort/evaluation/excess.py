@@ -9,6 +9,7 @@ import xarray as xr
 
 from bayesmort.data import MortalityData
 from bayesmort.data.causes import cause_labels, holds_all_deaths
+from bayesmort.data.strata import listed
 from bayesmort.data.usage import refuse_ranges
 from bayesmort.errors import ArgumentError, DataError, DataWarning, check_choice, warn
 from bayesmort.inference.options import Seed
@@ -106,8 +107,8 @@ def _warn_of_other_causes(fitted: MortalityData, data: MortalityData) -> None:
     def causes(source: MortalityData) -> str:
         if holds_all_deaths(source):
             return "all causes"
-        labels = set(cause_labels(source))
-        return f"the cause '{labels.pop()}'" if len(labels) == 1 else "some causes"
+        labels = sorted(set(cause_labels(source).tolist()))
+        return f"the cause {listed(labels)}" if len(labels) == 1 else f"the causes {listed(labels)}"
 
     # Pools that both have causes are matched cause by cause, by the populations' names.
     if not (data.populations and data.causes and fitted.causes) and causes(fitted) != causes(data):

@@ -359,7 +359,10 @@ class Forecast:
             # An index may belong to only some of the populations.
             present = [name for name in names if name in rates.indexes["population"]]
             is_one = present and not data.populations
-            return rates.sel(population=present[0] if is_one else present, drop=True)
+            if not is_one:
+                return rates.sel(population=present, drop=True)
+            one = rates.sel(population=present[0], drop=True)
+            return one.assign_coords(data._grid.strata.cause_coordinate())
 
         return replace(
             self,

@@ -56,7 +56,8 @@ class Addition:
         coords = {name: one for name, one in like.coords.items() if "population" not in one.dims}
         totals = xr.DataArray(values, coords, like.dims, like.name)
         if not self.data.populations:
-            return totals.squeeze("population")
+            cause = self.data._grid.strata.cause_coordinate()
+            return totals.squeeze("population").assign_coords(cause)
         names = {"population": list(self.data.populations)}
         return totals.assign_coords(names | strata_coordinates(self.data))
 

@@ -47,6 +47,47 @@ def test_a_total_of_some_causes_has_no_life_table(source):
         expectancy(source)
 
 
+def test_the_bare_rates_of_some_causes_still_name_them():
+    rates = SOME.total(by="sex").total().death_rates
+    assert rates["cause"].item() == "cancer + heart"
+    with pytest.warns(bm.DataWarning, match="seem to be of single causes"):
+        expectancy(rates)
+    assert "cause" not in DATA.total().death_rates.coords
+
+
+@pytest.mark.filterwarnings("ignore:.*open group's rate is far too low")
+def test_every_array_of_one_cause_names_it():
+    with pytest.warns(bm.ModelWarning, match="pulls their trends together"):
+        fit = bm.LiLee().fit(_falling(DATA.select(where={"sex": "male"})), "ml")
+    forecast, heart = fit.forecast(2, n_paths=5, seed=1), {"population": "male heart"}
+    arrays = [source.select(**heart).central for source in (fit, forecast)]
+    arrays += [DATA.select(**heart).death_rates, forecast.select(**heart).death_rates]
+    for rates in arrays:
+        assert rates["cause"].item() == "heart"
+        with pytest.warns(bm.DataWarning, match="seem to be of single causes"):
+            bm.life_expectancy(rates, year=int(rates["year"][-1]), closure=None)
+    some = forecast.select(where={"cause": ["heart", "other"]}).total()
+    assert some.central["cause"].item() == "heart + other"
+    assert "cause" not in forecast.total().central.coords
+
+
+def test_totals_of_some_causes_can_be_the_causes_of_a_new_pool():
+    other = DATA.select(where={"cause": "other"}).total()
+    pool = bm.combine({"ill": SOME.total(), "rest": other}, causes="cause")
+    assert pool.strata["cause"].tolist() == ["ill", "rest"]
+    assert expectancy(pool.total()) == pytest.approx(1 / 0.1)
+
+
+def test_excess_deaths_tells_two_selections_of_causes_apart():
+    fitted = _falling(SOME.total()).select(years=(None, 2005))
+    forecast = bm.LeeCarter().fit(fitted, "ml").forecast(2, n_paths=10, seed=1)
+    others = DATA.select(where={"cause": ["heart", "other"]}).total()
+    with pytest.warns(bm.DataWarning, match=r"'cancer \+ heart'.*'heart \+ other'"):
+        bm.excess_deaths(forecast, others, seed=1)
+    with pytest.warns(bm.DataWarning, match="seem to be of single causes"):
+        bm.life_expectancy(forecast.central, year=2007, closure=None)
+
+
 def test_gains_and_decompositions_need_all_causes():
     with pytest.raises(bm.DataError, match="some causes were left out"):
         bm.gain_without_cause(SOME, year=2007)
