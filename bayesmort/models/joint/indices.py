@@ -19,8 +19,9 @@ from bayesmort.models.joint.batch_arima import (
 )
 from bayesmort.priors import Prior
 from bayesmort.processes import ARIMA
+from bayesmort.processes.autoregression import polynomials
 from bayesmort.processes.base import DRIFT_PRIOR
-from bayesmort.processes.graph import Builder, graph_data
+from bayesmort.processes.graph import Builder, Coordinates, complement
 from bayesmort.processes.index import Index, IndexGraph
 from bayesmort.processes.parameters import Parameters
 from bayesmort.results.draws import BAYESIAN_METHODS
@@ -73,16 +74,12 @@ class JointIndex:
 
         The least-squares slopes of the series that are marked `balanced` add up to zero.
         """
-        import pymc as pm
-
-        guess = start[self.name].to_numpy()
-        if balanced is None:
-            return self._sampled.define(priors, guess, unit)
-        graph = self._sampled.unnamed(priors, guess, unit, None, False)
-        direction = np.outer(balanced, np.arange(guess.shape[1]) - (guess.shape[1] - 1) / 2)
-        trend = graph_data(f"{self.name}_shared_trend_", direction / np.linalg.norm(direction))
-        values = graph.values - trend * (graph.values * trend).sum()
-        return replace(graph, values=pm.Deterministic(self.name, values, dims=self.dims))
+        index = self._sampled
+        if balanced is not None:
+            index = replace(
+                index, process=BalancedAutoregression(balanced=tuple(balanced.tolist()))
+            )
+        return index.define(priors, start[self.name].to_numpy(), unit)
 
     def values(self, fit: Fit, future: Future | None, used: np.ndarray) -> np.ndarray:
         """The fitted series (chain, draw, series, time), followed by any future years.
@@ -127,6 +124,28 @@ class JointIndex:
             "free": TrendingAutoregression(),
         }[self.kind]
         return Index(self.name, process, self.dims, int(self.centred))
+
+
+@dataclass(frozen=True, kw_only=True)
+class BalancedAutoregression(ARIMA):
+    """Centred AR(1) series, less the mean slope of those that are marked `balanced`."""
+
+    balanced: tuple[bool, ...]
+    order: tuple[int, int, int] = (1, 0, 0)
+
+    def _define(self, builder: Builder) -> Any:
+        # The slope is a coordinate of its own. The others then concern one population each, so
+        # the engine can sample a large pool in parts.
+        level_and_slope = polynomials(builder.guess.shape[1], 2)
+        slope = np.linalg.qr(level_and_slope)[0][:, 1]
+        basis = np.vstack([slope, complement(level_and_slope)])
+        unchanged = builder.constant("coordinates", np.eye(len(basis)))
+        space = Coordinates(basis, unchanged, builder.guess @ basis.T)
+        coordinates = builder.autoregressive(1, 0.0, space)
+        direction = np.outer(self.balanced, np.arange(len(basis)) == 0)
+        shared = builder.constant("shared_slope", direction / np.linalg.norm(direction))
+        balanced = coordinates - shared * (coordinates * shared).sum()
+        return balanced @ builder.constant("to_index", basis)
 
 
 @dataclass(frozen=True, kw_only=True)
