@@ -355,3 +355,24 @@ def test_a_range_that_is_nearly_certain_has_no_high_pareto_k():
     k, is_high = (cells[name].to_numpy().ravel() for name in ("pareto_k", "high_pareto_k"))
     assert (k[is_certain] > 0.7).any()
     assert (is_high == (k > 1 - 1 / np.log10(400)) & ~is_certain).all()
+
+
+@pytest.mark.parametrize("method", ["ml", "laplace"])
+def test_a_level_is_the_whole_difference_and_its_pattern_is_centred(method):
+    table = simulate(exposure=3000.0)
+    model = bm.Hierarchical(formula="age:year + sex:age + region:age")
+    fit = model.fit(read(table), method, seed=1)
+    assert error(fit, table) < 0.03
+    for name in ("sex_age_effect", "region_age_effect"):
+        assert abs(fit.parameters[name].mean("age")).max() < 1e-12
+    men = bm.plots.effects.numbers(fit, "sex_effect", seed=1).iloc[1]
+    assert 0.19 < men["lower_95"] < men["central"] < men["upper_95"] < 0.21
+    for described in (model, fit):
+        row = next(line for line in str(described).splitlines() if " sex:age  " in line)
+        assert row.endswith("sums to zero over sex; centred over age")
+
+
+def test_a_bootstrap_centres_its_patterns_too(table):
+    fit = bm.Hierarchical(formula="sex:age").fit(read(table), "ml")
+    refits = bm.bootstrap(fit, 3, seed=1)
+    assert abs(refits.parameters["sex_age_effect"].mean("age")).max() < 1e-12

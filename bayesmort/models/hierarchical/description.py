@@ -28,23 +28,28 @@ _KERNELS = {
 } | {name: family.title for name, family in FAMILIES.items()}
 
 
-def table_of_terms(recipes: Sequence[Recipe], factors: Factors) -> str:
-    """A row for each term: its name in the formula, what it means, and its prior."""
+def table_of_terms(recipes: Sequence[Recipe], factors: Factors, patterns: Sequence[Effect]) -> str:
+    """A row for each term: its name in the formula, what it means, and its prior.
+
+    The `patterns` are reported less their means over ages.
+    """
     rows = [("Term", "Meaning", "Prior")]
     for recipe in recipes:
         effect = recipe.effect
         label = effect.label + " (spatial)" * effect.spatial
-        rows.append((label, _meaning(effect, factors), _prior(recipe, factors)))
+        prior = _prior(recipe, factors) + "; centred over age" * (effect in patterns)
+        rows.append((label, _meaning(recipe, factors), prior))
     widths = [max(len(row[column]) for row in rows) for column in range(2)]
     return "\n".join(f"{a:<{widths[0]}}  {b:<{widths[1]}}  {c}" for a, b, c in rows)
 
 
-def _meaning(effect: Effect, factors: Factors) -> str:
+def _meaning(recipe: Recipe, factors: Factors) -> str:
+    effect = recipe.effect
     subject = {
         (False, ""): "level",
         (True, ""): "pattern over ages",
         (False, "year"): "change over time",
-        (True, "year"): "change over time at each age",
+        (True, "year"): f"{'yearly change' if recipe.by_slope else 'change over time'} at each age",
         (False, "cohort"): "effect of the year of birth",
         (False, "youth"): "effect of the year of birth below age 65",
         (False, "shock"): "excess in shock years",
@@ -71,11 +76,7 @@ def _prior(recipe: Recipe, factors: Factors) -> str:
     for stratum in factors.strata(effect):
         kind = "sums to zero" if stratum.centred else "exchangeable"
         statements.append(f"{'CAR field' if stratum.pairs else kind} over {stratum.dim}")
-    if effect.factors and not statements:
-        # Before it has data, a model cannot tell a stratum from a covariate.
-        unknown = "CAR field" if effect.spatial else "exchangeable, or normal for a covariate"
-        statements.append("normal" if all(map(factors.varies, effect.factors)) else unknown)
-    return "; ".join(statements)
+    return "; ".join(statements) or "normal"
 
 
 def neighbourhood(name: str, factors: Factors) -> str:

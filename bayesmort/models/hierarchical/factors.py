@@ -20,7 +20,7 @@ from bayesmort.models.hierarchical.neighbours import Pairs, pair_positions
 from bayesmort.models.terms.term import Stratum
 
 # The effects of so few levels are contrasts, which sum to zero. More are a sample of their kind.
-_MOST_CONTRASTED = 12
+MOST_CONTRASTED = 12
 # With more levels, a stratum's departures are smooth. Their rough parts would cost too much.
 _MOST_DETAILED = 250
 
@@ -56,6 +56,17 @@ def factor_constants(
             constants[f"{name}_pairs"] = (f"{name}_pair", "end"), pairs
     for effect in formula.effects:
         _refuse_nesting(effect, Factors(constants))
+    return constants
+
+
+def made_up_constants(formula: Formula, neighbours: Mapping[str, Pairs]) -> xr.Dataset:
+    """Those of two sexes and of many levels otherwise, to describe a model that has no data."""
+    constants, two = xr.Dataset(), np.array([0, 1])
+    for name in formula.factors:
+        constants[f"{name}_position"] = "population", two
+        constants.coords[f"{name}_level"] = np.arange(2 if name == "sex" else 100)
+        if name in neighbours:
+            constants[f"{name}_pairs"] = (f"{name}_pair", "end"), two[None]
     return constants
 
 
@@ -115,7 +126,7 @@ class Factors:
         if spatial:
             pairs = tuple(map(tuple, self.constants[f"{name}_pairs"].to_numpy().tolist()))
             return Stratum(name, levels, index, pairs=pairs)
-        is_contrast = len(levels) <= _MOST_CONTRASTED and not self.has_neighbours(name)
+        is_contrast = len(levels) <= MOST_CONTRASTED and not self.has_neighbours(name)
         return Stratum(name, levels, index, is_contrast)
 
     def is_detailed(self, effect: Effect) -> bool:

@@ -12,10 +12,17 @@ import xarray as xr
 from bayesmort.data import MortalityData
 from bayesmort.data.strata import groups, is_constant_within, listed
 from bayesmort.errors import ArgumentError, DataError
+from bayesmort.inference.options import FitOptions
 from bayesmort.likelihoods import CENTRAL_LIKELIHOODS, look_up_likelihood
 from bayesmort.models import latex
+from bayesmort.models.contract.base import Estimate
 from bayesmort.models.hierarchical.description import neighbourhood, table_of_terms
-from bayesmort.models.hierarchical.factors import Factors, factor_constants
+from bayesmort.models.hierarchical.factors import (
+    MOST_CONTRASTED,
+    Factors,
+    factor_constants,
+    made_up_constants,
+)
 from bayesmort.models.hierarchical.formula import Effect, Formula, parse
 from bayesmort.models.hierarchical.grid import Grid
 from bayesmort.models.hierarchical.neighbours import checked_neighbours
@@ -36,6 +43,10 @@ from bayesmort.results.fit import Fit
 _NO_SEX = (
     "The formula does not name sex, so females and males get the same rates. Add a term such as "
     "sex:age, or add the sexes together with data.total(by=...)."
+)
+_BEFORE_DATA = (
+    f"(a stratum sums to zero if it has up to {MOST_CONTRASTED} values and no neighbours, and a "
+    "column of numbers is a covariate)"
 )
 _NOTATION = (
     "M and SE are Matérn and squared exponential correlations with the length scale given, which "
@@ -109,6 +120,36 @@ class FormulaModel(TermModel):
                     f"{listed(known, 60)}."
                 )
 
+    def _fit_prepared(self, data: MortalityData, constants: xr.Dataset, options: FitOptions) -> Fit:
+        fit = super()._fit_prepared(data, constants, options)
+        return replace(fit, parameters=self._centred(fit.parameters, fit.constants))
+
+    def _reestimate(self, data: MortalityData, fit: Fit) -> Estimate:
+        estimate = super()._reestimate(data, fit)
+        return replace(estimate, parameters=self._centred(estimate.parameters, fit.constants))
+
+    def _with_drawn_effects(self, fit: Fit, rng: np.random.Generator) -> Fit:
+        drawn = super()._with_drawn_effects(fit, rng)
+        return replace(drawn, parameters=self._centred(drawn.parameters, fit.constants))
+
+    def _centred(self, parameters: xr.Dataset, constants: xr.Dataset) -> xr.Dataset:
+        """With each pattern's mean over ages moved to its level, which leaves the rates alone.
+
+        The data tell only the sum of the two, so the level by itself would be vague and too small.
+        """
+        moved = {}
+        for effect in self._patterns(constants):
+            pattern, level = (f"{e.name}_effect" for e in (effect, replace(effect, by_age=False)))
+            mean = parameters[pattern].mean("age", skipna=False)
+            moved |= {pattern: parameters[pattern] - mean, level: parameters[level] + mean}
+        return parameters.assign(moved)
+
+    def _patterns(self, constants: xr.Dataset) -> list[Effect]:
+        """The effects by age that have a level of their own beside them."""
+        effects = [recipe.effect for recipe in self._recipes(constants)]
+        by_age = [effect for effect in effects if effect.by_age and not effect.time]
+        return [effect for effect in by_age if replace(effect, by_age=False) in effects]
+
     def _fit_notes(self, fit: Fit) -> tuple[str, ...]:
         """A ratio may leave the sexes to its reference, but rates must tell them apart."""
         notes, strata = super()._fit_notes(fit), fit.data.strata.reset_index()
@@ -166,18 +207,25 @@ class FormulaModel(TermModel):
     def _term_priors(self, constants: xr.Dataset) -> dict[str, Prior]:
         return {**self._priors_of(self._recipes(constants)), **self.priors}
 
+    def _table_of_terms(self, constants: xr.Dataset) -> str:
+        recipes, patterns = self._recipes(constants), self._patterns(constants)
+        return table_of_terms(recipes, Factors(constants), patterns)
+
     def _describe(self) -> dict[str, str]:
+        formula = parse(self._formula_for(None))
+        terms = self._table_of_terms(made_up_constants(formula, self.neighbours))
+        is_open = set(formula.factors) - {"sex", *self.neighbours}
         return {
             "Formula": self._formula_for(None),
             "Deaths": self._count_likelihood.description,
-            "Terms": table_of_terms(self._recipes(xr.Dataset()), Factors(xr.Dataset())),
+            "Terms": f"{terms}\n{_BEFORE_DATA}" if is_open else terms,
         }
 
     def _describe_fit(self, fit: Fit) -> dict[str, str]:
         factors = Factors(fit.constants)
         facts = {
             "Formula": fit.constants.attrs["formula"],
-            "Terms": table_of_terms(self._recipes(fit.constants), factors),
+            "Terms": self._table_of_terms(fit.constants),
         }
         if spatial := list(filter(factors.has_neighbours, self.neighbours)):
             facts["Neighbours"] = "\n".join(neighbourhood(name, factors) for name in spatial)
@@ -191,12 +239,7 @@ class FormulaModel(TermModel):
         """Of a small made-up grid, since the kernels' names do not depend on the data."""
         two = np.array([0, 1])
         grid = Grid(two, np.ones(2), two, np.ones(2), 0, Shape(), Excess((0,)))
-        constants = xr.Dataset()
-        for name in self._parsed(constants).factors:
-            constants[f"{name}_position"] = "population", two
-            constants.coords[f"{name}_level"] = np.arange(2 if name == "sex" else 100)
-            if name in self.neighbours:
-                constants[f"{name}_pairs"] = (f"{name}_pair", "end"), two[None]
+        constants = made_up_constants(parse(self._formula_for(None)), self.neighbours)
         recipes, has_usual_mean = self._recipes(constants), not self._is_ratio
         terms = [
             grid.term(each, Factors(constants), has_usual_mean=has_usual_mean) for each in recipes
