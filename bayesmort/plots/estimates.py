@@ -20,6 +20,7 @@ from bayesmort.plots.style import (
     AxesLike,
     label,
     legend,
+    literal,
     named,
     panels,
     with_numbers,
@@ -44,6 +45,8 @@ _MEANINGS = {
 # A dimension of up to this many labels gets a panel for each, and a longer one a line for each.
 _FEW = 6
 _BY_POPULATION = ("population", "specific_term")
+# The most rows of points that a panel has room to name.
+_MOST_NAMED = 16
 
 
 def _parameter_numbers(
@@ -80,7 +83,8 @@ def parameter_table(
         raise ArgumentError("These fits have no parameters to draw. Try bm.plots.rainbow.")
     known = list(dict(present))
     if variables is None:
-        variables = [key for key, array in present if set(array.dims) & set(_AXES)] or known
+        drawn = (key for key, array in present if set(array.dims) & set(_AXES) or _is_level(array))
+        variables = list(drawn) or known
     chosen = [variables] if isinstance(variables, str) else list(dict.fromkeys(variables))
     for variable in chosen or [""]:
         check_choice("variables", variable, known)
@@ -98,6 +102,12 @@ def parameter_table(
     return table.reindex(columns=[*first, *table.columns.difference(first, sort=False)])
 
 
+def _is_level(values: xr.DataArray) -> bool:
+    """Whether it is a formula's term for strata or covariates alone, such as region_effect."""
+    dims = set(values.dims)
+    return str(values.name).endswith("_effect") and dims.isdisjoint({*_AXES, "covariate"})
+
+
 @with_numbers(_parameter_numbers)
 def parameters(
     fits: Fits,
@@ -113,8 +123,8 @@ def parameters(
     fits
         One fit, or a list or dict of them to overlay. An ensemble stands for its members.
     variables
-        Names in `fit.parameters`: by default, all that vary by age, year or cohort. A single number
-        is drawn as a point with its interval.
+        Names in `fit.parameters`: by default, all that vary by age, year or cohort, and the effects
+        of a formula's strata and covariates. A single number is drawn as a point with its interval.
     level
         Of the intervals.
     ax
@@ -142,6 +152,8 @@ def draw_parameters(table: pd.DataFrame, ax: AxesLike) -> tuple[Figure, list[Axe
     several = table["name"].nunique() > 1
     # Too many lines to tell apart are drawn thin, without intervals, in the colour of their fit.
     bundled = table.groupby(["name", "parameter"])["line"].transform("nunique") > _FEW
+    # Points are told apart by their rows.
+    bundled |= table["axis"] == ""
     series = [
         ", ".join(filter(None, [name if several or not line else "", line]))
         for name, line in zip(table["name"], table["line"].mask(bundled, ""), strict=True)
@@ -151,40 +163,54 @@ def draw_parameters(table: pd.DataFrame, ax: AxesLike) -> tuple[Figure, list[Axe
     parts = table.groupby(["parameter", "axis"], sort=False)
     figure, axes = panels(parts.ngroups, ax)
     for panel, ((parameter, axis), part) in zip(axes, parts, strict=True):
-        for place, (name, rows) in enumerate(part.groupby("series", sort=False)):
+        if not axis:
+            _draw_points(panel, part, order)
+            label(panel, "Estimate", title=parameter)
+            continue
+        counted = ""
+        for name, rows in part.groupby("series", sort=False):
             style = fans.overlay_style(order, name)
-            if not axis:
-                _draw_point(panel, rows, -place, style["color"], name)
-            elif rows["line"].nunique() > 1:
+            if rows["line"].nunique() > 1:
                 curves = rows.infer_objects().pivot(
                     index="position", columns="line", values="central"
                 )
                 panel.plot(curves, linewidth=0.7, **style)[0].set_label(name)
-                panel.set_title(f"{curves.shape[1]} curves", loc="right", fontsize=9)
+                counted = f", {curves.shape[1]} curves"
             else:
                 fans.draw_fan(panel, rows.infer_objects(), "position", style, name)
-        meaning = _MEANINGS.get(parameter.partition("[")[0])
-        if axis:
-            x = axis if axis in LABELS else axis.replace("_", " ").capitalize()
-            label(panel, x, meaning or "Estimate", parameter)
-        else:
-            panel.set(yticks=[], ylim=(-part["series"].nunique(), 1))
-            panel.margins(x=0.15)
-            panel.locator_params(axis="x", nbins=5)
-            label(panel, "Estimate", title=parameter)
+        meaning = _MEANINGS.get(parameter.partition("[")[0], "Estimate")
+        x = axis if axis in LABELS else axis.replace("_", " ").capitalize()
+        label(panel, x, meaning + counted, parameter)
     if len(order) <= 2 * len(COLOURS):
         fans.explain_fans(axes[-1], table)
         legend(axes)
     return figure, axes
 
 
-def _draw_point(panel: Axes, rows: pd.DataFrame, height: int, colour: str, name: str) -> None:
-    limits = rows.filter(regex="^(lower|upper)_").to_numpy().T
-    panel.plot(limits, np.full(limits.shape, height), color=colour, linewidth=6, alpha=0.3)
-    panel.plot(rows["central"], [height] * len(rows), "o", color=colour, label=name)
-    for value in rows["central"]:
-        place: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "fontsize": 9}
-        panel.annotate(f"{value:.4g}", (value, height), (0, 7), **place)
+def _draw_points(panel: Axes, part: pd.DataFrame, order: list[str]) -> None:
+    """A row for each label, in order of size, in which the fits lie under one another."""
+    lines = part.groupby("line")["central"].mean().sort_values().index
+    series = part.groupby("series", sort=False)
+    width = float(np.clip(48 / (len(lines) * series.ngroups), 0.7, 6))
+    for place, (name, rows) in enumerate(series, start=1):
+        colour = fans.overlay_style(order, name)["color"]
+        heights = lines.get_indexer(rows["line"]) + 0.5 - place / (series.ngroups + 1)
+        if (limits := rows.filter(regex="^(lower|upper)_").to_numpy(dtype=float).T).size:
+            panel.hlines(heights, *limits, color=colour, linewidth=width, alpha=0.3)
+        panel.plot(
+            rows["central"], heights, "o", color=colour, markersize=max(width, 2), label=name
+        )
+        if len(lines) == 1:
+            value = rows["central"].iloc[0]
+            beside: dict[str, Any] = {"textcoords": "offset points", "ha": "center", "fontsize": 9}
+            panel.annotate(f"{value:.4g}", (value, heights[0]), (0, 7), **beside)
+    panel.set(yticks=[], ylim=(-0.5, len(lines) - 0.5))
+    if len(lines) > _MOST_NAMED:
+        label(panel, y=f"{len(lines):,} values, in order")
+    elif any(lines):
+        panel.set_yticks(range(len(lines)), [literal(line) for line in lines])
+    panel.margins(x=0.15)
+    panel.locator_params(axis="x", nbins=4)
 
 
 def with_parameters(fits: Mapping[str, Fit]) -> Iterator[tuple[str, Fit]]:
@@ -205,14 +231,18 @@ def _curves(values: xr.DataArray) -> Iterator[tuple[str, str, xr.DataArray]]:
     """Split a variable into curves or single numbers, each with its panel's name and its line's."""
     dims = [dim for dim in values.dims if dim not in SAMPLE_DIMS]
     long = [dim for dim in dims if values.sizes[dim] > _FEW and values[dim].dtype.kind in "iuf"]
-    axis = next((dim for dim in (*_AXES, *long[::-1]) if dim in dims), None)
+    # The codes of regions may be numbers, but they lie on no axis.
+    is_level = _is_level(values)
+    axis = None if is_level else next((dim for dim in (*_AXES, *long[::-1]) if dim in dims), None)
     others = [dim for dim in dims if dim != axis]
     for key in product(*(range(values.sizes[dim]) for dim in others)):
         in_panel, in_line = [], []
         for dim, position in zip(others, key, strict=True):
             text = str(values[dim].to_numpy()[position])
-            if dim in _BY_POPULATION or values.sizes[dim] > _FEW:
-                in_line.append(text if dim in _BY_POPULATION else f"{dim} {text}")
+            if is_level or dim in _BY_POPULATION:
+                in_line.append(text)
+            elif values.sizes[dim] > _FEW:
+                in_line.append(f"{dim} {text}")
             elif values.sizes[dim] > 1:
                 in_panel.append(text)
         name = f"{values.name}[{', '.join(in_panel)}]" if in_panel else str(values.name)

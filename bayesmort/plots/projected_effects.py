@@ -98,7 +98,7 @@ def effects(
     fits
         One fit, or a list or dict of them to overlay. An ensemble stands for its members.
     variables
-        Names in `fit.parameters`: by default, all that vary by age, year or cohort.
+        Names in `fit.parameters`: by default, those that `parameters` draws.
     horizon
         The years ahead: by default ten, or fewer if an edited model holds no more. A dotted line
         marks where the projection starts.

@@ -1,5 +1,6 @@
 """`Hierarchical` on simulated areas, whose true rates are known."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -376,3 +377,23 @@ def test_a_bootstrap_centres_its_patterns_too(table):
     fit = bm.Hierarchical(formula="sex:age").fit(read(table), "ml")
     refits = bm.bootstrap(fit, 3, seed=1)
     assert abs(refits.parameters["sex_age_effect"].mean("age")).max() < 1e-12
+
+
+def test_the_plot_of_parameters_has_a_row_for_each_level(table):
+    data = read(table)
+    bands = pd.DataFrame({"region": AREAS, "band": np.arange(len(AREAS)) // 3})
+    model = bm.Hierarchical(formula="sex + region + C(band)")
+    fit = model.fit(data.with_strata(bands, on="region"), "laplace", draws=100, seed=1)
+    figure = bm.plots.parameters(fit)
+    panels = {panel.get_title("left"): panel for panel in figure.axes}
+    plt.close(figure)
+    assert set(panels) == {"age_effect", "sex_effect", "region_effect", "band_effect"}
+    assert [tick.get_text() for tick in panels["sex_effect"].get_yticklabels()] == [
+        "female",
+        "male",
+    ]
+    for name in ("region_effect", "band_effect"):
+        medians = fit.parameters[name].median(SAMPLES).to_numpy()
+        x, y = panels[name].lines[0].get_data()
+        np.testing.assert_allclose(x, medians)
+        np.testing.assert_allclose(y, stats.rankdata(medians) - 1)
