@@ -29,7 +29,7 @@ from bayesmort.errors import (
     warn_of_ignored,
 )
 from bayesmort.results.fit import Fit
-from bayesmort.results.for_print import Verbatim, print_table
+from bayesmort.results.for_print import Verbatim, print_tables
 from bayesmort.results.forecast import Forecast
 from bayesmort.results.scales import SCALES, Scale
 
@@ -315,16 +315,20 @@ def _latex_part(
         rows = result.to_latex().replace("{aligned}", "{align*}")
         return f"% Needs \\usepackage{{amsmath}}\n{heading}{{\\allowdisplaybreaks\n{rows}}}\n"
     if isinstance(result, Fit):
-        table, remarks = print_table(_single_numbers(result, level), level, result.model._symbol)
-        remarks += [] if result.converged else ["The fit did not converge."]
+        tables = print_tables(_single_numbers(result, level), level, result.model._symbol)
+        tables[-1].remarks.extend([] if result.converged else ["The fit did not converge."])
     elif for_print and isinstance(result, pd.DataFrame):
-        table, remarks = print_table(result, None, None)
+        tables = print_tables(result, None, None)
     else:
-        table, remarks = result, []
-    table = _as_table(table, level, scale)
-    if isinstance(result, Forecast) and scale_column is not False:
-        table = table.assign(scale=scale)
-    return _latex(table, digits, title, remarks)
+        table = _as_table(result, level, scale)
+        if isinstance(result, Forecast) and scale_column is not False:
+            table = table.assign(scale=scale)
+        return _latex(table, digits, title, []) + "\\par\\bigskip\n" * bool(title)
+    parts = [
+        _latex(_as_table(table, level, scale), digits, "" if number else title, remarks)
+        for number, (table, remarks) in enumerate(tables)
+    ]
+    return "\\par\\medskip\n".join(parts) + "\\par\\bigskip\n" * bool(title)
 
 
 def _single_numbers(fit: Fit, level: float) -> pd.DataFrame:
@@ -357,7 +361,6 @@ def _latex(table: pd.DataFrame, digits: int, title: str, remarks: list[str]) -> 
         r"\bottomrule",
         rf"\end{{{environment}}}",
         *(rf"\par{{\footnotesize {remark.translate(_LATEX_ESCAPES)}\par}}" for remark in remarks),
-        *[r"\par\bigskip"] * bool(title),
     ]
     return "\n".join(lines) + "\n"
 

@@ -12,26 +12,30 @@ import pandas as pd
 from bayesmort.errors import ArgumentError
 
 # The columns that are kept, each with its heading and its decimals.
-_COMPARISON = {
-    "elpd_loo": ("ELPD", 1),
-    "se_loo": ("SE", 1),
-    "elpd_diff": (r"$\Delta$", 1),
-    "se_diff": (r"SE of $\Delta$", 1),
-    "p_loo": (r"$p_\mathrm{LOO}$", 1),
-    "elpd_kfold": (r"ELPD, $K$-fold", 1),
-    "se_diff_kfold": (r"SE of its $\Delta$", 1),
-    "log_likelihood": ("Log-likelihood", 1),
-    "n_parameters": ("Parameters", 0),
-    "aic": ("AIC", 1),
-    "bic": ("BIC", 1),
-}
-_SCORES = {
-    "rmse": ("RMSE", 4),
-    "bias": ("Bias", 4),
-    "crps": ("CRPS", 4),
-    "log_score": ("Log score", 3),
-    "coverage": ("Coverage", 2),
-}
+Columns = Mapping[str, tuple[str, int]]
+
+# Each kind of criterion has a table of its own, since side by side they are wider than a page.
+_COMPARISON: tuple[Columns, ...] = (
+    {
+        "elpd_loo": ("ELPD", 1),
+        "se_loo": ("SE", 1),
+        "elpd_diff": (r"$\Delta$", 1),
+        "se_diff": (r"SE of $\Delta$", 1),
+        "p_loo": (r"$p_\mathrm{LOO}$", 1),
+    },
+    {
+        "elpd_kfold": (r"ELPD, $K$-fold", 1),
+        "se_kfold": ("SE", 1),
+        "elpd_diff_kfold": (r"$\Delta$", 1),
+        "se_diff_kfold": (r"SE of $\Delta$", 1),
+    },
+    {
+        "log_likelihood": ("Log-likelihood", 1),
+        "n_parameters": ("Parameters", 0),
+        "aic": ("AIC", 1),
+        "bic": ("BIC", 1),
+    },
+)
 _DOUBTS = {
     "n_high_pareto_k": "{:.0f} cell(s) with a high Pareto k",
     "n_failed": "{:.0f} fit(s) failed",
@@ -52,34 +56,50 @@ class PrintTable(NamedTuple):
     remarks: list[str]
 
 
-def print_table(
+def print_tables(
     table: pd.DataFrame, level: float | None, symbol: Callable[[str], str] | None
-) -> PrintTable:
+) -> list[PrintTable]:
     """The few columns of a comparison, of a backtest's scores or of a summary of parameters.
 
     `level` is that of a summary's intervals, and `symbol` writes its names, where they are known.
     """
     if "elpd_loo" in table:
-        return _chosen(table, _COMPARISON)
+        rows = [table.reindex(columns=list(kind)).notna().any(axis=1) for kind in _COMPARISON]
+        # A fit with no criterion is listed too, since its remark says why.
+        first = next((i for i, has in enumerate(rows) if has.any()), 0)
+        rows[first] |= ~pd.concat(rows, axis=1).any(axis=1)
+        shown = [i for i, has in enumerate(rows) if has.any() or i == first]
+        *tables, last = (_chosen(table[rows[i]], _COMPARISON[i]) for i in shown)
+        return [*(PrintTable(each, []) for each in tables), PrintTable(last, _remarks(table))]
     if "rmse" in table:
-        return _chosen(table, _SCORES)
+        return [PrintTable(_chosen(table, _scores(table)), _remarks(table))]
     if table.index.name == "parameter":
-        return PrintTable(_parameters(table, level, symbol), [])
+        return [PrintTable(_parameters(table, level, symbol), [])]
     raise ArgumentError(
         "for_print takes a fit, its summary(), what bm.compare returns or a backtest's scores(). "
         "For another table, choose its columns and give digits=."
     )
 
 
-def _chosen(table: pd.DataFrame, columns: Mapping[str, tuple[str, int]]) -> PrintTable:
-    """What says that a row is unreliable is never dropped: it becomes a remark."""
+def _scores(table: pd.DataFrame) -> Columns:
+    """Errors may be in rates or in deaths, so the least of them sets the decimals."""
+    decimals = _decimals(table["rmse"].where(table["rmse"] > 0).min(), 3)
+    errors = {"rmse": ("RMSE", decimals), "bias": ("Bias", decimals), "crps": ("CRPS", decimals)}
+    return errors | {"log_score": ("Log score", 3), "coverage": ("Coverage", 2)}
+
+
+def _chosen(table: pd.DataFrame, columns: Columns) -> pd.DataFrame:
     kept = [name for name in columns if name in table and table[name].notna().any()]
-    printed = pd.DataFrame(
+    return pd.DataFrame(
         [[_fixed(row[name], columns[name][1]) for name in kept] for _, row in table.iterrows()],
         table.index.set_names([str(name or "").capitalize() for name in table.index.names]),
         pd.Index([Verbatim(columns[name][0]) for name in kept], dtype=object),
         dtype=object,
     )
+
+
+def _remarks(table: pd.DataFrame) -> list[str]:
+    """What says that a row is unreliable is never dropped."""
     remarks = []
     for label, row in table.iterrows():
         doubts = [
@@ -90,7 +110,7 @@ def _chosen(table: pd.DataFrame, columns: Mapping[str, tuple[str, int]]) -> Prin
         if doubts:
             written = ", ".join(map(str, label)) if isinstance(label, tuple) else label
             remarks.append(f"{written}: {'; '.join(doubts)}.")
-    return PrintTable(printed, remarks)
+    return remarks
 
 
 def _parameters(

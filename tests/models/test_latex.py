@@ -6,6 +6,8 @@ import shutil
 import subprocess
 from dataclasses import dataclass
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import bayesmort as bm
@@ -83,6 +85,24 @@ def test_tables_for_print_have_few_columns_and_keep_their_doubts(results, tmp_pa
     assert "[70]" not in written
     with pytest.raises(bm.ArgumentError, match=r"must end in \.tex"):
         bm.export(table, tmp_path / "a.csv", for_print=True)
+
+
+def test_each_kind_of_criterion_has_a_table_of_its_own(results, tmp_path):
+    table = results["comparison"].set_axis(pd.Index(["classical", "Bayesian"], name="model"))
+    table.loc["Bayesian", ["log_likelihood", "n_parameters", "aic", "bic"]] = np.nan
+    table.loc["Bayesian", ["elpd_loo", "se_loo"]] = -700.04, 9.5
+    table.loc["unscored"] = {"note": "no criterion", "converged": True}
+    written = bm.export({"All": table}, tmp_path / "a.tex", for_print=True).read_text()
+    first, second, remarks = written.split(r"\end{tabular}")
+    assert "Model & ELPD & SE \\\\\n\\midrule\nBayesian & $-700.0$ & $9.5$ \\\\\nunscored" in first
+    assert "classical &" in second and "Bayesian" not in second and "All" not in second
+    assert "unscored: no criterion" in remarks
+
+
+@pytest.mark.parametrize(("rmse", "written"), [(0.00004321, "0.0000432"), (108.9112, "109")])
+def test_scores_keep_three_digits_on_any_scale(rmse, written, tmp_path):
+    scores = pd.DataFrame({"rmse": [rmse]}, pd.Index(["a"], name="model"))
+    assert f"a & ${written}$" in bm.export(scores, tmp_path / "a.tex", for_print=True).read_text()
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
