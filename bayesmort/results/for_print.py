@@ -36,6 +36,8 @@ _COMPARISON: tuple[Columns, ...] = (
         "bic": ("BIC", 1),
     },
 )
+# A position may be a user's text, and is written as it stands only if it needs no escaping.
+_NAME_AND_POSITION = re.compile(r"((?a:\w+))(\[(?:[^\W_]|[, .+-])+\])?")
 _DOUBTS = {
     "n_high_pareto_k": "{:.0f} cell(s) with a high Pareto k",
     "n_failed": "{:.0f} fit(s) failed",
@@ -121,9 +123,8 @@ def _parameters(
     rows = []
     for label, row in table.iterrows():
         cells = {"Parameter": label}
-        # A position is a number. Any other label is a user's text.
-        if symbol and (parts := re.fullmatch(r"(\w+)(\[[\d, -]+\])?", str(label), re.ASCII)):
-            cells["Parameter"] = Verbatim(f"${symbol(parts[1])}{parts[2] or ''}$")
+        if symbol and (parts := _NAME_AND_POSITION.fullmatch(str(label))):
+            cells["Parameter"] = Verbatim(f"${symbol(parts[1])}${parts[2] or ''}")
         if pd.notna(row.get("estimate")):
             cells["Estimate"] = _fixed(row["estimate"], _decimals(row["estimate"], 3))
         else:

@@ -105,10 +105,21 @@ def test_scores_keep_three_digits_on_any_scale(rmse, written, tmp_path):
     assert f"a & ${written}$" in bm.export(scores, tmp_path / "a.tex", for_print=True).read_text()
 
 
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
-def test_latex_compiles_them_all(models, results, tmp_path):
-    everything = {f"{number}: {model.name}": model for number, model in enumerate(models)}
-    bm.export(everything | results, tmp_path / "parts.tex", for_print=True)
+def test_a_formula_has_the_same_symbols_in_its_equations_and_its_table(tmp_path):
+    sexes = {sex: bm.load_denmark(sex) for sex in ("female", "male")}
+    data = bm.combine(sexes).select(ages=(70, 74), years=(2010, 2012))
+    model = bm.Hierarchical(formula="sex + population:age:year")
+    assert r"f_{\text{population age year}} \, (t - \bar{t})" in model.to_latex()
+    assert r"f_{\text{sex}} &\sim" in model.to_latex()
+    written = bm.export(model.fit(data, "ml"), tmp_path / "a.tex").read_text()
+    assert r"$f_{\text{sex}}$[female] &" in written
+
+
+def typeset(parts, tmp_path):
+    """What pdflatex says."""
+    if not shutil.which("pdflatex"):
+        pytest.skip("needs pdflatex")
+    bm.export(parts, tmp_path / "parts.tex", for_print=True)
     (tmp_path / "paper.tex").write_text(
         r"\documentclass{article}\usepackage{amsmath,booktabs}"
         r"\begin{document}\input{parts}\end{document}"
@@ -116,6 +127,17 @@ def test_latex_compiles_them_all(models, results, tmp_path):
     command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "paper.tex"]
     run = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, errors="replace")
     assert run.returncode == 0, run.stdout[-1500:]
+    return run.stdout
+
+
+def test_latex_compiles_them_all(models, results, tmp_path):
+    everything = {f"{number}: {model.name}": model for number, model in enumerate(models)}
+    typeset(everything | results, tmp_path)
+
+
+def test_the_equations_of_a_formula_stay_on_the_page(tmp_path):
+    overflows = re.findall(r"([\d.]+)pt too wide", typeset(bm.Hierarchical(), tmp_path))
+    assert all(float(points) < 25 for points in overflows)
 
 
 def test_students_steps_and_their_prior_use_one_symbol():

@@ -34,7 +34,7 @@ from bayesmort.models.hierarchical.recipes import (
 )
 from bayesmort.models.structural.excess import Excess
 from bayesmort.models.structural.kernels import Shape
-from bayesmort.models.terms.equations import prior_rows
+from bayesmort.models.terms.equations import prior_rows, sum_rows
 from bayesmort.models.terms.model import TermModel
 from bayesmort.models.terms.term import Term
 from bayesmort.priors import Prior
@@ -235,6 +235,12 @@ class FormulaModel(TermModel):
             facts["Left out"] = f"the terms in {' and '.join(same)}, which is the same throughout"
         return facts
 
+    def _symbol(self, parameter: str) -> str:
+        stem = parameter.removesuffix("_effect")
+        if stem == parameter:
+            return super()._symbol(parameter)
+        return f"f_{{{latex.text(stem.replace('_', ' '))}}}"
+
     def _equations(self) -> list[str]:
         """Of a small made-up grid, since the kernels' names do not depend on the data."""
         two = np.array([0, 1])
@@ -244,19 +250,13 @@ class FormulaModel(TermModel):
         terms = [
             grid.term(each, Factors(constants), has_usual_mean=has_usual_mean) for each in recipes
         ]
-
-        def symbol(name: str) -> str:
-            stem = name.removesuffix("_effect")
-            return (
-                latex.symbol(name)
-                if stem == name
-                else f"f_{{{latex.text(stem.replace('_', ' '))}}}"
-            )
-
-        written = [symbol(term.name) for term in terms]
+        written = [
+            self._symbol(term.name) + r" \, (t - \bar{t})" * recipe.by_slope
+            for term, recipe in zip(terms, recipes, strict=True)
+        ]
         offset = [r"\log r_{i,x,t}", latex.symbol("level")] * self._is_ratio
         return [
-            *latex.sum_rows(r"\log m_{i,x,t}", [*offset, *written]),
-            *prior_rows(terms, symbol),
+            *sum_rows(r"\log m_{i,x,t}", "= ", [*offset, *written]),
+            *prior_rows(terms, self._symbol),
             *latex.text_rows("Kernels", _NOTATION),
         ]

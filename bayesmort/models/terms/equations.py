@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
@@ -9,7 +10,8 @@ import numpy as np
 from bayesmort.models import latex
 from bayesmort.models.terms.term import Part, Stratum, Term
 
-_PARTS_IN_A_ROW = 2
+# What an article's page has room for beside the left-hand sides, in units of `_width`.
+_ROW_WIDTH = 54
 
 
 def prior_rows(
@@ -21,14 +23,31 @@ def prior_rows(
     rows = []
     for term in terms:
         parts = [_written(part, term.strata, symbol) for part in term.parts]
-        starts = range(0, len(parts), _PARTS_IN_A_ROW)
-        lines = [" + ".join(parts[start : start + _PARTS_IN_A_ROW]) for start in starts]
         mean = rf"\bar{{{symbol(term.name)}}}" if np.any(term.mean) else "0"
         mean = (means or {}).get(term.name, mean)
-        lines[-1] += r"\bigr)"
-        rows.append(rf"{symbol(term.name)} &\sim \operatorname{{Normal}}\bigl({mean},\ {lines[0]}")
-        rows += [rf"&\qquad + {line}" for line in lines[1:]]
+        parts[-1] += r"\bigr)"
+        opening = rf"\sim \operatorname{{Normal}}\bigl({mean},\ "
+        rows += sum_rows(symbol(term.name), opening, parts)
     return rows
+
+
+def sum_rows(left: str, opening: str, terms: Sequence[str]) -> list[str]:
+    """The left side, the `opening` and the sum of the terms, in rows that fit a page."""
+    rows = [opening]
+    for number, term in enumerate(terms):
+        added = f" + {term}" if number else term
+        if _width(rows[-1] + added) > _ROW_WIDTH:
+            rows[-1] = rows[-1].removesuffix(r"\ ")
+            rows.append(r"\qquad " + added.lstrip())
+        else:
+            rows[-1] += added
+    return [f"{left} &{rows[0]}", *(f"&{row}" for row in rows[1:])]
+
+
+def _width(written: str) -> int:
+    """Roughly, in letters. A command counts as one, and its spaces as the room around a sign."""
+    written = re.sub(r"\\(text|mathrm|operatorname|bar|big[lr])\b|[{}^_]", "", written)
+    return len(re.sub(r"\\([a-zA-Z]+|.)", "x", written.replace(r"\qquad", "xxxx")))
 
 
 def _written(part: Part, strata: Sequence[Stratum], symbol: Callable[[str], str]) -> str:
