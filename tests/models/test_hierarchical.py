@@ -397,3 +397,10 @@ def test_the_plot_of_parameters_has_a_row_for_each_level(table):
         x, y = panels[name].lines[0].get_data()
         np.testing.assert_allclose(x, medians)
         np.testing.assert_allclose(y, stats.rankdata(medians) - 1)
+
+
+@pytest.mark.parametrize("name", ["region_age", "dispersion"])
+def test_a_column_named_like_a_part_of_the_model_is_refused(table, name):
+    halves = pd.DataFrame({"region": AREAS, name: np.where(LEVELS > 0, "high", "low")})
+    with pytest.raises(bm.DataError, match=f"'{name}' would name two"):
+        bm.Hierarchical().fit(read(table).with_strata(halves, on="region"), "ml")

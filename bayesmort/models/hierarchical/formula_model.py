@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar
@@ -103,7 +104,18 @@ class FormulaModel(TermModel):
             open_age=int(data.open_age)
         )
         self._refuse_idle_options(constants)
+        self._refuse_shared_names(constants)
         return constants
+
+    def _refuse_shared_names(self, constants: xr.Dataset) -> None:
+        """Effects are named after columns, so "region_age" would pass for region:age."""
+        recipes = self._recipes(constants)
+        names = [recipe.effect.name for recipe in recipes] + list(self._priors_of(recipes))
+        if shared := [name for name, count in Counter(names).items() if count > 1]:
+            raise DataError(
+                f"{listed(shared)} would name two different parts of the model. Rename the column "
+                "of the strata that it comes from."
+            )
 
     def _refuse_idle_options(self, constants: xr.Dataset) -> None:
         recipes = self._recipes(constants)
