@@ -149,7 +149,7 @@ class FormulaModel(TermModel):
 
         The data tell only the sum of the two, so the level by itself would be vague and too small.
         """
-        moved = {}
+        moved: dict[str, xr.DataArray] = {}
         for effect in self._patterns(constants):
             pattern, level = (f"{e.name}_effect" for e in (effect, replace(effect, by_age=False)))
             mean = parameters[pattern].mean("age", skipna=False)
