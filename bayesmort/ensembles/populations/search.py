@@ -91,7 +91,10 @@ class PopulationSearch(TargetComposite):
 
     @property
     def _joint(self) -> LiLee:
-        return LiLee(coherent=False, common="average", likelihood=self.likelihood)
+        # The terms were chosen by classical fits, so a Bayesian fit keeps their shapes.
+        return LiLee(
+            coherent=False, common="average", loadings="classical", likelihood=self.likelihood
+        )
 
     def _describe(self) -> dict[str, str]:
         return {

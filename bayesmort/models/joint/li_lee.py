@@ -17,6 +17,7 @@ from bayesmort.models.joint.timeline import Timeline
 from bayesmort.models.shared.gaps import years_with_data
 from bayesmort.models.shared.levels import level_priors
 from bayesmort.priors import Prior
+from bayesmort.specification import added_option
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,11 +40,10 @@ class LiLee(JointModel):
         How method="ml" finds the common term: from the "pooled" deaths and exposures (Li and Lee),
         or as the "average" of the populations' own Lee-Carter terms (Meng).
     loadings
-        What the Bayesian methods centre the loadings' prior on. "classical" takes their "ml"
-        estimates, which samples easily and gives intervals that are a little too narrow. "smooth"
-        takes fixed profiles, so that the prior reads no deaths; large populations may not converge.
-        "positive" is "smooth" with a first own loading that cannot change sign, and with own trends
-        that cancel over the populations. It reads no deaths either, and converges more readily.
+        The Bayesian methods' prior for the loadings. "positive" centres them on fixed profiles, so
+        that it reads no deaths. Each population's first own loading cannot change sign, and the own
+        trends cancel over the populations. "smooth" lacks those two rules, and may not converge.
+        "classical" centres them on their "ml" estimates, which makes intervals a little too narrow.
     likelihood
         "negative_binomial", with a dispersion for each population, "poisson" or "binomial".
     priors
@@ -73,7 +73,9 @@ class LiLee(JointModel):
     n_specific: int | Mapping[str, int] = 1
     coherent: bool = True
     common: Literal["pooled", "average"] = "pooled"
-    loadings: Literal["classical", "smooth", "positive"] = "classical"
+    loadings: Literal["classical", "smooth", "positive"] = added_option(
+        "positive", in_older_files="classical"
+    )
 
     def __post_init__(self) -> None:
         if isinstance(self.n_specific, Mapping):

@@ -25,8 +25,14 @@ SMOOTH_PRIORS = {
         "TruncatedNormal", mu=0.5, sigma=0.15, lower=-1, upper=1
     ),
 }
-# The departure is of the logarithm: an age's own loading is within a factor of 2.7 of the others'.
-POSITIVE_PRIORS = SMOOTH_PRIORS | {"specific_beta_deviation": Prior("Normal", mu=0, sigma=0.5)}
+POSITIVE_PRIORS = SMOOTH_PRIORS | {
+    # Of the logarithm: an age's own loading is within a factor of 2.7 of the others'.
+    "specific_beta_deviation": Prior("Normal", mu=0, sigma=0.5),
+    # Own trends cancel here, so the own indices may be more persistent.
+    "specific_kappa_autocorrelation": Prior(
+        "TruncatedNormal", mu=0.7, sigma=0.12, lower=-1, upper=1
+    ),
+}
 
 
 def usual_profile(ages: np.ndarray) -> np.ndarray:
