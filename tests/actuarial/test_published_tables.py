@@ -75,3 +75,26 @@ def test_refusals_name_a_way_on():
         bm.read_standard_table(CASES / "soa-csv", year=2000, rate_per=1000)
     with pytest.raises(bm.ArgumentError, match="rates_per= does not apply"):
         bm.read_standard_table(CASES / "soa-csv", year=2000, rates_per=1000)
+
+
+@pytest.mark.parametrize(
+    ("text", "label"),
+    [
+        (
+            "Probabilities of death\nYear of birth,60,61\n1950,0.1,0.2\n1951,0.3,0.4",
+            "Year of birth",
+        ),
+        ("Probabilities of death\nAge/Cohort,1950,1951\n60,0.1,0.3\n61,0.2,0.4", "Age/Cohort"),
+        (
+            "Probabilities of death\n,Birth year\nAge,1950,1951\n60,0.1,0.3\n61,0.2,0.4",
+            "Birth year",
+        ),
+        ("Cohort life table\nqx\nAge,1950,1951\n60,0.1,0.3\n61,0.2,0.4", "Cohort life table"),
+    ],
+)
+def test_years_of_birth_are_not_taken_for_calendar_years(text, label):
+    for read in (bm.read, lambda file: bm.read_standard_table(file, year=1950)):
+        with pytest.raises(bm.DataError, match=f"cohort table, as '{label}' says"):
+            read(io.StringIO(text))
+    _, q = probabilities(io.StringIO(text), year=1951, meanings={label: ""})
+    assert q == pytest.approx([0.3, 0.4])

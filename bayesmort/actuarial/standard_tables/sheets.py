@@ -24,6 +24,7 @@ from bayesmort.data.readers.table import blocks_of, check_names, chosen_sheets
 from bayesmort.data.readers.table_cells import parse
 from bayesmort.data.readers.table_series import row_groups
 from bayesmort.data.readers.tabular import Table
+from bayesmort.data.readers.titles import cohort_error, cohort_title
 from bayesmort.errors import DataError, DataWarning, refusals_from, warn
 
 _NAMES: dict[Content, str] = {
@@ -141,6 +142,8 @@ def _figures(table: Table, kind: str, sex: str | None, notes: list[str]) -> pd.D
             if (values > 1).any():
                 raise
     periods = [decode(code) for code in np.unique(years[years >= 0])]
+    if len(periods) > 1 and (label := table.cohort_label or cohort_title(table.section.page)):
+        raise cohort_error(table.sheet, label)
     if len(periods) > 1 and periods[0].width > 1:
         notes = [
             *notes,

@@ -21,6 +21,7 @@ from bayesmort.data.readers.series import (
 )
 from bayesmort.data.readers.table_cells import parse, table_cells
 from bayesmort.data.readers.tabular import Table
+from bayesmort.data.readers.titles import cohort_error
 from bayesmort.data.strata import is_constant_within
 from bayesmort.data.vocabulary import key, tags_in
 from bayesmort.errors import DataError
@@ -35,6 +36,8 @@ def table_series(table: Table) -> list[Series]:
         layout.header, 1 + max([*layout.keys.values(), *layout.places, *layout.values])
     )
     refuse_age_reached(table.sheet, table.body.cells[0], table.options)
+    if table.cohort_label:
+        raise cohort_error(table.sheet, table.cohort_label)
     if layout.lacks_year and table.year is None:
         raise _no_year(table)
     by_meaning: dict[Meaning, list[int]] = {}

@@ -122,6 +122,15 @@ class Table:
             self.sheet, [*corner, *self.section.titles], shared, self.section.footnotes, ages
         )
 
+    @property
+    def cohort_label(self) -> str:
+        """The label that calls a wide table's years those of birth, if any."""
+        if not self.layout.across or "year" in self.options.columns:
+            return ""
+        column = self.layout.keys.get("year")
+        labels = self.titles.above[:2] if column is None else [self.layout.header[column]]
+        return next((one for one in labels if tags_in(one) - {"filler", "age"} == {"cohort"}), "")
+
     @cached_property
     def subject(self) -> tuple[str, str | None]:
         """The text that says what unnamed figures are, and that quantity if there is one."""

@@ -204,20 +204,27 @@ def year_named(label: Any) -> Group | None:
 
 def refuse_cohort_table(block: Block) -> None:
     """Its ages are lived in different years, so no model of calendar years can take it."""
+    if text := cohort_title(block):
+        raise cohort_error(block.sheet, text)
+
+
+def cohort_title(block: Block) -> str:
+    """The title that calls a sheet a cohort life table, if any."""
     tops = (row[row != ""] for row in block.cells[:_COHORT_TITLE_ROWS])
     for text in (block.sheet.meaning, *(as_text(row[0]) for row in tops if len(row) == 1)):
         is_table = "life_table" in tags_in(text) or "tafel" in text.lower()
-        if (
-            _is_title(text)
-            and is_table
-            and "cohort" in tags_in(text)
-            and "period" not in words(text)
-        ):
-            raise DataError(
-                f"{block.sheet.origin} is a cohort table, as {text!r} says. Models need calendar "
-                "years: download the period table. To price that one cohort, read it with "
-                f"bm.read_standard_table. If it is a period table, pass meanings={{{text!r}: ''}}."
-            )
+        is_by_cohort = "cohort" in tags_in(text) and "period" not in words(text)
+        if _is_title(text) and is_table and is_by_cohort:
+            return text
+    return ""
+
+
+def cohort_error(sheet: Sheet, text: str) -> DataError:
+    return DataError(
+        f"{sheet.origin} is a cohort table, as {text!r} says. Models need calendar years: download "
+        "the period table. To price one cohort, give its figures alone to bm.read_standard_table. "
+        f"If it is a period table, pass meanings={{{text!r}: ''}}."
+    )
 
 
 def _is_title(text: str) -> bool:
