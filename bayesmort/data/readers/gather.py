@@ -159,9 +159,12 @@ def _population_grid(
             raise _unlabelled(one, "sex", str(sex))
     adds_sexes = sex == "total" and {"female", "male"} <= set(sexes)
     if adds_sexes and not _usable(by_sex.get(sex, [])):
-        raw = sum_of_sexes(
-            [_raw(by_sex[one], options, notes) for one in ("female", "male")], origin
-        )
+        # One of the counts may be there only for both sexes together.
+        of_each = by_sex["female"]
+        joint = [one for one in by_sex.get(sex, []) if _usable([one, *of_each])]
+        joint = [] if _usable(of_each) else joint
+        grids = [_raw([*by_sex[one], *joint], options, notes) for one in ("female", "male")]
+        raw = sum_of_sexes(grids, {one.quantity for one in joint}, origin)
         if others := set(sexes) - {"female", "male", "total"}:
             notes.append(f"The total is of females and males, without {', '.join(sorted(others))}.")
     else:

@@ -100,7 +100,8 @@ def choose_sex(sexes: list[str], wanted: object, origin: str) -> str | None:
     raise ArgumentError(f"{origin}: there is no sex={wanted!r}. Choose from {listed}{hint}.")
 
 
-def sum_of_sexes(grids: list[Grid], origin: str) -> Grid:
+def sum_of_sexes(grids: list[Grid], joint: set[str], origin: str) -> Grid:
+    """The `joint` quantities are of both sexes already, and the same in each grid."""
     female, male = grids
     alike = female.age.equals(male.age) and female.year.equals(male.year)
     alike = alike and female.populations == male.populations
@@ -113,6 +114,10 @@ def sum_of_sexes(grids: list[Grid], origin: str) -> Grid:
             f'{origin}: sex="total" adds females and males, which needs deaths and exposures on '
             f"the same ages and years for both. {remedy}"
         )
-    arrays = {name: values + male.arrays[name] for name, values in female.arrays.items()}
+    kept = {"deaths", "deaths_high"} if "deaths" in joint else {"exposure"} if joint else set()
+    arrays = {
+        name: values if name in kept else values + male.arrays[name]
+        for name, values in female.arrays.items()
+    }
     reading = (*female.reading, *male.reading, "Females and males are added.")
     return replace(female, arrays=arrays, reading=reading)

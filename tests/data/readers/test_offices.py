@@ -336,3 +336,16 @@ def test_ages_in_words(group, labels):
 )
 def test_dates(moment, labels):
     assert {(split_date(label)[0], parse_year(label).start) for label in labels} == {(moment, 2020)}
+
+
+@pytest.mark.parametrize("by_sex", ["deaths", "population"])
+def test_a_total_of_sexes_where_one_file_has_no_sexes(write, told, by_sex):
+    paths = []
+    for name, values in (("deaths", DEATHS), ("population", EXPOSURE)):
+        lines = [f"year;age;{name}", *cells("{y};{a};{v}", 3 * values)]
+        if name == by_sex:
+            lines = ["year;age;sex;" + name, *cells("{y};{a};F;{v}", values)]
+            lines += cells("{y};{a};M;{w}", values)
+        paths.append(write(lines, f"{name}.csv"))
+    data, said = told(*paths, sex="total")
+    assert (data.deaths == 3 * DEATHS).all() and (data.exposure == 3 * EXPOSURE).all() and not said
