@@ -56,6 +56,7 @@ def gather(
         series, options = with_sex_as_stratum(series, options, notes)
     offered = {one.population: one.aliases for one in series if one.population is not None}
     place_column = next((one.place_column for one in series if one.place_column), "")
+    _refuse_unmatched_places(series)
     chosen = choose_populations(offered, options, origin_of(series), place_column)
     by_place, by_sex = isinstance(options.population, tuple), isinstance(options.sex, tuple)
     for population, wanted in product(chosen or [""], options.sex if by_sex else [options.sex]):
@@ -92,6 +93,24 @@ def gather(
         reading.append("Initial exposure becomes central: E - D/2.")
     reading = list(dict.fromkeys([*reading, *notes]))
     return MortalityData(replace(grid, reading=tuple(reading)), label, source)
+
+
+def _refuse_unmatched_places(series: Sequence[Series]) -> None:
+    """Where the files spell every place differently, no choice of population can help."""
+    by_place: dict[str | None, list[Series]] = {}
+    for one in series:
+        by_place.setdefault(one.population, []).append(one)
+    if None in by_place or not _usable(series) or any(map(_usable, by_place.values())):
+        return
+    first = series[0]
+    others = {str(one.population): one for one in series if _usable([first, one])}
+    if others:
+        (near,) = difflib.get_close_matches(str(first.population), others, n=1, cutoff=0)
+        raise DataError(
+            f"{origin_of(series)}: no population has both {WORDS[first.quantity]} and "
+            f"{WORDS[others[near].quantity]}. The first are of {first.population!r} and the second "
+            f"of {near!r}. If those are the same, pass meanings={ ({first.population: near})!r}."
+        )
 
 
 def _unlabelled(series: Series, column: str, label: str) -> DataError:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import bayesmort as bm
 from bayesmort.data.dates import Moment, split_date
 from bayesmort.data.labels import Group, parse_age, parse_year
 
@@ -349,3 +350,14 @@ def test_a_total_of_sexes_where_one_file_has_no_sexes(write, told, by_sex):
         paths.append(write(lines, f"{name}.csv"))
     data, said = told(*paths, sex="total")
     assert (data.deaths == 3 * DEATHS).all() and (data.exposure == 3 * EXPOSURE).all() and not said
+
+
+def test_a_place_that_the_two_files_name_differently(write, told):
+    deaths = ["GEO;year;age;deaths", *cells("Canada, place of residence;{y};{a};{v}", DEATHS)]
+    people = ["GEO;year;age;population", *cells("Canada;{y};{a};{v}", EXPOSURE)]
+    paths = write(deaths, "a.csv"), write(people, "b.csv")
+    meanings = {"Canada, place of residence": "Canada"}
+    with pytest.raises(bm.DataError, match=f"meanings={meanings}"):
+        bm.read(*paths)
+    data, _ = told(*paths, meanings=meanings)
+    assert (data.deaths == DEATHS).all() and (data.exposure == EXPOSURE).all()
