@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -17,8 +17,16 @@ from bayesmort.errors import FileError
 _PC_AXIS = re.compile(rb"^\W*(CHARSET|AXIS-VERSION|MATRIX) ?=", re.MULTILINE)
 
 
-def stored_cube(source: Source, encoding: str | None) -> tuple[pd.DataFrame, str] | None:
-    """A row for each figure, and what the file calls them; or None if it is of another kind."""
+class Cube(NamedTuple):
+    """A row for each figure, what the file calls them, and its notes on them."""
+
+    frame: pd.DataFrame
+    title: str
+    footnotes: tuple[str, ...]
+
+
+def stored_cube(source: Source, encoding: str | None) -> Cube | None:
+    """None if the file is of another kind."""
     is_pc_axis = _PC_AXIS.search(source.head)
     if not (is_pc_axis or is_json_stat(source.head)):
         return None
@@ -38,7 +46,13 @@ def stored_cube(source: Source, encoding: str | None) -> tuple[pd.DataFrame, str
             is_dense = isinstance(dataset["value"], list)
             _check_size(source, sizes, len(dataset["value"]) if is_dense else None)
             frame = pyjstat.generate_df(dataset, "label")
-            return frame, ", ".join([dataset.get("label", ""), *_units(dataset)])
+            title = [dataset.get("label", ""), *_units(dataset)]
+            periods = [
+                period
+                for one in _dimensions(dataset)
+                for period in ((one.get("extension") or {}).get("refperiod") or {}).values()
+            ]
+            return Cube(frame, ", ".join(title), _footnotes(periods, dataset.get("note") or []))
         page = re.search(rb'CODEPAGE ?= ?"([\w-]+)"', source.head)
         text = decoded(source, encoding or (page[1].decode() if page else None))
         # `pyaxis.parse` takes only a path or an address, and configures the program's logging.
@@ -50,7 +64,19 @@ def stored_cube(source: Source, encoding: str | None) -> tuple[pd.DataFrame, str
         frame = pd.MultiIndex.from_product(labels, names=names).to_frame(index=False)
         frame["value"] = [_pc_axis_number(value) for value in values]
         title = [*about.get("CONTENTS", about.get("TITLE", [])), *about.get("UNITS", [])]
-        return frame, ", ".join(title)
+        periods = [" ".join(about[name]) for name in about if re.match(r"REFPERIOD(?!\[)", name)]
+        notes = " ".join([*about.get("NOTEX", []), "#", *about.get("NOTE", [])]).split("#")
+        return Cube(frame, ", ".join(title), _footnotes(periods, notes))
+
+
+def _footnotes(periods: list[str], notes: list[str]) -> tuple[str, ...]:
+    """A reference period that all figures share is the day on which any people were counted."""
+    dates = [f"Population: {periods[0]}"] if len({*periods}) == 1 else []
+    return (*dates, *map(str, notes))
+
+
+def _dimensions(dataset: dict[str, Any]) -> list[dict[str, Any]]:
+    return [one for one in dataset["dimension"].values() if isinstance(one, dict)]
 
 
 def _dataset(document: dict[str, Any]) -> dict[str, Any]:
@@ -63,9 +89,10 @@ def _dataset(document: dict[str, Any]) -> dict[str, Any]:
 
 def _units(dataset: dict[str, Any]) -> list[str]:
     """The unit of the figures, if they all have the same one."""
-    dimensions = [one for one in dataset["dimension"].values() if isinstance(one, dict)]
     units = [
-        unit for one in dimensions for unit in one.get("category", {}).get("unit", {}).values()
+        unit
+        for one in _dimensions(dataset)
+        for unit in one.get("category", {}).get("unit", {}).values()
     ]
     names = {str(unit.get("base") or unit.get("label") or "") for unit in units} - {""}
     return list(names) if len(names) == 1 else []

@@ -31,7 +31,8 @@ class Sheet:
     """A table that has not been read yet.
 
     `name` is the sheet's, or empty. `separator` is empty for all but text files. `meaning` is
-    what the user, or the format's own title, says that the whole sheet holds.
+    what the user, or the format's own title, says that the whole sheet holds. `footnotes` are those
+    that a format keeps apart from the cells.
     """
 
     origin: str
@@ -44,6 +45,7 @@ class Sheet:
     is_optional: bool = False
     is_hidden: bool = False
     meaning: str = ""
+    footnotes: tuple[str, ...] = ()
 
     @property
     def unit(self) -> str:
@@ -158,9 +160,9 @@ def file_sheets(source: Source, options: ReadOptions, separator: str | None = No
         sheet = frame_sheet(frame, "", options, source.origin)
         return [replace(sheet, file_name=source.name, is_optional=source.is_member)]
     if (cube := stored_cube(source, options.encoding)) is not None:
-        frame, title = cube
-        sheet = frame_sheet(frame, "", options, source.origin)
-        return [replace(sheet, file_name=source.name, is_optional=source.is_member, meaning=title)]
+        sheet = frame_sheet(cube.frame, "", options, source.origin)
+        sheet = replace(sheet, meaning=cube.title, footnotes=cube.footnotes)
+        return [replace(sheet, file_name=source.name, is_optional=source.is_member)]
     if source.is_workbook:
         sheets = workbook_sheets(source, options.listed("sheet"))
         return [

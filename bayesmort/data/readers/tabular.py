@@ -118,9 +118,8 @@ class Table:
         columns = [] if all(m.quantity for m in self.layout.values.values()) else self.layout.others
         shared = [texts[0] for _, texts in map(self.labels, columns) if len(texts) == 1]
         ages = self.layout.header[self.layout.keys["age"]] if "age" in self.layout.keys else ""
-        return Titles(
-            self.sheet, [*corner, *self.section.titles], shared, self.section.footnotes, ages
-        )
+        below = [*self.section.footnotes, *self.sheet.footnotes]
+        return Titles(self.sheet, [*corner, *self.section.titles], shared, below, ages)
 
     @property
     def cohort_label(self) -> str:

@@ -198,3 +198,28 @@ def test_a_pc_axis_file_keeps_its_marks_and_must_be_whole(cases, write, told, mo
     monkeypatch.setitem(sys.modules, "pyaxis", None)
     with pytest.raises(bm.FileError, match="pip install pyaxis"):
         bm.read(people)
+
+
+@pytest.mark.parametrize(
+    ("statement", "exposure"),
+    [
+        ('REFPERIOD="31 December each year";', [np.nan, 9900]),
+        ('REFPERIOD("Population")="1.1.";', [9900, np.nan]),
+        ('NOTE="Revised.#Population on "\n"1 January.";', [9900, np.nan]),
+        ('REFPERIOD="Year";', [9800, 10_000]),
+    ],
+)
+def test_a_pc_axis_file_dates_its_population(cases, write, told, statement, exposure):
+    text = (cases / "px-file" / "population.px").read_text().replace("STUB=", f"{statement}\nSTUB=")
+    data, _ = told(write(text, "people.px"), cases / "px-file" / "deaths.csv", **MALE)
+    assert data.exposure.sum("age").reindex(year=[2019, 2020]).to_numpy() == pytest.approx(
+        exposure, nan_ok=True
+    )
+
+
+def test_a_json_stat_file_dates_its_population(cases, told):
+    dataset = json.load(json_stat("Population", [5000, 5100] * 4))
+    next(iter(dataset["dimension"].values()))["extension"] = {"refperiod": {"Persons": "1.1."}}
+    people = io.StringIO(json.dumps(dataset))
+    data, said = told(people, cases / "px-file" / "deaths.csv", **MALE)
+    assert data.exposure.sum() == 10_100 and "1 January" in said
