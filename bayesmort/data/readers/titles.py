@@ -31,6 +31,7 @@ _THOUSANDS = re.compile(
     r"\b(thousands|millions)\b|[(' ]000s?\)?(?!\S)(?<!\d 000)|(\b(in|x) ?|\()1[,. ]?000\b", re.I
 )
 _PERCENT = re.compile(r"(?<![\d ])\s*%|\bin %")
+_NEAREST = re.compile(r"(?i)nearest[\W_]*(birthday|age)|age[\W_]*nearest")
 # A longer text is prose, in which a word such as "percentage" may be about anything.
 _COUNTS_AND_SHARES = re.compile(r"(?i)\b(numbers?|counts?) (and|or|&) (per ?cent|%)")
 _LONGEST_TITLE = 100
@@ -191,7 +192,14 @@ class Titles:
                 notes.append(
                     f"By {text[:80]!r}, deaths are counted by the age reached during the year, "
                     "half a year above the age at death, so the rates are biased. Pass "
-                    'age_type="reached" to move them to age last birthday.'
+                    'age_type="reached" to bm.read to move them to age last birthday.'
+                )
+            # A probability at the nearest age runs from that exact age, as models take it.
+            is_centred = quantity in ("deaths", "death_rates") and _NEAREST.search(text)
+            if is_centred and options.age_type is None:
+                notes.append(
+                    f"By {text[:80]!r}, ages are those at the nearest birthday, so the rates are "
+                    'biased. Pass age_type="nearest_birthday" to move them to age last birthday.'
                 )
         return notes
 

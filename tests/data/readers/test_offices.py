@@ -361,3 +361,11 @@ def test_a_place_that_the_two_files_name_differently(write, told):
         bm.read(*paths)
     data, _ = told(*paths, meanings=meanings)
     assert (data.deaths == DEATHS).all() and (data.exposure == EXPOSURE).all()
+
+
+def test_ages_at_the_nearest_birthday_warn(write, told):
+    lines = [f"2020,{age},{deaths},5000" for age, deaths in ((70, 100), (71, 110), (72, 130))]
+    path = write(["year,Age nearest birthday,deaths,exposure", *lines])
+    assert 'age_type="nearest_birthday"' in told(path, age="Age nearest birthday")[1]
+    data, said = told(path, age="Age nearest birthday", age_type="nearest_birthday")
+    assert data.deaths.sum() == 105 + 120 and not said
