@@ -149,6 +149,12 @@ def _spouse_shares(table: MemberTable, married: np.ndarray, default: float | Non
         "spouse_share",
         "is missing, though there is a spouse_age. Give it, or pass spouse_share= for all",
     )
+    if count := int(((table.numbers("spouse_age") == 0) & (share > 0)).sum()):
+        warn(
+            f"spouse_age is 0 in {count:,} of the rows, which is valued as a newborn dependant. "
+            "Leave it blank where there is no spouse.",
+            DataWarning,
+        )
     return np.where(married, share, 0.0)
 
 
@@ -256,7 +262,8 @@ class MemberTable:
         absent = [name for name in COLUMNS if not self.has(name)]
         described = []
         for label, name in unused:
-            near = difflib.get_close_matches(name, absent, n=1, cutoff=0.7)
+            is_known = name in map(key, COLUMNS)
+            near = [] if is_known else difflib.get_close_matches(name, absent, n=1, cutoff=0.7)
             if re.search("spouse|partner", name) and "spouse_age" in absent:
                 near = ["spouse_age"]
             described.append(f"{label!r}" + "".join(f" (is it {each}?)" for each in near))

@@ -199,3 +199,10 @@ def test_a_curve_keeps_its_maturities_in_any_form(constant):
     forms = [series.to_xarray(), {str(k): rate for k, rate in CURVE.items()}, frame]
     prices = [bm.annuity(constant, 65, interest=each, basis="period") for each in (CURVE, *forms)]
     assert len({price.item() for price in prices}) == 1
+
+
+def test_a_spouse_aged_0_warns_as_a_likely_blank():
+    table = bm.read_standard_table(dict.fromkeys(range(121), 0.1), year=2020)
+    members = {"age": [70, 70], "amount": [1, 1], "spouse_age": [0, 68]}
+    with pytest.warns(bm.DataWarning, match="spouse_age is 0 in 1 of the rows"):
+        bm.value_members(table, members, interest=0.03, spouse_share=0.5)
