@@ -186,6 +186,7 @@ def test_whole_years_of_birth_warn():
         ("entry", "", "entry is missing"),
         ("exit", None, "exit is missing, though the life died"),
         ("born", "1935-02-29", "no day of the calendar"),
+        ("born", "27031935", "not in the order year, month, day"),
         ("born", "31/12/35", "does not give the century"),
         ("born", "03/04/1935", "day or the month first"),
         ("born", "unknown", "is not a date"),

@@ -111,6 +111,11 @@ def _parts_of(column: Column) -> np.ndarray:
         return np.column_stack([years + 1970, month + 1, day + 1, np.zeros_like(day)])
     parts = np.array([_date_parts(value) for value in values.tolist()], dtype=int)
     column.refuse_values(parts[:, 0] < 0, "does not give the century. Write years in four digits")
+    # In 27031950, the century stands where the month should.
+    column.refuse_values(
+        np.isin(parts[:, 1], (18, 19, 20)) & (parts[:, 3] == 0),
+        "is not in the order year, month, day. Write it as 19500327, 1950-03-27 or 27/03/1950",
+    )
     column.refuse_values(
         parts[:, 0] == 0, "is not a date. Write it as 1950-03-27, 27/03/1950 or 27 March 1950"
     )
