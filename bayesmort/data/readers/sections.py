@@ -152,7 +152,8 @@ class _Page:
             elif self._is_note(layout, row) or (between and self.is_lone[row]):
                 is_data[row] = False
                 between.insert(0, self.text(row))
-                precedes_data = (codes[:, row + 1 : row + 2] >= 0).any() and not is_working[row]
+                below = codes[:, row + 1 : row + 2]
+                precedes_data = ((below >= 0) | (below == TOTAL)).any() and not is_working[row]
                 if precedes_data and any(_is_heading(text, layout) for text in between):
                     stop, following = row, layout
                     break

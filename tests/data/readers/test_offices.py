@@ -369,3 +369,13 @@ def test_ages_at_the_nearest_birthday_warn(write, told):
     assert 'age_type="nearest_birthday"' in told(path, age="Age nearest birthday")[1]
     data, said = told(path, age="Age nearest birthday", age_type="nearest_birthday")
     assert data.deaths.sum() == 105 + 120 and not said
+
+
+@pytest.mark.parametrize(("sex", "factor"), [("female", 1), ("male", 2)])
+def test_a_heading_of_sex_may_stand_over_a_total(write, told, sex, factor):
+    women, men = rows(" ;{a};{v}", DEATHS), rows(" ;{a};{w}", DEATHS)
+    lines = ["Døde efter køn, alder og tid", " ; ;2020;2021"]
+    lines += ["Mænd", " ;Alder i alt;612;636", *men, "Kvinder", " ;Alder i alt;306;318", *women]
+    people = write(["age;2020;2021", *rows("{a};{v}", EXPOSURE)], f"{sex} exposure.csv")
+    data, said = told(write(lines), people, sex=sex)
+    assert (data.deaths == factor * DEATHS).all() and not said
