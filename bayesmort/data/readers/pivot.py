@@ -201,6 +201,9 @@ def _refuse_repeats(
         f"{one.place(lines[first])} and {again} are duplicates: both give the {WORDS[quantity]} of "
         f"age {group_label(decode(ages[first]))} in {group_label(year)}. Remove one"
         + ("." if one is other or not other.name else ", or list the sheets to read with sheet=.")
+        + " If a column without a name tells them apart, name it, as with meanings={'column 1': "
+        "'sex'}."
+        * (one is other)
         + " If the rows are parts of one count, give them a column of labels, such as 'part', "
         "and pass add_over='part'." * (one is other and quantity in COUNTS)
     )

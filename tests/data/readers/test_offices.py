@@ -379,3 +379,11 @@ def test_a_heading_of_sex_may_stand_over_a_total(write, told, sex, factor):
     people = write(["age;2020;2021", *rows("{a};{v}", EXPOSURE)], f"{sex} exposure.csv")
     data, said = told(write(lines), people, sex=sex)
     assert (data.deaths == factor * DEATHS).all() and not said
+
+
+def test_duplicates_that_a_column_without_a_name_tells_apart(write, told):
+    lines = [";year;age;deaths;exposure", "1;2020;70;30;1000", "1;2020;71;33;1000"]
+    path = write([*lines, "2;2020;70;20;1000", "2;2020;71;22;1000"])
+    with pytest.raises(bm.DataError, match="'column 1': 'sex'"):
+        bm.read(path, sex="female")
+    assert told(path, sex=2, meanings={"column 1": "sex"})[0].deaths.sum() == 42
