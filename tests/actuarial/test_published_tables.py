@@ -98,3 +98,16 @@ def test_years_of_birth_are_not_taken_for_calendar_years(text, label):
             read(io.StringIO(text))
     _, q = probabilities(io.StringIO(text), year=1951, meanings={label: ""})
     assert q == pytest.approx([0.3, 0.4])
+
+
+def test_survivors_under_another_name_are_not_taken_for_scaled_probabilities():
+    text = "Age;TH 00-02;TF 00-02\n0;100000;100000\n1;99600;99700\n2;99500;99600"
+    with pytest.raises(bm.DataError, match="'column 3': 'lx'"):
+        bm.read_standard_table(io.StringIO(text), year=2000, table=2, rates_per=100_000)
+    _, q = probabilities(io.StringIO(text), meanings={"column 3": "lx"})
+    assert q == pytest.approx([0.003, 1 / 997])
+
+
+def test_a_table_that_matches_no_name_is_refused_as_that():
+    with pytest.raises(bm.DataError, match="that match table='2019'"):
+        bm.read_standard_table(io.StringIO("age,qx\n60,0.1\n61,0.2"), year=2019, table="2019")

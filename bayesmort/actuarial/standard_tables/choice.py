@@ -141,6 +141,7 @@ def choose(
     if len(matches) != 1 or matches[0].content == {"probabilities": "improvement"}.get(content):
         listed = "; ".join(f"{n}. {each.name[:120]}" for n, each in enumerate(tables[:12], 1))
         what = "death probabilities" if content == "probabilities" else "improvement rates"
+        what += f" that match table={choice!r}" * (choice is not None)
         count = len(matches) if len(matches) > 1 else "no"
         example = repr(matches[0].name) if matches else ""
         way_out = (

@@ -132,6 +132,12 @@ def _figures(table: Table, kind: str, sex: str | None, notes: list[str]) -> pd.D
                 f"{group_label(decode(code))!r} is not a single age. Read a table of age groups "
                 "with bm.read; prices and life tables take that too."
             )
+    if kind in ("unstated", "other") and _are_survivors(ages, values):
+        name = f"column {min(table.layout.values) + 1}"
+        raise DataError(
+            f"{table.sheet.origin}: the figures of {name} fall from {values[0, 0]:,.0f}, as "
+            f"survivors do. If they are, pass meanings={{{name!r}: 'lx'}} in place of table=."
+        )
     if kind in _SOURCES[:3] or (kind == "other" and table.options.rates_per):
         names = [table.layout.header[min(table.layout.values)]]
         notes = [*notes, *table.titles.check("death_probabilities", names, table.options)]
@@ -163,6 +169,13 @@ def _figures(table: Table, kind: str, sex: str | None, notes: list[str]) -> pd.D
         warn(" ".join(sentences), DataWarning)
     with refusals_from(table.sheet.origin):
         return _as_probabilities(figures.unstack(), kind, sex)
+
+
+def _are_survivors(ages: np.ndarray, values: np.ndarray) -> bool:
+    """Read as probabilities in the unit of their radix, they would end at the first age."""
+    if values.shape[1] > 1 or len(values) < 2 or not (np.diff(ages[:, 0]) > 0).all():
+        return False
+    return values[0, 0] in (1e3, 1e4, 1e5, 1e6) and not (np.diff(values[:, 0]) > 0).any()
 
 
 def _as_probabilities(figures: pd.DataFrame, kind: str, sex: str | None) -> pd.DataFrame:
