@@ -91,7 +91,10 @@ def _translated(block: Block, meanings: Mapping[str, Any], used: set[str]) -> Bl
         cells = _with_words(distinct, words, used)[index].reshape(cells.shape)
     for word, meaning in meanings.items():
         if meaning is None or isinstance(meaning, Mapping):
-            for row, column in _columns_named(cells, word):
+            numbered = [
+                one for one in meanings if _NUMBERED.fullmatch(one) and meanings[one] == word
+            ]
+            for row, column in _columns_named(cells, next(iter(numbered), word)):
                 used.add(word)
                 _relabel(cells[row:, column], word, meaning, block)
     translation = replace(block, cells=cells)

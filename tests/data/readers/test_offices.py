@@ -387,3 +387,5 @@ def test_duplicates_that_a_column_without_a_name_tells_apart(write, told):
     with pytest.raises(bm.DataError, match="'column 1': 'sex'"):
         bm.read(path, sex="female")
     assert told(path, sex=2, meanings={"column 1": "sex"})[0].deaths.sum() == 42
+    meanings = {"column 1": "sex", "sex": {1: "male", 2: "female"}}
+    assert told(path, sex="female", meanings=meanings)[0].deaths.sum() == 42
