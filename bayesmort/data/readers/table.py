@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import PurePath
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -22,7 +24,7 @@ from bayesmort.data.readers.meanings import translated
 from bayesmort.data.readers.options import TABLE_OPTIONS, ReadOptions
 from bayesmort.data.readers.refusal import with_view
 from bayesmort.data.readers.sections import sections
-from bayesmort.data.readers.series import Series
+from bayesmort.data.readers.series import Series, factorize
 from bayesmort.data.readers.sheets import Block, Sheet, as_text, file_sheets, frame_sheet
 from bayesmort.data.readers.sources import Source
 from bayesmort.data.readers.table_series import table_series
@@ -175,10 +177,19 @@ def blocks_of(sheets: Sequence[Sheet], options: ReadOptions) -> list[Block]:
     """The cells of each sheet, in the user's words."""
     blocks, cells = [], 0
     for sheet in sheets:
-        blocks.append(sheet.block())
+        blocks.append(_without_codes(sheet.block()))
         cells += blocks[-1].cells.size
         check_table_size(f"{sheet.origin}, with those before it,", cells)
     return translated(blocks, options)
+
+
+def _without_codes(block: Block) -> Block:
+    """SDMX-CSV may put a code before each name and label, as in "A7074: 70-74"."""
+    if not len(block) or "TIME_PERIOD: " not in " ".join(map(as_text, block.cells[0])):
+        return block
+    index, distinct = factorize(block.cells.ravel())
+    labels = [re.sub(r"^[\w.-]+: ", "", one) if isinstance(one, str) else one for one in distinct]
+    return replace(block, cells=np.array(labels, dtype=object)[index].reshape(block.cells.shape))
 
 
 def _unknown_quantity(unknown: list[Table], tables: list[Table], options: ReadOptions) -> DataError:

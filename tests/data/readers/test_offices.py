@@ -389,3 +389,13 @@ def test_duplicates_that_a_column_without_a_name_tells_apart(write, told):
     assert told(path, sex=2, meanings={"column 1": "sex"})[0].deaths.sum() == 42
     meanings = {"column 1": "sex", "sex": {1: "male", 2: "female"}}
     assert told(path, sex="female", meanings=meanings)[0].deaths.sum() == 42
+
+
+def test_sdmx_with_a_code_before_each_label(write, told):
+    ages = ["A0: 0", "A1: 1", "A299: 2 and over"]
+    lines = ["DATAFLOW,MEASURE: Measure,SEX: Sex,AGE: Age,TIME_PERIOD: Time Period,OBS_VALUE"]
+    for measure, values in (("4: Deaths", DEATHS), ("12: Population", EXPOSURE)):
+        for figures in ("2: Females,{a},{y},{v}", "1: Males,{a},{y},{w}"):
+            lines += cells(f"ABS:DEATHS(1.0.0),{measure},{figures}", values, ages=ages)
+    data, said = told(write(lines), sex="female")
+    assert (data.deaths == DEATHS).all() and (data.exposure == EXPOSURE).all() and not said
