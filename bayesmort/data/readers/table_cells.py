@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -27,6 +28,8 @@ from bayesmort.data.readers.sheets import as_text
 from bayesmort.data.readers.tabular import Table
 from bayesmort.data.vocabulary import key
 
+_PART_OF_A_YEAR = re.compile(r"\b\d{4}\W?[QKTHMW]\d\d?\b")
+
 
 def table_cells(
     table: Table,
@@ -47,8 +50,20 @@ def table_cells(
     notes += table.notes
     cells = Cells(table.sheet, ages, years, values, np.repeat(body.lines, len(columns)))
     if quantity != "weights":
+        notes += _parts_of_years(table, quantity)
         cells = _dated(cells, table, rows, columns, measure if quantity == "people" else None)
     return with_segments(cells, quantity, layout, body, table.options, notes).with_oldest_placed()
+
+
+def _parts_of_years(table: Table, quantity: str) -> list[str]:
+    """A note if a quarter or a month stands for its year."""
+    layout, is_people = table.layout, quantity == "people"
+    names = (layout.header[column] for column in layout.values if layout.across == "year")
+    label = next(filter(_PART_OF_A_YEAR.search, names), None)
+    if label is None or (is_people and table.options.population_date is not None):
+        return []
+    advice = " If people were counted on one day, population_date= says which." * is_people
+    return [f"Labels such as {label!r} name a part of a year, and are read as the year.{advice}"]
 
 
 def _dated(

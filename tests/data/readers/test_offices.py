@@ -399,3 +399,11 @@ def test_sdmx_with_a_code_before_each_label(write, told):
             lines += cells(f"ABS:DEATHS(1.0.0),{measure},{figures}", values, ages=ages)
     data, said = told(write(lines), sex="female")
     assert (data.deaths == DEATHS).all() and (data.exposure == EXPOSURE).all() and not said
+
+
+def test_a_quarter_that_stands_for_its_year_warns(write, told):
+    deaths = write(["age;2020;2021", *rows("{a};{v}", DEATHS)], "deaths.csv")
+    people = write(["age;2020K1;2021K1;2022K1", *rows("{a};{v}", COUNTS)], "population.csv")
+    assert "'2020K1' name a part of a year" in told(deaths, people)[1]
+    data, said = told(deaths, people, population_date="1 January")
+    assert (data.exposure == EXPOSURE).all() and not said
