@@ -28,7 +28,7 @@ _NEGLIGIBLE = 1e-10
 _MOST_YEARS = 1000
 # These keep a batch within the processor's cache.
 _CHANCES_AT_ONCE, _INSTALMENTS_AT_ONCE = 100_000, 10_000
-_CHANCES_OF_COUPLES, _FIRST_LIVES_AT_ONCE = 600, 32
+_CHANCES_OF_COUPLES, _FIRST_LIVES_AT_ONCE = 900, 24
 _LIVES_AT_ONCE = 30_000
 
 
@@ -82,25 +82,26 @@ class RunOff:
         firsts, seconds, amounts = couples.firsts, couples.seconds, couples.amounts
         ends = [self._years_that_matter(side) for side in (firsts, seconds)]
         payments, phases = self._timetable(firsts[np.arange(1)], int(min(map(np.max, ends))))
+        # Each side is in order of age, so the lives that still matter in a year come first.
+        counts = [_still_needed(end, len(payments)) for end in ends]
         blocks = []
         for first in range(0, len(firsts), _FIRST_LIVES_AT_ONCE):
             rows = slice(first, first + _FIRST_LIVES_AT_ONCE)
             used = np.flatnonzero(amounts[rows].any(axis=0))
-            columns = slice(used.min(), used.max() + 1)
-            blocks.append((rows, columns, min(ends[0][rows].max(), ends[1][columns].max())))
-        n_paths, step = (
-            self.table.forces.shape[-1],
-            max(_CHANCES_OF_COUPLES // firsts.frequency[0], 1),
-        )
+            blocks.append((rows, slice(used.min(), used.max() + 1)))
+        n_paths = self.table.forces.shape[-1]
+        step = max(_CHANCES_OF_COUPLES // firsts.frequency[0], 1)
         yearly = np.zeros((len(payments), 2, n_paths))
         for paths in (slice(first, first + step) for first in range(0, n_paths, step)):
-            sides = (self._chances(side, payments, phases, paths) for side in (firsts, seconds))
+            sides = (
+                self._chances(side, payments, phases, paths, count)
+                for side, count in zip((firsts, seconds), counts, strict=True)
+            )
             for (year, one), (_, other) in zip(*sides, strict=True):
-                both = np.zeros_like(one[:, 0])
-                for rows, columns, end in blocks:
-                    if year < end:
-                        partners = amounts[rows, columns] @ other[:, columns]
-                        both += np.einsum("inp,inp->ip", one[:, rows], partners)
+                both, alive = np.zeros_like(one[:, 0]), amounts[: one.shape[1], : other.shape[1]]
+                for rows, columns in blocks:
+                    if (band := alive[rows, columns]).size:
+                        both += np.einsum("inp,inp->ip", one[:, rows], band @ other[:, columns])
                 yearly[year, :, paths] = payments[year, ..., 0] @ both
         return yearly
 
@@ -115,9 +116,17 @@ class RunOff:
         return np.ascontiguousarray(by_year), np.maximum(periods - slots, 0)
 
     def _chances(
-        self, streams: Streams, payments: np.ndarray, phases: np.ndarray, paths: slice
+        self,
+        streams: Streams,
+        payments: np.ndarray,
+        phases: np.ndarray,
+        paths: slice,
+        counts: np.ndarray | None = None,
     ) -> Iterator[tuple[int, np.ndarray]]:
-        """Each year with payments, and their chances (period, stream, path) in a reused array."""
+        """Each year with payments, and their chances (period, stream, path) in a reused array.
+
+        With `counts`, a year has only that many streams, from the first.
+        """
         table, frequency = self.table.forces[..., paths], int(streams.frequency[0])
         mortal = streams.lives[streams.is_guarantee :]
         matrix = sparse.csr_array((len(streams), table.shape[1]))
@@ -129,15 +138,15 @@ class RunOff:
         to_start = np.zeros((len(streams), table.shape[-1]))
         if streams.is_guarantee:
             to_start -= self._hazard_at(streams.lives[0], streams.deferral)[:, paths]
-        alive = np.empty((frequency, *to_start.shape))
+        chances = np.empty((frequency, *to_start.shape))
         for year in range(len(payments)):
             if year < len(table):
                 through = matrix @ table[year] + at_last_age[year]
-                surviving = np.exp(through) if frequency > 1 else through
             if payments[year].any():
-                np.exp(
-                    to_start + phases[:, None] * through if phases.any() else to_start, out=alive[0]
-                )
+                kept = slice(None if counts is None else counts[year])
+                alive, start, step = chances[:, kept], to_start[kept], through[kept]
+                np.exp(start + phases[:, None] * step if phases.any() else start, out=alive[0])
+                surviving = np.exp(step) if frequency > 1 else step
                 for period in range(1, frequency):
                     np.multiply(alive[period - 1], surviving, out=alive[period])
                 yield year, alive
@@ -189,7 +198,8 @@ class RunOff:
         weights, has_last_age = shares * lives.rating[:, None], self.table.is_last_age.any()
 
         def hazard_after(years: np.ndarray) -> np.ndarray:
-            parts = weights * self._hazards.take(years * (n_rows * own_paths) + cells)
+            parts = self._hazards.take(years * (n_rows * own_paths) + cells)
+            parts *= weights
             if has_last_age:
                 parts += shares * self._last_age_hazards[years, rows]
             return np.asarray(parts.sum(axis=0))
@@ -234,12 +244,19 @@ class RunOff:
         fatal = rng.standard_exponential((len(lives.rating), n_paths))
         years = np.zeros(fatal.shape, dtype=int)
         for power in reversed(range(last.bit_length())):
-            later = np.minimum(years + 2**power, last)
-            years = np.where(hazard_after(later) <= fatal, later, years)
+            # Arithmetic is quicker than a choice that the processor cannot predict.
+            step = np.minimum(last - years, 2**power)
+            years += step * (hazard_after(years + step) <= fatal)
         start = hazard_after(years)
         with np.errstate(divide="ignore"):
             lifetimes = years + (fatal - start) / (hazard_after(years + 1) - start)
         return np.minimum(np.nan_to_num(lifetimes, posinf=np.inf), lives.years_left[:, None])
+
+
+def _still_needed(ends: np.ndarray, n_years: int) -> np.ndarray:
+    """For each year, how many streams from the first include all that have not ended."""
+    latest_from_here = np.maximum.accumulate(ends[::-1])
+    return (latest_from_here > np.arange(n_years)[:, None]).sum(axis=1)
 
 
 def _worth_of(worth: np.ndarray, counts: np.ndarray) -> np.ndarray:

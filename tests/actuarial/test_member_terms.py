@@ -72,7 +72,7 @@ def test_mixed_terms_give_the_sum_of_the_single_prices(by_sex):
 
 def test_a_long_list_is_condensed_without_loss(by_sex, monkeypatch):
     rng = np.random.default_rng(2)
-    ages = {"age": rng.uniform(90, 92, 1500), "spouse_age": rng.uniform(80, 81, 1500)}
+    ages = {"age": rng.uniform(90, 99, 1500), "spouse_age": rng.uniform(80, 88, 1500)}
     members = pd.DataFrame(ages).assign(amount=rng.random(1500), sex="M", guarantee=3, deferral=1)
     condensed = value(by_sex, members, frequency=2)
     monkeypatch.setattr("bayesmort.actuarial.run_off.nodes_needed", lambda *_: None)
