@@ -89,7 +89,6 @@ def test_refusals_name_a_way_on():
             "Probabilities of death\n,Birth year\nAge,1950,1951\n60,0.1,0.3\n61,0.2,0.4",
             "Birth year",
         ),
-        ("Cohort life table\nqx\nAge,1950,1951\n60,0.1,0.3\n61,0.2,0.4", "Cohort life table"),
     ],
 )
 def test_years_of_birth_are_not_taken_for_calendar_years(text, label):
@@ -98,6 +97,12 @@ def test_years_of_birth_are_not_taken_for_calendar_years(text, label):
             read(io.StringIO(text))
     _, q = probabilities(io.StringIO(text), year=1951, meanings={label: ""})
     assert q == pytest.approx([0.3, 0.4])
+
+
+def test_several_years_under_a_title_of_cohorts_warn():
+    text = "Cohort life table\nqx\nAge,1950,1951\n60,0.1,0.3\n61,0.2,0.4"
+    with pytest.warns(bm.DataWarning, match="are read as calendar years"):
+        bm.read_standard_table(io.StringIO(text), year=1950)
 
 
 def test_survivors_under_another_name_are_not_taken_for_scaled_probabilities():

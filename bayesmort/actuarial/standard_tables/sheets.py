@@ -148,8 +148,14 @@ def _figures(table: Table, kind: str, sex: str | None, notes: list[str]) -> pd.D
             if (values > 1).any():
                 raise
     periods = [decode(code) for code in np.unique(years[years >= 0])]
-    if len(periods) > 1 and (label := table.cohort_label or cohort_title(table.section.page)):
-        raise cohort_error(table.sheet, label)
+    if len(periods) > 1 and table.cohort_label:
+        raise cohort_error(table.sheet, table.cohort_label)
+    if len(periods) > 1 and (title := cohort_title(table.section.page)):
+        notes = [
+            *notes,
+            f"The years under {title!r} are read as calendar years. If they are years of birth, "
+            "pass one cohort's column alone.",
+        ]
     if len(periods) > 1 and periods[0].width > 1:
         notes = [
             *notes,
