@@ -34,7 +34,7 @@ def workbook_sheets(
         for about in book.sheets_metadata:
             name, is_hidden = about.name, about.visible != SheetVisibleEnum.Visible
             if not wanted or name.strip().casefold() in (w.strip().casefold() for w in wanted):
-                sheet = _sheet(book, name)
+                sheet = book.get_sheet_by_name(name, load_merged_cells=False)
                 check_table_size(source.origin, cells := cells + sheet.height * sheet.width)
                 sheets[name] = (sheet.start or (0, 0))[0] + 1, sheet.to_python(), is_hidden
             else:
@@ -42,14 +42,6 @@ def workbook_sheets(
     if not sheets:
         raise FileError(f"{source.origin} has no sheets. Save it again as .xlsx or CSV.")
     return sheets
-
-
-def _sheet(book: Any, name: str) -> Any:
-    """python-calamine warns without this argument from 0.12 on, and lacks it before."""
-    try:
-        return book.get_sheet_by_name(name, load_merged_cells=False)
-    except TypeError:
-        return book.get_sheet_by_name(name)
 
 
 def _check_archive(origin: str, archive: zipfile.ZipFile) -> None:
