@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import re
 import textwrap
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 
 from bayesmort.likelihoods import Likelihood, look_up_likelihood
 from bayesmort.priors import Prior
@@ -26,8 +26,8 @@ _TOKEN = re.compile(r"mean x\b|mean year\b|[<>]=|[A-Za-z][A-Za-z0-9_]*|[0-9.]+|\
 # Inside \text, MathJax prints a backslash as it stands, so these are set as mathematics.
 _SPECIAL = {char: f"\\{char}" for char in "&%$#_{}"}
 _SPECIAL |= {"\\": r"\backslash ", "~": r"\sim ", "^": r"\wedge ", "<": "<", ">": ">", "|": "|"}
-_LINE_OF_TEXT = 54
-_TERMS_IN_A_ROW = 4
+# The letters that an article's page has room for beside the left-hand sides.
+_ROW_WIDTH = 54
 _NORMAL_KINDS = ("Normal", "LogNormal", "HalfNormal", "TruncatedNormal")
 
 
@@ -137,16 +137,28 @@ def equation_rows(plain: str) -> list[str]:
     return sum_rows(formula(left), [*terms, formula(pending)] if pending else terms)
 
 
-def sum_rows(left: str, terms: list[str]) -> list[str]:
-    """left = the sum of the terms, a few of them in each row."""
-    starts = range(0, len(terms), _TERMS_IN_A_ROW)
-    first, *later = (" + ".join(terms[start : start + _TERMS_IN_A_ROW]) for start in starts)
-    return [f"{left} &= {first}", *(rf"&\quad + {row}" for row in later)]
+def sum_rows(left: str, terms: Sequence[str], opening: str = "= ") -> list[str]:
+    """The left side, the `opening` and the sum of the terms, in rows that fit a page."""
+    rows = [opening]
+    for number, term in enumerate(terms):
+        added = f" + {term}" if number else term
+        if _width(rows[-1] + added) > _ROW_WIDTH:
+            rows[-1] = rows[-1].removesuffix(r"\ ")
+            rows.append(r"\qquad " + added.lstrip())
+        else:
+            rows[-1] += added
+    return [f"{left} &{rows[0]}", *(f"&{row}" for row in rows[1:])]
+
+
+def _width(written: str) -> int:
+    """Roughly, in letters. A command counts as one, and its spaces as the room around a sign."""
+    written = re.sub(r"\\(text|mathrm|operatorname|bar|big[lr])\b|[{}^_]", "", written)
+    return len(re.sub(r"\\([a-zA-Z]+|.)", "x", written.replace(r"\qquad", "xxxx")))
 
 
 def text_rows(label: str, words: str) -> list[str]:
     """A labelled statement in words, wrapped to fit a page."""
-    lines = [part for line in words.splitlines() for part in textwrap.wrap(line, _LINE_OF_TEXT)]
+    lines = [part for line in words.splitlines() for part in textwrap.wrap(line, _ROW_WIDTH)]
     labels = [text(f"{label}:") if label else "", *[""] * len(lines)]
     return [rf"{left} &\quad {text(line)}" for left, line in zip(labels, lines, strict=False)]
 

@@ -35,7 +35,7 @@ from bayesmort.models.hierarchical.recipes import (
 )
 from bayesmort.models.structural.excess import Excess
 from bayesmort.models.structural.kernels import Shape
-from bayesmort.models.terms.equations import prior_rows, sum_rows
+from bayesmort.models.terms.equations import prior_rows
 from bayesmort.models.terms.model import TermModel
 from bayesmort.models.terms.term import Term
 from bayesmort.priors import Prior
@@ -268,7 +268,7 @@ class FormulaModel(TermModel):
         ]
         offset = [r"\log r_{i,x,t}", latex.symbol("level")] * self._is_ratio
         return [
-            *sum_rows(r"\log m_{i,x,t}", "= ", [*offset, *written]),
+            *latex.sum_rows(r"\log m_{i,x,t}", [*offset, *written]),
             *prior_rows(terms, self._symbol),
             *latex.text_rows("Kernels", _NOTATION),
         ]

@@ -2,16 +2,12 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
 from bayesmort.models import latex
 from bayesmort.models.terms.term import Part, Stratum, Term
-
-# What an article's page has room for beside the left-hand sides, in units of `_width`.
-_ROW_WIDTH = 54
 
 
 def prior_rows(
@@ -27,27 +23,8 @@ def prior_rows(
         mean = (means or {}).get(term.name, mean)
         parts[-1] += r"\bigr)"
         opening = rf"\sim \operatorname{{Normal}}\bigl({mean},\ "
-        rows += sum_rows(symbol(term.name), opening, parts)
+        rows += latex.sum_rows(symbol(term.name), parts, opening)
     return rows
-
-
-def sum_rows(left: str, opening: str, terms: Sequence[str]) -> list[str]:
-    """The left side, the `opening` and the sum of the terms, in rows that fit a page."""
-    rows = [opening]
-    for number, term in enumerate(terms):
-        added = f" + {term}" if number else term
-        if _width(rows[-1] + added) > _ROW_WIDTH:
-            rows[-1] = rows[-1].removesuffix(r"\ ")
-            rows.append(r"\qquad " + added.lstrip())
-        else:
-            rows[-1] += added
-    return [f"{left} &{rows[0]}", *(f"&{row}" for row in rows[1:])]
-
-
-def _width(written: str) -> int:
-    """Roughly, in letters. A command counts as one, and its spaces as the room around a sign."""
-    written = re.sub(r"\\(text|mathrm|operatorname|bar|big[lr])\b|[{}^_]", "", written)
-    return len(re.sub(r"\\([a-zA-Z]+|.)", "x", written.replace(r"\qquad", "xxxx")))
 
 
 def _written(part: Part, strata: Sequence[Stratum], symbol: Callable[[str], str]) -> str:
