@@ -312,11 +312,12 @@ def _too_narrow(sample: _Sample) -> str | None:
     remedy = "bm.recommended() or a model with period effects"
     if sample.forecast.model_name == "Recommended":
         remedy = "other years, or compare with bm.LeeCarter()"
-    cause = (
-        f"They rest on only {periods} periods: fit more years, or single years."
-        if periods <= 2 * _FEW_PERIODS
-        else f"The trend has too little noise: try {remedy}."
-    )
+    if sample.forecast.model_name == "Relative":
+        cause = "Their trend is the reference's: use a fit to a long series there, and not a table."
+    elif periods <= 2 * _FEW_PERIODS:
+        cause = f"They rest on only {periods} periods: fit more years, or single years."
+    else:
+        cause = f"The trend has too little noise: try {remedy}."
     return (
         f"The intervals are too narrow: by {sample.years[-1]} the level of mortality at "
         f"{ages} is uncertain by {spread:.2%}, less than the {noise:.2%} that its year-to-year "

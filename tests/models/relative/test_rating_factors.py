@@ -111,3 +111,9 @@ def test_a_backtest_of_a_model_by_amounts_says_when_it_scores_lives(data):
     with pytest.warns(bm.DataWarning, match="scored against deaths by lives"):
         bm.backtest(bm.Ensemble(members={"one": model, "two": model}), data, **design)
     assert len(bm.backtest(model, model.fit(data, "ml").data, **design).cells)
+
+
+def test_intervals_that_a_table_makes_too_narrow_say_so(data):
+    fit = bm.Relative(reference=TABLE, drift=False).fit(data.total(), "ml")
+    with pytest.warns(bm.ForecastWarning, match="too narrow.*not a table"):
+        fit.forecast(60, n_paths=200, seed=1)
