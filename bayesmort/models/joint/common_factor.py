@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -141,7 +141,9 @@ class CommonFactor(Structure):
             terms = (owned @ terms.reshape((terms.shape[0], -1))).reshape(
                 (-1, terms.shape[1], terms.shape[2])
             )
-        return predictor + terms, joined_hints(starts, kappa, index)
+        hints = joined_hints(starts, kappa, index)
+        # Where a population is small, the logarithm of its loading forms a funnel with its index.
+        return predictor + terms, replace(hints, target_accept=0.95) if self.positive else hints
 
     def _anchored_loadings(
         self, data: MortalityData, start: xr.Dataset, priors: Mapping[str, Prior]

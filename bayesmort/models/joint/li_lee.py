@@ -99,14 +99,21 @@ class LiLee(JointModel):
             "Indices": "kappa is a random walk with drift; each specific_kappa "
             + ("is a stationary AR(1)" if self.coherent else "may trend"),
             "Constraints": "beta sums to 1 and every index to 0; the classical specific_beta has "
-            "length 1; "
-            + (
-                "in a graph the loadings are smooth around fixed profiles"
-                + ", and each first specific_beta is positive" * (self.loadings == "positive")
-                if self.loadings != "classical"
-                else "a graph keeps the classical split between common and specific loadings"
-            ),
+            f"length 1; {self._loadings_in_words}",
         }
+
+    @property
+    def _loadings_in_words(self) -> str:
+        if self.loadings == "classical":
+            return "a graph keeps the classical split between common and specific loadings"
+        words = "in a graph the loadings are smooth around fixed profiles"
+        if self.loadings == "smooth" or self.n_specific == 0:
+            return words
+        words += ", and each first specific_beta is positive"
+        counts = self.n_specific.values() if isinstance(self.n_specific, Mapping) else ()
+        if self.coherent and all(counts):
+            words += "; the slopes of the first specific_kappa sum to 0 over the populations"
+        return words
 
     def _default_priors(self) -> dict[str, Prior]:
         priors = common_factor_priors(coherent=self.coherent, specific=self.n_specific != 0)

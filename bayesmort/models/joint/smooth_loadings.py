@@ -25,12 +25,13 @@ SMOOTH_PRIORS = {
         "TruncatedNormal", mu=0.5, sigma=0.15, lower=-1, upper=1
     ),
 }
-POSITIVE_PRIORS = SMOOTH_PRIORS | {
+# Own trends cancel here, so the drift needs no push, and the own indices may be more persistent.
+POSITIVE_PRIORS = {
+    "beta_deviation": SMOOTH_PRIORS["beta_deviation"],
     # Of the logarithm: an age's own loading is within a factor of 2.7 of the others'.
     "specific_beta_deviation": Prior("Normal", mu=0, sigma=0.5),
-    # Own trends cancel here, so the own indices may be more persistent.
     "specific_kappa_autocorrelation": Prior(
-        "TruncatedNormal", mu=0.7, sigma=0.12, lower=-1, upper=1
+        "TruncatedNormal", mu=0.7, sigma=0.15, lower=-1, upper=1
     ),
 }
 
