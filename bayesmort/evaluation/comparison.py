@@ -13,7 +13,6 @@ from bayesmort._support.naming import by_name
 from bayesmort._support.parallel import check_executor
 from bayesmort.data import MortalityData
 from bayesmort.errors import (
-    ArgumentError,
     ConvergenceWarning,
     DataError,
     ModelWarning,
@@ -262,9 +261,8 @@ def _running(refit: bool, seed: Seed, cores: int | None, executor: Any, progress
 
 
 def _folds(fit: Fit, folds: int, seed: int) -> np.ndarray:
-    if check_integer("folds", folds, minimum=2) > fit.n_cells:
-        raise ArgumentError(f"folds must be at most the {fit.n_cells:,} cells; got {folds:,}.")
-    return assign_folds(fit.data, int(folds), np.random.default_rng(seed))
+    n_folds = check_integer("folds", folds, minimum=2)
+    return assign_folds(fit.data, n_folds, np.random.default_rng(seed))
 
 
 def _totals(cells: dict[str, np.ndarray]) -> dict[str, object]:

@@ -18,7 +18,9 @@ from scipy.special import logsumexp
 from bayesmort._support.parallel import recorded_warnings, run_tasks, worth_workers
 from bayesmort._support.progress import track
 from bayesmort.data import MortalityData
-from bayesmort.errors import BayesmortError, DataError
+from bayesmort.data.pooling import people_of
+from bayesmort.data.strata import reduce_groups
+from bayesmort.errors import ArgumentError, BayesmortError, DataError
 from bayesmort.evaluation.pointwise import as_grid, on_cells, on_grid_of
 from bayesmort.inference.options import FitOptions
 from bayesmort.models.contract.base import Model, fit_quietly
@@ -62,17 +64,28 @@ def assign_folds(data: MortalityData, n_folds: int, rng: np.random.Generator) ->
     """A fold for each cell of positive weight. They are equal in size, and spread over every axis.
 
     Drawn independently, a fold could hold most of an age or a year. This is a random Latin square.
+    The causes of death of the same people share their folds, since a total needs all of them.
     """
-    positions = np.nonzero(data.weights.to_numpy() > 0)
-    shuffled = map(rng.permutation, data.weights.shape)
+    used = data.weights.to_numpy() > 0
+    people = people_of(data) if data.populations else slice(None)
+    dealt = reduce_groups(np.logical_or, used, people_of(data)) if data.populations else used
+    positions = np.nonzero(dealt)
+    shuffled = map(rng.permutation, dealt.shape)
     places = [order[index] for order, index in zip(shuffled, positions, strict=True)]
     diagonals = np.sum(places, axis=0)
     count = len(positions[0])
+    if n_folds > count:
+        together = ", with the causes of death taken together" * int(count < used.sum())
+        raise ArgumentError(
+            f"folds must be at most the {count:,} cells{together}; got {n_folds:,}."
+        )
     # Two folds of alternate diagonals are a chessboard. Either colour falls into two halves that
     # share no age or year, so no model could fill in the other. They take two diagonals in four.
     period = 4 if n_folds == 2 else n_folds
     ranks = np.argsort(np.lexsort([rng.random(count), diagonals % period]))
-    return ranks * n_folds // count
+    folds = np.zeros(dealt.shape, dtype=int)
+    folds[dealt] = ranks * n_folds // count
+    return np.asarray(folds[people][used])
 
 
 def without_cells(data: MortalityData, hidden: np.ndarray) -> MortalityData:

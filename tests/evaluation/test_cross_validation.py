@@ -177,6 +177,20 @@ def test_folds_are_equal_and_spread_over_ages_and_years(count):
     assert held.sum(axis=0).max() <= 10 / count + 2 and held.sum(axis=1).max() <= 15 / count + 2
 
 
+def test_causes_of_death_share_their_folds():
+    shares = {"heart": 0.5, "cancer": 0.3, "other": 0.2}
+    parts = {name: SMALL.with_deaths(share * SMALL.deaths) for name, share in shares.items()}
+    causes = bm.combine(parts, causes="cause")
+    folds = assign_folds(causes, 3, np.random.default_rng(1)).reshape(3, -1)
+    assert (folds == folds[0]).all() and set(np.bincount(folds[0])) == {50}
+
+    fit = bm.recommended().fit(causes, "ml")
+    alone = [bm.compare(fit.members[name], folds=3, seed=1)["elpd_kfold"].item() for name in shares]
+    assert bm.compare(fit, folds=3, seed=1)["elpd_kfold"].item() == pytest.approx(sum(alone), 0.01)
+    with pytest.raises(bm.ArgumentError, match="at most the 150 cells, with the causes"):
+        bm.compare(fit, folds=151)
+
+
 def test_two_folds_leave_every_age_and_year_connected():
     fit = bm.LeeCarter().fit(SMALL, "ml")
     assert bm.compare(fit, folds=2, seed=1)["elpd_kfold"].item() < fit.log_likelihood
