@@ -19,6 +19,7 @@ _TAKEN_NAMES = frozenset(
     | {"deaths", "exposure", "weights", "death_rates", "bound", "central", "lower", "upper"}
 )
 _MOST_LISTED = 8
+_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +43,10 @@ class Strata:
         columns = {name: values[positions] for name, values in self.columns.items()}
         people = None if self.people is None else self.people[positions]
         parts = None if self.part_of_causes is None else self.part_of_causes[positions]
+        if self.causes is None and parts is not None and not lacks_causes(parts):
+            # They were marked only because they stood beside totals of some causes.
+            columns.pop("cause", None)
+            parts = None
         return replace(self, columns=columns, people=people, part_of_causes=parts)
 
     def with_sexes(self, sexes: Iterable[str | None]) -> Strata:
@@ -86,6 +91,10 @@ class Strata:
         """The stated columns, as coordinates of the dimension `population`."""
         columns = self.columns if self.stated else {}
         return {name: ("population", values.copy()) for name, values in columns.items()}
+
+
+def lacks_causes(part_of_causes: np.ndarray) -> bool:
+    return bool((part_of_causes < 1 - _ROUNDING).any())
 
 
 def is_text(values: np.ndarray) -> bool:

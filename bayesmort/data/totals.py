@@ -15,12 +15,11 @@ from bayesmort.data.strata import (
     first_of_each,
     groups,
     is_constant_within,
+    lacks_causes,
     population_names,
     reduce_groups,
 )
 from bayesmort.errors import DataError, DataWarning, warn
-
-_ROUNDING = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +74,7 @@ def plan_totals(pool: Grid, by: Any) -> Totals:
         parts = np.bincount(total, strata.part_of_causes) / n_people
         if causes:
             result = replace(result, part_of_causes=parts)
-        elif (parts < 1 - _ROUNDING).any():
+        elif lacks_causes(parts):
             named = {"cause": _causes_together(strata, total)}
             result = replace(result, columns=columns | named, part_of_causes=parts)
     if "sex" in strata.columns:

@@ -353,6 +353,8 @@ class Forecast:
         return replace(selected, _other_sex=self._of_populations(others, other))
 
     def _of_populations(self, data: MortalityData, names: list[str]) -> Forecast:
+        dropped = self.data._grid.strata.columns.keys() - data._grid.strata.columns.keys()
+
         def pick(rates: xr.DataArray) -> xr.DataArray:
             if "population" not in rates.dims:
                 return rates
@@ -360,7 +362,7 @@ class Forecast:
             present = [name for name in names if name in rates.indexes["population"]]
             is_one = present and not data.populations
             if not is_one:
-                return rates.sel(population=present, drop=True)
+                return rates.sel(population=present, drop=True).drop_vars(dropped, errors="ignore")
             one = rates.sel(population=present[0], drop=True)
             return one.assign_coords(data._grid.strata.cause_coordinate())
 

@@ -106,6 +106,19 @@ def test_all_causes_have_a_life_table_however_they_were_added():
         assert expectancy(total) == pytest.approx(1 / 0.1)
 
 
+def test_all_causes_have_a_life_table_once_taken_from_beside_some():
+    beside = bm.combine({"some": SOME.total(), "all": DATA.total()})
+    by_sex = DATA.select(population=list(DATA.populations[:-1])).total(by="sex")
+    for whole in (beside.select(population="all"), by_sex.select(where={"sex": "female"})):
+        assert expectancy(whole) == pytest.approx(1 / 0.1)
+        assert "cause" not in whole.death_rates.coords
+    forecast = bm.LiLee().fit(_falling(by_sex), "ml").forecast(2, n_paths=5, seed=1)
+    women = forecast.select(population="female")
+    for source in (women, women.central, forecast.select(where={"sex": "female"}).central):
+        expected = bm.life_expectancy(source, year=2008, closure=None)
+        assert expected.to_numpy() == pytest.approx(1 / (0.1 * 0.99**8), rel=0.02)
+
+
 def test_a_cause_that_one_sex_lacks_was_not_left_out():
     data = DATA.select(population=[name for name in DATA.populations if name != "female cancer"])
     data = data.with_strata(data.strata, causes="cause")
