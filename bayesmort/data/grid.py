@@ -19,6 +19,7 @@ from bayesmort.data.strata import (
     as_column,
     column_names,
     groups,
+    is_constant_within,
     reduce_groups,
 )
 from bayesmort.errors import ArgumentError, DataError
@@ -177,7 +178,14 @@ class Grid:
                 f"{frame.index[repeated][0]!r} has the same {causes} and the same other labels as "
                 "another population. Add the stratum that tells them apart."
             )
-        people = groups(frame, of_people)[0]
+        people, earlier = groups(frame, of_people)[0], self.strata
+        if earlier.people is not None and not is_constant_within(people, earlier.people):
+            kept = [n for n in of_people if is_constant_within(earlier.columns[n], earlier.people)]
+            raise DataError(
+                f"The causes of death are in {earlier.causes!r}. With causes={causes!r}, those "
+                "that share a label there would count as different people. To group the causes, "
+                f"leave out causes= and add them with total(by={[*kept, causes]})."
+            )
         self._check_shared_exposure(people)
         parts = 1 / np.bincount(people)[people]
         strata = replace(self.strata, causes=causes, people=people, part_of_causes=parts)

@@ -106,6 +106,14 @@ def test_all_causes_have_a_life_table_however_they_were_added():
         assert expectancy(total) == pytest.approx(1 / 0.1)
 
 
+def test_causes_are_grouped_by_a_total_and_not_by_declaring_the_groups():
+    chapters = pd.DataFrame({"cause": list(RATES), "chapter": ["ill", "ill", "rest"]})
+    with pytest.raises(bm.DataError, match=r"total\(by=\['sex', 'chapter'\]\)"):
+        DATA.with_strata(chapters, causes="chapter")
+    names = chapters.assign(chapter=["IX", "II", "XX"])
+    assert expectancy(DATA.with_strata(names, causes="chapter").total()) == pytest.approx(1 / 0.1)
+
+
 def test_all_causes_have_a_life_table_once_taken_from_beside_some():
     beside = bm.combine({"some": SOME.total(), "all": DATA.total()})
     by_sex = DATA.select(population=list(DATA.populations[:-1])).total(by="sex")
