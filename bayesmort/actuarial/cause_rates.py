@@ -51,7 +51,16 @@ def refuse_causes(source: Source) -> None:
             "If the selected causes do cover all deaths, declare them again before the total, "
             'as in data.with_strata(data.strata, causes="cause").'
         )
-    columns = columns_of_people(data) if data.populations else []
+    if not has_several_causes(data):
+        label = str(cause_labels(data)[0])
+        raise DataError(
+            "Life tables and prices need the deaths of all causes, and these rates are of the "
+            f"single cause {label!r}: they would describe people who can die of nothing else. "
+            "Keep all the causes, and add them up with total(). For what this one costs, pass "
+            f"them all to bm.gain_without_cause. If {label!r} stands for all deaths, read it with "
+            f"where={ {data.causes: label} } and without causes=."
+        )
+    columns = columns_of_people(data)
     raise DataError(
         "Life tables and prices need the deaths of all causes, and these rates are of single "
         "causes: they would describe people who can die of nothing else. Add up all the causes "

@@ -47,6 +47,13 @@ def test_a_total_of_some_causes_has_no_life_table(source):
         expectancy(source)
 
 
+def test_the_refusal_of_one_cause_says_how_to_read_it_as_all_deaths():
+    other = DATA.select(where={"cause": "other"})
+    for source in (other, other.total(), DATA.select(population="male other")):
+        with pytest.raises(bm.DataError, match=r"where=\{'cause': 'other'\} and without causes="):
+            expectancy(source)
+
+
 def test_the_bare_rates_of_some_causes_still_name_them():
     rates = SOME.total(by="sex").total().death_rates
     assert rates["cause"].item() == "cancer + heart"
