@@ -80,7 +80,8 @@ def _translated(block: Block, meanings: Mapping[str, Any], used: set[str]) -> Bl
         elif match and isinstance(meaning, str):
             used.add(word)
         elif meaning is not None and not isinstance(meaning, Mapping):
-            if re.fullmatch(r"[-\d.,\s]*", word):
+            is_date = re.fullmatch(r"\d{4}(-\d\d){1,2}", word)
+            if not is_date and re.fullmatch(r"[-\d.,\s]*", word):
                 raise ArgumentError(
                     f"meanings= has {word!r}, which may stand anywhere among the figures. Put it "
                     f"under its column, as in {{'Sex': {{{word!r}: {meaning!r}}}}}."

@@ -382,3 +382,10 @@ def test_totals_and_rates_are_never_added(write):
         bm.read(write([HEADER + ",Part", *rows[:2], "2020,60,3,150,Fyn"]), add_over="Part")
     with pytest.raises(bm.ArgumentError, match="rates cannot be added"):
         bm.read(write(["year,age,mx,Part", "2020,60,0.01,N", "2020,60,0.02,S"]), add_over="Part")
+
+
+def test_an_age_that_became_a_date_can_be_put_back(write, told):
+    path = write(["year,age,deaths,exposure", "2020,0,10,2000", "2020,2023-01-04,4,8000"])
+    with pytest.raises(bm.DataError, match="'2023-01-04': "):
+        bm.read(path)
+    assert told(path, meanings={"2023-01-04": "1-4"})[0].age_widths.tolist() == [1, 4]
