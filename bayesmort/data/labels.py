@@ -25,6 +25,8 @@ class Group(NamedTuple):
 
 # Numbers that can be taken for years without a header to say so.
 CALENDAR = range(1500, 2300)
+# 1990-04 may be a period, but 1989-04 is a month.
+_FIRST_TO_SPAN_CENTURIES = 90
 
 _FOOTNOTE = re.compile(r"\[(note ?\d+|[a-z])\]|\((p|e|r|provisional|revised)\)|\*+$")
 _NUMBER = r"(\d{1,9})"
@@ -96,9 +98,12 @@ def split_year(label: Any) -> tuple[Group | None, str]:
 
 
 def _full_years(text: str) -> str:
-    """1960-1964 for 1960-64 or 1960/64."""
+    """1960-1964 for 1960-64 or 1960/64. In 2019-01 the 01 is a month, and not 2101."""
     if match := re.fullmatch(r"(\d\d)(\d\d) ?[-/] ?(\d\d)", text):
-        return f"{match[1]}{match[2]}-{int(match[1]) + (match[3] < match[2])}{match[3]}"
+        wraps = match[3] < match[2]
+        if wraps and "01" <= match[3] <= "12" and int(match[2]) < _FIRST_TO_SPAN_CENTURIES:
+            return text
+        return f"{match[1]}{match[2]}-{int(match[1]) + wraps}{match[3]}"
     return text.replace("/", "-")
 
 

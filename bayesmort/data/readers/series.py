@@ -247,6 +247,8 @@ def check_labels(name: str, codes: np.ndarray, labels: Any, place: Callable[[int
         )
     is_date = name == "age" and re.search(r"\d{4}-\d\d-\d\d|\d-[A-Za-z]{3}|[a-z]{2}-\d", label)
     hint = " A spreadsheet may have turned a group such as 1-4 into a date." if is_date else ""
+    if name == "year" and re.fullmatch(r"\d{4}(\W?[QKTHMW]\d\d?|[-/.]\d\d)", label):
+        hint = " If it is a month, a week or a quarter, add the deaths up to years first."
     raise DataError(
         f"{place(index)}: {label!r} is not {'an' if name == 'age' else 'a'} {name}.{hint} Say "
         f"which it is with meanings={{{label!r}: ...}}, as a whole number or a group such as "
