@@ -17,6 +17,7 @@ COUNTS = ("deaths", "exposure", "people")
 RATES = ("death_rates", "death_probabilities")
 LIFE_TABLE = ("survivors", "life_table_column", "life_expectancy")
 QUANTITIES = (*COUNTS, *RATES, *LIFE_TABLE)
+PARTS_IN_A_YEAR = {"quarter": 4, "month": 12, "week": 52}
 
 PER_THOUSAND = re.compile(r"\b(per|je|auf|pour|por|pr\.?|op) 10{0,3}[,. ]?000|‰", re.IGNORECASE)
 # The unit of a rate, as in "per 100,000", "pour mille", "%" or "1000 qx".

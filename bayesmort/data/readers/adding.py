@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from bayesmort.data.limits import check_grid_size
-from bayesmort.data.names import RATES, folded, names_causes, role_of
+from bayesmort.data.names import PARTS_IN_A_YEAR, RATES, folded, names_causes, role_of
 from bayesmort.data.readers.options import ReadOptions
 from bayesmort.data.readers.segments import are_distinct
 from bayesmort.data.readers.series import (
@@ -22,6 +22,7 @@ from bayesmort.data.readers.series import (
     first_of_each,
     starts_of,
 )
+from bayesmort.data.vocabulary import tag_of
 from bayesmort.errors import DataError
 
 Quantities = dict[str, Sequence[Cells]]
@@ -43,6 +44,8 @@ def added_up(
     people = next((quantity for quantity in _PEOPLE if quantity in quantities), None)
     if people:
         quantities[people] = [_counted_once(part, options, notes) for part in quantities[people]]
+    if people == "people" and "exposure" not in options.count_units:
+        notes += _counted_through_the_year(quantities[people], options)
     dying = next((quantity for quantity in ("deaths", *RATES) if quantity in quantities), None)
     if people and dying:
         spelling = quantities[people][0]
@@ -116,6 +119,18 @@ def _counted_once(people: Cells, options: ReadOptions, notes: list[str]) -> Cell
                     f"causes={name!r}, or a total counts everyone several times."
                 )
     return people
+
+
+def _counted_through_the_year(people: Sequence[Cells], options: ReadOptions) -> list[str]:
+    """A note if the populations of months are added up, where their mean is due."""
+    return [
+        f"The populations of every {name!r} are added up, so each person counts about {count} "
+        f"times. Pass counts_in={{'exposure': 1 / {count}}} to make them person-years, or "
+        "counts_in={'exposure': 1} if they are that already."
+        for name in options.listed("add_over")
+        if (count := PARTS_IN_A_YEAR.get(str(tag_of(name))))
+        and any(name in part.segments and len(part.segments[name].unique()) > 1 for part in people)
+    ]
 
 
 def _spelt_as(people: Cells, deaths: Cells) -> Cells:

@@ -8,9 +8,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from bayesmort.data.axis import is_pair
 from bayesmort.data.dates import Moment, split_date
 from bayesmort.data.labels import Group, parse_year
-from bayesmort.data.names import key_in, meaning_of
+from bayesmort.data.names import PARTS_IN_A_YEAR, key_in, meaning_of
 from bayesmort.data.readers.header import find_column
 from bayesmort.data.readers.numbers import parse_numbers
 from bayesmort.data.readers.segments import with_segments
@@ -18,15 +19,16 @@ from bayesmort.data.readers.series import (
     Cells,
     check_labels,
     code_labels,
+    decode,
     encode,
     factorize,
     read_labels,
     read_widths,
     with_widths,
 )
-from bayesmort.data.readers.sheets import as_text
+from bayesmort.data.readers.sheets import Block, as_text
 from bayesmort.data.readers.tabular import Table
-from bayesmort.data.vocabulary import key
+from bayesmort.data.vocabulary import key, tag_of, tags_in
 
 _PART_OF_A_YEAR = re.compile(r"\b\d{4}\W?[QKTHMW]\d\d?\b")
 
@@ -49,6 +51,8 @@ def table_cells(
     values = table.titles.in_plain_units(values, quantity, names, table.options, notes)
     notes += table.notes
     cells = Cells(table.sheet, ages, years, values, np.repeat(body.lines, len(columns)))
+    if quantity == "deaths":
+        notes += _incomplete_years(table, body, years.reshape(len(body), -1))
     if quantity != "weights":
         notes += _parts_of_years(table, quantity)
         cells = _dated(cells, table, rows, columns, measure if quantity == "people" else None)
@@ -64,6 +68,27 @@ def _parts_of_years(table: Table, quantity: str) -> list[str]:
         return []
     advice = " If people were counted on one day, population_date= says which." * is_people
     return [f"Labels such as {label!r} name a part of a year, and are read as the year.{advice}"]
+
+
+def _incomplete_years(table: Table, body: Block, years: np.ndarray) -> list[str]:
+    """A note if a year has only some of its months, weeks or quarters. `years` are by row."""
+    first, last = table.options.years if is_pair(table.options.years) else (None, None)
+    for column in table.layout.others:
+        name = table.layout.header[column]
+        if (due := PARTS_IN_A_YEAR.get(str(tag_of(name)))) is None:
+            continue
+        index, labels = factorize(body.cells[:, column])
+        if any(label == "" or "total" in tags_in(label) for label in labels):
+            continue
+        for year in np.unique(years[years >= 0]):
+            found = len(np.unique(index[(years == year).any(axis=1)]))
+            if found < due and (first or 0) <= decode(year).start <= (last or np.inf):
+                return [
+                    f"Under {name!r}, the deaths of {decode(year).start} cover {found} of {due} "
+                    "parts of the year, so rates on a whole year's exposure are too low; years= "
+                    "can keep to whole years."
+                ]
+    return []
 
 
 def _dated(

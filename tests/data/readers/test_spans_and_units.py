@@ -20,3 +20,27 @@ def test_a_period_may_span_the_turn_of_a_century():
     assert parse_year("1998-02") == Group(1998, 5)
     assert parse_year("1999/00") == Group(1999, 2)
     assert parse_year("1950-00") == Group(1950, 51)
+
+
+def monthly(growth, months_of_2020=12):
+    return ["year,month,age,deaths,population"] + [
+        f"{year},{month},{age},{age - 58},{1000 + age + growth * month}"
+        for year, months in ((2019, 12), (2020, months_of_2020))
+        for month in range(1, months + 1)
+        for age in (60, 61)
+    ]
+
+
+def test_the_populations_of_months_are_not_added_in_silence(write, told):
+    path = write(monthly(growth=2))
+    assert "counts_in={'exposure': 1 / 12}" in told(path, add_over="month")[1]
+    data, said = told(path, add_over="month", counts_in={"exposure": 1 / 12})
+    assert data.exposure[0, 0] == pytest.approx(1073) and data.deaths[0, 0] == 24 and not said
+
+
+def test_a_year_that_lacks_months_warns(write, told):
+    path = write(monthly(growth=0, months_of_2020=3))
+    assert "deaths of 2020 cover 3 of 12" in told(path, add_over="month")[1]
+    assert "cover 1 of 12" in told(path, where={"month": 1})[1]
+    data, said = told(path, add_over="month", years=(2019, 2019))
+    assert data.exposure[0, 0] == 1060 and "cover" not in said
