@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bayesmort.data.axis import Axis
+from bayesmort.data.axis import Axis, group_label
 from bayesmort.data.dates import Moment
 from bayesmort.data.grid import Grid
 from bayesmort.data.probabilities import female_weights, rates_from_probabilities
@@ -17,6 +17,7 @@ from bayesmort.data.readers.series import (
     AT_END,
     AT_START,
     Cells,
+    decode,
     starts_of,
 )
 from bayesmort.errors import ArgumentError, DataError
@@ -63,6 +64,8 @@ def dated(
     if not ends or (people and len(_years(people)) >= len(_years(first) & _years(last))):
         if labels_tell and _at(people, Moment.OTHER):
             notes.append("The populations are not dated at mid-year, yet are taken as exposure.")
+        if "exposure" not in options.count_units:
+            notes += _over_periods(people)
         if ends:
             notes.append("The counts at the turn of the year are left out for those within it.")
         return others | {"exposure": people or cells["people"]}, [
@@ -79,6 +82,22 @@ def dated(
     if ends[0].dated_by != "format":
         notes.append(f"{step} If they are not counts on that day, population_date= says what is.")
     return others | {AT_START: first, AT_END: last}, [step]
+
+
+def _over_periods(people: Parts) -> list[str]:
+    """A note if a count of people stands for the person-years of several years."""
+    periods = [decode(code) for part in people for code in np.unique(part.years) if code >= 0]
+    # Labels such as 2018/19 and 2019/20 share their ends, and are single years.
+    starts = {period.start for period in periods}
+    if not periods or not periods[0].width > 1 or periods[0].start + 1 in starts:
+        return []
+    first = periods[0]
+    width = int(first.width) - (first.start + first.width - 1 in starts)
+    return [
+        f"The populations of {group_label(first)} are taken as person-years over {width} years. "
+        "If they are a yearly mean, and the deaths a total, pass "
+        f"counts_in={{'exposure': {width}}}; with 1 they stay as they are."
+    ]
 
 
 def _with_stated_date(cells: Mapping[str, Parts], options: ReadOptions) -> dict[str, Parts]:

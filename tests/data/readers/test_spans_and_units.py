@@ -44,3 +44,18 @@ def test_a_year_that_lacks_months_warns(write, told):
     assert "cover 1 of 12" in told(path, where={"month": 1})[1]
     data, said = told(path, add_over="month", years=(2019, 2019))
     assert data.exposure[0, 0] == 1060 and "cover" not in said
+
+
+@pytest.mark.parametrize("periods", [("2010-2014", "2015-2019"), ("2010-2015", "2015-2020")])
+def test_a_population_beside_the_deaths_of_a_period_warns(write, told, periods):
+    lines = [f"{period},{age},50,1000" for period in periods for age in (60, 61)]
+    path = write([HEADER, *lines])
+    assert "counts_in={'exposure': 5}" in told(path)[1]
+    data, said = told(path, counts_in={"exposure": 5})
+    assert (data.death_rates == 0.01).all() and not said
+    assert not told(write(["year,age,deaths,person-years", *lines]))[1]
+
+
+def test_seasons_are_single_years(write, told):
+    data, said = told(write([HEADER, "2018/19,60,10,1000", "2019/20,60,11,1000"]))
+    assert data.year_widths.tolist() == [1, 1] and not said
