@@ -141,8 +141,11 @@ def _figures(table: Table, kind: str, sex: str | None, notes: list[str]) -> pd.D
     if kind in _SOURCES[:3] or (kind == "other" and table.options.rates_per):
         names = [table.layout.header[min(table.layout.values)]]
         notes = [*notes, *table.titles.check("death_probabilities", names, table.options)]
+        units = table.unit_labels(table.body)
         try:
-            values = table.titles.in_plain_units(values, "death_rates", names, table.options, notes)
+            values = table.titles.in_plain_units(
+                values, "death_rates", names, table.options, notes, units
+            )
         except DataError:
             # A unit whose subject is unclear is that of another column, if these are fractions.
             if (values > 1).any():

@@ -48,7 +48,8 @@ def table_cells(
     names = [layout.header[columns[0]], measure]
     notes += table.titles.check(quantity, names, table.options)
     ages, years, values = (array[rows][:, positions].ravel() for array in parsed())
-    values = table.titles.in_plain_units(values, quantity, names, table.options, notes)
+    units = table.unit_labels(body)
+    values = table.titles.in_plain_units(values, quantity, names, table.options, notes, units)
     notes += table.notes
     cells = Cells(table.sheet, ages, years, values, np.repeat(body.lines, len(columns)))
     if quantity == "deaths":

@@ -24,8 +24,11 @@ from bayesmort.data.readers.series import (
 )
 from bayesmort.data.readers.sheets import Block, as_text
 from bayesmort.data.readers.titles import Titles
-from bayesmort.data.vocabulary import key, tags_in
+from bayesmort.data.vocabulary import key, tag_of, tags_in
 from bayesmort.errors import ArgumentError
+
+# SDMX gives a unit as its power of ten.
+_POWERS_OF_TEN = {"3": "UNIT_MULT 3, thousands", "6": "UNIT_MULT 6, millions"}
 
 
 @dataclass(eq=False)
@@ -120,6 +123,16 @@ class Table:
         ages = self.layout.header[self.layout.keys["age"]] if "age" in self.layout.keys else ""
         below = [*self.section.footnotes, *self.sheet.footnotes]
         return Titles(self.sheet, [*corner, *self.section.titles], shared, below, ages)
+
+    def unit_labels(self, body: Block) -> list[str]:
+        """What the columns of units say in these rows."""
+        labels = []
+        for column in self.layout.others:
+            if tag_of(name := self.layout.header[column]) == "unit":
+                powers = _POWERS_OF_TEN if key(name) == "unitmult" else {}
+                texts = map(as_text, factorize(body.cells[:, column])[1])
+                labels += [powers.get(text, text) for text in texts]
+        return labels
 
     @property
     def cohort_label(self) -> str:

@@ -23,6 +23,7 @@ from bayesmort.data.names import (
     sexes_in,
 )
 from bayesmort.data.readers.options import ReadOptions
+from bayesmort.data.readers.series import WORDS
 from bayesmort.data.readers.sheets import Block, Sheet, as_text
 from bayesmort.data.vocabulary import tags_in, words
 from bayesmort.errors import DataError
@@ -130,8 +131,12 @@ class Titles:
         names: Sequence[str],
         options: ReadOptions,
         notes: list[str],
+        unit_labels: Sequence[str],
     ) -> np.ndarray:
-        """Counts of persons, or rates per person. `names` are those of the figures themselves."""
+        """Counts of persons, or rates per person.
+
+        `names` are those of the figures themselves, and `unit_labels` stand in their rows.
+        """
         counted = "exposure" if quantity == "people" else quantity
         if counted in options.count_units:
             return values * options.count_units[counted]
@@ -169,6 +174,14 @@ class Titles:
                 f"{self.sheet.origin}: {text[:80]!r} suggests that the figures are scaled. Give "
                 f"their unit, as with {unit} or {plain}, where 1 says that they are not."
             )
+        # These may be about other figures, so the user decides.
+        for text in (*unit_labels, *self.below):
+            if stated := _unit_argument(text, quantity, is_label=text in unit_labels):
+                notes.append(
+                    f"The unit in {text[:80]!r} is not applied. If it is that of the "
+                    f"{WORDS[quantity]}, pass {stated}; with 1 they stay as they are."
+                )
+                break
         return values
 
     def check(self, quantity: str, names: Sequence[str], options: ReadOptions) -> list[str]:
@@ -248,6 +261,18 @@ def _rate_unit(match: re.Match[str]) -> int:
     if match["number"]:
         return int(re.sub(r"\D", "", match["number"]))
     return 1000 if match["thousand"] else 100
+
+
+def _unit_argument(text: str, quantity: str, is_label: bool) -> str:
+    """The argument that applies the unit in a footnote or a label, if it may be this quantity's."""
+    subjects = {"exposure" if one == "people" else one for one in quantities_in(text)}
+    units = [one for one in RATE_UNIT.finditer(text) if is_label or not one["hundred"]]
+    if quantity in RATES:
+        return f"rates_per={_rate_unit(units[0])}" if units else ""
+    counted = "exposure" if quantity == "people" else quantity
+    if quantity not in COUNTS or units or not _THOUSANDS.search(text) or subjects - {counted}:
+        return ""
+    return f"counts_in={{{counted!r}: {10**6 if 'million' in text.lower() else 1000}}}"
 
 
 def _sexes_in_name(name: str) -> set[str]:

@@ -59,3 +59,42 @@ def test_a_population_beside_the_deaths_of_a_period_warns(write, told, periods):
 def test_seasons_are_single_years(write, told):
     data, said = told(write([HEADER, "2018/19,60,10,1000", "2019/20,60,11,1000"]))
     assert data.year_widths.tolist() == [1, 1] and not said
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        ["year,age,rate", "2020,5,0.08", "2020,6,0.07", "", "Rates are per 1000."],
+        ["year,age,unit,rate", "2020,5,per 1000,0.08", "2020,6,per 1000,0.07"],
+        ["year,age,unit,rate", "2020,5,‰,0.08", "2020,6,‰,0.07"],
+    ],
+)
+def test_a_unit_of_rates_in_a_footnote_or_a_column(write, told, lines):
+    assert "pass rates_per=1000" in told(write(lines))[1]
+    data, said = told(write(lines), rates_per=1000)
+    assert data.death_rates[0, 0] == pytest.approx(8e-5) and not said
+    with pytest.warns(bm.DataWarning, match="pass rates_per=1000"):
+        bm.read_standard_table(write(lines), year=2020)
+
+
+@pytest.mark.parametrize(
+    "lines",
+    [
+        [HEADER, "2020,20,5,8.2", "", "Note: population in thousands."],
+        [
+            "year,age,measure,unit,value",
+            "2020,20,Deaths,Number,5",
+            "2020,20,Population,Thousands,8.2",
+        ],
+        ["year,age,measure,UNIT_MULT,value", "2020,20,Deaths,0,5", "2020,20,Population,3,8.2"],
+    ],
+)
+def test_a_unit_of_counts_in_a_footnote_or_a_column(write, told, lines):
+    said = told(write(lines))[1]
+    assert "counts_in={'exposure': 1000}" in said and "'deaths'" not in said
+    data, said = told(write(lines), counts_in={"exposure": 1000})
+    assert data.exposure.item() == pytest.approx(8200) and not said
+
+
+def test_a_footnote_on_rates_leaves_counts_alone(write, told):
+    assert not told(write([HEADER, "2020,20,5,8200", "", "Rates are per 100 000 people."]))[1]
