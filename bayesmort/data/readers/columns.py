@@ -179,6 +179,9 @@ def _known(
     if {"Mx", "Nx"} <= {re.sub(r"\W", "", name) for name in names.values()}:
         # Beside N(x), these are an actuary's commutation functions, not rates and deaths.
         meanings = {i: one for i, one in meanings.items() if not re.match(r"[DM]\(?x", names[i])}
+    central = {i: one for i, one in meanings.items() if "initialexposed" not in key(names[i])}
+    if any(one.quantity in ("exposure", "people") for one in central.values()):
+        meanings = central
     for index, one in meanings.items():
         role = role_of(names[index])
         says_something = one.quantity or one.sex or one.moment in (Moment.START, Moment.END)

@@ -252,7 +252,7 @@ def _best(role: str, columns: list[int], layout: Layout, below: Block, place: st
     header = layout.header
     if len(columns) > 1:
         ranks = [
-            (key(name) == role, role in tags_in(name), "code" not in key(name))
+            (key(name) == role, role in tags_in(name), not re.search("code|name", key(name)))
             for name in (header[index] for index in columns)
         ]
         columns = [index for index, rank in zip(columns, ranks, strict=True) if rank == max(ranks)]

@@ -407,3 +407,24 @@ def test_a_quarter_that_stands_for_its_year_warns(write, told):
     assert "'2020K1' name a part of a year" in told(deaths, people)[1]
     data, said = told(deaths, people, population_date="1 January")
     assert (data.exposure == EXPOSURE).all() and not said
+
+
+@pytest.mark.parametrize(
+    ("header", "row"),
+    [
+        ("år,ålder,kön,döda,risktid", "2020,90,kvinnor,200,900"),
+        ("year,age name,sex name,deaths,exposure", "2020,90,2,200,900"),
+        ("year,age,age_name,sex,sex_name,deaths,exposure", "2020,90,90 years,2,Female,200,900"),
+        ("year,age,deaths,initial exposed to risk,central exposed to risk", "2020,90,200,1000,900"),
+    ],
+)
+def test_further_names_of_columns(write, told, header, row):
+    data = told(write([header, row]))[0]
+    assert (data.ages.item(), data.deaths.item(), data.exposure.item()) == (90, 200, 900)
+
+
+def test_the_initial_exposed_to_risk_is_not_central(write, told):
+    path = write(["year,age,deaths,initial exposed to risk", "2020,90,200,1000"])
+    with pytest.raises(bm.DataError, match='exposure_type="initial"'):
+        bm.read(path)
+    assert told(path, exposure_type="initial")[0].death_rates.item() == pytest.approx(200 / 900)
