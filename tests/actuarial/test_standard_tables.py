@@ -349,3 +349,15 @@ def test_the_years_that_periods_are_put_at_are_told():
     with pytest.warns(bm.DataWarning, match="2017-2019 at 2017"):
         rates = read(text, year=2018)
     assert probabilities(rates, 2018) == pytest.approx([0.28, 0.38])
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("age,px\n98,0.7\n99,0.65\n", {"table": "px"}),
+        ("age,male,female\n60,0.99,0.995\n61,0.98,0.99\n", {"sex": "male"}),
+    ],
+)
+def test_chances_of_surviving_do_not_pass_for_q(text, options):
+    with pytest.warns(bm.DataWarning, match="may hold those of surviving"):
+        read(text, **options)

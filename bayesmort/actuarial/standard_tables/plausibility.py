@@ -5,6 +5,7 @@ from __future__ import annotations
 import pandas as pd
 
 from bayesmort.actuarial.standard_tables.published import Published
+from bayesmort.data.vocabulary import words
 from bayesmort.errors import DataWarning, warn
 
 # A table that jumps to q = 1 from below this has not run its course.
@@ -15,6 +16,8 @@ _USUAL = {(20, 59): (0.0, 0.2), (60, 79): (0.0005, 0.3), (80, 99): (0.01, 1.0)}
 _FEWEST_AGES = 5
 # No table falls so far from young adults to the old.
 _LEAST_RATIO = 0.5
+# Up to this age, q stays below this figure and 1 - q mostly above it.
+_LAST_AGE_OF_LOW_Q, _HIGH_Q = 89, 0.7
 
 
 def check_probabilities(table: Published, q: pd.DataFrame) -> None:
@@ -25,7 +28,14 @@ def check_probabilities(table: Published, q: pd.DataFrame) -> None:
             f"one lives beyond it. If that row is an open group, label it {q.index[-1]}+.",
             DataWarning,
         )
-    if oddity := _oddity(q.median(axis=1)):
+    before_old_age = q.loc[:_LAST_AGE_OF_LOW_Q].to_numpy()
+    if "px" in words(table.name) or (before_old_age.size and (before_old_age > _HIGH_Q).all()):
+        warn(
+            f"{table.place} is read as probabilities of dying, and may hold those of surviving. "
+            "If it does, give 1 - p in a column named qx.",
+            DataWarning,
+        )
+    elif oddity := _oddity(q.median(axis=1)):
         warn(
             f"{table.place} looks like no human life table: {oddity}. It may hold factors, one "
             "cause of death or another kind of rate, or its ages may be wrong.",
