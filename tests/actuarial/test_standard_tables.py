@@ -361,3 +361,11 @@ def test_the_years_that_periods_are_put_at_are_told():
 def test_chances_of_surviving_do_not_pass_for_q(text, options):
     with pytest.warns(bm.DataWarning, match="may hold those of surviving"):
         read(text, **options)
+
+
+@pytest.mark.parametrize("name", ["improvment", "Annual improvements"])
+def test_a_column_of_improvement_under_another_name_warns(name):
+    text = f"age,qx,{name}\n98,0.4,0.01\n99,0.5,0.01\n"
+    with pytest.warns(bm.DataWarning, match="is not used, so there is no improvement"):
+        read(text)
+    assert probabilities(read(text, improvement=0), 2021)[0] == pytest.approx(0.4)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from difflib import get_close_matches
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,6 +14,7 @@ import xarray as xr
 from bayesmort.actuarial.source import stated_sexes
 from bayesmort.actuarial.standard_tables.choice import Table, choose, is_unlabelled, tables_in
 from bayesmort.actuarial.standard_tables.published import Published
+from bayesmort.data.vocabulary import words
 from bayesmort.errors import ArgumentError, DataError, DataWarning, check_between, is_number, warn
 from bayesmort.results.forecast import Forecast
 from bayesmort.results.improvement import improvement_rates
@@ -48,6 +50,7 @@ def improvement_scale(
     if improvement is None:
         tables = [each for each in beside if each.content == "improvement"]
         if not tables:
+            _warn_of_misspelling(beside)
             return ImprovementScale("no improvement", pd.DataFrame([[0.0]]), "q")
     elif is_number(improvement):
         fall = check_between(
@@ -69,6 +72,17 @@ def improvement_scale(
     falls = chosen.figures()
     _check_falls(chosen, falls, is_modelled)
     return ImprovementScale(f"the improvement scale {chosen.name!r}", falls, on or "q")
+
+
+def _warn_of_misspelling(tables: list[Published]) -> None:
+    for table in tables:
+        if table.content == "other" and get_close_matches("improvement", words(table.name), 1, 0.8):
+            warn(
+                f"{table.place} is not used, so there is no improvement. Name the column "
+                "improvement, or pass its figures as improvement=; improvement=0 confirms none.",
+                DataWarning,
+            )
+            return
 
 
 def _what_falls(improvement: Any, on: str | None) -> str | None:
