@@ -48,7 +48,11 @@ def as_series(name: str, values: Any, label: str) -> pd.Series | None:
         values = frame.iloc[:, 0] if frame.shape[1] == 1 else frame.iloc[0]
     if not isinstance(values, pd.Series):
         return None
-    if values.index.inferred_type in ("string", "mixed-integer", "mixed"):
+    if values.index.nlevels == 1 and values.index.inferred_type in (
+        "string",
+        "mixed-integer",
+        "mixed",
+    ):
         numbers = pd.to_numeric(values.index.astype(str), errors="coerce")
         if not numbers.hasnans:
             return values.set_axis(numbers)

@@ -369,3 +369,11 @@ def test_a_column_of_improvement_under_another_name_warns(name):
     with pytest.warns(bm.DataWarning, match="is not used, so there is no improvement"):
         read(text)
     assert probabilities(read(text, improvement=0), 2021)[0] == pytest.approx(0.4)
+
+
+def test_a_stacked_scale_needs_names_for_its_levels():
+    scale = pd.DataFrame(0.1, list(Q), [2020, 2021]).stack()
+    with pytest.raises(bm.ArgumentError, match="must be by age"):
+        read(CSV, improvement=scale)
+    rates = read(CSV, improvement=scale.rename_axis(["age", "year"]))
+    assert probabilities(rates, 2021)[0] == pytest.approx(0.27)
