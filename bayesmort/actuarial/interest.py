@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.data.alignment import as_series
-from bayesmort.errors import ArgumentError
+from bayesmort.errors import ArgumentError, DataWarning, warn
 
 Interest: TypeAlias = (
     float
@@ -24,6 +24,17 @@ Interest: TypeAlias = (
 )
 
 LONGEST_TERM = 200
+# Rates of 0.25% and 0.5% are common, and rates of 25% and 50% are not.
+_LOWEST_UNUSUAL_RATE = 0.25
+
+
+def warn_of_percent(name: str, rates: np.ndarray | float) -> None:
+    if (largest := np.max(np.abs(rates))) >= _LOWEST_UNUSUAL_RATE:
+        warn(
+            f"An {name} rate of {largest:g} is taken as {100 * largest:g}% a year. If it is in "
+            "percent, divide it by 100.",
+            DataWarning,
+        )
 
 
 @dataclass(frozen=True)
@@ -58,6 +69,7 @@ class YieldCurve:
                 f"years; got {maturities[0]:g} to {maturities[-1]:g}. Index the spot rates by "
                 "maturity, or pass a list."
             )
+        warn_of_percent("interest", rates)
         return cls(maturities, rates)
 
     @property

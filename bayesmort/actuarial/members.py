@@ -11,7 +11,7 @@ from typing import Any, TypeAlias
 import numpy as np
 import pandas as pd
 
-from bayesmort.actuarial.interest import LONGEST_TERM
+from bayesmort.actuarial.interest import LONGEST_TERM, warn_of_percent
 from bayesmort.actuarial.payments import (
     MOST_PAYMENTS_A_YEAR,
     TIMINGS,
@@ -76,6 +76,7 @@ class Members:
         )
         escalation = table.numbers("escalation", schedule.escalation)
         table.refuse(abs(escalation) >= 1, "escalation", "is not a yearly rate such as 0.02 for 2%")
+        warn_of_percent("escalation", escalation)
         timing = table.column("timing").astype(object).mask(pd.isna, schedule.timing).map(key)
         table.refuse(~timing.isin(TIMINGS).to_numpy(), "timing", "is neither due nor immediate")
         term, guarantee = (_periods(table, name, frequency) for name in ("term", "guarantee"))

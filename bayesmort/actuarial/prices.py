@@ -14,7 +14,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.actuarial.closure import DEFAULT_CLOSURE, ClosureChoice
-from bayesmort.actuarial.interest import Interest, YieldCurve
+from bayesmort.actuarial.interest import Interest, YieldCurve, warn_of_percent
 from bayesmort.actuarial.lives import AfterHorizon, Basis, Lives, in_batches, shared_paths
 from bayesmort.actuarial.payments import Contract, Schedule, Timing, check_years, warn_of_months
 from bayesmort.actuarial.source import Numbers, Source
@@ -119,6 +119,7 @@ def annuity(
     curve = YieldCurve.from_interest(interest)
     contract = Contract(Schedule(frequency, timing, escalation), curve, deferral, term, guarantee)
     warn_of_months(guarantee)
+    warn_of_percent("escalation", escalation)
     check_choice("status", status, ("last_survivor", "joint"))
     share = check_between("spouse_share", spouse_share, 0, 1)
     if spouse_age is None and (spouse_source is not None or share < 1 or status == "joint"):

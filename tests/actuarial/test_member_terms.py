@@ -206,3 +206,14 @@ def test_a_spouse_aged_0_warns_as_a_likely_blank():
     members = {"age": [70, 70], "amount": [1, 1], "spouse_age": [0, 68]}
     with pytest.warns(bm.DataWarning, match="spouse_age is 0 in 1 of the rows"):
         bm.value_members(table, members, interest=0.03, spouse_share=0.5)
+
+
+@pytest.mark.parametrize(
+    "rates",
+    [{"interest": 0.5}, {"interest": {1: 0.1, 10: 0.5}}, {"interest": 0, "escalation": 0.5}],
+)
+def test_half_a_percent_written_as_a_half_warns(constant, rates):
+    with pytest.warns(bm.DataWarning, match="is taken as 50% a year"):
+        bm.annuity(constant, 70, term=5, basis="period", **rates)
+    with pytest.warns(bm.DataWarning, match="is taken as 50% a year"):
+        bm.value_members(constant, [{"age": 70, "amount": 1, "term": 5}], basis="period", **rates)
