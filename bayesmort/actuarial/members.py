@@ -33,6 +33,8 @@ COLUMNS = (
 )
 UNKNOWN_SEX = ""
 OTHER_SEX = {"female": "male", "male": "female", UNKNOWN_SEX: UNKNOWN_SEX}
+# The ages between which pensions start.
+_EARLIEST_PENSION, _LATEST_PENSION = 55, 90
 _SYNONYMS = {"deferment": "deferral"}
 # Such columns say who a member is, and nothing about the pension.
 _IDENTIFIERS = re.compile(
@@ -127,6 +129,12 @@ def _deferrals(table: MemberTable, age: np.ndarray) -> np.ndarray:
         "deferral",
         "is not the time until retirement_age. Give one of the two",
     )
+    if (is_age := (deferral >= _EARLIEST_PENSION) & (age + deferral > _LATEST_PENSION)).any():
+        warn(
+            f"With its deferral, a pension starts at age {(age + deferral)[is_age].max():g}. If "
+            "that column holds the ages at which pensions start, name it retirement_age.",
+            DataWarning,
+        )
     return np.nan_to_num(np.where(np.isnan(deferral), until_retirement, deferral))
 
 

@@ -217,3 +217,9 @@ def test_half_a_percent_written_as_a_half_warns(constant, rates):
         bm.annuity(constant, 70, term=5, basis="period", **rates)
     with pytest.warns(bm.DataWarning, match="is taken as 50% a year"):
         bm.value_members(constant, [{"age": 70, "amount": 1, "term": 5}], basis="period", **rates)
+
+
+def test_a_retirement_age_under_deferral_warns(constant):
+    members = [{"age": 55, "amount": 1, "deferral": 65}]
+    with pytest.warns(bm.DataWarning, match="starts at age 120"):
+        bm.value_members(constant, members, interest=0.03, basis="period")
