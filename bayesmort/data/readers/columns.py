@@ -82,7 +82,7 @@ def _candidates(
     elif layout.across:
         recognised = _over_years(layout, meanings, given)
     else:
-        recognised = _known(layout, names, meanings, sample)
+        recognised = _known(layout, names, _of_one_exposure(names, meanings, options), sample)
         recognised = recognised if recognised or given else _only_figures(layout, meanings, sample)
     taken = {*given.values(), *["people"] * ("exposure" in given.values())}
     named = {
@@ -93,6 +93,19 @@ def _candidates(
         for index, role in given.items()
     }
     return {i: one for i, one in recognised.items() if one.quantity not in taken} | named
+
+
+def _of_one_exposure(
+    names: dict[int, str], meanings: dict[int, Meaning], options: ReadOptions
+) -> dict[int, Meaning]:
+    """Of an initial exposed to risk and another exposure, keep the kind that is asked for."""
+    people = {i for i, one in meanings.items() if one.quantity in ("exposure", "people")}
+    people = {i for i in people if not meanings[i].rest}
+    initial = {i for i in people if "initialexposed" in key(names[i])}
+    if not initial or initial == people:
+        return meanings
+    spare = people - initial if options.exposure_type == "initial" else initial
+    return {i: one for i, one in meanings.items() if i not in spare}
 
 
 def as_named(role: str, name: str, notes: list[str], title: str = "") -> Meaning:
@@ -179,9 +192,6 @@ def _known(
     if {"Mx", "Nx"} <= {re.sub(r"\W", "", name) for name in names.values()}:
         # Beside N(x), these are an actuary's commutation functions, not rates and deaths.
         meanings = {i: one for i, one in meanings.items() if not re.match(r"[DM]\(?x", names[i])}
-    central = {i: one for i, one in meanings.items() if "initialexposed" not in key(names[i])}
-    if any(one.quantity in ("exposure", "people") for one in central.values()):
-        meanings = central
     for index, one in meanings.items():
         role = role_of(names[index])
         says_something = one.quantity or one.sex or one.moment in (Moment.START, Moment.END)

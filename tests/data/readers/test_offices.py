@@ -428,3 +428,10 @@ def test_the_initial_exposed_to_risk_is_not_central(write, told):
     with pytest.raises(bm.DataError, match='exposure_type="initial"'):
         bm.read(path)
     assert told(path, exposure_type="initial")[0].death_rates.item() == pytest.approx(200 / 900)
+
+
+def test_exposure_type_chooses_between_two_exposures(write, told):
+    header = "year,age,deaths,initial exposed to risk,central exposed to risk"
+    path = write([header, "2020,90,200,1000,890"])
+    assert told(path)[0].death_rates.item() == pytest.approx(200 / 890)
+    assert told(path, exposure_type="initial")[0].death_rates.item() == pytest.approx(200 / 900)
