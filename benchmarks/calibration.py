@@ -51,11 +51,11 @@ class Case:
 
 @dataclass(frozen=True, kw_only=True)
 class AnchoredLiLee(bm.LiLee):
-    """Classical loadings are anchored at their estimates. Here other deaths supply those."""
+    """`LiLee` anchors its loadings at their classical estimates. Here other deaths supply those."""
 
     def _estimate(self, data: bm.MortalityData, constants: xr.Dataset) -> bm.Estimate:
         own = super()._estimate(data, constants)
-        other = super()._estimate(template(CASES["ClassicalLiLee"], 0), constants).parameters
+        other = super()._estimate(template(CASES["LiLee"], 0), constants).parameters
         turned = self._structure(data, constants).signed_like(own.parameters, other)
         return replace(own, parameters=turned.assign(other[["beta", "specific_beta"]]))
 
@@ -105,7 +105,7 @@ CASES = {
         thinning=2,
     ),
     "AnchoredLiLee": Case(
-        AnchoredLiLee(loadings="classical", priors=_COHERENT),
+        AnchoredLiLee(priors=_COHERENT),
         (*_WALK, "dispersion", "specific_kappa_sigma"),
         "negative_binomial",
         50_000,
@@ -118,19 +118,15 @@ CASES = {
         50_000,
         thinning=8,
     ),
-    "LiLee": Case(
-        bm.LiLee(priors=_COHERENT),
+    "PositiveLiLee": Case(
+        bm.LiLee(loadings="positive", priors=_COHERENT),
         (*_WALK, "dispersion", "specific_kappa_sigma"),
         "negative_binomial",
         50_000,
         thinning=8,
     ),
-    "ClassicalLiLee": Case(
-        bm.LiLee(loadings="classical", priors=_COHERENT),
-        (*_WALK, "dispersion"),
-        "negative_binomial",
-        50_000,
-        thinning=8,
+    "LiLee": Case(
+        bm.LiLee(priors=_COHERENT), (*_WALK, "dispersion"), "negative_binomial", 50_000, thinning=8
     ),
 }
 

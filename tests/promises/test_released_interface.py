@@ -13,12 +13,7 @@ from bayesmort import specification
 FOLDER = Path(__file__).parent
 CURRENT = runpy.run_path(str(FOLDER / "interface.py"))["interface"]()
 # Defaults that gave wrong results. The changelog says how to get the old ones.
-CORRECTED = {
-    ("shocks", "'auto'"),
-    ("closure", "'kannisto'"),
-    ("law", "'kannisto'"),
-    ("loadings", "'classical'"),
-}
+CORRECTED = {("shocks", "'auto'"), ("closure", "'kannisto'"), ("law", "'kannisto'")}
 
 
 def breaks(name, released, current):

@@ -91,10 +91,7 @@ class PopulationSearch(TargetComposite):
 
     @property
     def _joint(self) -> LiLee:
-        # The terms were chosen by classical fits, so a Bayesian fit keeps their shapes.
-        return LiLee(
-            coherent=False, common="average", loadings="classical", likelihood=self.likelihood
-        )
+        return LiLee(coherent=False, common="average", likelihood=self.likelihood)
 
     def _describe(self) -> dict[str, str]:
         return {

@@ -17,7 +17,8 @@ from bayesmort.models.joint.timeline import Timeline
 from bayesmort.models.shared.gaps import years_with_data
 from bayesmort.models.shared.levels import level_priors
 from bayesmort.priors import Prior
-from bayesmort.specification import added_option
+from bayesmort.results.draws import BAYESIAN_METHODS
+from bayesmort.results.fit import Fit
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,10 +41,11 @@ class LiLee(JointModel):
         How method="ml" finds the common term: from the "pooled" deaths and exposures (Li and Lee),
         or as the "average" of the populations' own Lee-Carter terms (Meng).
     loadings
-        The Bayesian methods' prior for the loadings. "positive" centres them on fixed profiles, so
-        that it reads no deaths. Each population's first own loading cannot change sign, and the own
-        trends cancel over the populations. "smooth" lacks those two rules, and may not converge.
-        "classical" centres them on their "ml" estimates, which makes intervals a little too narrow.
+        What the Bayesian methods centre the loadings' prior on. "classical" takes their "ml"
+        estimates, which samples easily and gives intervals that are a little too narrow. "smooth"
+        takes fixed profiles, so that the prior reads no deaths; large populations may not converge.
+        "positive" is "smooth" with a first own loading that cannot change sign, and with own trends
+        that cancel. It converges readily, but forecasts worse where the populations' trends differ.
     likelihood
         "negative_binomial", with a dispersion for each population, "poisson" or "binomial".
     priors
@@ -73,9 +75,7 @@ class LiLee(JointModel):
     n_specific: int | Mapping[str, int] = 1
     coherent: bool = True
     common: Literal["pooled", "average"] = "pooled"
-    loadings: Literal["classical", "smooth", "positive"] = added_option(
-        "positive", in_older_files="classical"
-    )
+    loadings: Literal["classical", "smooth", "positive"] = "classical"
 
     def __post_init__(self) -> None:
         if isinstance(self.n_specific, Mapping):
@@ -140,6 +140,17 @@ class LiLee(JointModel):
                 f"{data.populations[0]}, so they have no common index. Fit them apart."
             )
         return data
+
+    def _fit_notes(self, fit: Fit) -> tuple[str, ...]:
+        notes, used = super()._fit_notes(fit), years_with_data(fit.data)
+        is_positive = self.loadings == "positive" and fit.method in BAYESIAN_METHODS
+        if not is_positive or (used == used[0]).all():
+            return notes
+        return (
+            *notes,
+            'The populations cover different years, and loadings="positive" can then lose much of '
+            'the common trend. Select the years that all have, or use loadings="classical".',
+        )
 
     def _counts(self, data: MortalityData) -> tuple[int, ...]:
         if not isinstance(self.n_specific, Mapping):

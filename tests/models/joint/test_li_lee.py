@@ -175,3 +175,31 @@ def test_least_squares_says_that_it_ignores_unequal_weights(small_data):
     halved = small_data.with_weights(1 - (small_data.weights.year < 2000) / 2)
     with pytest.warns(bm.ModelWarning, match="unequal weights"):
         bm.LiLee().fit(bm.combine({"a": halved, "b": small_data}), "ml")
+
+
+@pytest.mark.filterwarnings("ignore:.*far from normal")
+def test_positive_loadings_warn_of_populations_with_different_years(small_data):
+    women = bm.load_denmark("female").select(ages=(70, 79), years=(2004, 2012))
+    pool = bm.combine({"men": small_data, "women": women})
+    with pytest.warns(bm.ModelWarning, match="cover different years"):
+        bm.LiLee(loadings="positive").fit(pool, "laplace", draws=50, seed=1)
+
+
+def test_a_large_pool_with_positive_loadings_splits_into_its_populations(monkeypatch):
+    from bayesmort.inference.geometry.partition import find_parts
+
+    men = bm.load_denmark("male").select(ages=(55, 89), years=(1983, 2012))
+    rng = np.random.default_rng(1)
+    pool = bm.combine({f"p{i}": men.with_deaths(rng.poisson(men.deaths)) for i in range(6)})
+    found = []
+
+    def recorded(density, start):
+        found.extend(find_parts(density, start))
+        raise bm.FitError("Enough.")
+
+    monkeypatch.setattr("bayesmort.inference.posterior.find_parts", recorded)
+    with pytest.raises(bm.FitError, match="Enough"):
+        bm.LiLee(loadings="positive").fit(pool, seed=1)
+    common, *own = found
+    assert len(own) == 6
+    assert len(common) < 100
