@@ -10,12 +10,12 @@ import xarray as xr
 from bayesmort.actuarial.source import Source
 from bayesmort.data import MortalityData
 from bayesmort.data.causes import (
+    cause_coordinates,
     cause_labels,
     columns_of_people,
     has_several_causes,
     holds_all_deaths,
 )
-from bayesmort.data.names import names_causes
 from bayesmort.data.pooling import people_of, strata_coordinates
 from bayesmort.errors import ArgumentError, DataError, DataWarning, warn
 from bayesmort.results.fit import Fit
@@ -70,9 +70,7 @@ def refuse_causes(source: Source) -> None:
 
 
 def _warn_of_labelled_causes(source: Source) -> None:
-    """Of a bare array, only the name of a coordinate tells that it is of single causes."""
-    coordinates = source.coords if isinstance(source, xr.DataArray) else ()
-    if names := [name for name in map(str, coordinates) if names_causes(name)]:
+    if isinstance(source, xr.DataArray) and (names := cause_coordinates(source)):
         warn(
             f"The rates have the coordinate {names[0]!r}, so they seem to be of single causes. A "
             "life table or a price of them describes people who can die of nothing else. Add up "

@@ -12,6 +12,7 @@ from bayesmort.actuarial.source import Numbers, Source, SourceRates, whole_numbe
 from bayesmort.actuarial.standard_populations import Standard, standard_population
 from bayesmort.data import MortalityData
 from bayesmort.data.axis import Axis
+from bayesmort.data.causes import cause_coordinates
 from bayesmort.data.container import Span
 from bayesmort.errors import ArgumentError, DataWarning, warn
 
@@ -71,6 +72,15 @@ def standardised_rate(
         raise ArgumentError(f"The standard has nobody at ages={ages!r}.")
     years = rates.own_years if year is None else whole_numbers("year", year)
     exposure = _exposure_of(source)
+    joins_ages = (np.diff(axis.starts.searchsorted(edges)) > 1).any()
+    is_of_causes = isinstance(source, xr.DataArray) and cause_coordinates(source)
+    if joins_ages and is_of_causes and exposure is None:
+        warn(
+            "The rates are of single causes and have no exposures, so the ages within a group of "
+            "the standard are weighted as if nobody died of anything else, and the result is too "
+            "high. Pass the data, the fit or the forecast that the rates came from.",
+            DataWarning,
+        )
     values = []
     for calendar_year, column in zip(years.ravel(), rates.columns(years.ravel()), strict=True):
         by_age = rates.in_own_groups(column)

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import numpy as np
+import xarray as xr
 
 from bayesmort.data.container import MortalityData
+from bayesmort.data.names import names_causes
 from bayesmort.data.pooling import people_of
 from bayesmort.data.strata import groups, identifying_columns, is_constant_within
 from bayesmort.errors import DataError
@@ -13,6 +15,11 @@ from bayesmort.errors import DataError
 def cause_labels(data: MortalityData) -> np.ndarray:
     """The cause of each population as text, and none for deaths of all causes."""
     return data._grid.strata.cause_labels()
+
+
+def cause_coordinates(rates: xr.DataArray) -> list[str]:
+    """Of a bare array, only the name of a coordinate tells that it is of single causes."""
+    return [name for name in map(str, rates.coords) if names_causes(name)]
 
 
 def has_several_causes(data: MortalityData) -> bool:

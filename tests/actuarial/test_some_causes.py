@@ -205,3 +205,33 @@ def test_the_reader_says_when_where_leaves_out_more_than_a_total():
         TABLE[TABLE["cause"] == "other"].eval("deaths = 2.5 * deaths").assign(cause="All causes")
     )
     assert read(pd.concat([TABLE, whole]), where={"cause": list(RATES)}) == DATA
+
+
+def test_one_cause_by_stratum_can_be_fitted_but_has_no_life_table():
+    fit = bm.Hierarchical().fit(_falling(DATA.select(where={"cause": "heart"})), "ml")
+    assert fit.central.sel(year=2000).mean().item() == pytest.approx(RATES["heart"], rel=0.02)
+    with pytest.raises(bm.DataError, match="need the deaths of all causes"):
+        expectancy(fit)
+
+
+def test_a_bare_array_of_one_cause_cannot_weigh_the_ages_of_a_standard():
+    heart, standard = DATA.select(population="male heart"), {"standard": "us_2000"}
+    with pytest.warns(bm.DataWarning, match="as if nobody died of anything else"):
+        bm.standardised_rate(heart.death_rates, ages=(65, None), year=2000, **standard)
+    rate = bm.standardised_rate(heart, ages=(65, None), year=2000, **standard)
+    assert rate.item() == pytest.approx(RATES["heart"])
+
+
+def test_one_cause_that_is_chosen_in_reading_warns_without_causes_too():
+    with pytest.warns(bm.DataWarning, match="keeps 1 of the 3 causes"):
+        bm.read_table(TABLE, strata="sex", where={"cause": "heart"}, open_age=True, age_widths=5)
+
+
+def test_a_reference_of_other_causes_warns():
+    men = _falling(DATA.select(where={"sex": "male"}))
+    heart, cancer = (men.select(population=f"male {name}") for name in ("heart", "cancer"))
+    with pytest.warns(bm.DataWarning, match="only the deaths of 'heart'.*of all causes"):
+        bm.actual_over_expected(men.total(), heart)
+    with pytest.warns(bm.DataWarning, match="only the deaths of 'heart'.*of 'cancer'"):
+        bm.Relative(reference=bm.CBD().fit(heart, "ml")).fit(cancer, "ml")
+    assert bm.actual_over_expected(heart, heart)["ratio"].item() == pytest.approx(1)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bayesmort.data.labels import Group
-from bayesmort.data.names import COUNTS, Meaning, meaning_of
+from bayesmort.data.names import COUNTS, Meaning, meaning_of, names_causes
 from bayesmort.data.readers.columns import as_named
 from bayesmort.data.readers.gather import named_quantities
 from bayesmort.data.readers.header import find_column
@@ -63,7 +63,7 @@ class Table:
             matches |= is_label
         if not matches.any():
             raise ArgumentError(f"where= has an empty list for {name!r}. Name a label or more.")
-        if name == self.options.causes:
+        if name == self.options.causes or names_causes(name):
             self._note_omitted_causes(texts, matches)
         self.body = self.body[matches[index]]
 
@@ -75,7 +75,7 @@ class Table:
             self.notes.append(
                 f"where= keeps {is_kept.sum()} of the {(~is_total).sum()} causes, and a life table "
                 "or a price will take their total for all deaths. Unless they do cover all "
-                "deaths, read every cause and choose with data.select(where=...)."
+                "deaths, read them all with causes=, and choose with data.select(where=...)."
             )
 
     def _drop_subtotals(self, columns: list[int]) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 
 from bayesmort.data import MortalityData
+from bayesmort.data.causes import has_several_causes
 from bayesmort.data.strata import groups, is_constant_within, listed
 from bayesmort.errors import ArgumentError, DataError
 from bayesmort.inference.options import FitOptions
@@ -89,10 +90,11 @@ class FormulaModel(TermModel):
 
     def _accept(self, data: MortalityData) -> MortalityData:
         data = super()._accept(data)
-        if data.causes:
+        if has_several_causes(data):
             raise DataError(
                 f"{self.name} takes groups of people, and the stratum {data.causes!r} holds causes "
-                "of death. Forecast those with bm.recommended(), or add them up with total()."
+                "of death. Forecast those with bm.recommended(), select one of them, or add them "
+                "up with total()."
             )
         return data
 

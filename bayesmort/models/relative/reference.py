@@ -13,8 +13,10 @@ import pandas as pd
 import xarray as xr
 
 from bayesmort.data import MortalityData
+from bayesmort.data.causes import cause_coordinates, cause_labels
 from bayesmort.data.names import sex_of
 from bayesmort.data.pooling import sexes_of
+from bayesmort.data.strata import listed
 from bayesmort.errors import ArgumentError, DataError, DataWarning, warn
 from bayesmort.results.draws import SAMPLE_DIMS, with_paths
 from bayesmort.results.fit import Fit
@@ -53,6 +55,7 @@ def checked_reference(reference: Any) -> Fit | xr.DataArray:
             f"population; got the dimensions {table.dims}. For rates with draws, pass their fit."
         )
     coords: dict[str, Any] = {dim: table[dim].to_numpy() for dim in dims}
+    coords |= {name: table[name].variable for name in cause_coordinates(table)}
     for dim in {"age", "year"} & set(dims):
         coords[dim], widths = _groups(table, dim)
         coords[f"{dim}_width"] = (dim, widths)
@@ -82,9 +85,8 @@ def _pooled(tables: Mapping[str, Any]) -> xr.DataArray:
             '..., "male": ...} with bm.read_standard_table. Rates by age go in a pandas Series.'
         )
     _warn_of_swapped_sexes(tables)
-    return xr.concat(
-        arrays, pd.Index(list(tables), name="population"), join="inner", coords="minimal"
-    )
+    names = pd.Index(list(tables), name="population")
+    return xr.concat(arrays, names, join="inner", coords="minimal", compat="override")
 
 
 def _warn_of_swapped_sexes(tables: Mapping[str, xr.DataArray]) -> None:
@@ -194,8 +196,25 @@ class Reference:
         same = abs(theirs - ours) <= 1e-9 * ours
         return bool((known.any(("age", "year")) & (same | ~known).all(("age", "year"))).any())
 
+    def _warn_of_other_causes(self, data: MortalityData) -> None:
+        """One cause may be measured against all deaths, but all deaths against one is a slip."""
+        if isinstance(self.source, Fit):
+            labels = [cause_labels(self.source.data)]
+        else:
+            labels = [self.source[name].to_numpy() for name in cause_coordinates(self.source)]
+        theirs = {label for each in labels for label in each.astype(str).ravel().tolist()}
+        ours = set(cause_labels(data).tolist())
+        if theirs and not (ours and ours <= theirs):
+            warn(
+                f"The reference holds only the deaths of {listed(sorted(theirs))}, and the data "
+                f"those of {listed(sorted(ours)) or 'all causes'}. Select and add the causes of "
+                "both alike.",
+                DataWarning,
+            )
+
     def cover(self, data: MortalityData) -> MortalityData:
         """The data on all the reference's ages, less any cells for which it has no rate."""
+        self._warn_of_other_causes(data)
         self._rows(data)
         edges, data_edges = self._age_edges, _edges(data.weights, "age")
         last_closed = edges[-2] if np.isinf(edges[-1]) else edges[-1]
