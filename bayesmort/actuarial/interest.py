@@ -48,6 +48,12 @@ class YieldCurve:
     def from_interest(cls, interest: Interest) -> YieldCurve:
         """One rate, spot rates for 1, 2, ... years, or spot rates by maturity in years."""
         curve = as_series("interest", interest, "maturity")
+        if curve is not None and curve.index.name == "age":
+            warn(
+                "The labels of interest are called age, but they are taken as years to maturity. "
+                "For a rate that differs by age, price each age in a call of its own.",
+                DataWarning,
+            )
         try:
             if curve is None:
                 rates = np.atleast_1d(np.asarray(interest, dtype=float))

@@ -36,9 +36,10 @@ OTHER_SEX = {"female": "male", "male": "female", UNKNOWN_SEX: UNKNOWN_SEX}
 # The ages between which pensions start.
 _EARLIEST_PENSION, _LATEST_PENSION = 55, 90
 _SYNONYMS = {"deferment": "deferral"}
-# Such columns say who a member is, and nothing about the pension.
+# Such columns say who a member is, and nothing about the pension. A bare "number" may count lives.
 _IDENTIFIERS = re.compile(
-    r"(member|policy|person|first|last|sur|full)?(id|name|number|no|ref|reference)|member"
+    r"(member|policy|person|first|last|sur|full)?(id|name|ref|reference)"
+    r"|(member|policy|person|ref|reference)(number|no)|member"
 )
 
 

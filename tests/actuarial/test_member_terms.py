@@ -122,6 +122,10 @@ def test_columns_that_are_not_used_warn(long_forecast):
         bm.value_members(
             long_forecast, member | {"indexation": [0.02], "duration": [3]}, interest=0.03
         )
+    with pytest.warns(bm.DataWarning, match="not used: 'number'"):
+        bm.value_members(long_forecast, member | {"number": [40]}, interest=0.03)
+    with pytest.warns(bm.DataWarning, match="called age, but they are taken as years to maturity"):
+        bm.value_members(long_forecast, member, interest=pd.Series({70: 0.03}).rename_axis("age"))
     with pytest.warns(bm.DataWarning, match=r"'partner_age' \(is it spouse_age"):
         bm.value_members(long_forecast, member | {"partner_age": [68]}, interest=0.03)
     with pytest.warns(bm.DataWarning, match=r"spouse_share=0.5 is not used"):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +18,7 @@ from bayesmort.data.vocabulary import tags_in, words
 from bayesmort.errors import ArgumentError, DataError
 
 _TOTALS = {"total", "both_sexes"}
+_OF_WHICH = re.compile(r"\W*(of which|thereof|darunter|dont|di cui|waarvan|hera[fv]|varav)\b", re.I)
 _MOST_PARTS = 300
 _LOG_ODDS_AGAINST_CHANCE = 7
 
@@ -50,6 +52,7 @@ def with_segments(
         ):
             raise ArgumentError(*_choice([column], quantity, layout, rows, options).args)
         if quantity in COUNTS:
+            _note_parts_of_others(labels, name, notes)
             counts = np.nan_to_num(cells.values)
             if not _note_hidden_total(np.bincount(index, counts), labels, name, notes):
                 _note_subtotals(counts, cell, index, labels, name, notes)
@@ -85,16 +88,28 @@ def _check_filled(rows: Block, column: int, name: str) -> None:
         )
 
 
+def _note_parts_of_others(labels: np.ndarray, name: str, notes: list[str]) -> None:
+    parts = list(filter(_OF_WHICH.match, labels))
+    if 0 < len(parts) < len(labels):
+        notes.append(
+            f"Under {name!r}, {listed(parts)} may be part of another label. If so, choose one "
+            f"level with where={{{name!r}: [...]}}, or those people count twice."
+        )
+
+
 def _note_hidden_total(sums: np.ndarray, labels: np.ndarray, name: str, notes: list[str]) -> bool:
     """A whole stands out by its size: it is repeated once by each level of its parts."""
     if len(sums) < 3 or np.sort(sums)[-2] == sums.max():
         return False
     # Among small counts a whole ratio may be chance, so only one level is looked for there.
     levels = (2, 3, 4) if sums.max() > 10_000 else (2,)
-    is_whole = bool(np.isclose(sums.sum() / sums.max(), levels, rtol=1e-4).any())
+    # A total may hold people of no known place, and one of many labels is seldom half of all.
+    tolerance = 1e-2 if len(sums) > 5 else 1e-4
+    ratio = sums.sum() / sums.max()
+    is_whole = bool(np.isclose(ratio, levels, rtol=1e-4).any() or abs(ratio / 2 - 1) < tolerance)
     if is_whole:
         notes.append(
-            f"The figures of {labels[sums.argmax()]!r} equal those of all others together, or "
+            f"The figures of {labels[sums.argmax()]!r} match those of all others together, or "
             "of each level of them. If it is their total, choose it or them with "
             f"where={{{name!r}: [...]}}, or its people count twice."
         )

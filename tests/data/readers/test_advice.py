@@ -378,7 +378,7 @@ def test_totals_and_rates_are_never_added(write):
     rows = [f"2020,60,{n},{50 * n},{name}" for n, name in ((1, "N"), (2, "S"), (3, "Total"))]
     with pytest.raises(bm.ArgumentError, match="total is among them"):
         bm.read(write([HEADER + ",Part", *rows]), add_over="Part")
-    with pytest.warns(bm.DataWarning, match="'Fyn' equal those of all others"):
+    with pytest.warns(bm.DataWarning, match="'Fyn' match those of all others"):
         bm.read(write([HEADER + ",Part", *rows[:2], "2020,60,3,150,Fyn"]), add_over="Part")
     with pytest.raises(bm.ArgumentError, match="rates cannot be added"):
         bm.read(write(["year,age,mx,Part", "2020,60,0.01,N", "2020,60,0.02,S"]), add_over="Part")

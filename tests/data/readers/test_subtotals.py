@@ -75,3 +75,23 @@ def test_a_standard_table_in_the_layouts_of_north_american_offices(header, row):
     table = bm.read_standard_table(io.StringIO("\n".join([header, *rows])), year=2020)
     rates = table.sel(year=2020, age=list(q))
     np.testing.assert_allclose(-np.expm1(-rates), list(q.values()))
+
+
+def regions(people):
+    cells = pd.MultiIndex.from_product([people, [60, 61], [2000, 2001]])
+    table = cells.to_frame(index=False, name=["region", "age", "year"])
+    table["exposure"] = table["region"].map(people) * (1 + table["age"] % 60 / 10)
+    return table.assign(deaths=table["exposure"] // 50)
+
+
+def test_a_row_of_which_is_told():
+    table = regions({"North": 9000, "of which: Capital": 2100, "South": 5200})
+    with pytest.warns(bm.DataWarning, match="'of which: Capital' may be part of another"):
+        bm.read_table(table, add_over="region")
+
+
+def test_a_total_that_also_holds_people_of_no_known_region_is_told():
+    parts = dict(zip("ABCDEF", [9000, 2100, 5200, 7350, 3400, 6050], strict=True))
+    assert bm.read_table(regions(parts), add_over="region").exposure.min() == 33_100
+    with pytest.warns(bm.DataWarning, match="'Italia' match those of all others"):
+        bm.read_table(regions(parts | {"Italia": 33_400}), add_over="region")

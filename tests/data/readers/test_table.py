@@ -198,7 +198,8 @@ def test_sexes_as_codes_columns_and_filters(write):
     coded = write(
         ["sex,cause," + HEADER, "1,a,2000,60,1,10", "2,a,2000,60,2,20", "2,b,2000,60,3,20"]
     )
-    assert bm.read_table(coded, sex=2, where={"Cause": "b"}).deaths.item() == 3
+    with pytest.warns(bm.DataWarning, match="keeps 1 of the 2 causes"):
+        assert bm.read_table(coded, sex=2, where={"Cause": "b"}).deaths.item() == 3
     with pytest.raises(bm.ArgumentError, match="'1', '2'"):
         bm.read_table(coded, sex="male")
     across = write(["Year,Age,Dx.Male,Ex.Male,Female deaths,pop_f", "2000,60,1,10,2,20"])
