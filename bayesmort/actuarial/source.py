@@ -70,7 +70,8 @@ class SourceRates:
         if "sex" in rates.coords and not rates["sex"].ndim:
             rates = rates.drop_vars("sex")
         self.is_forecast = isinstance(source, Forecast)
-        self.outer = rates.isel(age=0, year=0, drop=True)
+        by_cell = [name for name, each in rates.coords.items() if {"age", "year"} & {*each.dims}]
+        self.outer = rates.drop_vars(by_cell).isel(age=0, year=0)
         self.path_axes = tuple(i for i, dim in enumerate(self.outer.dims) if dim in SAMPLE_DIMS)
         self.ages, self.age_widths = rates["age"].to_numpy(), _widths(rates, "age")
         self.is_open = bool(np.isinf(self.age_widths[-1]))

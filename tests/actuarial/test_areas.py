@@ -185,3 +185,9 @@ def test_resampled_standardised_rates_centre_on_the_observed_one(sex):
     )
     one_year = bm.standardised_rate(rates.sel(year=2012), "us_2000")
     np.testing.assert_allclose(one_year.squeeze(), drawn.sel(year=2012).squeeze())
+
+
+def test_figures_of_resampled_rates_are_labelled_by_area_and_not_by_an_exposure():
+    pool = bm.combine({"A": GROUPED, "B": GROUPED.with_deaths(1.2 * GROUPED.deaths)})
+    expectancy = bm.life_expectancy(bm.resample_rates(pool, 20, seed=1), year=2012)
+    assert "exposure" not in expectancy.coords
